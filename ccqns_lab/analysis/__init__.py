@@ -1,0 +1,1 @@
+"""From sequences and measurements to a result."""

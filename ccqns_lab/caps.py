@@ -1,0 +1,15 @@
+"""Caps on the size of a job. They lie well above real use and are checked before allocating."""
+
+from ccqns_lab.errors import InputError
+
+FILE_BYTES = 200_000_000
+PULSES_PER_CYCLE = 20_000
+REPETITIONS = 100_000
+HARMONICS = 256
+TRACES = 100_000_000
+SHOTS = 10**12
+
+
+def require_at_most(what: str, value: float, cap: int) -> None:
+    if value > cap:
+        raise InputError(f"{what} must be at most {cap:,}, but is {value:,.0f}.")

@@ -1,0 +1,1 @@
+"""Pulse sequences, their toggling frames and their filter functions."""

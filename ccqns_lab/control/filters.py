@@ -1,0 +1,83 @@
+"""Filter functions F_a(ω) = ∫ y_a(t) e^{+iωt} dt."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
+from scipy.spatial.transform import Rotation
+
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.control.frame import cycle_rotations, rotation_y
+from ccqns_lab.control.sequence import PulseSequence
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_RADIANS_PER_PANEL = 5.0
+_SAMPLES_PER_HARMONIC = 8
+_BLOCK = 1 << 20
+
+
+def cycle_quadrature(sequence: PulseSequence, omega_max: float = 0.0) -> tuple[Floats, Floats]:
+    """Times and weights that integrate y(t)·e^{iωt} over one cycle for |ω| ≤ omega_max."""
+    knots = sequence.knots(2)
+    lengths = np.diff(knots)
+    rate = np.abs(sequence.drive(knots[:-1, None] + lengths[:, None] * [0.0, 0.5, 1.0])).max(axis=1)
+    pieces = np.maximum(np.ceil((rate + omega_max) * lengths / _RADIANS_PER_PANEL), 1).astype(int)
+    widths = np.repeat(lengths / pieces, pieces)
+    centres = np.cumsum(widths) - widths / 2
+    return (centres[:, None] + widths[:, None] / 2 * _NODES).ravel(), np.outer(widths / 2, _WEIGHTS).ravel()
+
+
+def cycle_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
+    """(F_x, F_y, F_z) of the first cycle in seconds, shape (3, *omega.shape)."""
+    omega = np.asarray(omega, dtype=float)
+    turned = rotation_y(sequence.phi_r).T @ _bare_filter(sequence, omega.ravel())
+    return turned.reshape(3, *omega.shape)
+
+
+def train_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
+    """(F_x, F_y, F_z) of the whole train in seconds, shape (3, *omega.shape), for any net rotation."""
+    omega = np.asarray(omega, dtype=float)
+    bare = _bare_filter(sequence, omega.ravel())
+    net = Rotation.from_matrix(cycle_rotations(sequence, sequence.cycle)[0]).as_rotvec()
+    angle = float(np.linalg.norm(net))
+    advance = omega.ravel() * sequence.cycle
+    total = bare * _geometric_sum(advance, sequence.repetitions)
+    if angle > 1e-12:
+        # Across the net rotation's axis, the two circular components see combs shifted by ∓ its angle.
+        axis = net / angle
+        across = bare - np.outer(axis, axis @ bare)
+        total = np.outer(axis, axis @ total)
+        for sign in (1, -1):
+            circular = (across + sign * 1j * np.cross(axis, across, axis=0)) / 2
+            total += circular * _geometric_sum(advance + sign * angle, sequence.repetitions)
+    return (rotation_y(sequence.phi_r).T @ total).reshape(3, *omega.shape)
+
+
+def _geometric_sum(advance: Floats, count: int) -> Complexes:
+    """Σ_{m<count} e^{i·m·advance}."""
+    half = (advance - 2 * np.pi * np.round(advance / (2 * np.pi))) / 2
+    ratio = np.divide(np.sin(count * half), np.sin(half), out=np.full_like(half, count), where=half != 0)
+    return ratio * np.exp(1j * (count - 1) * half)
+
+
+def _bare_filter(sequence: PulseSequence, omega: Floats) -> Complexes:
+    """One cycle's filter at φ_R = 0, shape (3, n)."""
+    if omega.size == 0:
+        return np.zeros((3, 0), dtype=complex)
+    low, high = omega.min(), omega.max()
+    times, weights = cycle_quadrature(sequence, max(-low, high))
+    weighted = cycle_rotations(sequence, times)[:, 2] * weights[:, None]
+    centred = times - sequence.cycle / 2
+    # A cycle's filter is smooth on the scale of ω_h, so a dense request is served from a coarse grid.
+    spacing = sequence.fundamental / _SAMPLES_PER_HARMONIC
+    coarse_size = int((high - low) / spacing) + 10
+    if omega.size > 2 * coarse_size:
+        coarse = low + spacing * (np.arange(coarse_size) - 4)  # A spline is poorest at its ends.
+        values = make_interp_spline(coarse, _transform(weighted, centred, coarse), k=5)(omega)
+    else:
+        values = _transform(weighted, centred, omega)
+    return values.T * np.exp(0.5j * omega * sequence.cycle)
+
+
+def _transform(weighted: Floats, times: Floats, omega: Floats) -> Complexes:
+    blocks = np.array_split(omega, 1 + omega.size * times.size // _BLOCK)
+    return np.concatenate([np.exp(1j * np.outer(block, times)) @ weighted for block in blocks])

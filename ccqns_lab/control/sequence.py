@@ -1,0 +1,130 @@
+"""Trains of cosine-envelope pulses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccqns_lab import caps
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.errors import InputError
+
+# Times that were rounded in a file may overhang the cycle by this fraction of it.
+_EDGE_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """Adds (area/width)·(1 − cos(2π(t − start)/width)) to the drive f(t).
+
+    Times are in seconds and angles in radians. The drive is f/2·(σy cos(phase) + σx sin(phase)).
+    """
+
+    start: float
+    area: float
+    width: float
+    phase: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("start", "area", "width", "phase"):
+            value = float(getattr(self, name))
+            if not math.isfinite(value):
+                raise InputError(f"A pulse's {name} must be finite, but is {value}.")
+            object.__setattr__(self, name, value)
+        if self.width <= 0:
+            raise InputError(f"A pulse's width must be positive, but is {self.width * 1e9:g} ns.")
+
+    @property
+    def end(self) -> float:
+        return self.start + self.width
+
+    def require_inside(self, cycle: float) -> None:
+        slack = _EDGE_TOLERANCE * cycle
+        if self.start < -slack or self.end > cycle + slack:
+            raise InputError(
+                f"A pulse must lie inside its cycle of {cycle * 1e9:g} ns, "
+                f"but runs from {self.start * 1e9:g} to {self.end * 1e9:g} ns."
+            )
+
+
+@dataclass(frozen=True)
+class PulseSequence:
+    """A cycle of pulses, played `repetitions` times between ideal R_y(phi_r) and R_y(−phi_r).
+
+    Pulses may overlap, and then add. With no pulses the qubit evolves freely.
+    """
+
+    name: str
+    cycle: float
+    repetitions: int = 1
+    pulses: tuple[Pulse, ...] = ()
+    phi_r: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.name:
+            raise InputError("A sequence must have a name, but it is empty.")
+        if not (math.isfinite(self.cycle) and self.cycle > 0):
+            raise InputError(f"The cycle time must be positive and finite, but is {self.cycle * 1e9:g} ns.")
+        if not isinstance(self.repetitions, Integral) or self.repetitions < 1:
+            raise InputError(f"Repetitions must be a whole number from 1, but are {self.repetitions}.")
+        if not math.isfinite(self.phi_r):
+            raise InputError(f"phi_r must be finite, but is {self.phi_r}.")
+        caps.require_at_most("The number of repetitions", self.repetitions, caps.REPETITIONS)
+        caps.require_at_most("The number of pulses in a cycle", len(self.pulses), caps.PULSES_PER_CYCLE)
+        for pulse in self.pulses:
+            pulse.require_inside(self.cycle)
+        for name, kind in (("cycle", float), ("repetitions", int), ("pulses", tuple), ("phi_r", float)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+
+    @property
+    def duration(self) -> float:
+        return self.cycle * self.repetitions
+
+    @property
+    def fundamental(self) -> float:
+        """The comb spacing ω_h = 2π/cycle."""
+        return 2 * math.pi / self.cycle
+
+    @property
+    def drives_y_only(self) -> bool:
+        return all(abs(math.sin(pulse.phase)) < 1e-12 for pulse in self.pulses)
+
+    def drive(self, times: ArrayLike) -> Complexes:
+        """Ω_x + iΩ_y in rad/s at times within one cycle, where H = (Ω_x σx + Ω_y σy)/2."""
+        return self._sum_pulses(times, integrated=False)
+
+    def drive_area(self, times: ArrayLike) -> Complexes:
+        """The integral of `drive` from the start of the cycle."""
+        return self._sum_pulses(times, integrated=True)
+
+    def knots(self, steps_per_pulse: int) -> Floats:
+        """Sorted times that span one cycle, hold each pulse's edges and cut each pulse into equal steps."""
+        inner = [np.linspace(pulse.start, pulse.end, steps_per_pulse + 1) for pulse in self.pulses]
+        return np.unique(np.clip(np.concatenate([[0.0, self.cycle], *inner]), 0.0, self.cycle))
+
+    def peak_rabi(self) -> float:
+        """The largest Rabi rate in rad/s, after overlapping pulses have added."""
+        return float(np.abs(self.drive(self.knots(256))).max())
+
+    def _sum_pulses(self, times: ArrayLike, *, integrated: bool) -> Complexes:
+        given = np.asarray(times, dtype=float)
+        order = np.argsort(given, axis=None, kind="stable")
+        ordered = given.ravel()[order]
+        during = np.zeros(ordered.size, dtype=complex)
+        completed = np.zeros(ordered.size + 1, dtype=complex)
+        for pulse in self.pulses:
+            first, last = ordered.searchsorted((pulse.start, pulse.end))
+            turn = (2 * np.pi / pulse.width) * (ordered[first:last] - pulse.start)
+            area = pulse.area * complex(math.sin(pulse.phase), math.cos(pulse.phase))
+            if integrated:
+                during[first:last] += area / (2 * np.pi) * (turn - np.sin(turn))
+                completed[last] += area
+            else:
+                during[first:last] += area / pulse.width * (1 - np.cos(turn))
+        total = np.empty_like(during)
+        total[order] = during + np.cumsum(completed[:-1])
+        return total.reshape(given.shape)

@@ -1,0 +1,14 @@
+"""The error for input that cannot be used."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says what must hold and what was given."""
+
+
+def suggest(given: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known word, or nothing if none is near."""
+    nearest = get_close_matches(given, list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
