@@ -1,4 +1,4 @@
-"""The error for input that cannot be used."""
+"""The error for input that cannot be used, and the warning for a result in doubt."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Input that cannot be used. The message says what must hold and what was given."""
+
+
+class DoubtfulResult(UserWarning):
+    """The work went on, but its result may mislead."""
 
 
 def suggest(given: str, known: Iterable[str]) -> str:
