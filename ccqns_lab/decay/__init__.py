@@ -1,0 +1,1 @@
+"""Spectra from ordinary Ramsey, echo, CPMG and XY decay curves."""

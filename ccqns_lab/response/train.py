@@ -1,0 +1,136 @@
+"""How one train's Bloch map depends on the spectrum, the detuning, relaxation and the drive amplitude."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.control.frame import cycle_rotations, cycle_starts, rotation_y
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.response.cells import Cells
+
+_BINS_PER_TURN = 20
+_FEWEST_BINS = 1024
+# A longer train has reached its steady decay rate, so its first part is scaled up.
+_MOST_BINS = 1 << 17
+_OVERSAMPLING = 8
+_GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)
+"""CROSS[a] @ r is the cross product of the unit vector a with r."""
+
+
+def sharpen(bin_means: Floats) -> Floats:
+    """Undo, to second order, the loss at high frequency that averaging over a bin causes. Shape (3, n)."""
+    padded = np.pad(bin_means, ((0, 0), (1, 1)), mode="edge")
+    return bin_means - np.diff(padded, 2) / 24
+
+
+def turns_of(sequence: PulseSequence) -> float:
+    """Full turns of the Bloch vector in one cycle, whatever their sense."""
+    return sum(abs(pulse.area) for pulse in sequence.pulses) / (2 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Train:
+    """A train in the toggling frame of its drive, which includes a static detuning and an amplitude error.
+
+    Attributes:
+        rotation: The Bloch map without noise.
+        control: y(t) averaged over even bins of length `step`, shape (3, n).
+        stretch: The train's length over the length that `control` covers. 1 unless it is very long.
+        area: ∫y dt.
+        moment: ∫y yᵀ dt.
+        drive: The drive's own area as a vector in this frame, which an amplitude error scales.
+    """
+
+    sequence: PulseSequence
+    rotation: Floats
+    control: Floats
+    step: float
+    stretch: float
+    area: Floats
+    moment: Floats
+    drive: Floats
+
+    @classmethod
+    def of(cls, sequence: PulseSequence, *, detuning: float = 0.0, amplitude_error: float = 0.0) -> Train:
+        played = sequence
+        if amplitude_error:
+            pulses = tuple(replace(each, area=each.area * (1 + amplitude_error)) for each in sequence.pulses)
+            played = replace(sequence, pulses=pulses)
+        bins = int(max(48, _BINS_PER_TURN * turns_of(played), _FEWEST_BINS / played.repetitions))
+        edges = np.linspace(0, played.cycle, bins + 1)
+        knots = np.union1d(edges, played.knots(6))
+        lengths = np.diff(knots)
+        times = (knots[:-1, None] + lengths[:, None] * _GAUSS_NODES).ravel()
+        weights = np.repeat(lengths / 2, 2)
+        frames = cycle_rotations(played, times, detuning=detuning)
+        weighted = frames[:, 2] * weights[:, None]
+        binned = np.add.reduceat(weighted, 2 * knots.searchsorted(edges[:-1]))
+        areas = np.repeat(np.diff(sequence.drive_area(knots)) / 2, 2)
+        drive = areas.real @ frames[:, 0] + areas.imag @ frames[:, 1]
+
+        starts = cycle_starts(played, detuning=detuning)
+        each, kept = starts[:-1], min(played.repetitions, max(_MOST_BINS // bins, 1))
+        step = played.cycle / bins
+        return cls(
+            sequence=sequence,
+            rotation=rotation_y(-played.phi_r) @ starts[-1],
+            control=(binned @ each[:kept]).reshape(-1, 3).T / step,
+            step=step,
+            stretch=played.repetitions / kept,
+            area=binned.sum(axis=0) @ each.sum(axis=0),
+            moment=(each.transpose(0, 2, 1) @ (frames[:, 2].T @ weighted) @ each).sum(axis=0),
+            drive=drive @ each.sum(axis=0),
+        )
+
+    def weight_quantile(self, share: float) -> float:
+        """The frequency below which this share of the filter's weight lies."""
+        omega, cumulative = self._cumulative
+        return float(np.interp(share * self.sequence.duration / 2, np.trace(cumulative), omega))
+
+    def kernel(self, cells: Cells) -> Floats:
+        """K of shape (3, 3, cells), such that the Bloch map's logarithm is K @ S at second order.
+
+        𝒢 = 4∫∫_{t1>t2} C(t1 − t2) [y(t1)]×[y(t2)]×, with C(τ) = (1/π)∫₀^∞ S(ω) cos(ωτ) dω. The time
+        ordering brings in Im S̃⁽⁺⁾, so causality holds by construction.
+        """
+        omega, cumulative = self._cumulative
+        overlaps = np.zeros((3, 3, len(cells.widths)))
+        for a, b in self._pairs:
+            overlaps[a, b] = cells.share_out(omega, cumulative[a, b], self.moment[a, b] / 2)
+        return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
+
+    def static_generators(self) -> Floats:
+        """The 4×4 affine generator for a unit of detuning, of 1/T1 and of amplitude error. Shape (3, 4, 4)."""
+        generators = np.zeros((3, 4, 4))
+        generators[0, :3, :3] = np.tensordot(self.area, CROSS, 1)
+        generators[1, :3, :3] = -(self.sequence.duration * np.eye(3) + self.moment) / 2
+        generators[1, :3, 3] = self.area
+        generators[2, :3, :3] = np.tensordot(self.drive, CROSS, 1)
+        return generators
+
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        axes = np.flatnonzero(np.abs(self.control).max(axis=1) > 1e-9)
+        return [(a, b) for a in axes for b in axes]
+
+    @cached_property
+    def _cumulative(self) -> tuple[Floats, Floats]:
+        """(1/π)∫₀^T R_ab(τ) sin(ωτ)/τ dτ up to the Nyquist frequency, where R_ab(τ) = ∫y_a(t + τ) y_b(t) dt."""
+        count = self.control.shape[1]
+        size = fft.next_fast_len(2 * count, real=True)
+        transforms = fft.rfft(sharpen(self.control), size)
+        padded = fft.next_fast_len(_OVERSAMPLING * count // 2, real=True) * 2
+        advance = 2 * np.pi * fft.rfftfreq(padded)
+        cumulative = np.zeros((3, 3, advance.size))
+        for a, b in self._pairs:
+            lagged = fft.irfft(transforms[a] * transforms[b].conj(), size)[:count]
+            sines = -fft.rfft(np.append(0, lagged[1:] / np.arange(1, count)), padded).imag
+            cumulative[a, b] = sines + lagged[0] * advance / 2
+        return advance / self.step, cumulative * (self.stretch * self.step / np.pi)
