@@ -16,3 +16,12 @@ def suggest(given: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest known word, or nothing if none is near."""
     nearest = get_close_matches(given, list(known), n=1)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def require_one_of(name: str, value: object, allowed: Iterable[object]) -> None:
+    choices = list(allowed)
+    if value not in choices:
+        words = [str(choice) for choice in choices]
+        raise InputError(
+            f"{name} must be one of {', '.join(words)}, but is {value!r}.{suggest(str(value), words)}"
+        )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.errors import InputError, require_one_of
 
 Target = Literal["psd", "quantum", "bispectrum"]
 Method = Literal["continuous", "comb"]
@@ -22,6 +22,7 @@ class AnalysisOptions:
         budget: The most extra sequences to ask for, those already measured included.
         logarithm: The logarithm of the whole Bloch map, or the paper's, one axis at a time.
         limits: What the next sequences obey. None stays within what the given sequences use.
+        model: A named model to fit as well, such as `lorentzian + white + line`.
     """
 
     target: Target = "psd"
@@ -30,14 +31,11 @@ class AnalysisOptions:
     budget: int = 12
     logarithm: Logarithm = "map"
     limits: DriveLimits | None = None
+    model: str | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
-            value, allowed = getattr(self, name), get_args(kind)
-            if value not in allowed:
-                raise InputError(
-                    f"{name} must be one of {', '.join(allowed)}, but is {value!r}.{suggest(str(value), allowed)}"
-                )
+            require_one_of(name, getattr(self, name), get_args(kind))
         if not 0 < self.precision < 1:
             raise InputError(f"precision must lie between 0 and 1, but is {self.precision}.")
         if self.budget < 0:

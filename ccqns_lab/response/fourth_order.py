@@ -22,7 +22,8 @@ def _pairing_operators() -> Floats:
     ordered = np.einsum("abij,cdjk->abcdik", pair, pair)
     return np.stack(
         [
-            ordered - (np.einsum(f"{one}{two}ik->abcdik", ordered) + np.einsum(f"{two}{one}ik->abcdik", ordered)) / 2
+            ordered
+            - (np.einsum(f"{one}{two}ik->abcdik", ordered) + np.einsum(f"{two}{one}ik->abcdik", ordered)) / 2
             for one, two in (("ab", "cd"), ("ac", "bd"), ("ad", "bc"))
         ]
     )

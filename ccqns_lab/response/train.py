@@ -19,6 +19,8 @@ _FEWEST_BINS = 1024
 _MOST_BINS = 1 << 17
 _OVERSAMPLING = 8
 _GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+# The integral from a panel's start to each node, as shares of the two nodes' weighted values.
+_GAUSS_PARTIALS = 0.5 + np.array([[0, -1], [1, 0]]) / np.sqrt(3)
 
 CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)
 """CROSS[a] @ r is the cross product of the unit vector a with r."""
@@ -35,6 +37,16 @@ def turns_of(sequence: PulseSequence) -> float:
     return sum(abs(pulse.area) for pulse in sequence.pulses) / (2 * np.pi)
 
 
+def _ordered_integral(weighted: Floats, starts: Floats) -> Floats:
+    """∫∫_{t1>t2} y(t1) y(t2)ᵀ from one cycle's weighted Gauss nodes and each cycle's first rotation."""
+    panels = weighted.reshape(-1, 2, 3)
+    areas = panels.sum(axis=1)
+    running = (np.cumsum(areas, axis=0) - areas)[:, None] + _GAUSS_PARTIALS @ panels
+    within = starts.transpose(0, 2, 1) @ (weighted.T @ running.reshape(-1, 3)) @ starts
+    cycles = areas.sum(axis=0) @ starts
+    return within.sum(axis=0) + cycles.T @ (np.cumsum(cycles, axis=0) - cycles)
+
+
 @dataclass(frozen=True, eq=False)
 class Train:
     """A train in the toggling frame of its drive, which includes a static detuning and an amplitude error.
@@ -45,6 +57,7 @@ class Train:
         stretch: The train's length over the length that `control` covers. 1 unless it is very long.
         area: ∫y dt.
         moment: ∫y yᵀ dt.
+        ordered: ∫∫_{t1>t2} y(t1) y(t2)ᵀ over the part that `control` covers.
         drive: The drive's own area as a vector in this frame, which an amplitude error scales.
     """
 
@@ -55,6 +68,7 @@ class Train:
     stretch: float
     area: Floats
     moment: Floats
+    ordered: Floats
     drive: Floats
 
     @classmethod
@@ -86,6 +100,7 @@ class Train:
             stretch=played.repetitions / kept,
             area=binned.sum(axis=0) @ each.sum(axis=0),
             moment=(each.transpose(0, 2, 1) @ (frames[:, 2].T @ weighted) @ each).sum(axis=0),
+            ordered=_ordered_integral(weighted, each[:kept]),
             drive=drive @ each.sum(axis=0),
         )
 
@@ -132,5 +147,7 @@ class Train:
         for a, b in self._pairs:
             lagged = fft.irfft(transforms[a] * transforms[b].conj(), size)[:count]
             sines = -fft.rfft(np.append(0, lagged[1:] / np.arange(1, count)), padded).imag
-            cumulative[a, b] = sines + lagged[0] * advance / 2
+            # Bins hide the order of times within them. All that they miss lies at lags below one bin.
+            missed = self.ordered[a, b] / self.step**2 - lagged.sum() + lagged[0] / 2
+            cumulative[a, b] = sines + (lagged[0] / 2 + missed) * advance
         return advance / self.step, cumulative * (self.stretch * self.step / np.pi)

@@ -1,0 +1,94 @@
+"""The Bloch maps of a set of trains, with their derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import expm
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.measurements import PREPARED_VECTORS
+from ccqns_lab.response.cells import Cells
+from ccqns_lab.response.fourth_order import fourth_order
+from ccqns_lab.response.train import Train
+
+STATICS = ("detuning", "relaxation", "amplitude_error")
+"""What acts on a train besides the spectrum: rad/s, 1/T1 in 1/s, and a relative error."""
+
+PREPARED = np.column_stack([PREPARED_VECTORS, np.ones(6)])
+"""The six prepared states as affine Bloch vectors."""
+
+_SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
+# The fourth-order term is held below this share of the second, past which the series means nothing.
+_FOURTH_ORDER_CEILING = 0.5
+
+
+def cells_for(trains: Sequence[Train], *, resolution: float = np.inf, top: float = 0.0) -> Cells:
+    """Cells that resolve these trains' filters, and at least the given resolution and band."""
+    finest = 2 * np.pi / max(train.sequence.duration for train in trains)
+    highest = 1.3 * max(train.weight_quantile(0.6) for train in trains)
+    return Cells.covering(min(resolution, finest), max(top, highest))
+
+
+class Response:
+    """Affine Bloch maps R·exp(K·S + statics + 𝒢₄) of n trains, each of shape (3, 4).
+
+    The frames R and kernels K hold the detuning and amplitude error of `frame` exactly, and a departure
+    from them to first order. 𝒢₄ stays at its last value until `update_fourth_order`.
+    """
+
+    def __init__(self, trains: Sequence[Train], cells: Cells, frame: Floats | None = None) -> None:
+        self.trains, self.cells = tuple(trains), cells
+        self.frame = np.zeros(3) if frame is None else frame
+        self.kernel = np.concatenate([train.kernel(cells).reshape(9, -1) for train in trains])
+        self.rotations = np.stack([train.rotation for train in trains])
+        self.static_generators = np.stack([train.static_generators() for train in trains])
+        self.fourth = np.zeros((len(trains), 3, 3))
+
+    @classmethod
+    def at(cls, sequences: Sequence[PulseSequence], cells: Cells, statics: Floats) -> "Response":
+        detuning, _, error = statics
+        trains = [Train.of(each, detuning=detuning, amplitude_error=error) for each in sequences]
+        return cls(trains, cells, np.array([detuning, 0.0, error]))
+
+    def update_fourth_order(self, spectrum: Floats) -> None:
+        second = np.linalg.norm((self.kernel @ spectrum).reshape(-1, 9), axis=1)
+        fourth = np.stack([fourth_order(train, self.cells, spectrum) for train in self.trains])
+        excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
+        self.fourth = fourth / (1 + excess)[:, None, None]
+
+    def generators(self, spectrum: Floats, statics: Floats) -> Floats:
+        """The logarithms of the toggling-frame maps, shape (n, 4, 4)."""
+        generators = np.einsum("s,nsij->nij", statics - self.frame, self.static_generators)
+        generators[:, :3, :3] += (self.kernel @ spectrum).reshape(-1, 3, 3) + self.fourth
+        return generators
+
+    def evolve(self, generators: Floats, states: Floats) -> tuple[Floats, Floats]:
+        """The maps, and the derivative of each evolved state by the generator.
+
+        For p affine `states` the shapes are (n, 3, 4) and (n, p·3, 3, 4).
+        """
+        count, steps = len(generators), len(_SIMPSON)
+        powers = np.empty((steps, count, 4, 4))
+        powers[0], powers[1] = np.eye(4), expm(generators / (steps - 1))
+        for index in range(2, steps):
+            powers[index] = powers[index - 1] @ powers[1]
+        # d exp(G) = ∫₀¹ exp(sG) dG exp((1 − s)G) ds
+        after = (self.rotations @ powers[..., :3, :3]).reshape(steps, count, 9) * _SIMPSON[:, None, None]
+        before = (powers[::-1] @ states.T).reshape(steps, count, -1)
+        slopes = (after.transpose(1, 2, 0) @ before.transpose(1, 0, 2)).reshape(count, 3, 3, 4, len(states))
+        return self.rotations @ powers[-1, :, :3], slopes.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
+
+    def by_statics(self, slopes: Floats) -> Floats:
+        """Derivatives by `STATICS`, shape (n, rows, 3), from those by the generator."""
+        return np.einsum("nrij,nsij->nrs", slopes, self.static_generators[:, :, :3])
+
+    def truncation_error(self, slopes: Floats) -> Floats:
+        """A bound on what orders past the fourth add to each row, shape (n, rows)."""
+        return 0.3 * np.abs(np.einsum("nrij,nij->nr", slopes[..., :3], self.fourth))
+
+
+def by_spectrum(slopes: Floats, overlaps: Floats) -> Floats:
+    """Derivatives, shape (n, rows, k), along k spectra whose products with the kernel are `overlaps`."""
+    count, rows = slopes.shape[:2]
+    return slopes[..., :3].reshape(count, rows, 9) @ overlaps.reshape(count, 9, -1)
