@@ -8,6 +8,8 @@ REPETITIONS = 100_000
 HARMONICS = 256
 TRACES = 100_000_000
 SHOTS = 10**12
+RULE_ORDER = 7
+COMB_POINTS = 5_000
 
 
 def require_at_most(what: str, value: float, cap: int) -> None:

@@ -1,0 +1,1 @@
+"""Selection rules, principal domains and time-ordered spectra, at any order."""
