@@ -1,0 +1,1 @@
+"""Sequences made for a given band and drive."""

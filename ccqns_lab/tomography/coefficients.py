@@ -1,0 +1,141 @@
+"""The twelve coefficients I_{α,γ} of a train, with their covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccqns_lab.analysis.options import Logarithm
+from ccqns_lab.arrays import Floats
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.measurements import Measurements
+from ccqns_lab.tomography.bloch import BlochMap, bloch_map
+from ccqns_lab.tomography.calibration import Calibration, calibrate
+from ccqns_lab.tomography.logarithm import axis_logarithm, map_logarithm, rotation_vector
+
+CHANNELS = tuple(alpha + gamma for alpha in "xyz" for gamma in "1xyz")
+"""The names αγ, in the order of `Coefficients.values.ravel()`."""
+
+# The standard error of a coefficient that the data do not bound.
+_WIDE = 3.0
+_SAFE_ANGLE = 2.5
+
+
+def _from_generator() -> Floats:
+    """Takes 𝒢 to I, both flattened: 𝒢[α,α] = I_{α,1}, 𝒢[α,1] = I_{α,α}, 𝒢[α,ξ] = Σ_γ ε_{γξα} I_{α,γ}."""
+    matrix = np.zeros((3, 4, 3, 4))
+    for alpha in range(3):
+        second, third = (alpha + 1) % 3, (alpha + 2) % 3
+        matrix[alpha, [0, 1 + alpha, 1 + second, 1 + third], alpha, [alpha, 3, third, second]] = 1, 1, 1, -1
+    return matrix.reshape(12, 12)
+
+
+FROM_GENERATOR = _from_generator()
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """I_{α,γ} of one sequence.
+
+    Attributes:
+        values: Shape (3, 4): α = x, y, z by γ = 1, x, y, z.
+        covariance: Of `values.ravel()`, the calibration's share included.
+        shared: Shape (12, 2). Two sequences covary by `one.shared @ other.shared.T`.
+        known: Where the measured settings fix the value. Elsewhere it has a wide error bar.
+        logarithm: The one that was used. It is `axis` if the settings do not give the whole map.
+        warnings: Why the values are in doubt, if they are.
+    """
+
+    sequence: PulseSequence
+    values: Floats
+    covariance: Floats
+    shared: Floats
+    known: np.ndarray
+    logarithm: Logarithm
+    warnings: tuple[str, ...]
+
+    @property
+    def stderr(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance)).reshape(3, 4)
+
+    def has(self, *channels: str) -> bool:
+        return bool(self.known.ravel()[[CHANNELS.index(each) for each in channels]].all())
+
+
+def coefficients(
+    sequence: PulseSequence,
+    measurements: Measurements,
+    *,
+    logarithm: Logarithm = "map",
+    calibration: Calibration | None = None,
+    expected_rotation: ArrayLike = (0.0, 0.0, 0.0),
+) -> Coefficients:
+    """Estimate the coefficients from whichever settings of this sequence were measured.
+
+    Args:
+        calibration: By default, that of the `reference` rows.
+        expected_rotation: A rough rotation vector in the toggling frame. It picks the logarithm's branch.
+    """
+    if sequence.name not in measurements:
+        raise InputError(f"The sequence {sequence.name!r} must have been measured, but has no rows.")
+    bloch = bloch_map(sequence, measurements.grid(sequence.name), calibration or calibrate(measurements))
+    return coefficients_of(sequence, bloch, logarithm, np.asarray(expected_rotation, dtype=float))
+
+
+def coefficients_of(
+    sequence: PulseSequence, bloch: BlochMap, logarithm: Logarithm, expected_rotation: Floats
+) -> Coefficients:
+    """The coefficients of a Bloch map that has been estimated already."""
+    whole_rows = (bloch.known | bloch.assumed).all(axis=1)
+    # With y pulses the xz block has a logarithm of its own, so the y row may be missing.
+    if not whole_rows[:: 2 if sequence.drives_y_only else 1].all():
+        logarithm = "axis"
+    noise = max(float(np.linalg.norm(bloch.spread, axis=1).max()), 1e-9)
+    if logarithm == "map":
+        generator = map_logarithm(bloch.affine, noise, expected_rotation)
+    else:
+        generator = axis_logarithm(bloch.affine, noise)
+
+    known = bloch.known & whole_rows[:, None]
+    columns = np.append(generator.lost, 1) if logarithm == "map" else np.ones(4)
+    unbounded = np.maximum(np.outer(generator.lost, columns), ~known).ravel()
+    jacobian = FROM_GENERATOR @ generator.jacobian
+    shared = jacobian @ bloch.shared
+    spread = np.hstack([jacobian @ bloch.spread, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded)])
+    angle = float(np.linalg.norm(rotation_vector(generator.value) - expected_rotation))
+    return Coefficients(
+        sequence=sequence,
+        values=(FROM_GENERATOR @ generator.value.ravel()).reshape(3, 4),
+        covariance=spread @ spread.T,
+        shared=shared,
+        known=(np.abs(FROM_GENERATOR) @ known.ravel()).reshape(3, 4) > 0,
+        logarithm=logarithm,
+        warnings=_doubts(sequence.name, generator.lost[whole_rows].any(), angle),
+    )
+
+
+def stack(measured: Sequence[Coefficients], channels: Sequence[str]) -> tuple[Floats, Floats]:
+    """These channels of all the sequences as one vector, channel by channel, and its full covariance."""
+    picked, count = [CHANNELS.index(each) for each in channels], len(measured)
+    values = np.array([each.values.ravel()[picked] for each in measured]).T
+    shared = np.array([each.shared[picked] for each in measured])
+    covariance = np.einsum("iak,jbk->aibj", shared, shared)
+    for index, each in enumerate(measured):
+        covariance[:, index, :, index] = each.covariance[np.ix_(picked, picked)]
+    return values.ravel(), covariance.reshape(len(picked) * count, -1)
+
+
+def _doubts(name: str, lost: bool, angle: float) -> tuple[str, ...]:
+    if lost:
+        return (
+            f"Sequence {name!r} has decayed into the shot noise or turned by nearly π, so some of its "
+            "coefficients have wide error bars. Use fewer repetitions.",
+        )
+    if angle > _SAFE_ANGLE:
+        return (
+            f"Sequence {name!r} turns {angle:.1f} rad further than expected, so its rotation may be off by "
+            "2π. Check the drive amplitude, or use fewer repetitions.",
+        )
+    return ()
