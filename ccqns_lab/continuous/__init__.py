@@ -1,1 +1,1 @@
-"""The continuous estimator for tomography data, its checks, its adaptive rule and its predictions."""
+"""The continuous estimator: exact filters of whole trains, fitted to the measured probabilities."""

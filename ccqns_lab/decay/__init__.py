@@ -1,1 +1,1 @@
-"""Spectra from ordinary Ramsey, echo, CPMG and XY decay curves."""
+"""The spectrum from ordinary decoupling data: Ramsey, echo, CPMG and XY decays."""

@@ -1,1 +1,1 @@
-"""A smooth background plus narrow lines, fitted to any data that respond to the spectrum."""
+"""Fitting a smooth background and narrow lines to any data that depend on a spectrum."""

@@ -7,16 +7,12 @@ from scipy.linalg import expm
 
 from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.measurements import PREPARED_VECTORS
 from ccqns_lab.response.cells import Cells
 from ccqns_lab.response.fourth_order import fourth_order
 from ccqns_lab.response.train import Train
 
 STATICS = ("detuning", "relaxation", "amplitude_error")
 """What acts on a train besides the spectrum: rad/s, 1/T1 in 1/s, and a relative error."""
-
-PREPARED = np.column_stack([PREPARED_VECTORS, np.ones(6)])
-"""The six prepared states as affine Bloch vectors."""
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
@@ -46,9 +42,14 @@ class Response:
         self.fourth = np.zeros((len(trains), 3, 3))
 
     @classmethod
-    def at(cls, sequences: Sequence[PulseSequence], cells: Cells, statics: Floats) -> "Response":
+    def at(
+        cls, sequences: Sequence[PulseSequence], statics: Floats, cells: Cells, *, refine: bool = False
+    ) -> "Response":
+        """In the frames of these statics, on the cells, which `refine` adapts to the trains."""
         detuning, _, error = statics
         trains = [Train.of(each, detuning=detuning, amplitude_error=error) for each in sequences]
+        if refine:
+            cells = cells_for(trains, resolution=cells.resolution, top=cells.top)
         return cls(trains, cells, np.array([detuning, 0.0, error]))
 
     def update_fourth_order(self, spectrum: Floats) -> None:

@@ -1,0 +1,149 @@
+"""Tomography rows as data for a fit."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.continuous.readout import Readout
+from ccqns_lab.continuous.start import rough_statics, white_level
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.fitting.data import Linear
+from ccqns_lab.measurements import PREPARED_VECTORS, REFERENCE, Measurements
+from ccqns_lab.response.cells import Cells
+from ccqns_lab.response.maps import Response, by_spectrum, cells_for
+from ccqns_lab.response.train import Train
+
+# The response is computed to about this, so no row is trusted further.
+_MODEL_ERROR = 3e-4
+# The frames are rebuilt when they lag the fit by this angle over a train.
+_STALE_ANGLE = 0.03
+
+
+def _beyond_second_order() -> Floats:
+    """Generators, scaled to a generous size, that third-order and quantum noise add under y pulses."""
+    generators = np.zeros((7, 3, 4))
+    for index, (row, column) in enumerate([(0, 1), (1, 0), (1, 2), (2, 1)]):
+        generators[index, row, column] = 0.05
+    generators[4:, :, 3] = 0.3 * np.eye(3)
+    return generators.reshape(7, 12).T
+
+
+class TomographyData:
+    """All measured settings of the sequences, and the `reference` rows, which come last.
+
+    The nuisance parameters are the response's `STATICS`, then the fields of `Readout`.
+    With `classical` off, the channels that quantum and non-Gaussian noise fill carry almost no weight.
+    Without `reference` rows the contrast is 1, unless `free_contrast` is set.
+    """
+
+    def __init__(
+        self,
+        sequences: Sequence[PulseSequence],
+        measurements: Measurements,
+        *,
+        classical: bool = True,
+        free_contrast: bool = False,
+        cells: Cells | None = None,
+    ) -> None:
+        self.sequences, self.classical = tuple(sequences), classical
+        grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
+        self.measured = np.stack([grid.measured.ravel() for grid in grids])
+        self.mean = np.stack([grid.mean.ravel() for grid in grids])
+        self.shots = np.stack([grid.shots.ravel() for grid in grids])
+        self.variance = np.where(self.measured, np.stack([grid.variance.ravel() for grid in grids]), 1.0)
+        self.owner = np.nonzero(self.measured)[0]
+        self._whiten(self.variance + _MODEL_ERROR**2, None)
+
+        trains = [Train.of(each) for each in sequences]
+        self.cells = cells or cells_for(trains)
+        self.response = Response(trains, self.cells)
+        typical = float(np.median([each.duration for each in sequences]))
+        self.typical_resolution = 2 * np.pi / typical
+        contrast_std = 0.2 if free_contrast or REFERENCE in measurements else 1e-4
+        self.nuisance_mean = np.array([0, 0, 0, 1, 0, 0.3])
+        self.nuisance_std = np.array([10 / typical, 1 / typical, 0.01, contrast_std, 0.1, 0.3])
+
+    @property
+    def kernel(self) -> Floats:
+        return self.response.kernel
+
+    @property
+    def usual_shots(self) -> int:
+        """The median shots of a setting. For expectations, the shots that would match their errors."""
+        measured = self.measured[:-1]
+        matching = np.clip(1 / self.variance[:-1][measured], 1e3, 1e5)
+        return int(np.median(self.shots[:-1][measured]) or np.median(matching))
+
+    def rows_of(self, names: Collection[str]) -> np.ndarray:
+        """Which rows belong to these sequences."""
+        return np.array([each.name in names for each in self.sequences] + [False])[self.owner]
+
+    def start(self) -> tuple[float, Floats]:
+        nuisance = self.nuisance_mean.copy()
+        signs = np.kron(PREPARED_VECTORS, np.ones((3, 1))) * np.tile(np.eye(3), (6, 1))
+        along = signs.sum(axis=1) * self.measured[-1]
+        if along.any():
+            nuisance[3] = max(along @ self.mean[-1] / (along @ along), 0.05)
+        means = self.mean[:-1] / nuisance[3]
+        level = white_level(self.sequences, means, self.measured[:-1])
+        nuisance[:3] = rough_statics(self.response, level, means, self.measured[:-1])
+        self._follow(nuisance[:3])
+        return level, nuisance
+
+    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
+        predicted, slopes, by_nuisance = self.predict(spectrum, nuisance)
+        whitening, measured = self._whitening, self.measured
+        residual = (whitening @ (self.mean - predicted)[..., None])[measured][:, 0]
+        whitened = (whitening[:-1] @ slopes.reshape(-1, 18, 12)).reshape(slopes.shape)
+
+        def lift(overlaps: Floats) -> Floats:
+            rows = np.zeros((len(residual), overlaps.shape[1]))
+            trains = by_spectrum(whitened, overlaps)[measured[:-1]]
+            rows[: len(trains)] = trains
+            return rows
+
+        return Linear(residual, (whitening @ by_nuisance)[measured], lift)
+
+    def predict(self, spectrum: Floats, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
+        """All 18 rows of each train, with derivatives by its generator and by the nuisance parameters."""
+        generators = self.response.generators(spectrum, nuisance[:3])
+        predicted, slopes, by_readout = Readout(*nuisance[3:]).rows(self.response, generators)
+        by_statics = np.pad(self.response.by_statics(slopes), ((0, 1), (0, 0), (0, 0)))
+        return predicted, slopes, np.concatenate([by_statics, by_readout], axis=-1)
+
+    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
+        self._follow(nuisance[:3])
+        self.response.update_fourth_order(spectrum)
+        self.reweigh(spectrum, nuisance)
+
+    def reweigh(self, spectrum: Floats, nuisance: Floats) -> None:
+        """Take the binomial variances from the fit, which makes its fixed point the likelihood's maximum."""
+        predicted, slopes, _ = self.predict(spectrum, nuisance)
+        shots = np.maximum(self.shots, 1)
+        binomial = np.maximum(1 - predicted**2, np.minimum(4 / shots, 1)) / shots
+        variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
+        variance[:-1] += self.response.truncation_error(slopes) ** 2
+        self._whiten(
+            variance, None if self.classical else slopes.reshape(-1, 18, 12) @ _beyond_second_order()
+        )
+
+    def _whiten(self, variance: Floats, extra: Floats | None) -> None:
+        """Set the matrices that turn each train's rows into independent ones of unit variance."""
+        if extra is None:
+            self._whitening = np.eye(18) * (self.measured / np.sqrt(variance))[:, None]
+            return
+        covariance = np.eye(18) * variance[:, None]
+        extra = extra * self.measured[:-1, :, None]
+        covariance[:-1] += extra @ extra.transpose(0, 2, 1)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance)) * self.measured[:, None]
+
+    def _follow(self, statics: Floats) -> None:
+        detuning, _, error = np.abs(statics - self.response.frame)
+        trains = self.response.trains
+        # An amplitude error moves each filter by the angle that it adds.
+        lag = max(
+            detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive) for each in trains
+        )
+        if lag > _STALE_ANGLE:
+            self.response = Response.at(self.sequences, statics, self.cells)

@@ -1,0 +1,131 @@
+"""The continuous estimator, from measurements to a result."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccqns_lab.analysis.naming import round_of
+from ccqns_lab.analysis.result import Check, Estimate, Line, Result
+from ccqns_lab.arrays import Floats
+from ccqns_lab.continuous.data import TomographyData
+from ccqns_lab.continuous.holdout import holdout_check
+from ccqns_lab.continuous.readout import Readout
+from ccqns_lab.continuous.spectra import noise_model, tabulate
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.fitting.goodness import goodness_check
+from ccqns_lab.fitting.search import Search, search
+from ccqns_lab.fitting.solver import Fit
+from ccqns_lab.measurements import REFERENCE, Measurements
+
+_TOLERANCE = 1.5
+_CLEAR = 3.0
+_POINTS_PER_HARMONIC, _MOST_POINTS = 40, 3000
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousFit:
+    """The line search on some data, and its fit with only the established lines."""
+
+    data: TomographyData
+    search: Search
+    fit: Fit
+    goodness: Check
+    warnings: tuple[str, ...] = ()
+
+    def lines_after(self, last_round: int) -> tuple[Line, ...]:
+        """The lines as the data up to that adaptive round give them."""
+        later = self.data.rows_of(
+            {each.name for each in self.data.sequences if round_of(each.name) > last_round}
+        )
+        fit = self.search.solver.refit(self.fit, ~later) if later.any() else self.fit
+        return fit.form.lines(*self.search.solver.posterior(fit))
+
+    def result(self, comb_points: Floats) -> Result:
+        solver = self.search.solver
+        values, covariance = solver.posterior(self.fit)
+        model = noise_model(solver, self.fit, values, covariance, statics=True)
+        model = replace(model, readout=Readout(*map(float, values[3:6])))
+        holdout, diagnostics = holdout_check(solver, self.fit, self.data)
+        checks = (self.goodness, holdout)
+        return Result(
+            target="psd",
+            status="inconsistent" if any(check.verdict == "fail" for check in checks) else "converged",
+            spectra=tabulate(model, solver, self.fit, np.append(self._grid(), comb_points)),
+            lines=model.lines,
+            checks=checks,
+            warnings=(*self.warnings, *self.search.doubts()),
+            estimates=_calibration(values, covariance),
+            diagnostics=diagnostics,
+            model=model,
+        )
+
+    def _grid(self) -> Floats:
+        """Even steps over the band, which include the harmonics of the commonest cycle."""
+        fundamental = Counter(each.fundamental for each in self.data.sequences).most_common(1)[0][0]
+        harmonics = int(np.ceil(self.data.cells.top / fundamental))
+        steps = int(np.clip(_MOST_POINTS // harmonics, 1, max(_POINTS_PER_HARMONIC, 200 // harmonics)))
+        if harmonics > _MOST_POINTS:
+            return fundamental * np.append(0, np.unique(np.geomspace(1, harmonics, _MOST_POINTS).round()))
+        return fundamental * np.arange(harmonics * steps + 1) / steps
+
+
+def fit_continuous(
+    sequences: Sequence[PulseSequence], measurements: Measurements, *, classical: bool
+) -> ContinuousFit:
+    """Fit, and loosen an assumption where the data refute it."""
+    found = _fit(TomographyData(sequences, measurements, classical=classical))
+    warnings = []
+    # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
+    uncalibrated = REFERENCE not in measurements and (_relaxes(found) or found.goodness.verdict != "pass")
+    if uncalibrated:
+        freed = _fit(TomographyData(sequences, measurements, classical=classical, free_contrast=True))
+        if _relaxes(found) or freed.goodness.verdict == "pass":
+            found = freed
+            warnings.append(
+                "There are no `reference` rows, so preparation and readout errors are hard to tell from "
+                "T1 and white noise. Measuring them would narrow the error bars."
+            )
+    if classical and found.goodness.verdict == "fail":
+        general = _fit(TomographyData(sequences, measurements, classical=False, free_contrast=uncalibrated))
+        if general.goodness.verdict == "pass":
+            found = general
+            warnings.append(
+                "Some channels hold a signal that classical Gaussian noise cannot give, and were left out of "
+                "the fit. The targets `quantum` and `bispectrum` measure it."
+            )
+    return replace(found, warnings=tuple(warnings))
+
+
+def _fit(data: TomographyData) -> ContinuousFit:
+    found = search(data)
+    names = [each.name for each in data.sequences] + [REFERENCE]
+    groups = {
+        repr(name): data.owner == index for index, name in enumerate(names) if data.measured[index].any()
+    }
+    return ContinuousFit(
+        data, found, found.established(), goodness_check(found.fit, groups, tolerance=_TOLERANCE)
+    )
+
+
+def _relaxes(found: ContinuousFit) -> bool:
+    return bool(found.fit.values[1] > _CLEAR * np.sqrt(np.linalg.inv(found.fit.curvature)[1, 1]))
+
+
+def _calibration(values: Floats, covariance: Floats) -> dict[str, Estimate]:
+    def combined(constant: float, weights: list[float], unit: str = "") -> Estimate:
+        slopes = np.pad(weights, (0, len(values) - len(weights)))
+        return Estimate(float(constant + slopes @ values), float(np.sqrt(slopes @ covariance @ slopes)), unit)
+
+    rate = combined(0, [0, 1], "1/s")
+    estimates = {
+        "detuning_hz": combined(0, [1 / (2 * np.pi)], "Hz"),
+        "relaxation_per_s": rate,
+        "amplitude_error": combined(0, [0, 0, 1]),
+        "p1_given_0": combined(0.5, [0, 0, 0, -0.5, -0.5]),
+        "p0_given_1": combined(0.5, [0, 0, 0, -0.5, 0.5]),
+    }
+    if rate.value > _CLEAR * rate.stderr:
+        estimates["t1_s"] = Estimate(1 / rate.value, rate.stderr / rate.value**2, "s")
+    return estimates

@@ -1,0 +1,55 @@
+"""What a fit needs from its data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.response.cells import Cells
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """The data near one spectrum, in units of their standard errors.
+
+    Attributes:
+        residual: Measured less predicted, shape (rows,).
+        by_nuisance: The prediction's derivatives, shape (rows, nuisances).
+        lift: Turns `kernel @ spectra`, for k spectra, into the derivatives along them, shape (rows, k).
+    """
+
+    residual: Floats
+    by_nuisance: Floats
+    lift: Callable[[Floats], Floats]
+
+    def jacobian(self, overlaps: Floats) -> Floats:
+        """Derivatives by the nuisance parameters, then along the spectra with these `overlaps`."""
+        return np.hstack([self.by_nuisance, self.lift(overlaps)])
+
+    def only(self, rows: np.ndarray) -> "Linear":
+        return Linear(self.residual[rows], self.by_nuisance[rows], lambda overlaps: self.lift(overlaps)[rows])
+
+
+class Data(Protocol):
+    """Measurements that see a spectrum through `kernel @ spectrum`, and a few nuisance parameters.
+
+    Attributes:
+        typical_resolution: 2π over the length of a typical train.
+        nuisance_mean: With `nuisance_std`, the nuisance parameters' Gaussian prior.
+    """
+
+    cells: Cells
+    kernel: Floats
+    typical_resolution: float
+    nuisance_mean: Floats
+    nuisance_std: Floats
+
+    def start(self) -> tuple[float, Floats]:
+        """A white level and nuisance parameters that roughly suit the data."""
+
+    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear: ...
+
+    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
+        """Update the weights, and whatever else is held fixed during a fit."""
