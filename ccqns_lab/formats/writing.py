@@ -1,0 +1,32 @@
+"""CSV that other programs can read, and that a spreadsheet opens without running anything."""
+
+import math
+import re
+from collections.abc import Iterable
+
+Cell = str | int | float | None
+
+# What starts a formula in a spreadsheet, or a comment for our own reader. Wide forms are folded by some.
+_ACTIVE = re.compile(r"'*[=+\-@#\s＝＋－＠]")
+# More would show the rounding of a change of units, as in 11.000000000000002.
+_DIGITS = 14
+
+
+def unguarded(text: str) -> str:
+    """The text without the apostrophe that `csv_text` puts before a would-be formula."""
+    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
+
+
+def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
+    """Lines of CSV. None and numbers that are not finite become empty cells."""
+    return "".join(",".join(map(_cell, row)) + "\n" for row in rows)
+
+
+def _cell(value: Cell) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, str):
+        return f"{value + 0:.{_DIGITS}g}" if math.isfinite(value) else ""
+    text = f"'{value}" if _ACTIVE.match(value) else value
+    # Spreadsheets in many countries split at semicolons, where a formula could start a cell of its own.
+    return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",;\t\r\n]', text) else text
