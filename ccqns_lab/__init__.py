@@ -3,10 +3,33 @@
 from ccqns_lab.lazy import exports
 
 _MODULES = {
+    "AnalysisOptions": "analysis.options",
+    "Convention": "conventions",
+    "Count": "measurements",
+    "DecayPoint": "measurements",
+    "DoubtfulResult": "errors",
+    "DriveLimits": "control.limits",
+    "Expectation": "measurements",
     "InputError": "errors",
+    "Measurements": "measurements",
+    "NoiseModel": "continuous.model",
     "Pulse": "control.sequence",
     "PulseSequence": "control.sequence",
+    "Result": "analysis.result",
+    "analyze": "analysis.pipeline",
+    "analyze_decay": "decay.estimate",
+    "control_functions": "control.frame",
+    "cycle_filter": "control.filters",
+    "fit_decay_model": "named.fit",
+    "fit_model": "named.fit",
+    "named_model": "named.models",
     "paper_sequences": "control.paper",
+    "read_decay": "formats.decay",
+    "read_measurements": "formats.counts",
+    "read_model": "formats.results",
+    "read_sequences": "formats.sequences",
+    "train_filter": "control.filters",
+    "write_sequences": "formats.sequences",
 }
 __all__ = list(_MODULES)
 __getattr__ = exports(__name__, _MODULES)

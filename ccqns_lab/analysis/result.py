@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -155,6 +155,16 @@ class Result:
     matrices: tuple[CombMatrix, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
     model: NoiseModel | None = None
+
+    def with_failures_warned(self) -> Result:
+        """With the message of each check that did not pass among the warnings."""
+        doubts = (check.message for check in self.checks if check.verdict in ("warn", "fail"))
+        return replace(self, warnings=tuple(dict.fromkeys((*doubts, *self.warnings))))
+
+    def _repr_html_(self) -> str:
+        from ccqns_lab.formats.notebook import result_html
+
+        return result_html(self)
 
     def spectrum(self, quantity: str = "re_s_plus", estimator: str = "continuous") -> Spectrum:
         for spectrum in self.spectra:

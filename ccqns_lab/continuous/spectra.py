@@ -10,9 +10,9 @@ from ccqns_lab.continuous.model import NoiseModel
 from ccqns_lab.fitting.solver import Fit, Solver
 from ccqns_lab.response.maps import STATICS
 
-# The data speak of a frequency if doubling the spectrum around it would show at this many standard errors.
-_NOTICED = 2.0
-_NEIGHBOURHOOD = 0.12
+# The data speak of a frequency if doubling the spectrum around it would move them by this many errors.
+_NOTICED = 1.0
+_NEIGHBOURHOOD = 0.2
 
 
 def noise_model(solver: Solver, fit: Fit, values: Floats, covariance: Floats, *, statics: bool) -> NoiseModel:

@@ -1,0 +1,108 @@
+"""The one analysis behind live runs and files. It keeps no state: rounds are read from sequence names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccqns_lab.analysis.drift import drift_check
+from ccqns_lab.analysis.history import comb_beside
+from ccqns_lab.analysis.options import AnalysisOptions
+from ccqns_lab.analysis.result import Result
+from ccqns_lab.analysis.sufficiency import usable_sequences
+from ccqns_lab.blas import serial_algebra
+from ccqns_lab.continuous.estimate import ContinuousFit, fit_continuous
+from ccqns_lab.continuous.planning import Plan, plan
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.measurements import Measurements
+
+
+@serial_algebra
+def analyze(
+    sequences: Sequence[PulseSequence], measurements: Measurements, options: AnalysisOptions | None = None
+) -> Result:
+    """Estimate the noise by every estimator that the data allow, check it, and say what to measure next.
+
+    While the result's status is `needs_more`, measure its `requests`, add them to both arguments and
+    call this again.
+    """
+    options = options or AnalysisOptions()
+    measured, left_out = usable_sequences(sequences, measurements)
+    found = fit_continuous(measured, measurements, classical=options.target == "psd")
+    if options.method == "comb":
+        from ccqns_lab.comb.loop import analyze_comb
+
+        result = _joined(found, analyze_comb(measured, measurements, options))
+    else:
+        result = _joined(found, comb_beside(found, measurements, options))
+        if result.status != "inconsistent":
+            result = _planned(
+                result, plan(found.search, found.data, options, [each.name for each in sequences])
+            )
+        result = _with_last_action(result)
+    result = replace(
+        result, checks=(*result.checks, drift_check(measurements)), warnings=(*left_out, *result.warnings)
+    )
+    result = _for_target(result, measured, measurements, options).with_failures_warned()
+    if options.model is None:
+        return result
+    from ccqns_lab.named.fit import with_named_model
+
+    return with_named_model(result, options.model, found.search.solver, found.fit)
+
+
+def _joined(found: ContinuousFit, comb: Result) -> Result:
+    """The continuous result, which has the better lines and statics, with the comb's beside it."""
+    result = found.result(np.concatenate([[0.0], *(spectrum.omega for spectrum in comb.spectra)]))
+    consistent = result.status != "inconsistent"
+    return replace(
+        result,
+        status=comb.status if consistent else result.status,
+        requests=comb.requests if consistent else (),
+        spectra=result.spectra + comb.spectra,
+        checks=result.checks + comb.checks,
+        iterations=comb.iterations,
+        warnings=result.warnings + comb.warnings,
+        estimates={**result.estimates, **{f"comb_{name}": value for name, value in comb.estimates.items()}},
+        matrices=comb.matrices,
+        diagnostics=result.diagnostics + comb.diagnostics,
+    )
+
+
+def _planned(result: Result, next_step: Plan) -> Result:
+    return replace(
+        result,
+        status="needs_more"
+        if next_step.requests
+        else "budget_spent"
+        if next_step.unfinished
+        else "converged",
+        requests=next_step.requests,
+        warnings=result.warnings + next_step.warnings,
+    )
+
+
+def _with_last_action(result: Result) -> Result:
+    action = {
+        "needs_more": f"measure {', '.join(request.sequence.name for request in result.requests)}",
+        "converged": "stop: nothing is left to resolve",
+        "budget_spent": "stop: the budget is spent",
+        "inconsistent": "stop: no spectrum explains the data",
+    }[result.status]
+    return replace(
+        result, iterations=(*result.iterations[:-1], replace(result.iterations[-1], action=action))
+    )
+
+
+def _for_target(
+    second_order: Result, sequences: list[PulseSequence], measurements: Measurements, options: AnalysisOptions
+) -> Result:
+    if options.target == "quantum":
+        from ccqns_lab.quantum.estimate import analyze_quantum
+
+        return analyze_quantum(sequences, measurements, options, second_order=second_order)
+    if options.target == "bispectrum":
+        from ccqns_lab.bispectrum.estimate import analyze_bispectrum
+
+        return analyze_bispectrum(sequences, measurements, options, second_order=second_order)
+    return second_order

@@ -1,0 +1,82 @@
+"""Decay points as data for a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.decay.filters import decay_kernel
+from ccqns_lab.fitting.data import Linear
+from ccqns_lab.measurements import DecayPoint
+from ccqns_lab.response.cells import Cells
+
+# 95% of a square wave's weight lies below this multiple of its fundamental.
+_HIGHEST_HARMONIC = 8
+# The filters are computed to about this share of the contrast.
+_MODEL_ERROR = 1e-3
+# A curve's estimated noise is pulled towards that of all curves, as if by this many points.
+_POOLING = 5
+
+
+class DecayData:
+    """Points that read contrast·exp(−K @ S), sorted by curve and then by time.
+
+    A point without an error bar gets its curve's scatter from one residual to the next. A smooth misfit
+    hardly adds to that, so it still shows in χ².
+    """
+
+    def __init__(self, points: Sequence[DecayPoint]) -> None:
+        self.points = sorted(
+            points, key=lambda point: (point.pulses, point.family, point.pulse_width, point.total)
+        )
+        labels = [_curve_label(point) for point in self.points]
+        self.curves = {label: np.array(labels) == label for label in dict.fromkeys(labels)}
+        self.total = np.array([point.total for point in self.points])
+        self.coherence = np.array([point.coherence for point in self.points])
+        self.given = np.array([point.stderr or np.nan for point in self.points])
+
+        timed = [point for point in self.points if point.total > 0]
+        self.cells = Cells.covering(2 * np.pi / self.total.max(), max(map(_band_end, timed)))
+        self.kernel = decay_kernel(self.points, self.cells)
+        self.typical_resolution = 2 * np.pi / float(np.median([point.total for point in timed]))
+        contrast = float(np.quantile(self.coherence, 0.95))
+        self.nuisance_mean, self.nuisance_std = np.array([contrast]), np.array([contrast / 2])
+        self._set_errors(self.coherence)
+
+    def start(self) -> tuple[float, Floats]:
+        decay = -np.log(np.clip(self.coherence / self.nuisance_mean, 0.05, 0.99))
+        return float(np.median(decay[self.total > 0] / (2 * self.total[self.total > 0]))), self.nuisance_mean
+
+    def predict(self, spectrum: Floats, nuisance: Floats) -> Floats:
+        return nuisance[0] * np.exp(-np.clip(self.kernel @ spectrum, -50, 50))
+
+    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
+        scaled = self.predict(spectrum, nuisance) / self.stderr
+        residual = self.coherence / self.stderr - scaled
+        return Linear(residual, scaled[:, None] / nuisance[0], lambda overlaps: -scaled[:, None] * overlaps)
+
+    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
+        self._set_errors(self.coherence - self.predict(spectrum, nuisance))
+
+    def _set_errors(self, residual: Floats) -> None:
+        halves = [np.diff(residual[rows]) ** 2 / 2 for rows in self.curves.values()]
+        every = np.concatenate(halves)
+        pooled = every.mean() if len(every) >= _POOLING else np.mean(np.diff(residual) ** 2) / 2
+        variance = np.empty(len(residual))
+        for rows, own in zip(self.curves.values(), halves, strict=True):
+            variance[rows] = (own.sum() + _POOLING * pooled) / (len(own) + _POOLING)
+        variance = np.where(np.isnan(self.given), variance, self.given**2)
+        self.stderr = np.sqrt(variance + (_MODEL_ERROR * self.nuisance_mean[0]) ** 2)
+
+
+def _curve_label(point: DecayPoint) -> str:
+    if point.pulses < 2:
+        return "echo" if point.pulses else "Ramsey"
+    return f"{point.family.upper()}, {point.pulses} pulses"
+
+
+def _band_end(point: DecayPoint) -> float:
+    """Where the point's filter has all but ended. Wide pulses cut off the harmonics."""
+    fundamental = np.pi * max(point.pulses, 1) / point.total
+    cutoff = 4 * np.pi / point.pulse_width if point.pulses and point.pulse_width else np.inf
+    return min(_HIGHEST_HARMONIC * fundamental, cutoff)

@@ -1,0 +1,1 @@
+"""Parametric spectra, fitted through lmfit."""
