@@ -59,14 +59,20 @@ class DecayData:
         self._set_errors(self.coherence - self.predict(spectrum, nuisance))
 
     def _set_errors(self, residual: Floats) -> None:
-        halves = [np.diff(residual[rows]) ** 2 / 2 for rows in self.curves.values()]
-        every = np.concatenate(halves)
-        pooled = every.mean() if len(every) >= _POOLING else np.mean(np.diff(residual) ** 2) / 2
-        variance = np.empty(len(residual))
-        for rows, own in zip(self.curves.values(), halves, strict=True):
-            variance[rows] = (own.sum() + _POOLING * pooled) / (len(own) + _POOLING)
-        variance = np.where(np.isnan(self.given), variance, self.given**2)
+        # Held below the data's own roughness, or a jagged fit would excuse itself.
+        scatter = np.minimum(self._scatter(residual), self._scatter(self.coherence))
+        variance = np.where(np.isnan(self.given), scatter, self.given**2)
         self.stderr = np.sqrt(variance + (_MODEL_ERROR * self.nuisance_mean[0]) ** 2)
+
+    def _scatter(self, values: Floats) -> Floats:
+        """Each curve's variance, from second differences, which a slope does not enter."""
+        squares = [np.diff(values[rows], 2) ** 2 / 6 for rows in self.curves.values()]
+        every = np.concatenate(squares)
+        pooled = np.mean(every if len(every) >= _POOLING else np.diff(values, 2) ** 2 / 6)
+        variance = np.empty(len(values))
+        for rows, own in zip(self.curves.values(), squares, strict=True):
+            variance[rows] = (own.sum() + _POOLING * pooled) / (len(own) + _POOLING)
+        return variance
 
 
 def _curve_label(point: DecayPoint) -> str:

@@ -15,7 +15,7 @@ SUSPECTED, ESTABLISHED = 1.5, 4.0
 """Log Bayes factors from which a line is worth measuring, and worth reporting."""
 
 MOST_LINES = 12
-_LORENTZIAN_EVIDENCE = 3.0
+_LORENTZIAN_EVIDENCE, _SHAPE_SHOWS = 3.0, 20.0
 _BOX_CELLS = (4, 12, 36, 108)
 _WEAKEST_SCORE = 3.0
 _TRIALS = 3
@@ -54,12 +54,23 @@ def search(data: Data) -> Search:
     while len(fit.form.shapes) < MOST_LINES and (better := _best_addition(solver, fit)):
         gain = better.evidence - fit.evidence
         fit = solver.refreshed(better)
+        # Settled at once, or further Gaussians would be spent on a Lorentzian's wings.
+        if gain > _SHAPE_SHOWS:
+            fit = _best_shape(solver, fit, len(fit.form.shapes) - 1)
     fit, support = _prune(solver, fit, gain)
-    for index in np.flatnonzero(np.array(support) > 5 * ESTABLISHED):
-        other = solver.solve(_as_lorentzian(fit, index))
-        if other.evidence > fit.evidence + _LORENTZIAN_EVIDENCE:
-            fit = other
+    # The wings may have stood in for a line that was found later, or been hidden by one.
+    for index in np.flatnonzero(np.array(support[:-1]) > _SHAPE_SHOWS):
+        fit = _best_shape(solver, fit, index)
     return Search(solver, solver.refreshed(fit), support)
+
+
+def _best_shape(solver: Solver, fit: Fit, index: int) -> Fit:
+    """A line is Gaussian unless the data clearly prefer a Lorentzian."""
+    shapes = list(fit.form.shapes)
+    shapes[index] = "lorentzian" if shapes[index] == "gaussian" else "gaussian"
+    other = solver.solve(replace(fit, form=replace(fit.form, shapes=tuple(shapes))))
+    handicap = _LORENTZIAN_EVIDENCE if shapes[index] == "lorentzian" else -_LORENTZIAN_EVIDENCE
+    return other if other.evidence > fit.evidence + handicap else fit
 
 
 def _best_addition(solver: Solver, fit: Fit) -> Fit | None:
@@ -125,9 +136,3 @@ def _without_line(fit: Fit, index: int) -> Guess:
     shapes, part = fit.form.shapes, fit.form.line_slice(index)
     form = replace(fit.form, shapes=shapes[:index] + shapes[index + 1 :])
     return Guess(form, np.delete(fit.values, part), np.delete(fit.mean, part), fit.smoothness)
-
-
-def _as_lorentzian(fit: Fit, index: int) -> Guess:
-    shapes = fit.form.shapes
-    form = replace(fit.form, shapes=(*shapes[:index], "lorentzian", *shapes[index + 1 :]))
-    return Guess(form, fit.values, fit.mean, fit.smoothness)
