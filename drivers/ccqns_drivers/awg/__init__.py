@@ -1,0 +1,1 @@
+"""Arbitrary waveform generators with a sequence table, and a separate readout."""

@@ -1,0 +1,63 @@
+"""The Tektronix AWG5014C, through its QCoDeS driver."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ccqns_drivers.awg.controller import AwgController, Element
+from ccqns_drivers.controller import find_instrument
+from ccqns_lab.errors import InputError
+
+
+class Tektronix5014Controller(AwgController):
+    """I and Q on two channels. Marker 1 of the I channel gates the readout and triggers the digitiser.
+
+    Args:
+        awg: The name of the station's `TektronixAWG5014`.
+        channels: The channels of I and of Q.
+    """
+
+    min_samples = 250
+    max_samples = 16_200_000
+    max_elements = 8000
+    max_repeats = 65_536
+
+    def __init__(self, name: str, *, awg: str, channels: Sequence[int] = (1, 2), **kwargs: Any) -> None:
+        if len(channels) != 2 or len(set(channels) & {1, 2, 3, 4}) != 2:
+            raise InputError(f"channels must be two different numbers from 1 to 4, but is {channels}.")
+        super().__init__(name, **kwargs)
+        self._awg = find_instrument(awg)
+        self._channels = [int(channel) for channel in channels]
+        self._outputs = [self._awg.submodules[f"ch{channel}"].state for channel in channels]
+
+    @property
+    def sample_rate(self) -> float:
+        return float(self._awg.clock_freq.cache.get())
+
+    def upload(self, elements: Sequence[Element]) -> None:
+        low = [np.zeros(row.samples.size, dtype=int) for row in elements]
+        never = [0] * len(elements)
+        self._awg.make_send_and_load_awg_file(
+            waveforms=[[row.samples.real for row in elements], [row.samples.imag for row in elements]],
+            m1s=[[row.marker.astype(int) for row in elements], low],
+            m2s=[low, low],
+            nreps=[row.repeats for row in elements],
+            trig_waits=never,
+            goto_states=[*never[1:], 1],
+            jump_tos=never,
+            channels=self._channels,
+            filename="ccqns.awg",
+        )
+
+    def start(self) -> None:
+        for output in self._outputs:
+            output.set(1)
+        self._awg.run()
+
+    def stop(self) -> None:
+        with ExitStack() as stack:
+            for output in self._outputs:
+                stack.callback(output.set, 0)
+            self._awg.stop()

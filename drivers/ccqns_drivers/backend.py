@@ -1,0 +1,184 @@
+"""A Qiskit backend over a QCoDeS station."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qcodes.station import Station
+from qcodes.utils import NumpyJSONEncoder
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2, JobV1, Options
+from qiskit.transpiler import Target
+
+from ccqns_drivers.acquisition import Batch, outputs_guarded, plan, switch_off, take_shots
+from ccqns_drivers.calibration import Calibration
+from ccqns_drivers.controller import Controller
+from ccqns_drivers.discriminator import Discriminator, train
+from ccqns_drivers.job import FinishedJob, Tally, one_qubit_target
+from ccqns_drivers.station import load_station, the_one
+from ccqns_drivers.waveforms.circuits import compile_circuit
+from ccqns_drivers.waveforms.drive import Drive
+from ccqns_drivers.waveforms.trains import snap
+from ccqns_lab import caps
+from ccqns_lab.arrays import Complexes
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.instruction import tomography_circuit
+from ccqns_lab.measurements import ALL_SETTINGS, Count, Setting
+
+
+class StationBackend(BackendV2):
+    """One qubit on a lab's instruments.
+
+    The station must hold one `Calibration` and one controller. `run` returns when the shots are in, and
+    outputs are on only while it runs. The calibration is read anew for each job.
+
+    Attributes:
+        unfinished: The counts of tomography circuits that the last job had taken, if it failed.
+    """
+
+    def __init__(self, station: Station) -> None:
+        self.station = station
+        self._calibration = the_one(Calibration, station)
+        self._controller = the_one(Controller, station)  # type: ignore[type-abstract]
+        super().__init__(name=f"ccqns_{self._controller.name}")
+        self._discriminator: Discriminator | None = None
+        self._owns_station = False
+        self.unfinished: list[Count] = []
+        self._target = one_qubit_target(self._drive().dt)
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> StationBackend:
+        """Open the instruments of a QCoDeS station file. `close` closes them again."""
+        station = load_station(path)
+        try:
+            backend = cls(station)
+        except BaseException as error:
+            station.close_all_registered_instruments()
+            if isinstance(error, InputError):
+                raise InputError(f"{path}: {error}") from error
+            raise
+        backend._owns_station = True
+        return backend
+
+    def __enter__(self) -> StationBackend:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> StationBackend:
+        """Qiskit copies backends freely, but there is only one of each instrument."""
+        return self
+
+    def close(self) -> None:
+        """Switch the outputs off, and close the instruments that `from_file` opened."""
+        if Controller.is_valid(self._controller):
+            switch_off(self._controller)
+        if self._owns_station:
+            self.station.close_all_registered_instruments()
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return Options(shots=1024, memory=False, meas_level=2, meas_return="single", seed_simulator=None)
+
+    @property
+    def target(self) -> Target:
+        return self._target
+
+    @property
+    def max_circuits(self) -> None:
+        return None
+
+    @property
+    def limits(self) -> DriveLimits:
+        """What designed and adaptive sequences must obey on this station."""
+        return self._drive().limits
+
+    def as_played(self, sequence: PulseSequence) -> PulseSequence:
+        """The sequence on the instrument's grid: the one to run, and to analyse.
+
+        Raises `InputError` if it passes a limit of the drive or the instrument. No output is touched.
+        """
+        played = snap(sequence, self._drive())
+        try:
+            self._plan([tomography_circuit(played, setting) for setting in ALL_SETTINGS])
+        except InputError as error:
+            raise InputError(f"Sequence {sequence.name!r} cannot be played. {error}") from error
+        return played
+
+    def snapshot(self) -> dict[str, Any]:
+        """The station's QCoDeS snapshot as plain JSON types, with the readout's classifier once trained."""
+        snapshot = self.station.snapshot(update=False)
+        snapshot["discriminator"] = self._discriminator and asdict(self._discriminator)
+        return json.loads(json.dumps(snapshot, cls=NumpyJSONEncoder))
+
+    def train_readout(self) -> None:
+        """Learn to classify IQ shots from `reference` circuits. The first job does this by itself.
+
+        These shots are not returned, so the error rates that a run measures are not flattered by them.
+        """
+        circuits = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]
+        batches = self._plan(circuits)
+        states: list[list[Complexes]] = [[], []]
+        with outputs_guarded(self._controller):
+            for position, shots in self._shots(batches, self._calibration.reference_shots()):
+                states[position].append(shots)
+        self._discriminator = train(*map(np.concatenate, states))
+
+    def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
+        """Measure the circuits, interleaved shot by shot as far as the instrument's memory allows.
+
+        Options are `shots`, `memory`, and `meas_level`: 2 for counts, 1 for IQ points.
+        """
+        self.unfinished = []
+        chosen = self._chosen(options)
+        circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
+        batches = self._plan(circuits)
+        if chosen["seed_simulator"] is not None:
+            self._controller.reseed(chosen["seed_simulator"])
+        if self._discriminator is None and chosen["meas_level"] == 2 and circuits:
+            self.train_readout()
+        discriminator = self._discriminator if chosen["meas_level"] == 2 else None
+        tallies = [Tally(circuit, discriminator, keep_shots=chosen["memory"]) for circuit in circuits]
+        try:
+            with outputs_guarded(self._controller):
+                for position, shots in self._shots(batches, chosen["shots"]):
+                    tallies[position].add(shots)
+        except BaseException:
+            self.unfinished = [count for tally in tallies if (count := tally.as_count())]
+            raise
+        return FinishedJob(self, [tally.as_result(chosen["meas_return"]) for tally in tallies])
+
+    def _drive(self) -> Drive:
+        if not Controller.is_valid(self._controller):
+            raise InputError("A backend must be open to be used, but this one was closed.")
+        return self._calibration.drive(1 / self._controller.sample_rate)
+
+    def _plan(self, circuits: Sequence[QuantumCircuit]) -> list[Batch]:
+        drive = self._drive()
+        return plan(self._controller, self._calibration, [compile_circuit(each, drive) for each in circuits])
+
+    def _shots(self, batches: Sequence[Batch], shots: int) -> Iterator[tuple[int, Complexes]]:
+        for batch in batches:
+            for records in take_shots(self._controller, self._calibration, batch, shots):
+                yield from zip(batch.positions, records.T, strict=True)
+
+    def _chosen(self, options: dict[str, Any]) -> dict[str, Any]:
+        chosen = dict(self.options.items())
+        for name in options.keys() - chosen.keys():
+            raise InputError(f"The run option {name!r} is unknown.{suggest(name, chosen)}")
+        chosen |= {name: value for name, value in options.items() if value is not None}
+        if not isinstance(chosen["shots"], Integral) or int(chosen["shots"]) < 1:
+            raise InputError(f"shots must be a whole number from 1, but is {chosen['shots']}.")
+        caps.require_at_most("shots", int(chosen["shots"]), caps.SHOTS)
+        if chosen["meas_level"] not in (1, 2):
+            raise InputError(f"meas_level must be 1 or 2, but is {chosen['meas_level']}.")
+        return chosen

@@ -1,0 +1,145 @@
+"""One program file for each sequence."""
+
+import json
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ccqns_drivers.exporting import openpulse, seqc
+from ccqns_drivers.qblox import q1asm
+from ccqns_drivers.waveforms.drive import MHZ, Drive
+from ccqns_drivers.waveforms.gates import plain_pulse
+from ccqns_drivers.waveforms.program import Program
+from ccqns_drivers.waveforms.trains import snap, train_segment
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import DoubtfulResult, InputError, suggest
+from ccqns_lab.formats.atomic import write_atomically
+from ccqns_lab.formats.sequences import read_sequences, write_sequences
+
+_DEFAULT_FULL_SCALE_RABI = 200 * MHZ
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+class _Format(NamedTuple):
+    suffix: str
+    sample_rate: float
+    write: Callable[[Program, Sequence[str]], str]
+    keep_from: float = math.inf
+
+
+def _q1asm_json(program: Program, comments: Sequence[str]) -> str:
+    code = q1asm.synchronised(comments)
+    code.play(program)
+    return json.dumps(code.as_sequence(q1asm.MAX_INSTRUCTIONS_QRM))
+
+
+_FORMATS = {
+    "q1asm": _Format(".json", q1asm.SAMPLE_RATE, _q1asm_json),
+    # Whole nanoseconds miss this grid. From 24 samples on, a pulse keeps its area to 5e-5 wherever it lies.
+    "seqc": _Format(".seqc", seqc.SAMPLE_RATE, seqc.write, keep_from=24),
+    "openpulse": _Format(".qasm", openpulse.SAMPLE_RATE, openpulse.write),
+}
+
+
+def export(
+    sequences: Iterable[PulseSequence],
+    format: str,
+    out: str | Path,
+    *,
+    full_scale_rabi: float | None = None,
+    station: str | Path | None = None,
+) -> list[Path]:
+    """Write a program for each sequence into the folder `out`, and return their paths.
+
+    A program plays the train once, between its φ_R pulses. The sequences as played are written beside
+    them, as sequences.csv. Nothing is written unless all sequences fit.
+
+    Args:
+        format: "q1asm", "seqc" or "openpulse".
+        full_scale_rabi: The Rabi rate in rad/s at amplitude 1. The default is 2π·200 MHz.
+        station: A station file whose calibration gives that rate and the limits. Nothing is connected to.
+    """
+    if format not in _FORMATS:
+        raise InputError(
+            f"format must be one of {', '.join(_FORMATS)}, but is {format!r}.{suggest(format, _FORMATS)}"
+        )
+    given, chosen, out = list(sequences), _FORMATS[format], Path(out)
+    if not given or len({sequence.name for sequence in given}) < len(given):
+        raise InputError("There must be at least one sequence to export, and no name may be used twice.")
+    drive = _drive(1 / chosen.sample_rate, full_scale_rabi, station)
+    played = [snap(sequence, drive, keep_from=chosen.keep_from) for sequence in given]
+    texts = [_program_text(sequence, drive, chosen) for sequence in played]
+    paths = [out / f"{stem}{chosen.suffix}" for stem in _file_stems(played)]
+    _write_as_played(out / "sequences.csv", given, played)
+    for path, text in zip(paths, texts, strict=True):
+        write_atomically(path, text)
+    return paths
+
+
+def _drive(dt: float, full_scale_rabi: float | None, station: str | Path | None) -> Drive:
+    if station is None:
+        rate = _DEFAULT_FULL_SCALE_RABI if full_scale_rabi is None else full_scale_rabi
+        return Drive(dt=dt, full_scale_rabi=rate, refocus=False)
+    if full_scale_rabi is not None:
+        raise InputError("The Rabi rate must be given either directly or by a station, but both were given.")
+    from ccqns_drivers.station import calibrated_drive
+
+    return replace(calibrated_drive(station, dt), refocus=False)
+
+
+def _program_text(sequence: PulseSequence, drive: Drive, chosen: _Format) -> str:
+    angle = math.remainder(sequence.phi_r, 2 * math.pi)
+    before, after = plain_pulse(angle, 1j, drive), plain_pulse(-angle, 1j, drive)
+    train = train_segment(sequence, drive)
+    comments = [
+        f"Sequence {_plain(sequence.name)}, {sequence.repetitions} cycles of {sequence.cycle * 1e9:.10g} ns.",
+        f"I drives x and Q drives y. Amplitude 1 is a Rabi rate of {drive.full_scale_rabi / MHZ:.10g} MHz.",
+    ]
+    if before.length:
+        comments.append(
+            f"The first and last pulses, of {before.length} samples each, are the phi_r rotations."
+        )
+    try:
+        return chosen.write(tuple(part for part in (before, train, after) if part.length), comments)
+    except InputError as error:
+        raise InputError(f"Sequence {sequence.name!r} cannot be exported. {error}") from error
+
+
+def _plain(name: str) -> str:
+    """A name that cannot leave a folder or a comment, nor pass for a flag."""
+    return re.sub(r"[^A-Za-z0-9_-]", "_", name)[:80].strip("_-") or "sequence"
+
+
+def _file_stems(sequences: Sequence[PulseSequence]) -> Iterator[str]:
+    """Unique even where the file system ignores case. Names that need no change go first."""
+    stems: dict[str, str] = {}
+    taken: set[str] = set()
+    for name in sorted((sequence.name for sequence in sequences), key=lambda name: _plain(name) != name):
+        stem, copy = _plain(name), 1
+        while stem.lower() in taken or _WINDOWS_DEVICES.fullmatch(stem):
+            copy += 1
+            stem = f"{_plain(name)}-{copy}"
+        stems[name] = stem
+        taken.add(stem.lower())
+    return (stems[sequence.name] for sequence in sequences)
+
+
+def _write_as_played(path: Path, given: Sequence[PulseSequence], played: Sequence[PulseSequence]) -> None:
+    # The folder may be a run's, or the one that holds the user's own table.
+    if path.exists() and read_sequences(path) != played:
+        path = path.with_name("sequences_as_played.csv")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.name != "sequences.csv" or not path.exists():
+        write_sequences(path, played)
+    moved = [before.name for before, after in zip(given, played, strict=True) if before != after]
+    if moved:
+        warnings.warn(
+            f"Times were rounded to the sample grid in {', '.join(map(repr, moved))}. "
+            f"Analyse the counts with {path}, which holds what is played.",
+            DoubtfulResult,
+            stacklevel=3,
+        )

@@ -1,0 +1,40 @@
+"""SeqC for the Zurich Instruments HDAWG, with its samples in the text."""
+
+from collections.abc import Sequence
+
+from ccqns_drivers.waveforms.program import Program, regroup, require_room
+from ccqns_lab.arrays import Floats
+
+SAMPLE_RATE = 2.4e9
+_GRANULE = 16
+# The HDAWG takes 32 samples, but a pass of a loop must also outlast the loop's own instructions.
+_SHORTEST = 128
+_MAX_SAMPLES = 64_000_000
+_NUMBERS_IN_A_LINE = 8
+
+
+def write(program: Program, comments: Sequence[str]) -> str:
+    """The compiler would pad each odd waveform with zeros, and so stretch the cycle. None is odd here."""
+    segments, lead = regroup(program, minimum=_SHORTEST, granule=_GRANULE)
+    require_room("samples in an HDAWG's memory", sum(part.samples.size for part in segments), _MAX_SAMPLES)
+    header = [
+        *comments,
+        f"Set the sample clock to 2.4 GHz. The program opens with {lead} samples of silence.",
+    ]
+    waves, plays = [], []
+    for index, segment in enumerate(segments):
+        if not segment.samples.any():
+            plays.append(f"playZero({segment.length});")
+            continue
+        waves += [_wave(f"i{index}", segment.samples.real), _wave(f"q{index}", segment.samples.imag)]
+        play = f"playWave(1, i{index}, 2, q{index});"
+        plays.append(play if segment.repeats == 1 else f"repeat ({segment.repeats}) {{\n  {play}\n}}")
+    return "\n".join([*(f"// {line}" for line in header), *waves, *plays, "waitWave();", ""])
+
+
+def _wave(name: str, path: Floats) -> str:
+    numbers = [f"{value:.7f}" for value in path.round(7) + 0.0]
+    if not path.round(7).any():
+        return f"wave {name} = zeros({path.size});"
+    rows = (numbers[start : start + _NUMBERS_IN_A_LINE] for start in range(0, path.size, _NUMBERS_IN_A_LINE))
+    return f"wave {name} = vect(\n" + ",\n".join("  " + ", ".join(row) for row in rows) + "\n);"

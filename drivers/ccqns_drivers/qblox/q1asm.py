@@ -1,0 +1,121 @@
+"""Q1ASM programs and their waveform memory, as the dictionaries that a Qblox sequencer takes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ccqns_drivers.waveforms.program import Program, regroup, require_room
+from ccqns_lab.arrays import Complexes, Floats
+
+SAMPLE_RATE = 1e9
+MIN_WAIT, MAX_WAIT = 4, 65_535
+MAX_SAMPLES, MAX_WAVEFORMS, MAX_BINS = 16_384, 1024, 131_072
+MAX_INSTRUCTIONS_QCM, MAX_INSTRUCTIONS_QRM = 16_384, 12_288
+FULL_SCALE = 32_767
+
+# A loop's jump takes the processor 24 ns, so a shorter body than this could starve the real-time queue.
+_SHORTEST_SEGMENT = 64
+# Shorter silences are played as samples, and longer ones cost no memory.
+_SHORTEST_GAP = 32
+
+
+class Q1Program:
+    """A program being written. Times are in ns, which are samples. R0 and R1 are left to the caller."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._waveforms: dict[bytes, int] = {}
+
+    def add(self, mnemonic: str, *operands: int | str) -> None:
+        self.lines.append(f"    {mnemonic:<13}{','.join(map(str, operands))}".rstrip())
+
+    @contextmanager
+    def loop(self, count: int | str, register: str, label: str | None = None) -> Iterator[None]:
+        if count == 1:
+            yield
+            return
+        label = label or f"loop{len(self.lines)}"
+        self.add("move", count, register)
+        self.add("nop")  # A register cannot be read by the instruction after the one that writes it.
+        self.lines.append(f"{label}:")
+        yield
+        self.add("loop", register, f"@{label}")
+
+    def hold(self, duration: int, *instruction: Any) -> None:
+        """A real-time instruction, by default `wait`, and then nothing until `duration` is over."""
+        loops, rest = divmod(duration, MAX_WAIT - MIN_WAIT)
+        if rest < MIN_WAIT and loops:
+            loops, rest = loops - 1, rest + MAX_WAIT - MIN_WAIT
+        self.add(*(instruction or ["wait"]), rest)
+        if loops:
+            with self.loop(loops, "R3"):
+                self.add("wait", MAX_WAIT - MIN_WAIT)
+
+    def play(self, program: Program) -> tuple[int, int]:
+        """Add a program. Returns the silence put before it, and the whole time that it takes."""
+        segments, lead = regroup(program, minimum=_SHORTEST_SEGMENT)
+        for segment in segments:
+            if not segment.samples.any():
+                self.hold(segment.length)
+                continue
+            with self.loop(segment.repeats, "R2"):
+                self._play_once(segment.samples)
+        return lead, sum(segment.length for segment in segments)
+
+    def as_sequence(self, max_instructions: int) -> dict[str, Any]:
+        """Finish the program. The vendor's assembler does not check that it fits, so this does."""
+        self.add("stop")
+        waveforms = {
+            f"w{index}": {"data": np.frombuffer(data).tolist(), "index": index}
+            for data, index in self._waveforms.items()
+        }
+        samples = sum(len(data) // 8 for data in self._waveforms)
+        require_room("samples in a Qblox sequencer's memory", samples, MAX_SAMPLES)
+        require_room("waveforms of a Qblox sequencer", len(waveforms), MAX_WAVEFORMS)
+        require_room("lines of a Q1ASM program", len(self.lines) + 1, max_instructions)
+        return {
+            "waveforms": waveforms,
+            "weights": {},
+            "acquisitions": {},
+            "program": "\n".join(self.lines) + "\n",
+        }
+
+    def _play_once(self, samples: Complexes) -> None:
+        bursts = _bursts(samples)
+        if bursts[0][0]:
+            self.hold(bursts[0][0])
+        for (start, end), following in zip(
+            bursts, [*(start for start, _ in bursts[1:]), samples.size], strict=True
+        ):
+            burst = samples[start:end]
+            self.hold(following - start, "play", self._stored(burst.real), self._stored(burst.imag))
+
+    def _stored(self, path: Floats) -> int:
+        # Rounding far below the converter's step lets equal pulses share their memory.
+        data = np.round(path, 7) + 0.0
+        return self._waveforms.setdefault(
+            (data if data.any() else data[:MIN_WAIT]).tobytes(), len(self._waveforms)
+        )
+
+
+def _bursts(samples: Complexes) -> Sequence[tuple[int, int]]:
+    """The stretches between long silences. Each starts at 0, or late enough for a `wait` before it."""
+    loud = np.flatnonzero(samples)
+    breaks = np.flatnonzero(np.diff(loud) > _SHORTEST_GAP)
+    starts = np.minimum(loud[np.r_[0, breaks + 1]], samples.size - MIN_WAIT)
+    starts[starts < MIN_WAIT] = 0
+    ends = np.maximum(loud[np.r_[breaks, -1]] + 1, starts + MIN_WAIT)
+    return list(zip(starts.tolist(), ends.tolist(), strict=True))
+
+
+def synchronised(comments: Sequence[str] = ()) -> Q1Program:
+    """A program that starts in step with the other sequencers, at full gain and with no offset."""
+    program = Q1Program()
+    program.lines += [f"# {line}" for line in comments]
+    program.add("set_awg_gain", FULL_SCALE, FULL_SCALE)
+    program.add("set_awg_offs", 0, 0)
+    program.add("wait_sync", MIN_WAIT)
+    program.add("upd_param", 100)  # Time for the processor to get ahead of the real-time queue.
+    return program

@@ -1,0 +1,80 @@
+"""The two programs of an acquisition: one sequencer drives the qubit, and one reads it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ccqns_drivers.calibration import Calibration
+from ccqns_drivers.qblox import q1asm
+from ccqns_drivers.waveforms.program import Program, length_of, require_room
+from ccqns_lab.errors import InputError
+
+ACQUISITION = "shots"
+SHOT_LABEL = "shot"
+_SHOTS = "<shots>"
+_MAX_INTEGRATION = 2**24 - 4
+
+
+@dataclass(frozen=True)
+class ShotPrograms:
+    """Both sequencers' uploads, with the number of shots left open."""
+
+    drive: dict[str, Any]
+    readout: dict[str, Any]
+    circuits: int
+    round_time: float
+    """The seconds that one shot of every circuit takes."""
+
+    def for_shots(self, shots: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        bins = shots * self.circuits
+        require_room("bins of a Qblox acquisition", bins, q1asm.MAX_BINS)
+        drive, readout = (
+            sequence | {"program": sequence["program"].replace(_SHOTS, str(shots))}
+            for sequence in (self.drive, self.readout)
+        )
+        return drive, readout | {"acquisitions": {ACQUISITION: {"num_bins": bins, "index": 0}}}
+
+
+def shot_programs(
+    programs: Sequence[Program], calibration: Calibration, drive_instructions: int
+) -> ShotPrograms:
+    """Each shot is reset, drive, readout, and gets a bin of its own. The circuits take turns."""
+    reset = math.ceil(calibration.required("reset_time_us") * 1e3)
+    delay, integration = round(calibration.readout_delay_ns()), integration_length(calibration)
+    tone = round(calibration.required("readout_amplitude") * q1asm.FULL_SCALE)
+    drive, readout = q1asm.synchronised(), q1asm.synchronised()
+    readout.add("move", 0, "R1")
+    total = 0
+    with drive.loop(_SHOTS, "R0", SHOT_LABEL), readout.loop(_SHOTS, "R0", SHOT_LABEL):
+        for program in programs:
+            drive.hold(reset)
+            lead, driven = drive.play(program)
+            read_at = lead + length_of(program)
+            duration = max(driven, read_at + delay + integration) + q1asm.MIN_WAIT
+            drive.hold(duration - driven)
+            readout.hold(reset + read_at)
+            readout.add("reset_ph")
+            readout.add("set_awg_offs", tone, 0)
+            readout.hold(delay, "upd_param")
+            readout.hold(integration, "acquire", 0, "R1")
+            readout.add("add", "R1", 1, "R1")
+            readout.add("set_awg_offs", 0, 0)
+            readout.hold(duration - read_at - delay - integration, "upd_param")
+            total += reset + duration
+    return ShotPrograms(
+        drive.as_sequence(drive_instructions),
+        readout.as_sequence(q1asm.MAX_INSTRUCTIONS_QRM),
+        len(programs),
+        total / q1asm.SAMPLE_RATE,
+    )
+
+
+def integration_length(calibration: Calibration) -> int:
+    length = calibration.required("readout_duration_ns")
+    if length % 4 or length > _MAX_INTEGRATION:
+        raise InputError(
+            f"readout_duration_ns must be a multiple of 4 up to {_MAX_INTEGRATION:,} on a Qblox module, "
+            f"but is {length:g}."
+        )
+    return int(length)

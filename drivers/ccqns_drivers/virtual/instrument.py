@@ -1,0 +1,74 @@
+"""An AWG and a digitiser in software. It sees the uploaded samples and nothing else."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qcodes.validators import Bool, Ints, Numbers
+
+from ccqns_drivers.awg.controller import AwgController, Element
+from ccqns_drivers.virtual.qubit import VirtualQubit
+from ccqns_drivers.waveforms.program import Segment, unroll
+from ccqns_lab.arrays import Complexes
+
+
+class VirtualInstrument(AwgController):
+    """Plays its sequence table to a simulated qubit, which is reset after each marker pulse.
+
+    Args:
+        qubit: The arguments of a `VirtualQubit`.
+    """
+
+    min_samples = 32
+    granule = 4
+    max_samples = 16_000_000
+    max_elements = 8000
+
+    def __init__(self, name: str, *, qubit: Mapping[str, Any], **kwargs: Any) -> None:
+        self._qubit = VirtualQubit(**qubit)
+        self._probabilities: list[float] = []
+        super().__init__(name, readout=f"{name}.iq", arm=f"{name}.records", **kwargs)
+        self.add_settings(
+            ("sample_rate_hz", "Sample rate", "Hz", Numbers(1e3, 1e11), 1e9),
+            ("records", "Shots to record", "", Ints(0), 0),
+            ("output", "Output enabled", "", Bool(), False),
+        )
+        self.add_parameter("iq", label="IQ shots", unit="V", get_cmd=self._read, snapshot_value=False)
+
+    @property
+    def sample_rate(self) -> float:
+        return float(self.sample_rate_hz())
+
+    def upload(self, elements: Sequence[Element]) -> None:
+        dt = 1 / self.sample_rate
+        self._probabilities = []
+        for samples in _between_markers(elements):
+            mixed_down = samples * np.exp(-2e6j * np.pi * self.drive_if_mhz() * dt * np.arange(samples.size))
+            self._probabilities.append(self._qubit.probability(mixed_down, dt))
+
+    def start(self) -> None:
+        self.output(True)
+
+    def stop(self) -> None:
+        self.output(False)
+
+    def reseed(self, seed: int) -> None:
+        self._qubit.rng = np.random.default_rng(seed)
+
+    def _read(self) -> Complexes:
+        if not self.output():
+            raise TimeoutError("No trigger came, as the output is off.")
+        return self._qubit.shots(self._probabilities, self.records())
+
+
+def _between_markers(elements: Sequence[Element]) -> Iterator[Complexes]:
+    """The drive before each marker pulse, from the first row that is not silent."""
+    played: list[Segment] = []
+    was_high = False
+    for samples, marker, repeats in elements:
+        if marker.any() and not was_high:
+            yield unroll((*played, Segment(samples[: marker.argmax()])))
+            played = []
+        elif played or samples.any():
+            played.append(Segment(samples, repeats))
+        was_high = bool(marker[-1])

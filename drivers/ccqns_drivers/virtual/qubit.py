@@ -1,0 +1,57 @@
+"""A simulated qubit and its readout, behind a simulated instrument."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccqns_drivers.station import import_named
+from ccqns_drivers.waveforms.drive import MHZ
+from ccqns_lab.arrays import Complexes
+from ccqns_lab.errors import InputError
+
+_FACTORY = "waveform_qubit"
+# Where |0⟩ and |1⟩ appear in the IQ plane. The backend is not told.
+_GROUND, _EXCITED = 0.21 - 0.08j, 0.05 + 0.14j
+
+
+class VirtualQubit:
+    """Turns samples into IQ shots.
+
+    Args:
+        factory: A function called `waveform_qubit`, as "package.waveform_qubit". It returns a callable
+            from (Ω_x + iΩ_y in rad/s for each sample, dt) to the probability of reading 1.
+        options: The keyword arguments of that function.
+        full_scale_rabi_mhz: The true Rabi rate at amplitude 1, whatever the calibration believes.
+        separation: The distance between the two states' IQ clouds, in standard deviations.
+    """
+
+    def __init__(
+        self,
+        factory: str,
+        options: Mapping[str, Any] | None = None,
+        full_scale_rabi_mhz: float = 200.0,
+        separation: float = 5.0,
+    ) -> None:
+        # A station file must not be able to call just any function with arguments of its choice.
+        if not str(factory).endswith(f".{_FACTORY}"):
+            raise InputError(f"factory must name a function called {_FACTORY}, but is {factory!r}.")
+        if not (separation > 0 and full_scale_rabi_mhz > 0):
+            raise InputError(
+                "separation and full_scale_rabi_mhz must be positive, "
+                f"but are {separation} and {full_scale_rabi_mhz}."
+            )
+        self._respond: Callable[[Complexes, float], float] = import_named(factory)(**(options or {}))
+        self._full_scale_rabi = full_scale_rabi_mhz * MHZ
+        self._spread = abs(_EXCITED - _GROUND) / separation
+        self.rng = np.random.default_rng()
+
+    def probability(self, samples: Complexes, dt: float) -> float:
+        """Of reading 1 after these samples, from |0⟩."""
+        return float(self._respond(np.trim_zeros(samples, "f") * self._full_scale_rabi, dt))
+
+    def shots(self, probabilities: Sequence[float], count: int) -> Complexes:
+        """`count` IQ points, going round the probabilities in turn."""
+        excited = self.rng.random(count) < np.resize(probabilities, count)
+        noise = self.rng.normal(scale=self._spread, size=2 * count).view(complex)
+        return np.where(excited, _EXCITED, _GROUND) + noise

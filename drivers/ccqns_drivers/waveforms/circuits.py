@@ -1,0 +1,128 @@
+"""From a one-qubit circuit to the samples that lead up to its readout."""
+
+import cmath
+import math
+import warnings
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from qiskit.circuit import Delay, Gate, Instruction, QuantumCircuit
+from qiskit.circuit.library import RGate, RYGate, RZGate
+from qiskit.quantum_info import Operator
+from qiskit.utils import apply_prefix
+
+from ccqns_drivers.waveforms.drive import Drive
+from ccqns_drivers.waveforms.gates import from_pole, gate_samples, plain_pulse, to_pole
+from ccqns_drivers.waveforms.program import Program, Segment, idle
+from ccqns_drivers.waveforms.trains import snap, train_segment
+from ccqns_lab.arrays import Complexes
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import DoubtfulResult, InputError
+from ccqns_lab.instruction import PULSE_TRAIN, sequence_from_json
+
+# Noise faster than a gate cannot be refocused, and adds about this share to the decay.
+_MAX_GATE_SHARE = 0.02
+
+
+def compile_circuit(circuit: QuantumCircuit, drive: Drive) -> Program:
+    """The drive from the reset to the measurement.
+
+    Neighbouring gates, φ_R included, merge into one pulse. Rotations about z take no time: they turn
+    the phase of all that follows.
+    """
+    segments: list[Segment] = []
+    pending = np.eye(2, dtype=complex)
+    for step in _steps(circuit, drive):
+        if not isinstance(step, Segment):
+            pending = step @ pending
+            continue
+        angle, axis = _tipping(pending)
+        if segments:
+            twist = _twist(pending)
+            frame = cmath.exp(-1j * twist)
+            segments += [plain_pulse(angle, axis * frame, drive), Segment(step.samples * frame, step.repeats)]
+            pending = RZGate(twist).to_matrix()
+        else:
+            segments += [from_pole(angle, axis, drive), step]
+            pending = np.eye(2, dtype=complex)
+    segments.append(to_pole(*_tipping(pending.conj().T), drive))
+    return tuple(segment for segment in segments if segment.length)
+
+
+def _tipping(unitary: Complexes) -> tuple[float, complex]:
+    """The angle, and the axis x + iy, of the rotation that takes |0⟩ where the unitary does."""
+    stay, flip = unitary[:, 0]
+    return 2 * math.atan2(abs(flip), abs(stay)), 1j * cmath.exp(1j * (cmath.phase(flip) - cmath.phase(stay)))
+
+
+def _twist(unitary: Complexes) -> float:
+    """The rotation about z that the unitary makes before its `_tipping`."""
+    angle, axis = _tipping(unitary)
+    rest = RGate(-angle, cmath.phase(axis)).to_matrix() @ unitary
+    return cmath.phase(rest[1, 1] / rest[0, 0])
+
+
+def _steps(circuit: QuantumCircuit, drive: Drive) -> Iterator[Segment | Complexes]:
+    """The unitary of each gate, and the segment of all else."""
+    for operation in _before_measurement(circuit):
+        if operation.name == PULSE_TRAIN:
+            sequence = _playable(operation.params[0], drive)
+            yield RYGate(sequence.phi_r).to_matrix()
+            yield train_segment(sequence, drive)
+            yield RYGate(-sequence.phi_r).to_matrix()
+        elif operation.name == "barrier":
+            yield idle(0)
+        elif isinstance(operation, Delay):
+            yield idle(_delay_samples(operation, drive))
+        elif isinstance(operation, Gate):
+            yield Operator(operation).data
+        else:
+            raise InputError(
+                f"A circuit must hold only gates, delays and pulse trains, but has {operation.name!r}."
+            )
+
+
+def _before_measurement(circuit: QuantumCircuit) -> list[Instruction]:
+    if circuit.num_qubits != 1 or circuit.num_clbits != 1:
+        raise InputError(
+            "A circuit for a station must have one qubit and one bit, "
+            f"but has {circuit.num_qubits} and {circuit.num_clbits}."
+        )
+    if circuit.parameters:
+        raise InputError(f"A circuit's parameters must be bound, but {circuit.parameters[0]} is not.")
+    operations = [instruction.operation for instruction in circuit.data]
+    while operations and operations[-1].name == "barrier":
+        operations.pop()
+    if not operations or operations.pop().name != "measure":
+        raise InputError(f"A circuit must end with a measurement, but {circuit.name!r} does not.")
+    return operations
+
+
+def _delay_samples(delay: Delay, drive: Drive) -> int:
+    samples = delay.params[0] if delay.unit == "dt" else apply_prefix(delay.params[0], delay.unit) / drive.dt
+    if abs(samples - round(samples)) > 1e-3:
+        raise InputError(
+            f"A delay must be a multiple of {drive.dt * 1e9:g} ns, but is {samples * drive.dt * 1e9:g} ns."
+        )
+    return int(round(samples))
+
+
+@lru_cache(maxsize=32)
+def _playable(payload: str, drive: Drive) -> PulseSequence:
+    sequence = sequence_from_json(payload)
+    if snap(sequence, drive) != sequence:
+        raise InputError(
+            f"A train must lie on the grid of {drive.dt * 1e9:g} ns, but {sequence.name!r} does not. "
+            "Run and analyse backend.as_played(sequence) in its place."
+        )
+    width = gate_samples(drive) * drive.dt
+    if 2 * width > _MAX_GATE_SHARE * sequence.duration:
+        warnings.warn(
+            f"Preparation and basis pulses of {width * 1e9:.4g} ns are long beside the "
+            f"{sequence.duration * 1e9:.4g} ns of sequence {sequence.name!r}. Fast noise can bias its decay "
+            f"by about {2 * width / sequence.duration:.0%}. Use more repetitions or shorter gates.",
+            DoubtfulResult,
+            stacklevel=1,
+        )
+    return sequence

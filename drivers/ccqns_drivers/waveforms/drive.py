@@ -1,0 +1,64 @@
+"""What the compiler must know of the line that drives the qubit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccqns_lab.arrays import Complexes
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.errors import InputError
+
+MHZ = 2e6 * math.pi
+MIN_PULSE_SAMPLES = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drive:
+    """Times are in seconds and rates in rad/s.
+
+    Attributes:
+        dt: The sample period.
+        full_scale_rabi: The Rabi rate that a sample of magnitude 1 gives.
+        max_amplitude: The largest magnitude that a sample may have.
+        min_width: The narrowest pulse that the line passes.
+        gate_width: The width of preparation and basis pulses. None takes the shortest that fits.
+        refocus: Whether preparation and basis pulses undo the dephasing of their own duration.
+    """
+
+    dt: float
+    full_scale_rabi: float
+    max_amplitude: float = 1.0
+    min_width: float = 0.0
+    gate_width: float | None = None
+    refocus: bool = True
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.full_scale_rabi) and self.full_scale_rabi > 0):
+            raise InputError(
+                "The full-scale Rabi rate must be positive and finite, "
+                f"but is {self.full_scale_rabi / MHZ:g} MHz."
+            )
+
+    @property
+    def max_rabi(self) -> float:
+        return self.full_scale_rabi * self.max_amplitude
+
+    @property
+    def limits(self) -> DriveLimits:
+        narrowest = max(self.samples_covering(self.min_width), MIN_PULSE_SAMPLES) * self.dt
+        return DriveLimits(min_width=narrowest, max_rabi=self.max_rabi, grid=self.dt)
+
+    def samples_covering(self, duration: float) -> int:
+        return math.ceil(duration / self.dt - 1e-6)
+
+    def amplitudes(self, rabi: Complexes, what: str) -> Complexes:
+        """Ω_x + iΩ_y as fractions of full scale. Too strong a drive is refused, never clipped."""
+        peak = float(np.abs(rabi).max(initial=0.0))
+        if peak > self.max_rabi * (1 + 1e-9):
+            raise InputError(
+                f"The drive must stay within {self.max_rabi / MHZ:.5g} MHz, "
+                f"but {what} needs {peak / MHZ:.5g} MHz."
+            )
+        # A design that sits on the limit may pass it by a rounding error, which vendors' checks refuse.
+        return rabi / max(self.full_scale_rabi, peak * (1 + 1e-12))

@@ -1,0 +1,74 @@
+"""Pulses for the rotations that the theory takes to be instantaneous.
+
+While a pulse tips the qubit from the pole through θ(t), noise that is slower than the pulse already
+dephases it for a time ∫ sin θ dt. That would lengthen every train by an amount that the analysis does
+not know. So the qubit is first tipped the other way, just far enough to make the integral vanish. To
+first order the pair is then an ideal pulse at the very edge of the train.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ccqns_drivers.waveforms.drive import Drive
+from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, require_room
+from ccqns_lab.arrays import Floats
+from ccqns_lab.errors import InputError
+
+_NO_ROTATION = 1e-9
+
+
+def plain_pulse(angle: float, axis: complex, drive: Drive) -> Segment:
+    """One cosine pulse about the axis x + iy, a complex number of magnitude 1."""
+    return _pulses([angle] if abs(angle) > _NO_ROTATION else [], axis, drive)
+
+
+def from_pole(angle: float, axis: complex, drive: Drive) -> Segment:
+    """Tips |0⟩ by an angle of 0 to π about the axis."""
+    if not drive.refocus or angle <= _NO_ROTATION:
+        return plain_pulse(angle, axis, drive)
+    back = _back_swing(angle)
+    return _pulses([-back, back + angle], axis, drive)
+
+
+def to_pole(angle: float, axis: complex, drive: Drive) -> Segment:
+    """Undoes `from_pole`."""
+    return Segment(-from_pole(angle, axis, drive).samples[::-1])
+
+
+def gate_samples(drive: Drive) -> int:
+    """The width of one pulse of a gate, in samples."""
+    largest = math.pi + (_back_swing(math.pi) if drive.refocus else 0.0)
+    shortest = drive.samples_covering(max(2 * largest / drive.max_rabi, drive.limits.min_width))
+    count = shortest if drive.gate_width is None else round(drive.gate_width / drive.dt)
+    if count < shortest:
+        raise InputError(
+            f"gate_width_ns must be at least {shortest * drive.dt * 1e9:.4g} to stay within the limits of "
+            f"the drive, but is {count * drive.dt * 1e9:.4g}."
+        )
+    require_room("samples of a gate", count, MAX_SAMPLES)
+    return count
+
+
+def _pulses(areas: list[float], axis: complex, drive: Drive) -> Segment:
+    rabi = np.kron(areas, _unit_pulse(gate_samples(drive))) * (axis / drive.dt)
+    return Segment(drive.amplitudes(rabi.astype(complex), "a gate"))
+
+
+def _unit_pulse(count: int) -> Floats:
+    """The share of a cosine pulse's area in each sample."""
+    return (1 - np.cos(2 * np.pi * (np.arange(count) + 0.5) / count)) / count
+
+
+@lru_cache(maxsize=256)
+def _back_swing(angle: float) -> float:
+    from scipy.optimize import brentq
+
+    shares = _unit_pulse(256)
+    progress = np.cumsum(shares) - shares / 2
+
+    def dephasing_time(back: float) -> float:
+        return float(np.sum(np.sin(-back * progress) + np.sin((back + angle) * progress - back)))
+
+    return float(brentq(dephasing_time, 0.0, math.pi / 2))
