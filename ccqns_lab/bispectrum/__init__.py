@@ -1,0 +1,1 @@
+"""The time-ordered bispectrum, on the domains of the filters zzz and xzz."""

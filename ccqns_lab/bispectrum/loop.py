@@ -1,0 +1,171 @@
+"""The Kramers–Kronig check of S̃_xzz, and the resampling of the intervals that it flags."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccqns_lab.analysis.naming import next_names, round_of
+from ccqns_lab.analysis.options import AnalysisOptions
+from ccqns_lab.analysis.result import Check, Diagnostic, Request, Result, Series, Spectrum
+from ccqns_lab.arrays import Floats
+from ccqns_lab.bispectrum.causality import THRESHOLD, Slice, inferred_spectrum, slices
+from ccqns_lab.bispectrum.projections import Grid
+from ccqns_lab.bispectrum.resampling import point_readout, probing_sequences, sample_between
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.cumulants.basis import LagBasis
+from ccqns_lab.cumulants.comb import CombEstimate, Signals
+from ccqns_lab.cumulants.regression import Posterior
+from ccqns_lab.design.tone import limits_of
+from ccqns_lab.errors import InputError
+
+_SEQUENCES_PER_POINT = 3
+_CHECK = "kramers_kronig_xzz"
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """The loop keeps no state: an interval has been resampled if some train probes its inner points.
+
+    Attributes:
+        like: A base train, whose cycle and length the new ones follow.
+        shots: What to ask for each setting of a new train.
+    """
+
+    grid: Grid
+    basis: LagBasis
+    posterior: Posterior
+    signals: Signals
+    like: PulseSequence
+    shots: int
+
+    def refine(
+        self, result: Result, comb: CombEstimate, sequences: Sequence[PulseSequence], options: AnalysisOptions
+    ) -> Result:
+        """The result with the check, the inferred Im S̃_xzz, the points sampled so far and the next requests.
+
+        A flagged interval gets its midpoint measured. If the continuous fit then still fails to explain the
+        sign flip, its quarter points follow.
+        """
+        lines = slices(self.grid, comb)
+        fitted = self.posterior.read(self.grid.readout(self.basis.spectrum, self.basis.spectrum))[0]
+        unexplained = _flagged(slices(self.grid, comb, fitted))
+        result = replace(
+            result,
+            spectra=(*result.spectra, inferred_spectrum(self.grid, lines)),
+            diagnostics=(*result.diagnostics, _plot(lines, self.grid)),
+        )
+        missing, flagged = [], _flagged(lines)
+        for second, third in flagged:
+            for stretch, offset in ((2, 0.5), (4, 0.25), (4, 0.75)):
+                triad = np.array([-second - offset - third, second + offset, third])
+                if sample := sample_between(self.signals, triad, self.grid, self.basis, self.posterior):
+                    result = self._with_sample(result, triad, *sample)
+                elif stretch == 2:
+                    missing.append((triad, stretch))
+                    break
+                elif (second, third) in unexplained:
+                    missing.append((triad, stretch))
+        settled = not missing and not set(flagged) & set(unexplained)
+        result = replace(result, checks=(*result.checks, self._check(flagged, lines, settled=settled)))
+        # While S̃⁽⁺⁾ is unsettled, so is what gets subtracted here.
+        if missing and result.status == "converged":
+            return self._request(result, *missing[0], sequences, options)
+        return result
+
+    def _request(
+        self,
+        result: Result,
+        triad: Floats,
+        stretch: int,
+        sequences: Sequence[PulseSequence],
+        options: AnalysisOptions,
+    ) -> Result:
+        left = options.budget - sum(round_of(each.name) > 0 for each in sequences)
+        if left < 1:
+            return replace(result, status="budget_spent")
+        names = next_names([each.name for each in sequences], min(left, _SEQUENCES_PER_POINT))
+        limits = options.limits or limits_of(sequences)
+        try:
+            trains = probing_sequences(names, triad, stretch, self.like, self.grid.harmonics, limits)
+        except InputError as reason:
+            warning = f"The flagged interval of S̃_xzz cannot be resampled. {reason}"
+            return replace(result, status="budget_spent", warnings=(*result.warnings, warning))
+        action = f"measure {', '.join(names)}, for S̃_xzz at ({triad[0]:g}, {triad[1]:g}) ω_h"
+        return replace(
+            result,
+            status="needs_more",
+            requests=tuple(Request(each, self.shots) for each in trains),
+            iterations=(
+                *result.iterations[:-1],
+                *(replace(last, action=action) for last in result.iterations[-1:]),
+            ),
+        )
+
+    def _with_sample(self, result: Result, triad: Floats, values: Floats, stderr: Floats) -> Result:
+        """With one more point, moved into the principal domain, in the comb's and the continuous S̃_xzz."""
+        conjugate = np.array([1, np.sign(triad[0])])
+        first, *others = np.sign(triad[0]) * triad * self.grid.fundamental
+        fitted = self.posterior.read(point_readout(triad * self.grid.fundamental, self.basis))
+        added = {
+            (f"{part}_s_xzz", estimator): (value[index] * conjugate[index], error[index])
+            for estimator, (value, error) in (("comb", (values, stderr)), ("continuous", fitted))
+            for index, part in enumerate(("re", "im"))
+        }
+
+        def extended(each: Spectrum) -> Spectrum:
+            if (point := added.get((each.quantity, each.estimator))) is None:
+                return each
+            omega = np.vstack([each.omega, [first, max(others)]])
+            return replace(
+                each,
+                omega=omega,
+                value=np.append(each.value, point[0]),
+                stderr=np.append(each.stderr, point[1]),
+            )
+
+        return replace(result, spectra=tuple(map(extended, result.spectra)))
+
+    def _check(self, flagged: dict[tuple[int, int], float], lines: list[Slice], *, settled: bool) -> Check:
+        chi = max(float(line.scores.max()) for line in lines)
+        figures = {"chi": chi, "threshold": THRESHOLD}
+        if not flagged:
+            return Check(
+                _CHECK, "pass", f"Im S̃_xzz follows from its real part along ω2: χ* is {chi:.2g}.", figures
+            )
+        (second, third), hertz = next(iter(flagged)), self.grid.fundamental / (2 * np.pi)
+        figures |= {"f2_low_hz": second * hertz, "f2_high_hz": (second + 1) * hertz, "f3_hz": third * hertz}
+        place = f"S̃_xzz has structure between ω2 = {second} and {second + 1} ω_h at ω3 = {third} ω_h (χ* = {chi:.2g})"
+        if settled:
+            return Check(
+                _CHECK,
+                "pass",
+                f"{place}. It has been resampled, and the continuous fit explains it.",
+                figures,
+            )
+        return Check(_CHECK, "warn", f"{place}, which the comb does not resolve.", figures)
+
+
+def _flagged(lines: list[Slice]) -> dict[tuple[int, int], float]:
+    """The scores above the threshold by (k2 of the interval's lower end, k3), the largest first.
+
+    The slice k3 = 0 is its own conjugate, so half of it is left out.
+    """
+    scores = {
+        (int(second), line.third): float(score)
+        for line in lines
+        for second, score in zip(line.second, line.scores, strict=False)
+        if score > THRESHOLD and (line.third or second < 0)
+    }
+    return dict(sorted(scores.items(), key=lambda item: -item[1]))
+
+
+def _plot(lines: list[Slice], grid: Grid) -> Diagnostic:
+    megahertz = grid.fundamental / 2e6 / np.pi
+    series = tuple(
+        Series(f"ω3 = {line.third} ω_h", line.second * megahertz, line.residual / line.scale, curve=True)
+        for line in lines
+    )
+    return Diagnostic(
+        _CHECK, "Kramers–Kronig residual of S̃_xzz", "f2 (MHz)", "Δ over its standard error", series
+    )

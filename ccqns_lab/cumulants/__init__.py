@@ -1,0 +1,1 @@
+"""What the commutator spectrum and the bispectrum share: causal cumulants fitted with exact filters."""

@@ -1,0 +1,140 @@
+"""The comb's inversion for a spectrum beyond S̃⁽⁺⁾, with error bars that hold its leakage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ccqns_lab.analysis.naming import is_holdout
+from ccqns_lab.analysis.options import Logarithm
+from ccqns_lab.arrays import Floats
+from ccqns_lab.comb.matrices import regularised_inverse
+from ccqns_lab.control.frame import is_periodic
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.cumulants.basis import LagBasis
+from ccqns_lab.cumulants.departures import Departures
+from ccqns_lab.cumulants.regression import Posterior
+from ccqns_lab.measurements import SettingGrid
+from ccqns_lab.response.train import Train
+from ccqns_lab.tomography.bloch import bloch_map
+from ccqns_lab.tomography.calibration import calibrate
+from ccqns_lab.tomography.coefficients import CHANNELS, FROM_GENERATOR, coefficients_of
+
+# Areas that were rounded in a file leave about this much net rotation.
+_PERIODIC = 0.02
+_RIDGE = 3.0
+
+
+def channel_rows(kernels: Floats, channels: Sequence[str]) -> Floats:
+    """Rows for each channel αγ in turn, shape (channels·trains, k), from kernels of shape (trains, 12, k)."""
+    return np.vstack([FROM_GENERATOR[CHANNELS.index(channel)] @ kernels for channel in channels])
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """Coefficients I_{α,γ} of periodic trains, less what Gaussian classical noise and the statics give.
+
+    Attributes:
+        values: Shape (channels, trains).
+        covariance: Between the channels of each train, shape (trains, channels, channels).
+        exact: Takes a cumulant's basis coefficients to `values` with exact filters, shape (channels, trains, k).
+    """
+
+    sequences: tuple[PulseSequence, ...]
+    values: Floats
+    covariance: Floats
+    exact: Floats
+
+    def select(self, kept: Sequence[bool]) -> Signals:
+        picked = np.flatnonzero(kept)
+        sequences = tuple(self.sequences[index] for index in picked)
+        return Signals(sequences, self.values[:, picked], self.covariance[picked], self.exact[:, picked])
+
+    @property
+    def full_covariance(self) -> Floats:
+        """Of `values.ravel()`."""
+        order = np.arange(self.values.size).reshape(self.values.T.shape).T.ravel()
+        return block_diag(*self.covariance)[np.ix_(order, order)]
+
+
+def comb_signals(
+    departures: Departures,
+    nuisance: Floats,
+    basis: LagBasis,
+    brackets: str,
+    channels: Sequence[str],
+    logarithm: Logarithm,
+) -> Signals | None:
+    """The signals of the periodic trains whose settings give these channels, or None if there are none."""
+    model, measurements = departures.model, departures.measurements
+    calibration, picked = calibrate(measurements), [CHANNELS.index(each) for each in channels]
+    found = []
+    for sequence, expected in zip(departures.sequences, departures.expected_rows(nuisance), strict=True):
+        if is_holdout(sequence.name) or not is_periodic(sequence, tolerance=_PERIODIC):
+            continue
+        train, grid = Train.of(sequence), measurements.grid(sequence.name)
+        turn = model.detuning.value * train.area + model.amplitude_error.value * train.drive
+        measured, gaussian = (
+            coefficients_of(sequence, bloch_map(sequence, each, calibration), logarithm, turn)
+            for each in (grid, SettingGrid(expected, grid.variance, grid.shots))
+        )
+        if measured.has(*channels):
+            values = (measured.values - gaussian.values).ravel()[picked]
+            exact = channel_rows(basis.kernels(train, [brackets])[0][None], channels)
+            found.append((sequence, values, measured.covariance[np.ix_(picked, picked)], exact))
+    if not found:
+        return None
+    sequences, *columns = zip(*found, strict=True)
+    return Signals(
+        sequences, np.stack(columns[0], axis=1), np.stack(columns[1]), np.stack(columns[2], axis=1)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class CombEstimate:
+    """The comb's unknowns.
+
+    Attributes:
+        stderr: Shot noise, and the leakage that the continuous fit implies.
+        covariance: Shot noise, and the leakage of any cumulant of that size and shape. Checks use it.
+    """
+
+    values: Floats
+    stderr: Floats
+    covariance: Floats
+
+
+def invert_comb(
+    signals: Signals,
+    matrix: Floats,
+    readout: Floats,
+    posterior: Posterior,
+    stages: Sequence[slice] = (slice(None),),
+    free: Floats | None = None,
+) -> CombEstimate:
+    """Solve signals = matrix·unknowns stage by stage, each time subtracting the stages before.
+
+    A stage leans on the rows that later stages leave alone, and on those with little leakage.
+
+    Args:
+        readout: Takes the cumulant's basis coefficients to the unknowns.
+        free: Columns, each at its largest likely size, of further unknowns that are not wanted.
+    """
+    exact, shots = np.vstack(signals.exact), signals.full_covariance * posterior.inflation
+    leakage = ((exact - matrix @ readout) @ posterior.prior) ** 2
+    noise = shots + np.diag(leakage.sum(axis=1)) + (0 if free is None else free @ free.T)
+    bound = _RIDGE * np.linalg.norm(readout @ posterior.prior, axis=1).max()
+    solver, unsolved = np.zeros(matrix.T.shape), np.ones(matrix.shape[1], dtype=bool)
+    for stage in stages:
+        unsolved[stage] = False
+        later = bound * matrix[:, unsolved]
+        inverse = regularised_inverse(matrix[:, stage], noise + later @ later.T, bound)
+        solver[stage] = inverse - inverse @ matrix @ solver
+
+    error, covariance = solver @ exact - readout, solver @ shots @ solver.T
+    stderr = np.sqrt(np.diag(covariance) + np.sum(np.square(posterior.read(error)), axis=0))
+    leaked = error @ posterior.prior
+    return CombEstimate(solver @ signals.values.ravel(), stderr, covariance + leaked @ leaked.T)

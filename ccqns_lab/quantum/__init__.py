@@ -1,0 +1,1 @@
+"""The commutator spectrum, which only a quantum bath has."""
