@@ -1,0 +1,113 @@
+"""Batches as circuits, and their counts from a backend."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+
+from ccqns_experiments.acquisition.journal import Journal
+from ccqns_experiments.acquisition.schedule import Batch
+from ccqns_lab.analysis.options import AnalysisOptions
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.instruction import PULSE_TRAIN, tomography_circuit
+from ccqns_lab.measurements import Count, Setting
+
+
+def batch_circuits(batch: Batch) -> list[QuantumCircuit]:
+    circuits = [tomography_circuit(batch.sequence, setting) for setting in batch.settings]
+    for circuit in circuits:
+        # A simulator must keep its own error below the shot noise of all passes together.
+        circuit.metadata["total_shots"] = batch.total_shots
+    return circuits
+
+
+def as_count(metadata: Mapping[str, Any], counts: Mapping[str, int]) -> Count:
+    """The row for one circuit, from its metadata and its counts."""
+    shots, ones = int(sum(counts.values())), int(counts.get("1", 0))
+    return Count(metadata["sequence"], metadata["prepare"], metadata["measure"], shots, ones)
+
+
+def as_played(backend: BackendV2 | None, sequence: PulseSequence) -> PulseSequence:
+    """The sequence on the backend's sample grid, if it has one."""
+    snap = getattr(backend, "as_played", None)
+    return snap(sequence) if snap else sequence
+
+
+def playable_limits(backend: BackendV2 | None, options: AnalysisOptions) -> DriveLimits | None:
+    """The tighter of the backend's limits and those of the options, one by one."""
+    hardware, asked = getattr(backend, "limits", None), options.limits
+    if hardware is None or asked is None:
+        return hardware or asked
+    return DriveLimits(
+        min_width=max(hardware.min_width, asked.min_width),
+        max_rabi=min(filter(None, (hardware.max_rabi, asked.max_rabi)), default=None),
+        max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
+        grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
+    )
+
+
+def require_pulse_trains(backend: BackendV2) -> None:
+    if PULSE_TRAIN not in backend.target:
+        raise InputError(
+            f"The backend must have the {PULSE_TRAIN!r} instruction in its target, but {backend.name} has not."
+        )
+
+
+@dataclass
+class Meter:
+    """Measures batches on one qubit, through `backend.run` or through a sampler."""
+
+    backend: BackendV2
+    seed: int
+    qubit: int = 0
+    sampler: BaseSamplerV2 | None = None
+    run_options: Mapping[str, Any] = field(default_factory=dict)
+    transpile_options: Mapping[str, Any] = field(default_factory=lambda: {"optimization_level": 0})
+    _made: dict[tuple[str, int], dict[Setting, QuantumCircuit]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        require_pulse_trains(self.backend)
+
+    def measure(self, batch: Batch, journal: Journal) -> None:
+        """Add a row for each setting. On a simulator they depend only on the seed and the rows before."""
+        size = self.backend.max_circuits or len(batch.settings)
+        for first in range(0, len(batch.settings), size):
+            circuits = self._circuits(replace(batch, settings=batch.settings[first : first + size]))
+            seed = int(np.random.SeedSequence([self.seed, len(journal.rows)]).generate_state(1)[0])
+            try:
+                counts = self._counts(circuits, batch.shots, seed)
+            except BaseException:
+                # A station keeps the shots that a broken job had already taken.
+                if taken := getattr(self.backend, "unfinished", None):
+                    journal.add_rows(list(taken))
+                    taken.clear()
+                raise
+            journal.add_rows([as_count(c.metadata, n) for c, n in zip(circuits, counts, strict=True)])
+
+    def _circuits(self, batch: Batch) -> list[QuantumCircuit]:
+        made = self._made.setdefault((batch.name, batch.total_shots), {})
+        if new := tuple(setting for setting in batch.settings if setting not in made):
+            made.update(zip(new, self._placed(replace(batch, settings=new)), strict=True))
+        return [made[setting] for setting in batch.settings]
+
+    def _placed(self, batch: Batch) -> list[QuantumCircuit]:
+        circuits = batch_circuits(batch)
+        used = {name for circuit in circuits for name in circuit.count_ops()} - {"barrier"}
+        if self.qubit == 0 and used <= set(self.backend.operation_names):
+            return circuits
+        return transpile(circuits, self.backend, initial_layout=[self.qubit], **self.transpile_options)
+
+    def _counts(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[Mapping[str, int]]:
+        if self.sampler is not None:
+            return [pub.join_data().get_counts() for pub in self.sampler.run(circuits, shots=shots).result()]
+        options = {**self.run_options, "shots": shots}
+        if hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = seed
+        result = self.backend.run(circuits, **options).result()
+        return [result.get_counts(index) for index in range(len(circuits))]

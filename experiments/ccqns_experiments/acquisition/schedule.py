@@ -1,0 +1,79 @@
+"""The order in which settings are measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+
+from ccqns_lab import caps
+from ccqns_lab.analysis.options import Target
+from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.measurements import REFERENCE, Setting
+from ccqns_lab.tomography.settings import required_settings
+
+PASSES = 4
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One visit to a sequence, or to the `reference` settings if that is None.
+
+    Each setting gets `shots` now, and `total_shots` over all visits.
+    """
+
+    sequence: PulseSequence | None
+    settings: tuple[Setting, ...]
+    shots: int
+    total_shots: int
+
+    @property
+    def name(self) -> str:
+        return self.sequence.name if self.sequence else REFERENCE
+
+
+def interleave(requests: Sequence[Request], target: Target, passes: int) -> list[Batch]:
+    """Split the shots over passes that each visit every sequence and the `reference` settings.
+
+    Every second pass retraces the one before. A steady drift then weighs the same on every setting,
+    and cannot pose as a feature of the spectrum. The order depends on the names alone.
+    """
+    require_measurable(requests, passes)
+    totals = [(request.sequence, request.shots) for request in requests]
+    whole = [
+        Batch(sequence, required_settings(target, sequence), shots, shots)
+        for sequence, shots in [(None, max(shots for _, shots in totals)), *totals]
+    ]
+    batches = []
+    for index in range(passes):
+        step = -1 if index % 2 else 1
+        for batch in _shuffled(whole, index // 2)[::step]:
+            if shots := batch.shots // passes + (index < batch.shots % passes):
+                batches.append(Batch(batch.sequence, batch.settings[::step], shots, batch.shots))
+    return batches
+
+
+def require_measurable(requests: Sequence[Request], passes: int) -> None:
+    if passes < 1:
+        raise InputError(f"passes must be at least 1, but is {passes}.")
+    caps.require_at_most("passes", passes, caps.PASSES)
+    if not requests:
+        raise InputError("There must be at least one sequence to measure, but there is none.")
+    seen = set()
+    for request in requests:
+        name = request.sequence.name
+        if name == REFERENCE:
+            raise InputError(
+                f"The name {REFERENCE!r} must be left for the calibration, but a sequence has it."
+            )
+        if name in seen:
+            raise InputError(f"Each sequence must have its own name, but {name!r} is used twice.")
+        if request.shots < 1:
+            raise InputError(f"shots must be at least 1, but is {request.shots}.")
+        caps.require_at_most("shots", request.shots, caps.SHOTS)
+        seen.add(name)
+
+
+def _shuffled(batches: list[Batch], salt: int) -> list[Batch]:
+    # A hash, unlike a random generator, gives the same order in every release.
+    return sorted(batches, key=lambda batch: blake2b(f"{salt} {batch.name}".encode()).digest())

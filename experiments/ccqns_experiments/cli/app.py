@@ -1,0 +1,196 @@
+"""The commands and their flags. Each imports its work when called, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Exit, Option, Typer, echo
+
+from ccqns_experiments.cli import flags
+from ccqns_experiments.cli.flags import file, folder, positive, whole
+from ccqns_experiments.cli.outcome import reported
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        echo(f"ccqns-lab {version('ccqns-lab')}")
+        raise Exit
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+@app.callback()
+def _ccqns(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Quantum noise spectroscopy for real and simulated qubits. To begin: ccqns run gaussian-line"""
+
+
+@app.command()
+@reported
+def run(
+    protocol: Annotated[
+        str, Argument(metavar="PROTOCOL", help="A TOML file, or gaussian-line, quantum-bath or bispectrum.")
+    ],
+    device: Annotated[Path | None, file("A simulated qubit. A bundled protocol brings its own.")] = None,
+    station: Annotated[Path | None, file("A QCoDeS station, or `virtual` for the bundled one.")] = None,
+    engine: Annotated[flags.Engine | None, Option(help="The simulator's engine. Default: auto.")] = None,
+    traces: flags.Traces = None,
+    shots: Annotated[int | None, whole("For each setting, in place of the protocol's.", 1)] = None,
+    seed: flags.Seed = None,
+    out: Annotated[Path | None, folder("Default: a new folder under runs/.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
+    method: flags.Method = None,
+    precision: flags.Precision = None,
+    budget: flags.Budget = None,
+    logarithm: flags.Logarithm = None,
+    model: flags.Model = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Measure a protocol adaptively, and write a report."""
+    from ccqns_experiments.cli.run import run_protocol
+
+    setup = _given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
+    choices = _given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
+    run_protocol(protocol, setup, choices, out=out, resume=resume, scheduler=scheduler)
+
+
+@app.command()
+@reported
+def analyze(
+    run_dir: Annotated[
+        Path | None,
+        Argument(metavar="[RUN_DIR]", help="An --out folder of run or analyze, to analyse again."),
+    ] = None,
+    sequences: Annotated[list[Path] | None, file("A table of sequences. Repeat it to join files.")] = None,
+    counts: Annotated[list[Path] | None, file("Counts or expectations. Repeat it to join files.")] = None,
+    decay: Annotated[Path | None, file("Ramsey, echo, CPMG or XY decays.")] = None,
+    target: Annotated[flags.Target | None, Option(help="The spectra to estimate. Default: psd.")] = None,
+    out: Annotated[Path | None, folder("Where the results go. Default: RUN_DIR.")] = None,
+    method: flags.Method = None,
+    precision: flags.Precision = None,
+    budget: flags.Budget = None,
+    logarithm: flags.Logarithm = None,
+    model: flags.Model = None,
+    min_width_ns: Annotated[float | None, positive("The narrowest pulse of the next sequences.")] = None,
+    max_rabi_mhz: flags.MaxRabi = None,
+    max_pulses: flags.MaxPulses = None,
+    grid_ns: Annotated[float | None, positive("The sample period of the next sequences.")] = None,
+) -> None:
+    """Analyse measured data, and say what to measure next."""
+    from ccqns_experiments.cli.analyze import analyze_inputs, find_inputs
+
+    choices = _given(
+        target=target, method=method, precision=precision, budget=budget, logarithm=logarithm, model=model
+    )
+    limits = _given(
+        min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
+    )
+    analyze_inputs(
+        find_inputs(run_dir, sequences or [], counts or [], decay), out or run_dir, choices, limits
+    )
+
+
+@app.command()
+@reported
+def simulate(
+    sequences: flags.Sequences,
+    device: Annotated[Path, file("A simulated qubit, or the name of a bundled protocol.")],
+    out: Annotated[Path, file("Where the counts go.")],
+    shots: Annotated[
+        int | None, whole("For each setting. 0 writes expectations. Default: the table's shots column.")
+    ] = None,
+    engine: Annotated[flags.Engine, Option(help="The simulator's engine.")] = "auto",
+    traces: flags.Traces = None,
+    seed: flags.Seed = None,
+    reference: Annotated[
+        bool, Option("--reference", help="Add the rows that calibrate preparation and readout.")
+    ] = False,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Write all 18 settings of each sequence on a simulated qubit."""
+    from ccqns_experiments.cli.simulate import simulate_file
+
+    simulate_file(
+        sequences,
+        device,
+        out,
+        shots,
+        seed=seed,
+        scheduler=scheduler,
+        engine=engine,
+        traces=traces,
+        reference=reference,
+    )
+
+
+@app.command()
+@reported
+def design(
+    harmonics: Annotated[int, whole("The comb's harmonics are 0 to N - 1.", 1)],
+    out: Annotated[Path, file("Where the sequences go. A plot goes beside it.")],
+    target: Annotated[flags.Target, Option(help="The spectra to design for.")] = "psd",
+    cycle_ns: Annotated[float, positive("The cycle time.")] = 960,
+    repetitions: Annotated[int, whole("Cycles in a train.", 1)] = 10,
+    min_width_ns: Annotated[float, positive("The narrowest pulse.")] = 11,
+    max_rabi_mhz: flags.MaxRabi = None,
+    max_pulses: flags.MaxPulses = None,
+    grid_ns: Annotated[float, positive("The instrument's sample period.")] = 1,
+    shots: Annotated[int, whole("For each setting, to state the expected errors.", 1)] = 10_000,
+    seed: Annotated[int, whole("One seed gives one design.")] = 0,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Design sequences for a band, within the hardware's limits."""
+    from ccqns_experiments.cli.design import design_file
+
+    limits = _given(
+        min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
+    )
+    request = {"cycle": cycle_ns / 1e9, "repetitions": repetitions, "seed": seed, "shots": shots}
+    design_file(target, harmonics, out, limits, request, scheduler=scheduler)
+
+
+@app.command()
+@reported
+def predict(
+    run_dir: Annotated[Path, Argument(metavar="RUN_DIR", help="An --out folder of run or analyze.")],
+    sequences: flags.Sequences,
+    out: Annotated[Path, file("Where the expectations go.")],
+    cpmg: Annotated[int, whole("The pulses of the CPMG whose T2 is shown.", 1)] = 16,
+) -> None:
+    """Predict any sequences from the fitted noise, with errors."""
+    from ccqns_experiments.cli.predict import predict_file
+
+    predict_file(run_dir, sequences, out, cpmg=cpmg)
+
+
+@app.command()
+@reported
+def export(
+    sequences: flags.Sequences,
+    program_format: Annotated[
+        Literal["q1asm", "seqc", "openpulse"], Option("--format", help="The language of the programs.")
+    ],
+    out: Annotated[Path, folder("Where the programs go.")],
+    full_scale_rabi_mhz: Annotated[
+        float | None, positive("The Rabi rate at amplitude 1. Default: 200.")
+    ] = None,
+    station: Annotated[Path | None, file("Take the calibration from this station.")] = None,
+) -> None:
+    """Write sequences as programs for an instrument."""
+    from ccqns_experiments.cli.export import export_file
+
+    export_file(sequences, program_format, out, full_scale_rabi_mhz=full_scale_rabi_mhz, station=station)

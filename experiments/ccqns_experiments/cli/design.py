@@ -1,0 +1,42 @@
+"""`ccqns design`."""
+
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from ccqns_lab.design.request import design
+
+from ccqns_experiments.cli.display import progress, say, show_table
+from ccqns_experiments.cli.outcome import warn
+from ccqns_experiments.cli.paths import require_output_file
+from ccqns_experiments.storage.settings import LimitsTable
+from ccqns_lab.analysis.options import Target
+from ccqns_lab.formats.atomic import write_atomically
+from ccqns_lab.formats.sequences import write_sequences
+from ccqns_lab.parallel import connect
+
+
+def design_file(
+    target: Target,
+    harmonics: int,
+    out: Path,
+    limits: dict[str, Any],
+    request: dict[str, Any],
+    *,
+    scheduler: str | None,
+) -> None:
+    require_output_file(out)
+    with connect(scheduler) as client, progress("Designing"):
+        made = design(target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request)
+    write_sequences(out, made.sequences)
+    show_table((name, f"{value:.4g}") for name, value in made.figures.items())
+    for doubt in made.warnings:
+        warn(doubt)
+    say(f"Wrote {len(made.sequences)} sequences to {out}.")
+    if out.is_file():
+        from ccqns_experiments.report.figures import design_figure
+
+        plot, image = out.with_name(f"{out.stem}_design.png"), BytesIO()
+        design_figure(made).savefig(image, format="png", dpi=130)
+        write_atomically(plot, image.getvalue())
+        say(f"Plot: {plot}")

@@ -1,0 +1,71 @@
+"""The flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import BadParameter, Option
+
+
+def whole(flag_help: str, least: int = 0) -> Any:
+    """A flag for a whole number, which may be written as 1e5."""
+
+    def parse(text: str | int) -> int:
+        try:
+            value = int(text) if str(text).isdecimal() else float(text)
+        except ValueError:
+            value = float("nan")
+        if not (value >= least and value % 1 == 0):
+            raise BadParameter(f"It must be a whole number from {least}, but is {text}.")
+        return int(value)
+
+    return Option(parser=parse, metavar="N", help=flag_help)
+
+
+def positive(flag_help: str) -> Any:
+    def parse(text: str | float) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = float("nan")
+        if not 0 < value < float("inf"):
+            raise BadParameter(f"It must be a positive number, but is {text}.")
+        return value
+
+    return Option(parser=parse, metavar="X", help=flag_help)
+
+
+def file(flag_help: str) -> Any:
+    return Option(metavar="FILE", help=flag_help)
+
+
+def folder(flag_help: str) -> Any:
+    return Option(metavar="DIR", help=flag_help)
+
+
+Target = Literal["psd", "quantum", "bispectrum"]
+Engine = Literal["auto", "fast", "dynamics"]
+
+Sequences = Annotated[Path, file("A table of sequences.")]
+Seed = Annotated[int | None, whole("One seed gives one result. Without it, one is drawn and shown.")]
+Traces = Annotated[
+    int | None, whole("Monte Carlo traces. By default, enough to stay below the shot noise.", 1)
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
+Method = Annotated[
+    Literal["continuous", "comb"] | None,
+    Option(help="The rule that picks the next sequences. Default: continuous."),
+]
+Precision = Annotated[
+    float | None,
+    positive("Stop at this relative error of each line's weight, and twice it of its width. Default: 0.05."),
+]
+Budget = Annotated[int | None, whole("The most extra sequences to ask for. Default: 12.")]
+Logarithm = Annotated[
+    Literal["map", "axis"] | None,
+    Option(help="For the comb: of the whole Bloch map (default), or the paper's, one axis at a time."),
+]
+Model = Annotated[
+    str | None, Option(metavar="TERMS", help="A named model to fit too, such as lorentzian+white+line.")
+]
+MaxRabi = Annotated[float | None, positive("The peak Rabi rate, after overlapping pulses add.")]
+MaxPulses = Annotated[int | None, whole("The most pulses in a cycle.", 1)]

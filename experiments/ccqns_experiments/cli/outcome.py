@@ -1,0 +1,104 @@
+"""How a command ends: its warnings, its one message on failure, and its exit code."""
+
+import logging
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec
+
+from typer import Exit
+
+from ccqns_experiments.storage.interrupts import handling_stop_signals
+from ccqns_lab.errors import DoubtfulResult, InputError
+
+Flags = ParamSpec("Flags")
+
+doubts: list[str] = []
+"""The warnings that the running command has shown."""
+
+_BAD_INPUT = (InputError, FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+# A second Ctrl-C this soon would break into the clean-up that switches outputs off.
+_GRACE_SECONDS = 10.0
+
+
+def printable(text: object) -> str:
+    """Text that cannot steer a terminal."""
+    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in str(text))
+
+
+def warn(message: object) -> None:
+    if str(message) not in doubts:
+        doubts.append(str(message))
+        print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+def reported(command: Callable[Flags, None]) -> Callable[Flags, None]:
+    """Turn whatever the command raises into one message and an exit code."""
+
+    @wraps(command)
+    def guarded(*args: Flags.args, **kwargs: Flags.kwargs) -> None:
+        stop = _Stop()
+        try:
+            with handling_stop_signals(stop), _own_warnings_only():
+                command(*args, **kwargs)
+        except (Exception, KeyboardInterrupt) as error:
+            if os.environ.get("CCQNS_TRACEBACK"):
+                traceback.print_exc()
+            cause = "Stopped before the end." if stop.asked else _describe(error)
+            print(f"Error: {printable(' '.join([cause, *getattr(error, '__notes__', ())]))}", file=sys.stderr)
+            raise Exit(2 if isinstance(error, _BAD_INPUT) and not stop.asked else 1) from None
+
+    return guarded
+
+
+class _Stop:
+    """Makes every stop signal a KeyboardInterrupt, so that all clean-up runs."""
+
+    asked = 0.0
+
+    def __call__(self, *_: object) -> None:
+        if not self.asked or time.monotonic() - self.asked > _GRACE_SECONDS:
+            self.asked = time.monotonic()
+            raise KeyboardInterrupt
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    # QCoDeS wraps a database's error in one that only says that it rolled back.
+    if str(error).startswith("Rolling back") and error.__cause__:
+        return _describe(error.__cause__)
+    return f"{type(error).__name__}: {error}".rstrip(": .") + "."
+
+
+class _OwnLogRecords(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith("ccqns"):
+            warn(record.getMessage())
+
+
+@contextmanager
+def _own_warnings_only() -> Iterator[None]:
+    """Show our doubts as they arise. Those of libraries mean nothing to the user, and bring tracebacks."""
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, DoubtfulResult):
+            warn(message)
+
+    doubts.clear()
+    handler = _OwnLogRecords(logging.WARNING)
+    logging.root.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DoubtfulResult)
+            warnings.showwarning = show
+            yield
+    finally:
+        logging.root.removeHandler(handler)

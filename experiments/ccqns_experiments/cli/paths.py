@@ -1,0 +1,32 @@
+"""The files and bundled names that flags give."""
+
+from pathlib import Path
+from typing import Any
+
+from ccqns_experiments.protocols import BUNDLED
+from ccqns_experiments.storage.folder import require_not_run_data
+from ccqns_lab.errors import InputError
+
+
+def require_output_file(out: Path, *inputs: Path) -> None:
+    """Refuse a bad --out before the work is done."""
+    if out.is_dir():
+        raise InputError(f"--out must be a file, but {out} is a folder.")
+    if any(parent.is_file() for parent in out.parents):
+        raise InputError(f"--out must lie in a folder, but {out} lies in a file.")
+    if out.is_file() and any(each.exists() and out.samefile(each) for each in inputs):
+        raise InputError(f"--out must not overwrite an input, but {out} is one.")
+    require_not_run_data(out)
+
+
+def device_at(given: Path) -> Any:
+    """The device in a file, or else that of the bundled protocol of this name."""
+    from ccqns_sim import bundled_device, load_device
+
+    return bundled_device(str(given)) if str(given) in BUNDLED and not given.is_file() else load_device(given)
+
+
+def station_at(given: Path) -> Path:
+    from ccqns_drivers import virtual_station_file
+
+    return virtual_station_file() if str(given) == "virtual" and not given.is_file() else given

@@ -1,0 +1,124 @@
+"""The adaptive loop for an experiment, on any backend."""
+
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import ExperimentData
+
+from ccqns_experiments.acquisition.journal import Journal
+from ccqns_experiments.acquisition.loop import playable, run_loop, with_holdouts
+from ccqns_experiments.acquisition.meter import Meter
+from ccqns_experiments.framework.experiments import SpectroscopyExperiment
+from ccqns_experiments.storage.folder import run_to_continue, writing_to
+from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
+from ccqns_lab.analysis.result import Request
+from ccqns_lab.errors import InputError
+from ccqns_lab.instruction import sequence_to_json
+
+_SHOTS = 10_000
+
+
+def run_adaptive(
+    experiment: SpectroscopyExperiment,
+    backend: BackendV2 | None = None,
+    *,
+    shots: int | None = None,
+    sampler: BaseSamplerV2 | None = None,
+    holdout: bool = True,
+    out: str | Path | None = None,
+    resume: bool = False,
+) -> ExperimentData:
+    """Measure the experiment, then what its analysis asks for, until that is content or its budget is spent.
+
+    Unlike `experiment.run`, this waits for the end, and raises what goes wrong.
+
+    Args:
+        experiment: Gives the qubit, the first sequences, and the options of the run and of the analysis.
+        backend: Defaults to the sampler's, or to the experiment's.
+        shots: For each setting of the first round, over all passes. Defaults to passes × the run option
+            `shots`, or to 10,000. The analysis chooses those of later rounds.
+        sampler: Measure through this, in place of `backend.run`.
+        holdout: Whether to measure sequences that test the fit's predictions too.
+        out: A folder for the files of `ccqns run`, written as the run goes.
+        resume: Go on with the run that `out` holds.
+
+    Returns:
+        The counts of all rounds, analysed.
+    """
+    backend = backend or getattr(sampler, "backend", None) or experiment.backend
+    if backend is None:
+        raise InputError("A backend must be given, here or to the experiment, but there is none.")
+    if resume and out is None:
+        raise InputError("To resume, `out` must name the run's folder, but it is None.")
+    experiment = experiment.copy()
+    experiment.backend = backend
+    passes, run_options = experiment.experiment_options.passes, dict(vars(experiment.run_options))
+    if shots is None:
+        shots = passes * (run_options.get("shots") or 0) or _SHOTS
+    seed = run_options.get("seed_simulator") or 0
+    meter = Meter(
+        backend, seed, experiment.physical_qubits[0], sampler, run_options, vars(experiment.transpile_options)
+    )
+    options = experiment.analysis.choices(backend)
+
+    def first_round() -> list[Request]:
+        requests = [Request(sequence, shots) for sequence in experiment.experiment_options.sequences]
+        return with_holdouts(requests, options.limits) if holdout else requests
+
+    if out is None:
+        journal = Journal()
+        journal.add_round(playable(first_round(), meter, passes))
+        run_loop(journal, meter, options, passes=passes)
+    else:
+        setup = _setup(experiment) | {"shots": shots, "seed": seed, "holdout": holdout}
+        state = RunState(setup=setup, analysis=OptionsTable.of(options))
+        journal = _record(Path(out), state, first_round, meter, resume=resume)
+    return _analysed(experiment, journal)
+
+
+def _setup(experiment: SpectroscopyExperiment) -> dict[str, object]:
+    texts = "".join(map(sequence_to_json, experiment.experiment_options.sequences))
+    return {
+        "experiment": experiment.experiment_type,
+        "backend": experiment.backend.name,
+        "qubit": int(experiment.physical_qubits[0]),
+        "passes": experiment.experiment_options.passes,
+        "sequence_list_digest": sha256(texts.encode()).hexdigest(),
+    }
+
+
+def _record(
+    folder: Path, state: RunState, first_round: Callable[[], list[Request]], meter: Meter, *, resume: bool
+) -> Journal:
+    # These bring in QCoDeS, which a run in memory does without.
+    from ccqns_experiments.storage.results import store_result
+    from ccqns_experiments.storage.run import record_run
+
+    with writing_to(folder):
+        state = state.continuing(run_to_continue(folder, resume=resume))
+        journal, result = record_run(folder, state, first_round, meter)
+        store_result(folder, result, journal.sequences, FolderSettings(analysis=state.analysis, run=state))
+    return journal
+
+
+def _analysed(experiment: SpectroscopyExperiment, journal: Journal) -> ExperimentData:
+    experiment.set_experiment_options(sequences=journal.sequences)
+    data = ExperimentData(experiment=experiment)
+    data.add_data(
+        [
+            {
+                "counts": {"0": row.shots - row.ones, "1": row.ones},
+                "shots": row.shots,
+                "meas_level": 2,
+                "metadata": {"sequence": row.sequence, "prepare": row.prepare, "measure": row.measure},
+            }
+            for row in journal.rows
+        ]
+    )
+    data = experiment.analysis.run(data).block_for_results()
+    if errors := data.errors():
+        raise RuntimeError(f"The analysis failed: {errors.strip()}")
+    return data

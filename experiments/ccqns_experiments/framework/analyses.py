@@ -1,0 +1,144 @@
+"""The analysis of noise spectroscopy as a qiskit-experiments analysis."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, fields, replace
+from typing import Any, ClassVar
+
+from qiskit.providers import Options
+from qiskit_experiments.framework import (
+    AnalysisConfig,
+    AnalysisResultData,
+    ArtifactData,
+    BaseAnalysis,
+    ExperimentData,
+    FigureData,
+)
+from uncertainties import Variable
+
+from ccqns_experiments.acquisition.loop import analyze_rows
+from ccqns_experiments.acquisition.meter import as_count, playable_limits
+from ccqns_experiments.framework.dataset import spectra_dataset
+from ccqns_experiments.report.figures import result_figures
+from ccqns_lab.analysis.options import AnalysisOptions, Target
+from ccqns_lab.analysis.result import Estimate, Result
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError, require_one_of
+from ccqns_lab.instruction import sequence_from_json
+
+_CHOICES = tuple(field.name for field in fields(AnalysisOptions) if field.name != "target")
+_LINE_UNITS = {"center": "rad/s", "fwhm": "rad/s", "height": "1/s", "weight": "rad/s²"}
+_UNIT_OF_SUFFIX = {"_per_s": "1/s", "_hz": "Hz", "_ns": "ns", "_us": "µs", "_s": "s", "_k": "K"}
+_QUALITY = {"pass": "good", "warn": "bad", "fail": "bad", "skipped": "unknown"}
+
+
+class SpectroscopyAnalysis(BaseAnalysis):
+    """Gives the status, lines, estimates and checks as results, and the spectra as the artifact `spectra`."""
+
+    target: ClassVar[Target]
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        """Default analysis options.
+
+        Analysis Options:
+            method, precision, budget, logarithm, limits, model: As in `ccqns_lab.AnalysisOptions`.
+            plot (bool): Whether to draw figures.
+        """
+        options = super()._default_options()
+        options.update_options(plot=True, **{name: getattr(AnalysisOptions, name) for name in _CHOICES})
+        return options
+
+    def set_options(self, **fields: Any) -> None:
+        """Set options. Bad ones are refused here, as errors in the analysis thread do not raise."""
+        for name in fields:
+            require_one_of("An analysis option", name, [*vars(self.options), "generate_figures"])
+        if isinstance(fields.get("limits"), dict):
+            fields["limits"] = DriveLimits(**fields["limits"])
+        replace(self.choices(), **{name: fields[name] for name in _CHOICES if name in fields})
+        super().set_options(**fields)
+
+    def config(self) -> AnalysisConfig:
+        config = super().config()
+        limits = config.options.get("limits")
+        return replace(config, options=config.options | {"limits": asdict(limits)}) if limits else config
+
+    def choices(self, backend: Any = None) -> AnalysisOptions:
+        """The options as the pipeline takes them, within the backend's limits."""
+        asked = AnalysisOptions(target=self.target, **{name: self.options[name] for name in _CHOICES})
+        return replace(asked, limits=playable_limits(backend, asked))
+
+    def result(self, experiment_data: ExperimentData) -> Result:
+        """The whole result, with its noise model and next sequences. Waits for the jobs, and raises errors."""
+        if errors := experiment_data.block_for_results().job_errors():
+            raise RuntimeError(f"A job of the experiment failed: {errors.strip()}")
+        return self._result(experiment_data)
+
+    def _result(self, experiment_data: ExperimentData) -> Result:
+        rows = tuple(as_count(datum["metadata"], datum["counts"]) for datum in experiment_data.data())
+        return analyze_rows(_sequences(experiment_data), rows, self.choices(experiment_data.backend))
+
+    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
+        result = self._result(experiment_data)
+        entries = [*_entries(result), ArtifactData(name="spectra", data=spectra_dataset(result))]
+        # A composite experiment says through this attribute whether it wants its components' figures.
+        if not self.options.plot or getattr(self, "_generate_figures", None) == "never":
+            return entries, []
+        qubits = "_".join(map(str, self._get_experiment_components(experiment_data)))
+        figures = result_figures(result, _sequences(experiment_data))
+        return entries, [FigureData(figure, name=f"{name}_{qubits}.svg") for name, figure in figures.items()]
+
+
+class PsdAnalysis(SpectroscopyAnalysis):
+    """Estimates S̃⁽⁺⁾ and its narrow lines."""
+
+    target = "psd"
+
+
+class QuantumAnalysis(SpectroscopyAnalysis):
+    """Estimates S̃⁽⁻⁾ beside S̃⁽⁺⁾, and tests whether the bath is classical."""
+
+    target = "quantum"
+
+
+class BispectrumAnalysis(SpectroscopyAnalysis):
+    """Estimates S̃_zzz and S̃_xzz beside S̃⁽⁺⁾, and tests whether the noise is Gaussian."""
+
+    target = "bispectrum"
+
+
+def _sequences(experiment_data: ExperimentData) -> tuple[PulseSequence, ...]:
+    if "sequences" not in experiment_data.metadata:
+        raise InputError(
+            "The data must come from a spectroscopy experiment, but its metadata have no sequences. "
+            "For a composite experiment, pass flatten_results=False and take its child_data()."
+        )
+    return tuple(map(sequence_from_json, experiment_data.metadata["sequences"]))
+
+
+def _entries(result: Result) -> Iterator[AnalysisResultData]:
+    sound = result.status != "inconsistent" and all(check.verdict != "fail" for check in result.checks)
+    finished = _quality(sound and result.status == "converged")
+    yield AnalysisResultData(
+        "status", result.status, quality=finished, extra={"warnings": list(result.warnings)}
+    )
+    for number, line in enumerate(result.lines, start=1):
+        for name, unit in _LINE_UNITS.items():
+            yield _number(f"line{number}_{name}", getattr(line, name), unit, finished)
+    for name, estimate in result.estimates.items():
+        by_name = next((unit for suffix, unit in _UNIT_OF_SUFFIX.items() if name.endswith(suffix)), "")
+        yield _number(name, estimate, estimate.unit or by_name, _quality(sound))
+    for check in result.checks:
+        extra = {"message": check.message, "figures": {key: float(x) for key, x in check.figures.items()}}
+        yield AnalysisResultData(
+            f"check_{check.name}", check.verdict, quality=_QUALITY[check.verdict], extra=extra
+        )
+
+
+def _number(name: str, estimate: Estimate, unit: str, quality: str) -> AnalysisResultData:
+    value = Variable(float(estimate.value), float(estimate.stderr))
+    return AnalysisResultData(name, value, quality=quality, extra={"unit": unit})
+
+
+def _quality(good: bool) -> str:
+    return "good" if good else "bad"

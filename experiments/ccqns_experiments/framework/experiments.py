@@ -1,0 +1,142 @@
+"""One round of noise spectroscopy as a qiskit-experiments experiment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2, Options
+from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, ExperimentData
+
+from ccqns_experiments.acquisition.meter import as_played, batch_circuits, require_pulse_trains
+from ccqns_experiments.acquisition.schedule import interleave
+from ccqns_experiments.framework.analyses import (
+    BispectrumAnalysis,
+    PsdAnalysis,
+    QuantumAnalysis,
+    SpectroscopyAnalysis,
+)
+from ccqns_lab.analysis.options import Target
+from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.instruction import sequence_from_json, sequence_to_json
+
+# What Qiskit's simulators take when a run names no shots.
+_USUAL_SHOTS = 1024
+
+
+class SpectroscopyExperiment(BaseExperiment):
+    """Prepare, play a pulse train, change the basis and measure, for each setting that the target needs.
+
+    Circuits with no train, named `reference`, calibrate preparation and readout.
+
+    Args:
+        physical_qubits: The one qubit to probe.
+        sequences: The trains to play.
+        backend: Any backend with the `pulse_train` instruction.
+    """
+
+    analysis_class: ClassVar[type[SpectroscopyAnalysis]]
+
+    def __init__(
+        self,
+        physical_qubits: Sequence[int],
+        sequences: Sequence[PulseSequence],
+        backend: BackendV2 | None = None,
+    ) -> None:
+        if len(physical_qubits) != 1:
+            raise InputError(
+                f"physical_qubits must name one qubit, but names {len(physical_qubits)}. "
+                "Use a ParallelExperiment for several."
+            )
+        super().__init__(physical_qubits, analysis=self.analysis_class(), backend=backend, backend_run=True)
+        self.set_experiment_options(sequences=sequences)
+
+    @classmethod
+    def _default_experiment_options(cls) -> Options:
+        """Default experiment options.
+
+        Experiment Options:
+            sequences (list[PulseSequence]): The trains to play.
+            passes (int): How often each circuit is listed. Every second pass retraces the one before,
+                so that a steady drift weighs the same on all. A setting gets passes × shots.
+        """
+        options = super()._default_experiment_options()
+        options.update_options(sequences=[], passes=2)
+        return options
+
+    @classmethod
+    def _default_transpile_options(cls) -> Options:
+        # Starting worker processes takes longer than transpiling these short circuits.
+        return Options(optimization_level=0, num_processes=1)
+
+    @property
+    def target(self) -> Target:
+        return self.analysis_class.target
+
+    def set_experiment_options(self, **fields: Any) -> None:
+        if "sequences" in fields:
+            fields["sequences"] = [
+                sequence_from_json(each) if isinstance(each, str) else each for each in fields["sequences"]
+            ]
+        super().set_experiment_options(**fields)
+
+    def circuits(self) -> list[QuantumCircuit]:
+        passes = self.experiment_options.passes
+        shots = passes * (self.run_options.get("shots") or _USUAL_SHOTS)
+        batches = interleave([Request(each, shots) for each in self._played()], self.target, passes)
+        return [circuit for batch in batches for circuit in batch_circuits(batch)]
+
+    def run(
+        self,
+        backend: BackendV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        analysis: Any = "default",
+        timeout: float | None = None,
+        backend_run: bool | None = None,
+        **run_options: Any,
+    ) -> ExperimentData:
+        """As `BaseExperiment.run`, but through `backend.run` unless a sampler is given."""
+        if backend_run is None and sampler is not None:
+            backend_run = False
+        return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
+
+    def config(self) -> ExperimentConfig:
+        """The configuration, with each sequence as JSON text."""
+        config = super().config()
+        texts = [sequence_to_json(each) for each in self.experiment_options.sequences]
+        return replace(
+            config,
+            args=(list(self.physical_qubits), []),
+            experiment_options=config.experiment_options | {"sequences": texts},
+        )
+
+    def _finalize(self) -> None:
+        if self.backend is not None:
+            require_pulse_trains(self.backend)
+
+    def _metadata(self) -> dict[str, Any]:
+        return super()._metadata() | {"sequences": [sequence_to_json(each) for each in self._played()]}
+
+    def _played(self) -> list[PulseSequence]:
+        return [as_played(self.backend, each) for each in self.experiment_options.sequences]
+
+
+class PsdExperiment(SpectroscopyExperiment):
+    """Measures S̃⁽⁺⁾: the power spectrum and its dispersive part."""
+
+    analysis_class = PsdAnalysis
+
+
+class QuantumExperiment(SpectroscopyExperiment):
+    """Measures the commutator spectrum S̃⁽⁻⁾ beside S̃⁽⁺⁾."""
+
+    analysis_class = QuantumAnalysis
+
+
+class BispectrumExperiment(SpectroscopyExperiment):
+    """Measures the bispectra S̃_zzz and S̃_xzz beside S̃⁽⁺⁾."""
+
+    analysis_class = BispectrumAnalysis

@@ -1,0 +1,3 @@
+"""Protocol files, and the bundled protocols."""
+
+BUNDLED = ("gaussian-line", "quantum-bath", "bispectrum")

@@ -1,0 +1,90 @@
+"""A protocol: what to measure first, with how many shots, within which limits, and how to analyse it."""
+
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from ccqns_experiments.acquisition.schedule import PASSES
+from ccqns_experiments.protocols import BUNDLED
+from ccqns_experiments.protocols.sources import Context, Source
+from ccqns_experiments.storage.settings import ChoicesTable, LimitsTable, OptionsTable
+from ccqns_lab import caps
+from ccqns_lab.analysis.options import Target
+from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.formats.settings import StrictModel, place_of, read_toml, validate
+
+
+class ProtocolTable(StrictModel):
+    """The content of a protocol file. Its paths start from the file's folder."""
+
+    target: Target = "psd"
+    shots: int = Field(10_000, ge=1, le=caps.SHOTS)
+    passes: int = Field(PASSES, ge=1, le=caps.PASSES)
+    holdout: bool = True
+    device: str | None = None
+    sequences: tuple[Source, ...] = Field(min_length=1)
+    limits: LimitsTable | None = None
+    analysis: ChoicesTable = ChoicesTable()
+
+    @field_validator("sequences", mode="before")
+    @classmethod
+    def _allow_a_single_table(cls, given: Any) -> Any:
+        return [given] if isinstance(given, dict) else given
+
+
+@dataclass(frozen=True)
+class Protocol:
+    path: Path
+    table: ProtocolTable
+    bundled: bool
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    @property
+    def digest(self) -> str:
+        return sha256(self.table.model_dump_json(exclude_defaults=True).encode()).hexdigest()
+
+    @property
+    def analysis(self) -> OptionsTable:
+        table = self.table
+        return OptionsTable(target=table.target, limits=table.limits, **table.analysis.model_dump())
+
+    def requests(
+        self, limits: DriveLimits | None, *, shots: int | None = None, client: Any = None
+    ) -> list[Request]:
+        """The sequences of the first round. `shots` overrides all those that the file gives."""
+        context = Context(self.path.parent, self.table.target, limits, self.table.shots, client)
+        requests = []
+        for index, source in enumerate(self.table.sequences):
+            each = shots or source.shots or self.table.shots
+            with place_of(self.path, ("sequences", index)).blamed():
+                requests += [
+                    Request(sequence, each) for sequence in source.build(replace(context, shots=each))
+                ]
+        return requests
+
+
+def load_protocol(given: str | Path) -> Protocol:
+    """A bundled protocol by name, or a TOML file."""
+    bundled = given in BUNDLED
+    path = Path(__file__).with_name(f"{given}.toml") if bundled else Path(given)
+    if not path.exists():
+        raise InputError(
+            f"The protocol must be a TOML file or one of {', '.join(BUNDLED)}, but is {str(given)!r}."
+            f"{suggest(str(given), BUNDLED)}"
+        )
+    return Protocol(path, validate(ProtocolTable, read_toml(path), source=path), bundled)
+
+
+def protocol_sequences(protocol: str | Path) -> list[PulseSequence]:
+    """The first sequences of a protocol file, or of `gaussian-line`, `quantum-bath` or `bispectrum`."""
+    loaded = load_protocol(protocol)
+    return [request.sequence for request in loaded.requests(loaded.analysis.options().limits)]

@@ -1,0 +1,1 @@
+"""Output folders: their settings, their counts and their QCoDeS database."""

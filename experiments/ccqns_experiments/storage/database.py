@@ -1,0 +1,110 @@
+"""The QCoDeS database of a run. It mirrors counts.csv, row for row."""
+
+import json
+import math
+import sqlite3
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from qcodes.dataset import InterDependencies_, connect, load_by_id, new_data_set, new_experiment
+from qcodes.dataset.data_set import DataSet
+from qcodes.parameters import ParamSpecBase
+from qcodes.utils import NumpyJSONEncoder
+
+from ccqns_lab.measurements import Count
+
+_ROW = ParamSpecBase("row", "numeric", "Row of counts.csv")
+_COLUMNS = (
+    ParamSpecBase("sequence", "text", "Sequence"),
+    ParamSpecBase("prepare", "text", "Prepared state"),
+    ParamSpecBase("measure", "text", "Measured axis"),
+    ParamSpecBase("shots", "numeric", "Shots"),
+    ParamSpecBase("ones", "numeric", "Outcomes −1"),
+    ParamSpecBase("expectation", "numeric", "Expectation value"),
+    ParamSpecBase("stored_at", "numeric", "Unix time of storing", "s"),
+)
+_NAME = "noise_spectroscopy"
+
+
+class Database:
+    """One dataset, which a resumed run goes on filling. Only a finished run that is extended adds another.
+
+    Args:
+        snapshot: The state of the instruments. That of a resumed run joins the metadata `later_snapshots`.
+        metadata: Stored as JSON under each key.
+    """
+
+    def __init__(self, path: Path, *, snapshot: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
+        self._snapshot, self._metadata = snapshot, metadata
+        is_new = not path.exists()
+        if is_new:
+            self._create(path)
+        self._connection = _connect(path)
+        ids = [run_id for (run_id,) in self._connection.execute("SELECT run_id FROM runs ORDER BY run_id")]
+        datasets: list[Any] = [load_by_id(run_id, self._connection) for run_id in ids]
+        self._size = sum(dataset.number_of_results for dataset in datasets)
+        self._dataset: DataSet = datasets[-1]
+        if self._dataset.running and not is_new:
+            later = json.loads(self._dataset.metadata.get("later_snapshots", "[]"))
+            entry = {"first_row": self._size, "snapshot": snapshot}
+            self._dataset.add_metadata("later_snapshots", _to_json([*later, entry]))
+
+    def catch_up(self, rows: Sequence[Count]) -> None:
+        """Add those of the run's rows that are not in the database yet."""
+        if len(rows) > self._size:
+            self._open().add_results([_record(index, rows[index]) for index in range(self._size, len(rows))])
+            self._size = len(rows)
+
+    def store_sequences(self, table: str) -> None:
+        self._metadata = {**self._metadata, "sequences": table}
+        if self._dataset.running:
+            self._dataset.add_metadata("sequences", table)
+
+    def finish(self, snapshot: Mapping[str, Any]) -> None:
+        if self._dataset.running:
+            self._dataset.add_metadata("final_snapshot", _to_json(snapshot))
+            self._dataset.mark_completed()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _open(self) -> DataSet:
+        if not self._dataset.running:
+            self._dataset = self._start_dataset(self._connection)
+        return self._dataset
+
+    def _create(self, path: Path) -> None:
+        """Build the database under another name, so that a kill cannot leave half a schema."""
+        draft = path.with_name(f".{path.name}.draft")
+        for stale in (draft, *path.parent.glob(f"*{path.name}*-journal")):
+            stale.unlink(missing_ok=True)
+        with closing(_connect(draft)) as connection:
+            new_experiment(_NAME, sample_name="qubit", conn=connection)
+            self._start_dataset(connection)
+        draft.replace(path)
+
+    def _start_dataset(self, connection: Any) -> DataSet:
+        dataset = new_data_set(_NAME, conn=connection, in_memory_cache=False)
+        for key, value in self._metadata.items():
+            dataset.add_metadata(key, value if isinstance(value, str) else _to_json(value))
+        layout = InterDependencies_(dependencies=dict.fromkeys(_COLUMNS, (_ROW,)))
+        dataset.prepare(snapshot={"station": self._snapshot}, interdeps=layout)
+        return dataset
+
+
+def _connect(path: Path) -> sqlite3.Connection | Any:
+    # QCoDeS puts the name in a URI, where ?, # and % would mean something else.
+    return connect(quote(path.as_posix(), safe="/:"))
+
+
+def _to_json(value: object) -> str:
+    return json.dumps(value, cls=NumpyJSONEncoder)
+
+
+def _record(index: int, row: Count) -> dict[str, Any]:
+    expectation = 1 - 2 * row.ones / row.shots if row.shots else math.nan
+    return vars(row) | {"row": index, "expectation": expectation, "stored_at": time.time()}

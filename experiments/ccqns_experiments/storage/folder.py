@@ -1,0 +1,143 @@
+"""An output folder: its files, its one writer, and what may be replaced in it."""
+
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
+from ccqns_lab.errors import InputError
+from ccqns_lab.formats.results import read_json, read_summary, write_json
+from ccqns_lab.formats.settings import validate
+
+SEQUENCES = "sequences.csv"
+COUNTS = "counts.csv"
+DECAY = "decay.csv"
+DATABASE = "runs.db"
+SETTINGS = "settings.json"
+SUMMARY = "summary.json"
+_LOCK = ".lock"
+_TABLES = (SEQUENCES, COUNTS, DECAY)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Data for one of a folder's tables: the files that they came from, and how to write them."""
+
+    sources: Sequence[Path]
+    write: Callable[[Path], object]
+
+
+def read_settings(folder: Path) -> FolderSettings:
+    """The folder's settings, or the defaults if it has none."""
+    if (folder / SUMMARY).is_file():
+        read_summary(folder)  # Refuses a newer format.
+    path = folder / SETTINGS
+    if not path.is_file():
+        return FolderSettings()
+    return validate(FolderSettings, read_json(path), source=path)
+
+
+def write_settings(folder: Path, settings: FolderSettings) -> None:
+    write_json(folder / SETTINGS, settings.model_dump())
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system frees the lock however the process ends."""
+    is_new = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError) as error:
+        raise InputError(f"The output must be a folder, but {folder} is a file or lies in one.") from error
+    try:
+        lock = FileLock(folder / _LOCK).acquire(timeout=0)
+    except Timeout as error:
+        raise InputError(
+            f"A folder must have one writer at a time, but another process is writing to {folder}."
+        ) from error
+    try:
+        with lock:
+            for left_by_a_kill in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
+                left_by_a_kill.unlink()
+            yield
+    finally:
+        if is_new and {path.name for path in folder.glob("*")} <= {_LOCK}:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def holds_counts(folder: Path) -> bool:
+    path = folder / COUNTS
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(file.readline() and file.readline())
+
+
+def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
+    """The run to go on with, or None if a new one may start. Raises InputError if data would be lost."""
+    run = read_settings(folder).run
+    if run is None:
+        if held := [name for name in (*_TABLES, DATABASE, SUMMARY) if (folder / name).exists()]:
+            raise InputError(
+                f"A run must have a folder of its own, but {folder} holds {held[0]} and no run to resume. "
+                "Choose another folder."
+            )
+    elif resume:
+        return run
+    elif holds_counts(folder):
+        raise InputError(
+            f"A run must have a folder of its own, but {folder} already holds one. "
+            "Resume it (--resume), or choose another folder."
+        )
+    return None
+
+
+def require_replaceable(folder: Path, sources: Mapping[str, Sequence[Path]]) -> None:
+    """Refuse to copy tables from these files into the folder if that would destroy anything but a copy."""
+    settings = read_settings(folder)
+    for name in _TABLES:
+        path = folder / name
+        if not path.exists() or _is_only_source(path, sources.get(name, ())):
+            continue
+        if settings.run is not None:
+            raise InputError(f"A run must not be overwritten, but {folder} holds one. Choose another --out.")
+        if settings.copies.get(name) != _digest(path):
+            raise InputError(
+                f"--out must not overwrite data, but {path} is not an unchanged copy made by an earlier "
+                "analysis. Choose another --out."
+            )
+
+
+def store_tables(folder: Path, tables: Mapping[str, Table], analysis: OptionsTable) -> None:
+    """Leave in the folder what it takes to repeat an analysis. Call `require_replaceable` first."""
+    settings = read_settings(folder)
+    copies = dict(settings.copies)
+    for name in _TABLES:
+        path = folder / name
+        if name not in tables:
+            path.unlink(missing_ok=True)
+            copies.pop(name, None)
+        elif not _is_only_source(path, tables[name].sources):
+            tables[name].write(path)
+            copies[name] = _digest(path)
+    write_settings(folder, FolderSettings(analysis=analysis, run=settings.run, copies=copies))
+
+
+def require_not_run_data(path: Path) -> None:
+    """Refuse an output file that is part of a run."""
+    named = path.name in (*_TABLES, DATABASE, SETTINGS)
+    if named and path.exists() and (path.parent / DATABASE).exists():
+        raise InputError(f"A run must not be overwritten, but {path} is part of one. Choose another --out.")
+
+
+def _is_only_source(path: Path, sources: Sequence[Path]) -> bool:
+    return len(sources) == 1 and path.exists() and path.samefile(sources[0])
+
+
+def _digest(path: Path) -> str:
+    return sha256(path.read_bytes()).hexdigest()

@@ -1,0 +1,110 @@
+"""A journal that reaches the disk before the run goes on."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, cast
+
+from ccqns_experiments.acquisition.journal import Journal
+from ccqns_experiments.storage.database import Database
+from ccqns_experiments.storage.folder import COUNTS, DATABASE, SEQUENCES, holds_counts, write_settings
+from ccqns_experiments.storage.interrupts import uninterrupted
+from ccqns_experiments.storage.settings import FolderSettings, RunState
+from ccqns_lab.analysis.result import Request
+from ccqns_lab.errors import InputError
+from ccqns_lab.formats.counts import append_counts, read_measurements
+from ccqns_lab.formats.results import versions
+from ccqns_lab.formats.sequences import read_sequences, write_sequences
+from ccqns_lab.measurements import Count
+
+_BATCH_BYTES = 1 << 14
+
+
+class StoredJournal(Journal):
+    """The journal of the run in a locked folder, with all that the folder holds of it already.
+
+    counts.csv is the record, and the database follows it. A round exists once settings.json lists it.
+    """
+
+    def __init__(self, folder: Path, state: RunState, snapshot: Callable[[], Mapping[str, Any]]) -> None:
+        super().__init__()
+        self._folder, self._state, self._snapshot = folder, state, snapshot
+        self._reserve = folder / ".reserve"
+        if state.rounds:
+            self._load_rounds(state.rounds)
+            self._load_rows()
+        self._save_state()
+        if not self.rows:
+            for name in (COUNTS, DATABASE):
+                (folder / name).unlink(missing_ok=True)
+        metadata = {"setup": state.setup, "analysis": state.analysis.model_dump(), "versions": versions()}
+        self._database = Database(folder / DATABASE, snapshot=snapshot(), metadata=metadata)
+
+    def __enter__(self) -> Self:
+        self._keep_room()
+        if self.rounds:
+            self._mirror_sequences()
+        self._database.catch_up(self.rows)
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._reserve.unlink(missing_ok=True)
+        try:
+            if error_type is None:
+                self._database.finish(self._snapshot())
+        finally:
+            self._database.close()
+
+    def add_round(self, requests: Sequence[Request]) -> None:
+        path = self._folder / SEQUENCES
+        write_sequences(path, [*self.sequences, *(each.sequence for each in requests)])
+        # Play the sequences as the file has them, to the last digit, as a resumed run would.
+        stored = read_sequences(path)[-len(requests) :]
+        super().add_round([Request(new, old.shots) for new, old in zip(stored, requests, strict=True)])
+        rounds = [{each.sequence.name: each.shots for each in added} for added in self.rounds]
+        self._state = self._state.model_copy(update={"rounds": rounds})
+        self._save_state()
+        self._mirror_sequences()
+
+    def add_rows(self, rows: Sequence[Count]) -> None:
+        with uninterrupted():
+            try:
+                append_counts(self._folder / COUNTS, rows)
+            except OSError:
+                with suppress(OSError):
+                    self._reserve.unlink()
+                    append_counts(self._folder / COUNTS, rows)
+                raise
+            super().add_rows(rows)
+            self._keep_room()
+            self._database.catch_up(self.rows)
+
+    def _save_state(self) -> None:
+        write_settings(self._folder, FolderSettings(analysis=self._state.analysis, run=self._state))
+
+    def _mirror_sequences(self) -> None:
+        self._database.store_sequences((self._folder / SEQUENCES).read_text(encoding="utf-8-sig"))
+
+    def _load_rounds(self, rounds: list[dict[str, int]]) -> None:
+        path = self._folder / SEQUENCES
+        known = {sequence.name: sequence for sequence in read_sequences(path)}
+        if missing := [name for shots in rounds for name in shots if name not in known]:
+            raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
+        self.rounds = [[Request(known[name], count) for name, count in shots.items()] for shots in rounds]
+
+    def _load_rows(self) -> None:
+        if holds_counts(self._folder):
+            path = self._folder / COUNTS
+            measurements = read_measurements(path, sequences=[each.name for each in self.sequences])
+            if not measurements.are_counts:
+                raise InputError(f"{path} must hold the counts of the run, but holds expectations.")
+            self.rows = cast(list[Count], list(measurements.rows))
+
+    def _keep_room(self) -> None:
+        """Hold back the space to write counts.csv once more, with one more batch, should the disk fill up."""
+        counts = self._folder / COUNTS
+        needed = _BATCH_BYTES + (counts.stat().st_size if counts.exists() else 0)
+        with self._reserve.open("ab") as reserve:
+            # Random bytes take their room on a compressing file system too.
+            reserve.write(os.urandom(max(needed - reserve.tell(), 0)))

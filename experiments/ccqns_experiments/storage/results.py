@@ -1,0 +1,33 @@
+"""The result files and the report of a folder."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ccqns_experiments.report.page import write_report
+from ccqns_experiments.storage.settings import FolderSettings
+from ccqns_lab.analysis.result import Result
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.formats.results import write_result
+
+
+def store_result(
+    folder: Path,
+    result: Result,
+    sequences: Sequence[PulseSequence],
+    settings: FolderSettings,
+    truth: Callable[..., Any] | None = None,
+) -> None:
+    """Write the result files, then the report. `truth` is a simulated spectrum to draw beside the result."""
+    setup = settings.run.setup if settings.run else {}
+    analysis = settings.analysis.model_dump()
+    if result.target == "decay":
+        analysis = {"model": analysis["model"]}
+    limits = analysis.pop("limits", None) or {}
+    shown = {
+        key: value
+        for key, value in (setup | analysis | limits).items()
+        if value is not None and not key.endswith("_digest")
+    }
+    write_result(folder, result, seed=setup.get("seed"), settings=shown)
+    write_report(folder, result, sequences, settings=shown, truth=truth)

@@ -1,0 +1,32 @@
+"""A live run in a folder, from its first or next batch to its report."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ccqns_experiments.acquisition.loop import Observer, playable, run_loop
+from ccqns_experiments.acquisition.meter import Meter
+from ccqns_experiments.storage.journal import StoredJournal
+from ccqns_experiments.storage.settings import RunState
+from ccqns_lab.analysis.result import Request, Result
+
+
+def record_run(
+    folder: Path,
+    state: RunState,
+    first_round: Callable[[], list[Request]],
+    meter: Meter,
+    observer: Observer | None = None,
+) -> tuple[StoredJournal, Result]:
+    """Run the loop into a locked folder. `first_round` is only called if the state has no rounds yet."""
+    passes = state.setup["passes"]
+    first = [] if state.rounds else playable(first_round(), meter, passes)
+    with StoredJournal(folder, state, lambda: _snapshot(meter)) as journal:
+        if first:
+            journal.add_round(first)
+        return journal, run_loop(journal, meter, state.analysis.options(), passes=passes, observer=observer)
+
+
+def _snapshot(meter: Meter) -> dict[str, Any]:
+    backend = meter.backend
+    return backend.snapshot() if hasattr(backend, "snapshot") else {"backend": backend.name}

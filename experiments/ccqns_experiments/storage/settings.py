@@ -1,0 +1,118 @@
+"""The content of settings.json: how a folder's data were measured and analysed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from pydantic import Field
+
+from ccqns_lab.analysis.options import AnalysisOptions, Logarithm, Method, Target
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.errors import InputError
+from ccqns_lab.formats.results import FORMAT
+from ccqns_lab.formats.settings import StrictModel, validate
+
+_RAD_PER_S_PER_MHZ = 2e6 * math.pi
+
+
+def _tidy(value: float) -> float:
+    """Drop what a change of units leaves in the last digits."""
+    return float(f"{value:.14g}")
+
+
+class LimitsTable(StrictModel):
+    """`DriveLimits` in the units of files."""
+
+    min_width_ns: float = Field(_tidy(DriveLimits.min_width * 1e9), gt=0)
+    max_rabi_mhz: float | None = Field(None, gt=0)
+    max_pulses: int | None = Field(None, gt=0)
+    grid_ns: float = Field(_tidy(DriveLimits.grid * 1e9), gt=0)
+
+    @classmethod
+    def of(cls, limits: DriveLimits) -> LimitsTable:
+        return cls(
+            min_width_ns=_tidy(limits.min_width * 1e9),
+            max_rabi_mhz=limits.max_rabi and _tidy(limits.max_rabi / _RAD_PER_S_PER_MHZ),
+            max_pulses=limits.max_pulses,
+            grid_ns=_tidy(limits.grid * 1e9),
+        )
+
+    def limits(self) -> DriveLimits:
+        return DriveLimits(
+            min_width=self.min_width_ns / 1e9,
+            max_rabi=self.max_rabi_mhz and self.max_rabi_mhz * _RAD_PER_S_PER_MHZ,
+            max_pulses=self.max_pulses,
+            grid=self.grid_ns / 1e9,
+        )
+
+
+class ChoicesTable(StrictModel):
+    """The options that leave open what is measured first."""
+
+    method: Method = AnalysisOptions.method
+    precision: float = Field(AnalysisOptions.precision, gt=0, lt=1)
+    budget: int = Field(AnalysisOptions.budget, ge=0)
+    logarithm: Logarithm = AnalysisOptions.logarithm
+    model: str | None = None
+
+
+class OptionsTable(ChoicesTable):
+    """`AnalysisOptions` in the units of files."""
+
+    target: Target = AnalysisOptions.target
+    limits: LimitsTable | None = None
+
+    @classmethod
+    def of(cls, options: AnalysisOptions) -> OptionsTable:
+        return cls(**asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)})
+
+    def changed(self, choices: dict[str, Any]) -> OptionsTable:
+        table = validate(OptionsTable, self.model_dump() | choices)
+        table.options()
+        return table
+
+    def options(self) -> AnalysisOptions:
+        return AnalysisOptions(**self.model_dump() | {"limits": self.limits and self.limits.limits()})
+
+
+class RunState(StrictModel):
+    """A live run.
+
+    Attributes:
+        setup: What decides the counts, and so must not change when the run is resumed.
+        analysis: The options that steer the loop.
+        rounds: For each round, the shots of each setting by sequence name.
+    """
+
+    setup: dict[str, Any]
+    analysis: OptionsTable
+    rounds: list[dict[str, int]] = Field(default_factory=list)
+
+    def continuing(self, earlier: RunState | None) -> RunState:
+        """This state with the rounds of an earlier one, which must have the same setup."""
+        if earlier is None:
+            return self
+        for key in self.setup | earlier.setup:
+            began, now = earlier.setup.get(key), self.setup.get(key)
+            if began != now:
+                what = key.removesuffix("_digest").replace("_", " ")
+                values = "" if key.endswith("_digest") else f" from {began} to {now}"
+                raise InputError(f"A run must be resumed as it began, but its {what} changed{values}.")
+        return self.model_copy(update={"rounds": earlier.rounds})
+
+
+class FolderSettings(StrictModel):
+    """The whole file.
+
+    Attributes:
+        analysis: The options of the results that the folder holds.
+        run: Set if the counts were measured into this folder.
+        copies: The SHA-256 of each table that is only a copy, and may be replaced while it is unchanged.
+    """
+
+    format: int = FORMAT
+    analysis: OptionsTable = OptionsTable()
+    run: RunState | None = None
+    copies: dict[str, str] = Field(default_factory=dict)
