@@ -1,0 +1,1 @@
+"""What the report and a notebook both show of a result."""

@@ -1,0 +1,28 @@
+"""HTML templates. They escape every value, so that names and notes stay text."""
+
+import base64
+import math
+from functools import cache
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+from ccqns_lab.formats.display import wording
+from ccqns_lab.formats.results import line_in_hertz
+
+
+@cache
+def templates(*packages: str) -> Environment:
+    """The templates of this package, and of these others, which may import its macros."""
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader(package, ".") for package in (*packages, __package__)]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(wording=wording, line_in_hertz=line_in_hertz, tau=math.tau, png_uri=_png_uri)
+    return environment
+
+
+def _png_uri(image: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(image).decode()}"

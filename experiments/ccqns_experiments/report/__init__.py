@@ -1,0 +1,1 @@
+"""The offline report of a result, and its plots."""
