@@ -83,7 +83,7 @@ def run_loop(
 
 
 def _still_owed(batch: Batch, credit: Counter[tuple[str, Setting]]) -> list[Batch]:
-    """What is left of the batch once shots that were stored earlier, and are used up here, count towards it."""
+    """What is left of the batch once the shots stored earlier count towards it. They are used up here."""
     owed = defaultdict(list)
     for setting in batch.settings:
         covered = min(batch.shots, credit[batch.name, setting])

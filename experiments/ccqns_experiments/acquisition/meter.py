@@ -55,7 +55,7 @@ def playable_limits(backend: BackendV2 | None, options: AnalysisOptions) -> Driv
 def require_pulse_trains(backend: BackendV2) -> None:
     if PULSE_TRAIN not in backend.target:
         raise InputError(
-            f"The backend must have the {PULSE_TRAIN!r} instruction in its target, but {backend.name} has not."
+            f"The backend's target must have the {PULSE_TRAIN!r} instruction, but {backend.name} lacks it."
         )
 
 

@@ -1,6 +1,5 @@
 """Progress bars on a terminal, and short tables on standard output."""
 
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,11 +7,11 @@ from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
 from rich.text import Text
 
 from ccqns_experiments.cli.outcome import doubts, printable, warn
-from ccqns_lab.analysis.result import Estimate, Result
+from ccqns_lab.analysis.result import Result
+from ccqns_lab.formats.display.wording import keyed, label
 from ccqns_lab.formats.results import line_in_hertz
 
 _STYLES = {
@@ -24,7 +23,6 @@ _STYLES = {
     "inconsistent": "red",
     "fail": "red",
 }
-_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _MOST_LINES = 6
 
 
@@ -51,29 +49,13 @@ def progress(description: str) -> Iterator[Progress]:
 
 
 def show_table(rows: Iterable[tuple[str, str]]) -> None:
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold", overflow="fold")
-    table.add_column(overflow="fold")
-    for label, value in rows:
-        table.add_row(
-            Text(printable(label)), Text(printable(value), _STYLES.get(value.partition(":")[0], ""))
-        )
+    cells = [(printable(name), printable(value)) for name, value in rows]
+    width = max((len(name) for name, _ in cells), default=0) + 2
     console = Console()
-    Console(width=None if console.is_terminal else 120).print(table)
-
-
-def with_error(estimate: Estimate, unit: str = "") -> str:
-    """`3.6458 ± 0.0012 MHz`: two digits of the error, and a prefix for hertz and seconds."""
-    value, error = estimate.value, estimate.stderr
-    if unit in ("Hz", "s") and math.isfinite(value) and value:
-        size = max(abs(value), error if math.isfinite(error) else 0)
-        power = min(max(3 * math.floor(math.log10(size) / 3), -9), 9)
-        value, error, unit = value / 10**power, error / 10**power, _PREFIXES[power] + unit
-    if not (math.isfinite(value) and 1e-9 < error < 1e9):
-        return f"{value:.4g} ± {error:.2g} {unit}".strip()
-    digits = 1 - math.floor(math.log10(error))
-    shown = (f"{round(each, digits) + 0:,.{max(digits, 0)}f}" for each in (value, error))
-    return f"{' ± '.join(shown)} {unit}".strip()
+    for name, value in cells:
+        console.print(
+            Text.assemble((name.ljust(width), "bold"), (value, _STYLES.get(value, ""))), soft_wrap=True
+        )
 
 
 def with_doubts(result: Result) -> Result:
@@ -91,17 +73,16 @@ def show_result(result: Result, folder: Path) -> None:
 
 
 def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
-    yield "status", result.status
+    yield "Status", result.status
     for number, line in enumerate(result.lines[:_MOST_LINES], start=1):
-        figures = line_in_hertz(line)
-        center, width = (with_error(figures[key], "Hz") for key in ("center_hz", "fwhm_hz"))
-        yield f"line {number}", f"{center}, FWHM {width}, height {with_error(line.height, '/s')}"
+        shown = {key: keyed(key, estimate) for key, estimate in line_in_hertz(line).items()}
+        yield f"Line {number}", "{center_hz}, FWHM {fwhm_hz}, height {height_per_s}".format(**shown)
     if len(result.lines) > _MOST_LINES:
         yield "", f"and {len(result.lines) - _MOST_LINES} more in summary.json"
     if not result.lines:
-        yield "lines", "none found"
-    for name, estimate in result.estimates.items():
-        if not name.startswith("comb_"):
-            yield name, with_error(estimate)
+        yield "Lines", "none found"
+    for key, estimate in result.estimates.items():
+        if not key.startswith("comb_"):
+            yield label(key), keyed(key, estimate)
     for check in result.checks:
-        yield f"check {check.name}", check.verdict
+        yield f"Check: {label(check.name)}", check.verdict

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ccqns_experiments.cli.display import progress, say, show_table, with_error
+from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.folder import COUNTS, DECAY, SEQUENCES, SUMMARY
@@ -37,8 +37,8 @@ def predict_file(folder: Path, table: Path, out: Path, *, cpmg: int) -> None:
 def _rows(model: NoiseModel, sequences: list[PulseSequence], cpmg: int) -> Iterator[tuple[str, str]]:
     for label, pulses in (("T2, echo", 1), (f"T2, CPMG-{cpmg}", cpmg)):
         try:
-            yield label, with_error(model.t2(pulses), "s")
+            yield label(model.t2(pulses), "s")
         except InputError:
             yield label, "out of these data's reach"
     for sequence in sequences[:_MOST_SHOWN]:
-        yield f"infidelity, {sequence.name}", with_error(model.gate_infidelity(sequence))
+        yield f"infidelity, {sequence.name}"(model.gate_infidelity(sequence))

@@ -69,7 +69,7 @@ class SpectroscopyAnalysis(BaseAnalysis):
         return replace(asked, limits=playable_limits(backend, asked))
 
     def result(self, experiment_data: ExperimentData) -> Result:
-        """The whole result, with its noise model and next sequences. Waits for the jobs, and raises errors."""
+        """The whole result, with its noise model and next sequences. Waits for it, and raises errors."""
         if errors := experiment_data.block_for_results().job_errors():
             raise RuntimeError(f"A job of the experiment failed: {errors.strip()}")
         return self._result(experiment_data)
