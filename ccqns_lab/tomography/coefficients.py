@@ -112,7 +112,8 @@ def coefficients_of(
         shared=shared,
         known=(np.abs(FROM_GENERATOR) @ known.ravel()).reshape(3, 4) > 0,
         logarithm=logarithm,
-        warnings=_doubts(sequence.name, generator.lost[whole_rows].any(), angle),
+        # The y component fades first, and often does while x and z still serve.
+        warnings=_doubts(sequence.name, bool((generator.lost * whole_rows)[::2].max() > 0.5), angle),
     )
 
 

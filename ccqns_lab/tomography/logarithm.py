@@ -56,7 +56,7 @@ def axis_logarithm(affine: Floats, noise: float) -> Generator:
     lost = (squared < (_FADED * noise) ** 2) | ((across <= 0) & (np.diag(affine) < 0))
     size = np.sqrt(np.maximum(squared, noise**2))
     affine = np.where(lost[:, None], np.eye(3, 4) * size[:, None], affine)
-    return Generator(*_with_jacobian(_by_axis, affine), lost.astype(float))
+    return Generator(*_with_jacobian(by_axis, affine), lost.astype(float))
 
 
 def _whole(affine: Floats, turns: int) -> Floats:
@@ -69,7 +69,8 @@ def _whole(affine: Floats, turns: int) -> Floats:
     return np.concatenate([linear, drift @ affine[..., 3:]], axis=-1).real
 
 
-def _by_axis(affine: Floats) -> Floats:
+def by_axis(affine: Floats) -> Floats:
+    """The value of `axis_logarithm` for maps without noise, shape (..., 3, 4)."""
     size = np.sqrt((affine[..., :3] ** 2).sum(axis=-1) - affine[..., 3] ** 2 + 0j)
     angle = np.arccos(np.diagonal(affine, axis1=-2, axis2=-1) / size)
     scaled = affine / (size * np.sinc(angle / np.pi))[..., None]

@@ -1,0 +1,79 @@
+"""The comb inversion: Re S̃⁽⁺⁾ from a decay channel, then Im S̃⁽⁺⁾ from a rotation channel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.comb.kramers_kronig import Part, interpolant
+from ccqns_lab.comb.layout import FINEST, Comb
+from ccqns_lab.comb.matrices import comb_matrix, regularised_inverse, tooth_shares
+from ccqns_lab.comb.table import Samples, Table
+from ccqns_lab.control.sequence import PulseSequence
+
+# Over the trains' length: a spectrum this large would leave no signal, so the ridge biases nothing measurable.
+_BOUND = 100.0
+# Of the coefficient: what is unknown beyond the band, for all of the filter's weight that lies there.
+_LEAKED = 0.2
+_LEAST_SHARE = 0.08
+
+
+def invert_real(comb: Comb, table: Table, channel: str | None = None) -> Samples:
+    """Re S̃⁽⁺⁾ at the harmonics and the resampled points."""
+    channel = channel or comb.channels[0]
+    matrix = comb_matrix(comb.base, comb.real * comb.fundamental, channel).real
+    picked = table.picker(table.rows(channel, comb.base))
+    base = Samples(comb.real, _inverse(comb, table, comb.base, comb.real, matrix, picked) @ picked)
+    return _with_resamples(comb, table, channel, base, None)
+
+
+def invert_imaginary(comb: Comb, table: Table, real: Samples, channel: str | None = None) -> Samples:
+    """Im S̃⁽⁺⁾, after what Re S̃⁽⁺⁾ adds to the same channel has been subtracted."""
+    channel = channel or comb.channels[1]
+    if comb.imaginary.size == 0:
+        return Samples(comb.imaginary, real.operator[:0])
+    matrix = -comb_matrix(comb.base, comb.imaginary * comb.fundamental, channel).imag
+    picked = table.picker(table.rows(channel, comb.base))
+    inverse = _inverse(comb, table, comb.base, comb.imaginary, matrix, picked)
+    mixing = comb_matrix(comb.base, real.positions * comb.fundamental, channel).real
+    base = Samples(comb.imaginary, inverse @ (picked - mixing @ real.operator))
+    return _with_resamples(comb, table, channel, base, real)
+
+
+def _with_resamples(comb: Comb, table: Table, channel: str, base: Samples, real: Samples | None) -> Samples:
+    """Solve for the resampled points, with the interpolant at the finer comb's other teeth.
+
+    `base` is the real part, or the imaginary part if `real` is given.
+    """
+    if not comb.resamples:
+        return base
+    sequences = comb.sequences[len(comb.base) :]
+    teeth = np.arange(2 * FINEST * comb.real[-1]) / FINEST
+    rows = comb_matrix(sequences, teeth * comb.fundamental, channel)
+    picked = table.picker(table.rows(channel, sequences))
+    remainder, own = picked, rows.real
+    if real is not None:
+        remainder, own = picked - rows.real @ _interpolated(real, table, teeth, "re"), -rows.imag
+    new = np.isin(teeth, comb.positions) & (np.abs(own).max(axis=0) > _LEAST_SHARE * comb.duration)
+    if not new.any():
+        return base
+    others = _interpolated(base, table, teeth[~new], "re" if real is None else "im")
+    inverse = _inverse(comb, table, sequences, teeth, own[:, new], picked)
+    return base.joined(Samples(teeth[new], inverse @ (remainder - own[:, ~new] @ others)))
+
+
+def _interpolated(samples: Samples, table: Table, at: Floats, part: Part) -> Floats:
+    """The interpolant scales with its data, so its Jacobian is also the operator that gives it."""
+    parity = 1 if part == "re" else -1
+    _, jacobian = interpolant(samples.positions, samples.values(table), at, parity=parity, source=part)
+    return jacobian @ samples.operator
+
+
+def _inverse(
+    comb: Comb, table: Table, sequences: Sequence[PulseSequence], band: Floats, matrix: Floats, picked: Floats
+) -> Floats:
+    """G⁺, with less weight on rows that are noisy or that leak out of the band."""
+    leakage = np.array([1 - tooth_shares(each, band * comb.fundamental).sum() for each in sequences])
+    doubt = _LEAKED * leakage * np.sqrt(np.mean((picked @ table.values) ** 2))
+    covariance = picked @ table.covariance @ picked.T + np.diag(doubt**2)
+    return regularised_inverse(matrix, covariance, _BOUND / comb.duration)

@@ -1,0 +1,121 @@
+"""The coefficients that the comb reads: on the right branch, and with the static detuning taken out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccqns_lab.analysis.naming import is_holdout
+from ccqns_lab.analysis.options import Logarithm
+from ccqns_lab.analysis.result import Estimate
+from ccqns_lab.arrays import Floats
+from ccqns_lab.comb import NoComb
+from ccqns_lab.comb.detuning import detuning_generator, estimate_detuning
+from ccqns_lab.comb.inversion import invert_real
+from ccqns_lab.comb.kramers_kronig import conjugate_part
+from ccqns_lab.comb.layout import Comb, find_comb
+from ccqns_lab.comb.matrices import comb_matrix
+from ccqns_lab.comb.table import READ, Table
+from ccqns_lab.comb.trains import train_of
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.measurements import Measurements
+from ccqns_lab.tomography.bloch import bloch_map
+from ccqns_lab.tomography.calibration import calibrate
+from ccqns_lab.tomography.coefficients import FROM_GENERATOR, Coefficients, coefficients_of, stack
+from ccqns_lab.tomography.logarithm import rotation_vector
+
+_CHANNEL_PAIRS = (("x1", "xy"), ("z1", "zy"))
+_LARGEST_AMPLITUDE_ERROR = 0.04
+_LARGEST_DETUNING = 0.25  # Of the comb spacing.
+_SCAN = np.linspace(-1, 1, 201)
+# An angle in radians by which a rough prediction of a train's rotation may be off.
+_ROUGHNESS = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A comb and what its sequences measured. `detuning` is in rad/s, and None if no setting sees it."""
+
+    comb: Comb
+    table: Table
+    detuning: Estimate | None
+    warnings: tuple[str, ...]
+
+
+def read_comb(
+    sequences: Sequence[PulseSequence], measurements: Measurements, logarithm: Logarithm
+) -> Readings:
+    calibration = calibrate(measurements)
+    maps = {
+        each: bloch_map(each, measurements.grid(each.name), calibration)
+        for each in sequences
+        if each.name in measurements and not is_holdout(each.name)
+    }
+    principal = {each: coefficients_of(each, bloch, logarithm, np.zeros(3)) for each, bloch in maps.items()}
+    channels = max(_CHANNEL_PAIRS, key=lambda pair: sum(each.has(*pair) for each in principal.values()))
+    usable = [each.sequence for each in principal.values() if each.has(*channels)]
+    if len(usable) < len(principal) / 2:
+        raise NoComb(
+            "The comb needs at least the preparations x+ and z+, each measured along x, but "
+            f"{len(principal) - len(usable)} of the {len(principal)} sequences have too few settings."
+        )
+    comb = find_comb(usable, channels)
+    measured = [principal[each] for each in comb.sequences]
+    expected, detuning = _expected_rotations(comb, measured)
+    measured = [
+        coefficients_of(each.sequence, maps[each.sequence], logarithm, rotation)
+        if np.linalg.norm(rotation) > np.pi / 4
+        else each
+        for each, rotation in zip(measured, expected, strict=True)
+    ]
+    estimate = estimate_detuning(measured, detuning)
+    if estimate is not None and abs(estimate.value) > 2 * estimate.stderr:
+        measured = [_without_detuning(each, estimate.value) for each in measured]
+    warnings = tuple(message for each in measured for message in each.warnings)
+    return Readings(comb, _table(measured), estimate, warnings)
+
+
+def _table(measured: Sequence[Coefficients]) -> Table:
+    known = np.array([[each.has(channel) for each in measured] for channel in READ])
+    by_axis = np.array([each.logarithm == "axis" for each in measured])
+    return Table(tuple(each.sequence for each in measured), *stack(measured, READ), known.ravel(), by_axis)
+
+
+def _without_detuning(measured: Coefficients, detuning: float) -> Coefficients:
+    generator = detuning_generator(measured.sequence, detuning, whole_map=measured.has("xz", "zx"))
+    return replace(measured, values=measured.values - (FROM_GENERATOR @ generator.ravel()).reshape(3, 4))
+
+
+def _expected_rotations(comb: Comb, measured: Sequence[Coefficients]) -> tuple[Floats, float]:
+    """Rough rotation vectors, which can exceed π, and a rough detuning.
+
+    Decays do not depend on the branch, and causality turns them into the rotations that the noise makes.
+    A scan then finds the amplitude error and the detuning that best explain the rest, whole turns aside.
+    """
+    table = _table(measured)
+    real = invert_real(replace(comb, resamples=()), table).values(table)
+    imaginary, _ = conjugate_part(comb.real, real, comb.real)
+    rows = comb_matrix(comb.sequences, comb.real * comb.fundamental, comb.channels[1])
+    expected = np.outer((rows @ (real + 1j * imaginary)).real, [0.0, 1.0, 0.0])
+
+    generators = [(FROM_GENERATOR.T @ each.values.ravel()).reshape(3, 4) for each in measured]
+    seen = np.array([rotation_vector(each) for each in generators])
+    trains = [train_of(each) for each in comb.sequences]
+    areas = np.array([train.area * each.has("xz") for train, each in zip(trains, measured, strict=True)])
+    drives = np.array([train.drive for train in trains])
+    detuning = 0.0
+    for _ in range(2):
+        error = _best_fit(seen, expected + detuning * areas, drives, _LARGEST_AMPLITUDE_ERROR)
+        detuning = _best_fit(seen, expected + error * drives, areas, _LARGEST_DETUNING * comb.fundamental)
+    return expected + error * drives + detuning * areas, detuning
+
+
+def _best_fit(seen: Floats, expected: Floats, slopes: Floats, largest: float) -> float:
+    """The x, small if in doubt, for which the rotations `expected + x·slopes` lie nearest to those seen."""
+    trials = expected + largest * _SCAN[:, None, None] * slopes
+    quaternions = Rotation.from_rotvec(trials.reshape(-1, 3)).as_quat().reshape(len(_SCAN), -1, 4)
+    overlap = np.abs((quaternions * Rotation.from_rotvec(seen).as_quat()).sum(axis=-1))
+    angles = 2 * np.arccos(np.minimum(overlap, 1))
+    misfit = np.log1p((angles / _ROUGHNESS) ** 2).sum(axis=1)
+    return float(largest * _SCAN[np.argmin(misfit + _SCAN**2)])
