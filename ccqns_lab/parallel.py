@@ -1,21 +1,84 @@
 """Independent tasks on threads, or on a Dask cluster."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
+from itertools import islice
 from typing import Any, TypeVar
+
+from ccqns_lab.errors import InputError
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+
+_TASKS_AHEAD_PER_THREAD = 16
+_TASKS_AHEAD_ON_CLUSTER = 4096
+_CONNECT_SECONDS = 10
 
 
 def ordered_map(
     work: Callable[[Task], Answer], tasks: Iterable[Task], *, client: Any = None
 ) -> Iterator[Answer]:
-    """Yield `work(task)` in the order of the tasks, so that no result depends on the worker count."""
+    """Yield `work(task)` in the order of the tasks, so that no result depends on the worker count.
+
+    With a Dask `client`, the tasks of a worker that dies are run again on the others.
+    """
     if client is not None:
-        for future in client.map(work, list(tasks), pure=False):
-            yield future.result()
+        yield from _in_order(partial(client.submit, work, pure=False), tasks, _TASKS_AHEAD_ON_CLUSTER)
         return
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        yield from pool.map(work, tasks)
+    threads = usable_cores()
+    # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
+    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        yield from _in_order(partial(pool.submit, work), tasks, _TASKS_AHEAD_PER_THREAD * threads)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """A client of the Dask scheduler at this address, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask, which is not installed: install ccqns-lab[dask].") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"A Dask scheduler must answer at {address!r}, but none does: {error}") from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(f"The Dask scheduler at {address!r} must have a worker, but has none.") from None
+        yield client
+
+
+def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: int) -> Iterator[Any]:
+    """Keep only so many futures alive, so that memory does not grow with the number of tasks."""
+    futures = map(submit, tasks)
+    pending = deque(islice(futures, ahead))
+    try:
+        while pending:
+            answer = pending.popleft().result()
+            pending.extend(islice(futures, 1))
+            yield answer
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@cache
+def _thread_pools() -> Any:
+    # The controller knows only the libraries that are loaded when it is made.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,198 @@
+"""Simulated qubits as a Qiskit backend."""
+
+from __future__ import annotations
+
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.providers import BackendV2, JobStatus, JobV1, Options
+from qiskit.result import Result
+from qiskit.transpiler import Target
+
+from ccqns_lab import caps
+from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
+from ccqns_sim.circuits import DT, Reading, read_circuit
+from ccqns_sim.device import Device
+from ccqns_sim.engines.ensemble import Ensemble, Job, MapEstimate, require_whole, shot_noise
+from ccqns_sim.engines.model import choose_engine
+from ccqns_sim.readout import outcomes, warn_if_coarse
+
+_INSTRUCTIONS = "id x y z h s sdg sx sxdg rx ry rz r u delay reset measure"
+_CLASSIFIED = 2
+# A map that is good for this many shots costs little more than its set-up, and serves many small runs.
+_LEAST_SHOTS = 10_000
+
+
+class SimulatedBackend(BackendV2):
+    """Independent noisy qubits that run pulse trains, one-qubit gates and delays.
+
+    Circuits that differ only in their opening and closing gates are sampled from one cached Bloch map.
+    That map is made accurate enough for the run's shots, or for `circuit.metadata["total_shots"]` where
+    several runs will be pooled. Each result's `data()["monte_carlo_stderr"]` gives the remaining error of
+    ⟨Z⟩ for each measurement, and a `DoubtfulResult` warning says when it exceeds the shot noise.
+
+    Args:
+        device: One device, or one for each qubit.
+        engine: `fast`, `dynamics`, or `auto` for the fastest that can run each device.
+        traces: Noise traces for each map. By default, as many as the shots call for.
+        seed: With the run option `seed_simulator` too, counts do not depend on what was run before.
+            Without that option each run draws new shots.
+        client: A Dask client. By default the work runs on threads.
+    """
+
+    def __init__(
+        self,
+        device: Device | Sequence[Device],
+        *,
+        engine: str = "auto",
+        traces: int | None = None,
+        seed: int | None = None,
+        client: Any = None,
+    ) -> None:
+        super().__init__(name="ccqns_simulator", backend_version=version("ccqns-lab"))
+        self._devices = [device] if isinstance(device, Device) else list(device)
+        if not self._devices or not all(isinstance(each, Device) for each in self._devices):
+            raise InputError(f"A backend must be given a Device or a list of them, but is given {device!r}.")
+        for each in self._devices:
+            choose_engine(each, engine)
+        self._ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
+        self._target = _target(len(self._devices))
+        self._maps: dict[Job, MapEstimate] = {}
+        self._unseeded_runs = 0
+
+    @property
+    def target(self) -> Target:
+        return self._target
+
+    @property
+    def max_circuits(self) -> None:
+        return None
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return Options(
+            shots=1024, memory=False, seed_simulator=None, meas_level=_CLASSIFIED, meas_return=None
+        )
+
+    def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
+        """Simulate the circuits and return a finished job."""
+        circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
+        settings = self._settings(options)
+        shots = settings["shots"]
+        readings = [read_circuit(circuit, len(self._devices)) for circuit in circuits]
+        pooled = [max(shots, _total_shots(circuit.metadata)) for circuit in circuits]
+        jobs = [self._job(each, n) for group, n in zip(readings, pooled, strict=True) for each in group]
+        missing = [job for job in dict.fromkeys(jobs) if job and job not in self._maps]
+        self._maps.update(zip(missing, self._ensemble.estimate(missing), strict=True))
+        rng = self._generator(settings["seed_simulator"], readings)
+        results, ratios = [], {}
+        for circuit, group, total in zip(circuits, readings, pooled, strict=True):
+            values, errors = np.reshape([self._outcome(each, total) for each in group], (-1, 2)).T
+            name = str((circuit.metadata or {}).get("sequence", circuit.name))
+            ratios[name] = (errors / shot_noise(values, total)).max(initial=ratios.get(name, 0.0))
+            data = _sample(rng, group, (1 - values) / 2, shots, memory=settings["memory"])
+            results.append(_experiment_result(circuit, shots, data | {"monte_carlo_stderr": errors.tolist()}))
+        warn_if_coarse(ratios)
+        return _FinishedJob(self, results)
+
+    def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
+        for key in options.keys() - self.options.keys():
+            known = list(self.options)
+            raise InputError(f"A run option must be one of {known}, but is {key!r}.{suggest(key, known)}")
+        settings = dict(self.options) | {key: value for key, value in options.items() if value is not None}
+        require_whole("shots", settings["shots"], 1)
+        caps.require_at_most(
+            "shots", settings["shots"], caps.LISTED_SHOTS if settings["memory"] else caps.SHOTS
+        )
+        if settings["meas_level"] != _CLASSIFIED:
+            raise InputError(f"meas_level must be 2 (classified), but is {settings['meas_level']}.")
+        return settings
+
+    def _job(self, reading: Reading, shots: int) -> Job | None:
+        if reading.timeline is None:
+            return None
+        return Job(self._devices[reading.qubit], reading.timeline, max(shots, _LEAST_SHOTS), reading.qubit)
+
+    def _outcome(self, reading: Reading, shots: int) -> tuple[float, float]:
+        job = self._job(reading, shots)
+        estimate = self._maps[job] if job else MapEstimate.exact(np.eye(4))
+        value, error = outcomes(self._devices[reading.qubit], estimate, reading.state, reading.zero)
+        return value.item(), error.item()
+
+    def _generator(self, seed: int | None, readings: list[list[Reading]]) -> np.random.Generator:
+        if seed is None:
+            self._unseeded_runs += 1
+            return np.random.default_rng(self._ensemble.entropy("run", self._unseeded_runs))
+        # Different circuits must not share their shot noise just because they share a seed.
+        every = [each for group in readings for each in group]
+        timelines = list(dict.fromkeys(each.timeline for each in every))
+        settings = [
+            (each.qubit, (np.append(each.state, each.zero).round(9) + 0.0).tolist()) for each in every
+        ]
+        return np.random.default_rng(self._ensemble.entropy(int(seed), timelines, settings))
+
+
+class _FinishedJob(JobV1):
+    def __init__(self, backend: BackendV2, results: list[dict[str, Any]]) -> None:
+        super().__init__(backend, str(uuid.uuid4()))
+        names = {"backend_name": backend.name, "backend_version": backend.backend_version}
+        ids = {"job_id": self.job_id(), "qobj_id": None}
+        self._result = Result.from_dict(names | ids | {"success": True, "results": results})
+
+    def submit(self) -> None:
+        """There is nothing left to submit."""
+
+    def result(self, timeout: float | None = None) -> Result:
+        return self._result
+
+    def status(self) -> JobStatus:
+        return JobStatus.DONE
+
+
+def _target(qubits: int) -> Target:
+    target = Target(num_qubits=qubits, dt=DT)
+    standard = get_standard_gate_name_mapping()
+    for name in _INSTRUCTIONS.split():
+        target.add_instruction(standard[name], {(qubit,): None for qubit in range(qubits)})
+    target.add_instruction(PulseTrain, name=PULSE_TRAIN)
+    return target
+
+
+def _total_shots(metadata: dict[str, Any] | None) -> int:
+    """The shots that will be pooled, also from the parts of a parallel or batch experiment."""
+    metadata = metadata or {}
+    return max(
+        [int(metadata.get("total_shots", 0)), *map(_total_shots, metadata.get("composite_metadata", ()))]
+    )
+
+
+def _sample(
+    rng: np.random.Generator, readings: list[Reading], ones: np.ndarray, shots: int, *, memory: bool
+) -> dict[str, Any]:
+    """Counts by splitting the shots bit by bit, which costs nothing for each shot."""
+    counts = Counter({0: shots})
+    for reading, probability in zip(readings, ones, strict=True):
+        flipped = dict(zip(counts, rng.binomial(list(counts.values()), probability).tolist(), strict=True))
+        counts = counts - Counter(flipped) + Counter({k | 1 << reading.clbit: n for k, n in flipped.items()})
+    data: dict[str, Any] = {"counts": {hex(bits): count for bits, count in counts.items()}}
+    if memory:
+        listed = np.repeat(np.array(list(data["counts"]), dtype=object), list(counts.values()))
+        data["memory"] = rng.spawn(1)[0].permutation(listed).tolist()
+    return data
+
+
+def _experiment_result(circuit: QuantumCircuit, shots: int, data: dict[str, Any]) -> dict[str, Any]:
+    header = {
+        "name": circuit.name,
+        "metadata": circuit.metadata,
+        "memory_slots": circuit.num_clbits,
+        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
+    }
+    return {"shots": shots, "success": True, "meas_level": _CLASSIFIED, "data": data, "header": header}

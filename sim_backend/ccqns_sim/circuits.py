@@ -1,0 +1,128 @@
+"""Circuits of independent qubits, read as a preparation, a timeline and a measurement for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import Delay, Gate, Instruction, QuantumCircuit
+from qiskit.quantum_info import Operator
+from qiskit.utils import apply_prefix
+from scipy.spatial.transform import Rotation
+
+from ccqns_lab import caps
+from ccqns_lab.arrays import Floats
+from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.instruction import PULSE_TRAIN, sequence_from_json
+from ccqns_sim.operators import on_bloch_vector, sandwich
+from ccqns_sim.readout import GROUND
+from ccqns_sim.timeline import Kick, Timeline, frame_kicks
+
+DT = 1e-9
+"""The unit of delays that are given in samples."""
+
+_read_train = lru_cache(maxsize=256)(sequence_from_json)
+
+
+class Reading(NamedTuple):
+    """One measured qubit.
+
+    Attributes:
+        state: One row (1, x, y, z): what the opening gates make of |0⟩.
+        timeline: What follows until the closing gates, or None if no time passes.
+        zero: One row: the state that the closing gates turn into |0⟩.
+    """
+
+    qubit: int
+    clbit: int
+    state: Floats
+    timeline: Timeline | None
+    zero: Floats
+
+
+@dataclass
+class _History:
+    """Trains and delays on one qubit, with the product of the gates before, between and after them."""
+
+    trains: list[PulseSequence] = field(default_factory=list)
+    gates: list[Floats] = field(default_factory=lambda: [np.eye(4)])
+
+    def add(self, operation: Instruction) -> None:
+        if operation.is_parameterized():
+            raise InputError(f"All parameters must have values, but those of {operation.name!r} have none.")
+        if operation.name == PULSE_TRAIN:
+            self._play(_read_train(operation.params[0]))
+        elif isinstance(operation, Delay):
+            if operation.duration:
+                self._play(PulseSequence("delay", _seconds(operation)))
+        elif isinstance(operation, Gate):
+            self.gates[-1] = on_bloch_vector(sandwich(Operator(operation).data)) @ self.gates[-1]
+        else:
+            raise InputError(
+                f"An instruction must be a gate, delay, pulse train, reset or measure, but is {operation.name!r}."
+            )
+
+    def reading(self, qubit: int, clbit: int) -> Reading:
+        state = GROUND @ self.gates[0].T
+        if not self.trains:
+            return Reading(qubit, clbit, state, None, GROUND)
+        timeline = Timeline.of(self.trains[0]) if len(self.trains) == 1 else self._unrolled()
+        return Reading(qubit, clbit, state, timeline, GROUND @ self.gates[-1])
+
+    def _play(self, train: PulseSequence) -> None:
+        self.trains.append(train)
+        self.gates.append(np.eye(4))
+
+    def _unrolled(self) -> Timeline:
+        """Everything as one cycle, so that the noise stays correlated from each part to the next."""
+        count = sum(len(train.pulses) * train.repetitions for train in self.trains)
+        caps.require_at_most(
+            "The number of pulses in a circuit of several parts", count, caps.PULSES_PER_CYCLE
+        )
+        pulses: list[Pulse] = []
+        kicks: list[Kick] = []
+        now = 0.0
+        for train, gate in zip(self.trains, [np.eye(4), *self.gates[1:-1]], strict=True):
+            if (turn := Rotation.from_matrix(gate[1:, 1:]).as_rotvec()).any():
+                kicks.append(Kick(now, tuple(turn.tolist())))
+            for start in now + train.cycle * np.arange(train.repetitions):
+                pulses += [replace(pulse, start=start + pulse.start) for pulse in train.pulses]
+            kicks += frame_kicks(train, now, now + train.duration)
+            now += train.duration
+        return Timeline(PulseSequence("circuit", now, 1, tuple(pulses)), tuple(kicks))
+
+
+def read_circuit(circuit: QuantumCircuit, qubits: int) -> list[Reading]:
+    """What each classical bit receives. Gates are ideal and take no time."""
+    if circuit.num_qubits > qubits:
+        raise InputError(f"A circuit must have at most {qubits} qubits, but has {circuit.num_qubits}.")
+    histories: list[_History | None] = [_History() for _ in circuit.qubits]
+    readings = {}
+    for item in circuit.data:
+        name = item.operation.name
+        if name == "barrier":
+            continue
+        if len(item.qubits) != 1:
+            raise InputError(
+                f"An instruction must act on one qubit, but {name!r} acts on {len(item.qubits)}."
+            )
+        qubit = circuit.find_bit(item.qubits[0]).index
+        history = histories[qubit]
+        if name == "reset":
+            histories[qubit] = _History()
+        elif history is None:
+            if name != "delay":
+                raise InputError(f"A measured qubit must be reset before further use, but gets {name!r}.")
+        elif name == "measure":
+            clbit = circuit.find_bit(item.clbits[0]).index
+            readings[clbit], histories[qubit] = history.reading(qubit, clbit), None
+        else:
+            history.add(item.operation)
+    return list(readings.values())
+
+
+def _seconds(delay: Delay) -> float:
+    return delay.duration * DT if delay.unit == "dt" else apply_prefix(delay.duration, delay.unit)

@@ -1,0 +1,102 @@
+"""The simulated qubit and its environment, as a device file describes them."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.formats.settings import StrictModel, read_toml, validate
+from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
+from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
+from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
+from ccqns_sim.noise.source import Finite, Positive, Source
+
+Noise = Annotated[
+    Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph,
+    Field(discriminator="kind"),
+]
+ErrorRate = Annotated[float, Field(ge=0, le=0.5)]
+
+_BUNDLED = Path(__file__).with_name("devices")
+
+
+class Device(StrictModel):
+    """A qubit with its noise. `Device(**tables)` takes the keys of a device file.
+
+    Attributes:
+        noise: Independent processes, which add up.
+        detuning_hz: The qubit's frequency less the drive's. It adds π·detuning_hz·σz to the Hamiltonian.
+        t1_us: The time of decay to |0⟩. None means no decay.
+        amplitude_error: Pulses are this fraction too strong. Gates and φ_R stay ideal.
+        preparation_error: The probability of starting in |1⟩.
+        read_1_given_0: The probability of reading 1 from |0⟩.
+        read_0_given_1: The probability of reading 0 from |1⟩.
+        bath_qubit: A second qubit whose operator multiplies the noise.
+        bath: Any finite bath, for the `dynamics` engine.
+        transmon: A third level, for the `dynamics` engine.
+    """
+
+    noise: tuple[Noise, ...] = ()
+    detuning_hz: Finite = 0.0
+    t1_us: Positive | None = None
+    amplitude_error: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    preparation_error: ErrorRate = 0.0
+    read_1_given_0: ErrorRate = 0.0
+    read_0_given_1: ErrorRate = 0.0
+    bath_qubit: BathQubit | None = None
+    bath: FiniteBath | None = None
+    transmon: Transmon | None = None
+
+    @model_validator(mode="after")
+    def _check_baths(self) -> Self:
+        if self.bath and self.bath_qubit:
+            raise ValueError("a device must have at most one of [bath] and [bath_qubit], but has both")
+        return self
+
+    @property
+    def relaxation_rate(self) -> float:
+        return 1e6 / self.t1_us if self.t1_us else 0.0
+
+    @property
+    def static_field(self) -> Floats:
+        """The steady rotation of the Bloch vector in rad/s: the detuning, and the means of classical noise."""
+        means = [2 * each.mean * np.array(each.axis) for each in self.noise if not self.passes_bath(each)]
+        return sum(means, np.array([0.0, 0.0, math.tau * self.detuning_hz]))
+
+    def passes_bath(self, source: Source) -> bool:
+        return source.through_bath and self.bath_qubit is not None
+
+    def spectrum(self, omega: ArrayLike) -> Complexes:
+        """The true S̃⁽⁺⁾ of the coupling to σz in 1/s, at angular frequencies. Delta lines are left out."""
+        omega = np.asarray(omega, dtype=float)
+        total = np.zeros(omega.shape, dtype=complex)
+        for source in self.noise:
+            bands = self.bath_qubit.sidebands() if self.bath_qubit and source.through_bath else [(0.0, 1.0)]
+            for shift, weight in bands:
+                total += weight * source.axis[2] ** 2 * source.spectrum(np.asarray(omega - shift))
+        if self.bath:
+            total += self.bath.axis[2] ** 2 * self.bath.spectrum(omega)
+        return total
+
+
+def load_device(path: str | Path) -> Device:
+    """Read a device file (TOML)."""
+    return validate(Device, read_toml(path), source=path)
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
+
+
+def bundled_device(name: str) -> Device:
+    """The device of a bundled protocol: `gaussian-line`, `quantum-bath` or `bispectrum`."""
+    if name not in (names := bundled_names()):
+        raise InputError(
+            f"A bundled device must be one of {', '.join(names)}, but is {name!r}.{suggest(name, names)}"
+        )
+    return load_device(_BUNDLED / f"{name}.toml")

@@ -1,0 +1,1 @@
+"""Engines that turn a device and a timeline into a Bloch map."""

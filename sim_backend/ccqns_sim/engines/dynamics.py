@@ -1,0 +1,176 @@
+"""The `dynamics` engine: the master equation in the rotating frame, built and solved by qiskit-dynamics.
+
+It shares only the noise with the fast engine. The state has one row for each eigenfunction of the solved
+noise and each Hermitian basis matrix of qubit ⊗ bath, and one column for each trace and initial state.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, expm
+
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_sim.device import Device
+from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
+from ccqns_sim.noise.plan import Plan
+from ccqns_sim.noise.traces import Traces, spline_basis
+from ccqns_sim.operators import PAULIS, along, sandwich
+from ccqns_sim.timeline import Timeline
+
+_SOLVED_TOLERANCE = 1e-8
+_SAMPLED_TOLERANCE = 1e-6
+_DENSE_ROWS = 32
+
+
+class Dynamics:
+    """Integrates from each edge of a pulse to the next, so that the solver cannot step over one."""
+
+    width = 1024
+
+    def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
+        self._timeline, self._cells = timeline, plan.cells
+        self._space = space = _Space(device, plan.rates.size)
+        static, jumps = _static_terms(device, space)
+        couplings = [space.coupling(channel.axis, channel.through_bath) for channel in plan.channels]
+        jumps += [math.sqrt(each.white) * op for each, op in zip(plan.channels, couplings, strict=True)]
+        steady = space.lift(space.generator(static, jumps))
+        steady -= sparse.kron(sparse.diags_array(plan.rates), sparse.eye_array(space.size**2))
+        for value, coupling in zip(plan.values, couplings, strict=True):
+            steady += sparse.kron(value, space.generator(coupling))
+        driven = [(1 + device.amplitude_error) / 2 * space.coupling(axis) for axis in np.eye(3)[:2]]
+        driven += [space.coupling(channel.axis, channel.through_bath) for channel in plan.sampled]
+        stacked = sparse.vstack([steady, *(space.lift(space.generator(each)) for each in driven)]).tocsr()
+        self._generators = stacked.toarray() if stacked.shape[1] <= _DENSE_ROWS else stacked
+
+    def mean_map(self) -> Floats:
+        """The map on (1, x, y, z) when nothing is sampled."""
+        start, repetitions = self._space.initial, self._timeline.repetitions
+        if len(start) > 64 * repetitions:
+            return self._train(start[..., None], None)[0]
+        cycle = self._cycle(np.eye(len(start))[..., None], None)[..., 0]
+        return self._space.readout @ np.linalg.matrix_power(cycle, repetitions) @ start
+
+    def maps(self, traces: Traces) -> Floats:
+        """Each trace's map on (1, x, y, z), shape (traces, 4, 4)."""
+        return self._train(np.repeat(self._space.initial[..., None], traces.shape[-1], axis=-1), traces)
+
+    def _train(self, state: Floats, traces: Traces | None) -> Floats:
+        for repetition in range(self._timeline.repetitions):
+            state = self._cycle(state, None if traces is None else traces[:, repetition * self._cells :])
+        return np.tensordot(self._space.readout, state, 1).transpose(2, 0, 1)
+
+    def _cycle(self, state: Floats, traces: Traces | None) -> Floats:
+        slope = self._slope(state.shape, traces)
+        tolerance = _SOLVED_TOLERANCE if traces is None else _SAMPLED_TOLERANCE
+        knots = self._timeline.knots(1)
+        for start, end in pairwise(knots):
+            solution = qiskit_dynamics.solve_ode(
+                slope,
+                [start, end],
+                self._kicked(state, start).ravel(),
+                method="DOP853",
+                t_eval=[end],
+                rtol=tolerance,
+                atol=tolerance,
+                first_step=(end - start) / 2,
+            )
+            if not solution.success:
+                raise RuntimeError(f"qiskit-dynamics could not integrate the qubit: {solution.message}")
+            state = solution.y[-1].reshape(state.shape)
+        return self._kicked(state, knots[-1])
+
+    def _slope(self, shape: tuple[int, ...], traces: Traces | None) -> Callable[[float, Floats], Floats]:
+        def slope(time: float, state: Floats) -> Floats:
+            terms = (self._generators @ state.reshape(shape[0], -1)).reshape(-1, *shape)
+            drive = complex(self._timeline.control.drive(time))
+            total = np.tensordot([1.0, drive.real, drive.imag], terms[:3], 1)
+            if traces is not None:
+                position = time / self._timeline.cycle * self._cells
+                cell = min(int(position), self._cells - 1)
+                noise = spline_basis(position - cell) @ traces[:, cell : cell + 3]
+                total += np.einsum("crsl,cl->rsl", terms[3:], noise)
+            return total.ravel()
+
+        return slope
+
+    def _kicked(self, state: Floats, time: float) -> Floats:
+        for kick in self._timeline.kicks:
+            if kick.time == time:
+                state = (self._space.rotation(kick.turn) @ state.reshape(len(state), -1)).reshape(state.shape)
+        return state
+
+
+class _Space:
+    """Operators on qubit ⊗ bath, and superoperators as real matrices in a Hermitian basis."""
+
+    def __init__(self, device: Device, eigenfunctions: int) -> None:
+        self.levels = 3 if device.transmon else 2
+        self._bath = device.bath_qubit or device.bath
+        bath_state = self._bath.density_matrix if self._bath else np.eye(1)
+        self.bath_identity = np.eye(len(bath_state))
+        self.size = self.levels * len(bath_state)
+        self.lowering = np.diag(np.sqrt(np.arange(1, self.levels)), 1)
+        self._eigenfunctions = eigenfunctions
+        self._basis = _hermitian_basis(self.size)
+        paulis = [self._embed(pauli, 0.0) for pauli in PAULIS]
+        self.initial = self._coordinates([np.kron(pauli, bath_state) / 2 for pauli in paulis]).T
+        self.readout = self._coordinates([np.kron(pauli, self.bath_identity) for pauli in paulis])
+
+    def coupling(self, axis: Sequence[float], through_bath: bool = False) -> Complexes:
+        """axis·σ, continued to a third level as for an oscillator, times the bath's operator if asked."""
+        down, up = self.lowering, self.lowering.T
+        sigma = np.tensordot(axis, [down + up, 1j * (up - down), np.eye(self.levels) - 2 * up @ down], 1)
+        return np.kron(sigma, self._bath.operator if self._bath and through_bath else self.bath_identity)
+
+    def generator(self, hamiltonian: Complexes, jumps: Sequence[Complexes] = ()) -> Floats:
+        # The model checks that the Hamiltonian is Hermitian to an absolute tolerance.
+        model = qiskit_dynamics.models.LindbladModel(
+            static_hamiltonian=(hamiltonian + hamiltonian.conj().T) / 2,
+            static_dissipators=np.array(jumps, dtype=complex) if jumps else None,
+            vectorized=True,
+        )
+        # qiskit-dynamics flattens by columns, which for Hermitian matrices is the conjugate of by rows.
+        return (self._basis @ model.evaluate(0.0) @ self._basis.conj().T).real
+
+    def rotation(self, turn: Sequence[float]) -> sparse.csr_array:
+        unitary = np.kron(self._embed(expm(-0.5j * along(turn)), 1.0), self.bath_identity)
+        return self.lift((self._basis.conj() @ sandwich(unitary) @ self._basis.T).real)
+
+    def lift(self, superoperator: Floats) -> sparse.csr_array:
+        """The same action on every eigenfunction of the solved noise."""
+        return sparse.kron(sparse.eye_array(self._eigenfunctions), superoperator, format="csr")
+
+    def _embed(self, operator: Complexes, third_level: float) -> Complexes:
+        return block_diag(operator, third_level)[: self.levels, : self.levels]
+
+    def _coordinates(self, matrices: list[Complexes]) -> Floats:
+        rows = (np.reshape(matrices, (len(matrices), -1)) @ self._basis.conj().T).real
+        return np.kron(np.eye(1, self._eigenfunctions), rows)
+
+
+def _static_terms(device: Device, space: _Space) -> tuple[Complexes, list[Complexes]]:
+    """The Hamiltonian without drive and noise, and the Lindblad operators of T1 and of the bath."""
+    qubit_identity = np.eye(space.levels)
+    hamiltonian = space.coupling(device.static_field / 2)
+    jumps = [math.sqrt(device.relaxation_rate) * np.kron(space.lowering, space.bath_identity)]
+    if device.transmon:
+        third = np.diag([0.0, 0.0, math.tau * device.transmon.anharmonicity_hz])
+        hamiltonian += np.kron(third, space.bath_identity)
+    if bath := device.bath_qubit or device.bath:
+        hamiltonian += np.kron(qubit_identity, bath.hamiltonian)
+    if device.bath:
+        hamiltonian += space.coupling(device.bath.axis, through_bath=True)
+        jumps += [np.kron(qubit_identity, jump) for jump in device.bath.jumps]
+    return hamiltonian, jumps
+
+
+def _hermitian_basis(size: int) -> Complexes:
+    """Orthonormal Hermitian matrices, each flattened into a row."""
+    units = np.eye(size**2).reshape(-1, size, size)
+    rows, columns = np.divmod(np.arange(size**2), size)
+    halves = units * np.where(rows > columns, 1j, 1.0)[:, None, None]
+    basis = (halves + halves.conj().transpose(0, 2, 1)).reshape(size**2, -1)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Noise processes: their spectra, their Markov generators and their sampled traces."""

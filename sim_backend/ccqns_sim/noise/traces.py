@@ -1,0 +1,137 @@
+"""Sampled noise traces, spread evenly over the directions that move the qubit most.
+
+A trace is a quadratic spline on equal cells. Over cell k it is Σ_j spline_basis(u)[j]·trace[k + j], where u
+runs from 0 to 1.
+
+Gaussian traces are cut from one long Fourier record. Each then has its components along a few leading
+directions replaced by a quasi-random point. That leaves its distribution as it was, so the choice of
+directions changes the variance of an average and never its mean.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
+from scipy.special import ndtri
+
+from ccqns_lab.arrays import Floats
+from ccqns_sim.noise.plan import Channel, Plan, quadrature, total_density
+from ccqns_sim.timeline import Timeline
+
+Traces = NDArray[np.float32]
+"""Spline coefficients in rad/s, shape (channels, cells + 2, traces)."""
+
+LANES = 64
+"""The traces in a batch. A record is as many trains long, so that it resolves slow noise and narrow lines."""
+
+MAX_REPLICATE = 4096
+_DIRECTIONS = 32
+_RECORD_USES = 8
+_BITS = 16
+
+
+def spline_basis(u: ArrayLike) -> Floats:
+    """The three quadratic B-splines that overlap a cell, along a new last axis."""
+    u = np.asarray(u)
+    return np.stack([(1 - u) ** 2 / 2, 0.5 + u * (1 - u), u**2 / 2], axis=-1)
+
+
+class TraceSampler:
+    """Draws a plan's sampled noise.
+
+    Args:
+        probes: Linear functionals of a trace, shape (channels, n, cells + 2), scaled by how much they matter.
+    """
+
+    def __init__(self, plan: Plan, timeline: Timeline, probes: Floats) -> None:
+        self._channels = plan.sampled
+        self._step = timeline.cycle / plan.cells
+        self._length = plan.cells * timeline.repetitions + 2
+        self._window = fft.next_fast_len(self._length, real=True)
+        power = np.array([_bin_power(each, self._step, LANES * self._window) for each in self._channels])
+        self._amplitudes = np.sqrt(power / 4).astype(np.float32)
+        self._amplitudes[:, [0, -1]] *= 2
+        self._readers, self._shapes = _leading_directions(probes, power)
+
+    def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Traces]:
+        """Batches of `size` traces in all, a power of two. Their average is unbiased; they are not independent."""
+        lanes = min(size, LANES)
+        shift = rng.integers(1 << _BITS, size=(len(self._readers), 1), dtype=np.uint16)
+        points = _normal_quantiles()[_sobol_points()[: len(shift), :size] ^ shift]
+        for batch in range(size // lanes):
+            # What the leading directions leave matters little, so it is drawn less often.
+            if batch % _RECORD_USES == 0:
+                rest = self._gaussian(rng, lanes)
+                rest -= self._shapes @ (self._readers @ rest)
+            traces = self._shapes @ points[:, batch * lanes : (batch + 1) * lanes]
+            traces += rest
+            yield self._add_non_gaussian(rng, traces.reshape(-1, self._length, lanes))
+
+    def _gaussian(self, rng: np.random.Generator, lanes: int) -> Traces:
+        count, bins = self._amplitudes.shape
+        modes = rng.standard_normal((count, 2 * bins), dtype=np.float32).view(np.complex64)
+        modes *= self._amplitudes
+        windows = fft.irfft(modes, norm="forward", overwrite_x=True).reshape(count, LANES, self._window)
+        spread = windows[:, :: LANES // lanes, : self._length]
+        return np.ascontiguousarray(spread.transpose(0, 2, 1)).reshape(-1, lanes)
+
+    def _add_non_gaussian(self, rng: np.random.Generator, traces: Traces) -> Traces:
+        for channel, trace in zip(self._channels, traces, strict=True):
+            for source in channel.non_gaussian:
+                from scipy.ndimage import spline_filter1d
+
+                trace += spline_filter1d(source.samples(rng, self._step, trace.shape), order=2, axis=0)
+        return traces
+
+
+def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
+    """The variance of spline coefficients in each frequency bin of a record, from 0 to Nyquist."""
+    bins = samples // 2
+    spacing = math.pi / (step * bins)
+    nodes, weights = quadrature(channel.gaussian, spacing * np.arange(bins + 1))
+    power = weights / math.pi * np.maximum(total_density(channel.gaussian, nodes) - channel.floor, 0.0)
+    # Sharing by ω² between two bins keeps both the variance and its curvature in time, however slow the noise.
+    position = nodes / spacing
+    below = np.minimum(position.astype(int), bins - 1)
+    upper = power * (position**2 - below**2) / (2 * below + 1)
+    binned = np.bincount(below, power - upper, bins + 1) + np.bincount(below + 1, upper, bins + 1)
+    return binned / np.sinc(np.arange(bins + 1) / samples) ** 6
+
+
+def _leading_directions(probes: Floats, power: Floats) -> tuple[Traces, Traces]:
+    """The probes' principal components: rows that read each as a unit normal, and the trace that it implies."""
+    length = probes.shape[-1]
+    size = fft.next_fast_len(2 * length, real=True)
+    correlation = (
+        fft.dct(power, type=1)[:, :length] + power[:, :1] + power[:, -1:] * (-1) ** np.arange(length)
+    )
+    one_sided = correlation / 2 * np.where(np.arange(length), 2, 1)
+    responses = fft.irfft(fft.rfft(probes, size) * fft.rfft(one_sided, size).real[:, None], size)[
+        ..., :length
+    ]
+    variances, vectors = np.linalg.eigh(probes @ responses.transpose(0, 2, 1))
+    leading = np.argsort(-variances, axis=None)[:_DIRECTIONS]
+    leading = leading[variances.flat[leading] > 1e-8 * max(variances.max(), 1e-8)]
+    readers, shapes = np.zeros((2, leading.size, len(probes), length), dtype=np.float32)
+    for row, (channel, mode) in enumerate(zip(*np.unravel_index(leading, variances.shape), strict=True)):
+        vector = vectors[channel, :, mode] / math.sqrt(variances[channel, mode])
+        readers[row, channel], shapes[row, channel] = vector @ probes[channel], vector @ responses[channel]
+    flat = leading.size, len(probes) * length
+    return readers.reshape(flat), np.ascontiguousarray(shapes.reshape(flat).T)
+
+
+@cache
+def _sobol_points() -> NDArray[np.uint16]:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(_DIRECTIONS, scramble=False).random(MAX_REPLICATE)
+    return np.ascontiguousarray((points.T * (1 << _BITS)).astype(np.uint16))
+
+
+@cache
+def _normal_quantiles() -> Traces:
+    quantiles = ndtri((np.arange(1 << _BITS) + 0.5) / (1 << _BITS))
+    return (quantiles / quantiles.std()).astype(np.float32)

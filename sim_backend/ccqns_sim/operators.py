@@ -1,0 +1,41 @@
+"""Pauli matrices, and superoperators on density matrices that are flattened row by row."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccqns_lab.arrays import Complexes, Floats
+
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+LOWERING = np.array([[0, 1], [0, 0]], dtype=complex)
+
+
+def along(axis: ArrayLike) -> Complexes:
+    """axis·σ."""
+    return np.einsum("a,aij->ij", axis, PAULIS[1:])
+
+
+def commutator(operator: Complexes) -> Complexes:
+    """ρ ↦ −i[operator, ρ]."""
+    identity = np.eye(len(operator))
+    return -1j * (np.kron(operator, identity) - np.kron(identity, operator.T))
+
+
+def half_anticommutator(operator: Complexes) -> Complexes:
+    """ρ ↦ {operator, ρ}/2."""
+    identity = np.eye(len(operator))
+    return (np.kron(operator, identity) + np.kron(identity, operator.T)) / 2
+
+
+def sandwich(operator: Complexes) -> Complexes:
+    """ρ ↦ operator·ρ·operator†."""
+    return np.kron(operator, operator.conj())
+
+
+def dissipator(jump: Complexes) -> Complexes:
+    return sandwich(jump) - half_anticommutator(jump.conj().T @ jump)
+
+
+def on_bloch_vector(superoperator: Complexes) -> Floats:
+    """A qubit's superoperator as the real 4×4 matrix that acts on (1, x, y, z)."""
+    basis = PAULIS.reshape(4, 4)
+    return (basis.conj() @ superoperator @ basis.T).real / 2

@@ -1,0 +1,40 @@
+"""From a Bloch map to what is read: preparation and readout errors, and the check on Monte Carlo error."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from ccqns_lab.arrays import Floats
+from ccqns_lab.errors import DoubtfulResult
+from ccqns_sim.device import Device
+from ccqns_sim.engines.ensemble import MapEstimate
+
+GROUND = np.array([[1.0, 0.0, 0.0, 1.0]])
+"""(1, x, y, z) of |0⟩, as the one row of an array of states."""
+
+
+def outcomes(device: Device, estimate: MapEstimate, states: Floats, zeros: Floats) -> tuple[Floats, Floats]:
+    """The mean outcome (+1 for reading 0) and its Monte Carlo error, each of shape (states, zeros).
+
+    Args:
+        states: Rows (1, x, y, z) of the states that an ideal qubit would be prepared in.
+        zeros: Likewise, the states that read as 0. Whatever has leaked from the qubit reads as 1.
+    """
+    polarization = 1 - 2 * device.preparation_error
+    doubled, errors = estimate.read(states * [1.0, polarization, polarization, polarization], zeros)
+    contrast = 1 - device.read_1_given_0 - device.read_0_given_1
+    return np.clip(contrast * doubled + 2 * device.read_0_given_1 - 1, -1.0, 1.0), contrast * errors
+
+
+def warn_if_coarse(ratios: Mapping[str, float]) -> None:
+    """Warn about whatever has a ratio of Monte Carlo error to shot noise above 1."""
+    coarse = [name for name, ratio in ratios.items() if ratio > 1]
+    if coarse:
+        named = ", ".join(coarse[:3]) + (f" and {len(coarse) - 3} more" if len(coarse) > 3 else "")
+        warnings.warn(
+            f"The simulator's Monte Carlo error is up to {max(ratios.values()):.1f} times the shot noise "
+            f"for {named}, so error bars from these counts are too small. Use more traces or fewer shots.",
+            DoubtfulResult,
+            stacklevel=3,
+        )

@@ -1,0 +1,70 @@
+"""All 18 settings of each sequence, without circuits."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ccqns_lab import caps
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.errors import InputError
+from ccqns_lab.measurements import ALL_SETTINGS, REFERENCE, Count, Expectation, Measurements
+from ccqns_sim.device import Device
+from ccqns_sim.engines.ensemble import STATES, Ensemble, Job, MapEstimate, require_whole, shot_noise
+from ccqns_sim.readout import outcomes, warn_if_coarse
+from ccqns_sim.timeline import Timeline
+
+# The time grid leaves errors of about this size, however many traces there are.
+_GRID_STDERR = 1e-4
+
+
+def simulate(
+    sequences: Iterable[PulseSequence],
+    device: Device,
+    *,
+    shots: int,
+    engine: str = "auto",
+    traces: int | None = None,
+    seed: int | None = None,
+    reference: bool = False,
+    client: Any = None,
+) -> Measurements:
+    """Measure each sequence in all 18 settings on a simulated qubit.
+
+    Args:
+        shots: For each setting. 0 gives expectation values, with the simulator's own standard error.
+        engine: `fast`, `dynamics`, or `auto` for the fastest that can run the device.
+        traces: Noise traces for each sequence. By default `fast` keeps its error at a third of the shot
+            noise. Markov noise needs none.
+        seed: With a seed, a sequence's rows do not depend on the other sequences or on the workers.
+        reference: Also give the `reference` rows, which calibrate preparation and readout.
+        client: A Dask client. By default the work runs on threads.
+
+    Warns:
+        DoubtfulResult: If the Monte Carlo error exceeds the shot noise.
+    """
+    sequences = list(sequences)
+    require_whole("shots", shots, 0)
+    caps.require_at_most("shots", shots, caps.SHOTS)
+    names = [sequence.name for sequence in sequences]
+    if clashes := sorted({name for name in names if name == REFERENCE or names.count(name) > 1}):
+        raise InputError(f"Sequence names must differ from each other and from {REFERENCE!r}: {clashes}.")
+    ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
+    maps = ensemble.estimate([Job(device, Timeline.of(sequence), shots) for sequence in sequences])
+    estimates = dict(zip(names, maps, strict=True))
+    if reference:
+        estimates[REFERENCE] = MapEstimate.exact(np.eye(4))
+    rows: list[Count | Expectation] = []
+    ratios = {}
+    for name, estimate in estimates.items():
+        values, errors = (array.ravel() for array in outcomes(device, estimate, STATES, STATES[::2]))
+        if shots:
+            ones = np.random.default_rng(ensemble.entropy(name, shots)).binomial(shots, (1 - values) / 2)
+            rows += [Count(name, *at, shots, int(n)) for at, n in zip(ALL_SETTINGS, ones, strict=True)]
+            ratios[name] = float((errors / shot_noise(values, shots)).max())
+        else:
+            errors = np.hypot(errors, _GRID_STDERR if estimate.traces else 0.0)
+            cells = zip(ALL_SETTINGS, values.tolist(), errors.tolist(), strict=True)
+            rows += [Expectation(name, *at, value, error) for at, value, error in cells]
+    warn_if_coarse(ratios)
+    return Measurements(rows)
