@@ -64,7 +64,7 @@ class Meter:
     """Measures batches on one qubit, through `backend.run` or through a sampler."""
 
     backend: BackendV2
-    seed: int
+    seed: int | None
     qubit: int = 0
     sampler: BaseSamplerV2 | None = None
     run_options: Mapping[str, Any] = field(default_factory=dict)
@@ -75,13 +75,12 @@ class Meter:
         require_pulse_trains(self.backend)
 
     def measure(self, batch: Batch, journal: Journal) -> None:
-        """Add a row for each setting. On a simulator they depend only on the seed and the rows before."""
+        """Add a row for each setting. With a seed, a simulator's depend only on it and on the rows before."""
         size = self.backend.max_circuits or len(batch.settings)
         for first in range(0, len(batch.settings), size):
             circuits = self._circuits(replace(batch, settings=batch.settings[first : first + size]))
-            seed = int(np.random.SeedSequence([self.seed, len(journal.rows)]).generate_state(1)[0])
             try:
-                counts = self._counts(circuits, batch.shots, seed)
+                counts = self._counts(circuits, batch.shots, len(journal.rows))
             except BaseException:
                 # A station keeps the shots that a broken job had already taken.
                 if taken := getattr(self.backend, "unfinished", None):
@@ -103,11 +102,13 @@ class Meter:
             return circuits
         return transpile(circuits, self.backend, initial_layout=[self.qubit], **self.transpile_options)
 
-    def _counts(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[Mapping[str, int]]:
+    def _counts(self, circuits: list[QuantumCircuit], shots: int, position: int) -> list[Mapping[str, int]]:
         if self.sampler is not None:
             return [pub.join_data().get_counts() for pub in self.sampler.run(circuits, shots=shots).result()]
         options = {**self.run_options, "shots": shots}
-        if hasattr(self.backend.options, "seed_simulator"):
-            options["seed_simulator"] = seed
+        if self.seed is not None and hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = int(
+                np.random.SeedSequence([self.seed, position]).generate_state(1)[0]
+            )
         result = self.backend.run(circuits, **options).result()
         return [result.get_counts(index) for index in range(len(circuits))]

@@ -1,6 +1,5 @@
 """`ccqns design`."""
 
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +34,8 @@ def design_file(
     say(f"Wrote {len(made.sequences)} sequences to {out}.")
     if out.is_file():
         from ccqns_experiments.report.figures import design_figure
+        from ccqns_lab.formats.display.canvas import png
 
-        plot, image = out.with_name(f"{out.stem}_design.png"), BytesIO()
-        design_figure(made).savefig(image, format="png", dpi=130)
-        write_atomically(plot, image.getvalue())
+        plot = out.with_name(f"{out.stem}_design.png")
+        write_atomically(plot, png(design_figure(made)))
         say(f"Plot: {plot}")

@@ -11,6 +11,7 @@ from ccqns_lab.continuous.model import NoiseModel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.errors import InputError
 from ccqns_lab.formats.counts import write_measurements
+from ccqns_lab.formats.display.wording import keyed
 from ccqns_lab.formats.results import read_model, read_summary
 from ccqns_lab.formats.sequences import read_sequences
 
@@ -37,8 +38,8 @@ def predict_file(folder: Path, table: Path, out: Path, *, cpmg: int) -> None:
 def _rows(model: NoiseModel, sequences: list[PulseSequence], cpmg: int) -> Iterator[tuple[str, str]]:
     for label, pulses in (("T2, echo", 1), (f"T2, CPMG-{cpmg}", cpmg)):
         try:
-            yield label(model.t2(pulses), "s")
+            yield label, keyed("t2_s", model.t2(pulses))
         except InputError:
             yield label, "out of these data's reach"
     for sequence in sequences[:_MOST_SHOWN]:
-        yield f"infidelity, {sequence.name}"(model.gate_infidelity(sequence))
+        yield f"Infidelity, {sequence.name}", keyed("infidelity", model.gate_infidelity(sequence))

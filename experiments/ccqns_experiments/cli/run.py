@@ -24,6 +24,7 @@ from ccqns_experiments.storage.run import record_run
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.analysis.result import Request, Result
 from ccqns_lab.errors import InputError
+from ccqns_lab.formats.display.wording import amount
 from ccqns_lab.parallel import connect
 
 _FLAGS = ("device", "station", "engine", "traces", "shots", "seed")
@@ -155,8 +156,8 @@ class _Commentary(Observer):
             if last.chi is not None:
                 parts.append(f"χ* = {last.chi:.3f}")
             if last.interval is not None:
-                low, high = (omega / math.tau for omega in last.interval)
-                parts.append(f"flagged {low:.4g} to {high:.4g} Hz")
+                low, high = (amount(omega / math.tau, "Hz") for omega in last.interval)
+                parts.append(f"flagged {low} to {high}")
         names = ", ".join(request.sequence.name for request in result.requests)
         parts.append(f"measuring {names} next" if names else "nothing more to measure")
         say(f"Round {round_number + 1}: {'; '.join(parts)}.")

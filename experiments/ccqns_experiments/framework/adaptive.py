@@ -58,7 +58,8 @@ def run_adaptive(
     passes, run_options = experiment.experiment_options.passes, dict(vars(experiment.run_options))
     if shots is None:
         shots = passes * (run_options.get("shots") or 0) or _SHOTS
-    seed = run_options.get("seed_simulator") or 0
+    # A stored run needs a seed, or a simulator would draw its first shots again on resuming.
+    seed = run_options.get("seed_simulator", None if out is None else 0)
     meter = Meter(
         backend, seed, experiment.physical_qubits[0], sampler, run_options, vars(experiment.transpile_options)
     )

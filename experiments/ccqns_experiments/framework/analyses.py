@@ -19,6 +19,7 @@ from ccqns_experiments.acquisition.loop import analyze_rows
 from ccqns_experiments.acquisition.meter import as_count, playable_limits
 from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_experiments.report.figures import result_figures
+from ccqns_experiments.storage.settings import OptionsTable
 from ccqns_lab.analysis.options import AnalysisOptions, Target
 from ccqns_lab.analysis.result import Estimate, Result
 from ccqns_lab.control.limits import DriveLimits
@@ -55,7 +56,9 @@ class SpectroscopyAnalysis(BaseAnalysis):
             require_one_of("An analysis option", name, [*vars(self.options), "generate_figures"])
         if isinstance(fields.get("limits"), dict):
             fields["limits"] = DriveLimits(**fields["limits"])
-        replace(self.choices(), **{name: fields[name] for name in _CHOICES if name in fields})
+        OptionsTable.of(
+            replace(self.choices(), **{name: fields[name] for name in _CHOICES if name in fields})
+        )
         super().set_options(**fields)
 
     def config(self) -> AnalysisConfig:

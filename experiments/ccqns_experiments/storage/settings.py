@@ -6,7 +6,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ccqns_lab.analysis.options import AnalysisOptions, Logarithm, Method, Target
 from ccqns_lab.control.limits import DriveLimits
@@ -57,6 +57,16 @@ class ChoicesTable(StrictModel):
     logarithm: Logarithm = AnalysisOptions.logarithm
     model: str | None = None
 
+    @field_validator("model")
+    @classmethod
+    def _require_known_terms(cls, description: str | None) -> str | None:
+        """A slip must show now, not after the first round has been measured."""
+        if description is not None:
+            from ccqns_lab.named.models import named_model
+
+            named_model(description)
+        return description
+
 
 class OptionsTable(ChoicesTable):
     """`AnalysisOptions` in the units of files."""
@@ -66,12 +76,10 @@ class OptionsTable(ChoicesTable):
 
     @classmethod
     def of(cls, options: AnalysisOptions) -> OptionsTable:
-        return cls(**asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)})
+        return validate(cls, asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)})
 
     def changed(self, choices: dict[str, Any]) -> OptionsTable:
-        table = validate(OptionsTable, self.model_dump() | choices)
-        table.options()
-        return table
+        return validate(OptionsTable, self.model_dump() | choices)
 
     def options(self) -> AnalysisOptions:
         return AnalysisOptions(**self.model_dump() | {"limits": self.limits and self.limits.limits()})
