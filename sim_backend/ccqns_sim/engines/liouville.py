@@ -9,18 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy import sparse
 
 from ccqns_lab.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.engines.magnus import cell_positions
-from ccqns_sim.noise.plan import Channel, Plan
-from ccqns_sim.noise.traces import LANES, Traces
+from ccqns_sim.noise.channel import Channel
+from ccqns_sim.noise.plan import Plan
+from ccqns_sim.noise.traces import Traces
 from ccqns_sim.operators import LOWERING, along, commutator, dissipator, half_anticommutator, on_bloch_vector
 from ccqns_sim.timeline import Timeline
 
 _STEADY = -1
+# The kernel evolves this many states side by side.
+_COLUMNS = 32
 
 
 class _Term(NamedTuple):
@@ -34,52 +36,57 @@ class _Term(NamedTuple):
 class Liouville:
     """Integrates the joint state by fourth-order Runge–Kutta steps."""
 
-    width = LANES
+    width = _COLUMNS // 4
 
     def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
         terms = _terms(device, plan)
-        cells = plan.cells or 1
-        frame = toggling_frame(
-            device, timeline, cells * math.ceil(_step_rate(device, plan) * timeline.cycle / cells)
-        )
-        rotations = frame.rotations[:, :, None]
+        self._cells, self._repetitions = plan.cells or 1, timeline.repetitions
+        per_cell = math.ceil(_step_rate(device, plan) * timeline.cycle / self._cells)
+        self._frame = toggling_frame(device, timeline, self._cells * per_cell)
+        self._cell, self._splines = cell_positions(self._frame, self._cells)
+        rotations = self._frame.rotations[:, :, None]
         self._qubit = rotations.swapaxes(-1, -2) @ np.array([term.qubit for term in terms]) @ rotations
-        stacked = sparse.csr_array(np.concatenate([term.environment for term in terms]))
-        self._environment = stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data
+        environments = np.array([term.environment for term in terms])
+        self._places = np.ascontiguousarray(np.argwhere(environments))
+        self._entries = environments[environments != 0]
         self._channels = np.array([term.channel for term in terms])
-        self._frame, self._cells, self._repetitions = frame, cells, timeline.repetitions
-        self._start = np.zeros(stacked.shape[1])
-        self._start[0] = 1.0
-        if device.bath_qubit:
-            self._start[3] = device.bath_qubit.polarization
+        bath = [1.0, 0.0, 0.0, device.bath_qubit.polarization] if device.bath_qubit else [1.0]
+        self._start = np.kron(np.kron(np.eye(plan.rates.size, 1), np.c_[bath]), np.eye(4))
 
     def mean_map(self) -> Floats:
         """The map on (1, x, y, z) when nothing is sampled."""
-        size, steady = self._start.size, np.ones((*self._qubit.shape[:3], 1))[..., 0]
-        if self._repetitions <= size:
-            return self._evolve(self._start, [steady] * self._repetitions)[0]
-        columns = np.stack([self._evolve(start, [steady]) for start in np.eye(size)], axis=2)
-        train = np.linalg.matrix_power(columns.reshape(4 * size, 4 * size), self._repetitions)
-        return np.einsum("iej,e->ij", train[:4].reshape(4, size, 4), self._start)
+        rows = len(self._start)
+        no_traces = np.zeros((0, 0, _COLUMNS))
+        if rows > _COLUMNS * self._repetitions:
+            return self._evolve(self._start, no_traces, self._repetitions)[:4]
+        blocks = np.array_split(np.eye(rows), math.ceil(rows / _COLUMNS), axis=1)
+        cycle = np.hstack([self._evolve(block, no_traces, 1) for block in blocks])
+        return np.linalg.matrix_power(cycle, self._repetitions)[:4] @ self._start
 
     def maps(self, traces: Traces) -> Floats:
         """Each trace's map on (1, x, y, z), shape (traces, 4, 4)."""
-        cell, basis = cell_positions(self._frame, self._cells)
-        taps = self._cells * np.arange(self._repetitions)[:, None, None] + cell[:, None] + np.arange(3)
-        maps = []
-        for trace in traces.transpose(2, 1, 0):
-            values = basis @ trace[taps]
-            scales = np.where(self._channels == _STEADY, 1.0, values[..., self._channels])
-            maps.append(self._evolve(self._start, list(np.ascontiguousarray(scales)))[0])
-        return np.array(maps)
+        ends = []
+        for first in range(0, traces.shape[-1], self.width):
+            some = np.repeat(traces[..., first : first + self.width], 4, axis=-1)
+            start = np.tile(self._start, some.shape[-1] // 4)
+            ends.append(self._evolve(start, _widened(some), self._repetitions)[:4])
+        return np.hstack(ends).reshape(4, -1, 4).swapaxes(0, 1)
 
-    def _evolve(self, start: Floats, cycles: list[Floats]) -> Floats:
-        """The state (environment, qubit, initial qubit) after a cycle for each array of the terms' scales."""
-        state, widths = np.multiply.outer(start, np.eye(4)), self._frame.widths
-        for scales in cycles:
-            _cycle(widths, self._qubit, scales, *self._environment, state.reshape(-1))
+    def _evolve(self, start: Floats, traces: Floats, cycles: int) -> Floats:
+        """Up to _COLUMNS states after some cycles. Rows run over the environment, then over the qubit."""
+        state = _widened(start).reshape(-1, 4, _COLUMNS)
+        operators = self._qubit, self._places, self._entries, self._channels
+        for cycle in range(cycles):
+            taps = self._cell + cycle * self._cells
+            _cycle(self._frame.widths, *operators, traces, taps, self._splines, state.reshape(-1, 4 * _COLUMNS))
             state = self._frame.net @ state
-        return state
+        return state.reshape(-1, _COLUMNS)[:, : start.shape[1]]
+
+
+def _widened(columns: np.ndarray) -> Floats:
+    wide = np.zeros((*columns.shape[:-1], _COLUMNS))
+    wide[..., : columns.shape[-1]] = columns
+    return wide
 
 
 def _terms(device: Device, plan: Plan) -> list[_Term]:
@@ -130,54 +137,53 @@ def _step_rate(device: Device, plan: Plan) -> float:
 def _cycle(
     widths: Floats,
     qubit: Floats,
-    scales: Floats,
-    starts: np.ndarray,
-    columns: np.ndarray,
+    places: np.ndarray,
     entries: Floats,
+    channels: np.ndarray,
+    traces: Floats,
+    taps: np.ndarray,
+    splines: Floats,
     state: Floats,
 ) -> None:
-    trial, total, slope = np.empty(state.size), np.empty(state.size), np.empty(state.size)
+    trial, total, slope = state.copy(), state.copy(), np.zeros(state.shape)
+    scales = np.ones((len(channels), _COLUMNS))
     for step in range(len(widths)):
-        for i in range(state.size):
-            trial[i] = total[i] = state[i]
         for stage in range(4):
             node = (stage + 1) // 2
-            _slope(qubit[step, node], scales[step, node], starts, columns, entries, trial, slope)
+            a, b, c = splines[step, node, 0], splines[step, node, 1], splines[step, node, 2]
+            for term in range(len(channels)):
+                channel, at = channels[term], taps[step]
+                for column in range(_COLUMNS if channel != _STEADY else 0):
+                    first, second = traces[channel, at, column], traces[channel, at + 1, column]
+                    scales[term, column] = a * first + b * second + c * traces[channel, at + 2, column]
+            _add_slope(qubit[step, node], places, entries, scales, trial, slope)
             share = widths[step] / (3 if node == 1 else 6)
             reach = widths[step] / (2 if stage < 2 else 1)
-            for i in range(state.size):
-                total[i] += share * slope[i]
-                trial[i] = state[i] + reach * slope[i]
-        for i in range(state.size):
-            state[i] = total[i]
+            for row in range(len(state)):
+                for i in range(4 * _COLUMNS):
+                    total[row, i] += share * slope[row, i]
+                    if stage == 3:
+                        trial[row, i] = state[row, i] = total[row, i]
+                    else:
+                        trial[row, i] = state[row, i] + reach * slope[row, i]
+                    slope[row, i] = 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
-def _slope(
-    qubit: Floats,
-    scales: Floats,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: Floats,
-    state: Floats,
-    slope: Floats,
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_slope(
+    qubit: Floats, places: np.ndarray, entries: Floats, scales: Floats, state: Floats, slope: Floats
 ) -> None:
-    size = state.size // 16
-    for row in range(size):
-        for initial in range(4):
-            at = 16 * row + initial
-            one = x = y = z = 0.0
-            for term in range(len(qubit)):
-                a = b = c = d = 0.0
-                for entry in range(starts[term * size + row], starts[term * size + row + 1]):
-                    source, weight = 16 * columns[entry] + initial, entries[entry]
-                    a += weight * state[source]
-                    b += weight * state[source + 4]
-                    c += weight * state[source + 8]
-                    d += weight * state[source + 12]
-                m, scale = qubit[term], scales[term]
-                one += scale * (m[0, 0] * a + m[0, 1] * b + m[0, 2] * c + m[0, 3] * d)
-                x += scale * (m[1, 0] * a + m[1, 1] * b + m[1, 2] * c + m[1, 3] * d)
-                y += scale * (m[2, 0] * a + m[2, 1] * b + m[2, 2] * c + m[2, 3] * d)
-                z += scale * (m[3, 0] * a + m[3, 1] * b + m[3, 2] * c + m[3, 3] * d)
-            slope[at], slope[at + 4], slope[at + 8], slope[at + 12] = one, x, y, z
+    for entry in range(len(entries)):
+        term, to, source, weight = places[entry, 0], places[entry, 1], places[entry, 2], entries[entry]
+        for part in range(4):
+            m0, m1 = weight * qubit[term, part, 0], weight * qubit[term, part, 1]
+            m2, m3 = weight * qubit[term, part, 2], weight * qubit[term, part, 3]
+            if m0 == 0 and m1 == 0 and m2 == 0 and m3 == 0:
+                continue
+            for column in range(_COLUMNS):
+                slope[to, part * _COLUMNS + column] += scales[term, column] * (
+                    m0 * state[source, column]
+                    + m1 * state[source, _COLUMNS + column]
+                    + m2 * state[source, 2 * _COLUMNS + column]
+                    + m3 * state[source, 3 * _COLUMNS + column]
+                )

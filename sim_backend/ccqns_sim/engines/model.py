@@ -62,7 +62,7 @@ class Sampled:
         batches = self._batches(entropy, indices, size)
         maps = []
         for first in batches:
-            more = list(islice(batches, self.solver.width // first.shape[-1] - 1))
+            more = list(islice(batches, max(self.solver.width // first.shape[-1] - 1, 0)))
             maps.append(self.solver.maps(np.concatenate([first, *more], axis=-1) if more else first))
         return np.concatenate(maps).reshape(len(indices), size, 4, 4).mean(axis=1)
 

@@ -16,7 +16,7 @@ from ccqns_sim.timeline import Timeline
 
 _DECAY_PER_BLOCK = 0.005
 _CELLS_PER_BLOCK = 128
-_ONE, _TWO, _THIRD, _TWO_FIFTEENTHS = (np.float32(value) for value in (1, 2, 1 / 3, 2 / 15))
+_ONE, _THIRD, _TWO_FIFTEENTHS = (np.float32(value) for value in (1, 1 / 3, 2 / 15))
 
 
 class Stepper:
@@ -34,18 +34,21 @@ class Stepper:
         opening, closing = _half_block_decays(frame, generator, self._bounds)
         closing[-1] = frame.net @ closing[-1]
         self._between = np.roll(opening, -1, axis=0) @ closing
-        self._first, self._undo = opening[0], np.linalg.inv(opening[0])
+        self._first, self._undo = np.repeat(opening[0], LANES), np.linalg.inv(opening[0])
         # A cell is tiny in seconds, and its square would come close to the end of single precision.
         self._unit = np.float32(timeline.cycle / plan.cells)
         scale = np.repeat([self._unit, float(self._unit) ** 2], [3, 6])[:, None]
-        self._weights = (weights / scale).astype(np.float32)
+        self._weights = np.ascontiguousarray((weights / scale).swapaxes(2, 3), np.float32).reshape(-1, 9)
         self._repetitions = timeline.repetitions
 
     def maps(self, traces: Traces) -> Floats:
-        """Each trace's map on (1, x, y, z), shape (traces, 4, 4)."""
-        state = np.repeat(self._first[..., None], traces.shape[-1], axis=-1)
+        """Each of up to LANES traces' map on (1, x, y, z), shape (traces, 4, 4)."""
+        count = traces.shape[-1]
+        if count < LANES:
+            traces = np.pad(traces, [(0, 0), (0, 0), (0, LANES - count)])
+        state = self._first.copy()
         _run(traces, self._unit, self._weights, self._bounds, self._between, self._repetitions, state)
-        return np.tensordot(self._undo, state, 1).transpose(2, 0, 1)
+        return (self._undo @ state.reshape(4, -1)).reshape(4, 4, LANES).transpose(2, 0, 1)[:count]
 
 
 def _half_block_decays(frame: Frame, generator: Floats, bounds: np.ndarray) -> tuple[Floats, Floats]:
@@ -63,6 +66,10 @@ def _half_block_decays(frame: Frame, generator: Floats, bounds: np.ndarray) -> t
     return decays[::2], decays[1::2]
 
 
+# The kernels index flat arrays at fixed multiples of LANES. That lets the compiler see that their parts do
+# not overlap, and vectorise over the traces.
+
+
 @njit(cache=True, nogil=True)
 def _run(
     traces: Traces,
@@ -73,65 +80,63 @@ def _run(
     repetitions: int,
     state: Floats,
 ) -> None:
-    quaternions = np.empty((4, traces.shape[2]), np.float32)
+    quaternions = np.empty(4 * LANES, np.float32)
     for repetition in range(repetitions):
         for block in range(len(between)):
-            for part in range(4):
-                for lane in range(traces.shape[2]):
-                    quaternions[part, lane] = part == 0
-            for cell in range(bounds[block], bounds[block + 1]):
-                for channel in range(len(traces)):
-                    _turn(traces, channel, repetition * len(weights) + cell, unit, weights, cell, quaternions)
+            _turn(traces, repetition * bounds[-1], unit, weights, bounds[block], bounds[block + 1], quaternions)
             _apply(quaternions, between[block], state)
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
-def _turn(
-    traces: Traces, channel: int, at: int, unit: np.float32, weights: Traces, cell: int, q: Traces
-) -> None:
-    """Multiply each quaternion by one cell's rotation. Lengths drift, and `_apply` divides them out."""
-    w = weights[cell, channel]
-    for lane in range(q.shape[1]):
-        a = unit * traces[channel, at, lane]
-        b = unit * traces[channel, at + 1, lane]
-        c = unit * traces[channel, at + 2, lane]
-        x = _polynomial(w, 0, a, b, c)
-        y = _polynomial(w, 1, a, b, c)
-        z = _polynomial(w, 2, a, b, c)
-        square = x * x + y * y + z * z
-        tangent = _ONE + square * (_THIRD + square * _TWO_FIFTEENTHS)
-        x, y, z = tangent * x, tangent * y, tangent * z
-        s, i, j, k = q[0, lane], q[1, lane], q[2, lane], q[3, lane]
-        q[0, lane] = s - x * i - y * j - z * k
-        q[1, lane] = i + x * s + y * k - z * j
-        q[2, lane] = j + y * s + z * i - x * k
-        q[3, lane] = k + z * s + x * j - y * i
+@njit(cache=True, nogil=True, fastmath=True)
+def _turn(traces: Traces, offset: int, unit: np.float32, weights: Traces, first: int, last: int, q: Traces) -> None:
+    """Set each trace's quaternion to its rotation over a block of cells. The length is left to drift."""
+    for index in range(4 * LANES):
+        q[index] = index < LANES
+    for cell in range(first, last):
+        for channel in range(len(traces)):
+            at = offset + cell
+            row = 3 * (cell * len(traces) + channel)
+            wx, wy, wz = _terms(weights, row), _terms(weights, row + 1), _terms(weights, row + 2)
+            for lane in range(LANES):
+                a = unit * traces[channel, at, lane]
+                b = unit * traces[channel, at + 1, lane]
+                c = unit * traces[channel, at + 2, lane]
+                x, y, z = _polynomial(wx, a, b, c), _polynomial(wy, a, b, c), _polynomial(wz, a, b, c)
+                square = x * x + y * y + z * z
+                tangent = _ONE + square * (_THIRD + square * _TWO_FIFTEENTHS)
+                x, y, z = tangent * x, tangent * y, tangent * z
+                s, i, j, k = q[lane], q[LANES + lane], q[2 * LANES + lane], q[3 * LANES + lane]
+                q[lane] = s - x * i - y * j - z * k
+                q[LANES + lane] = i + x * s + y * k - z * j
+                q[2 * LANES + lane] = j + y * s + z * i - x * k
+                q[3 * LANES + lane] = k + z * s + x * j - y * i
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
-def _polynomial(w: Traces, axis: int, a: np.float32, b: np.float32, c: np.float32) -> np.float32:
-    return (
-        a * (w[0, axis] + a * w[3, axis] + b * w[4, axis] + c * w[5, axis])
-        + b * (w[1, axis] + b * w[6, axis] + c * w[7, axis])
-        + c * (w[2, axis] + c * w[8, axis])
-    )
+@njit(cache=True, nogil=True)
+def _terms(w: Traces, row: int) -> tuple[np.float32, ...]:
+    return w[row, 0], w[row, 1], w[row, 2], w[row, 3], w[row, 4], w[row, 5], w[row, 6], w[row, 7], w[row, 8]
 
 
 @njit(cache=True, nogil=True, fastmath=True)
+def _polynomial(w: tuple[np.float32, ...], a: np.float32, b: np.float32, c: np.float32) -> np.float32:
+    return a * (w[0] + a * w[3] + b * w[4] + c * w[5]) + b * (w[1] + b * w[6] + c * w[7]) + c * (w[2] + c * w[8])
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _apply(q: Traces, decay: Floats, state: Floats) -> None:
-    """Rotate each trace's map by its quaternion, then let it decay."""
+    """Rotate each trace's map, shape (4, 4, LANES) but flat, by its quaternion. Then let it decay."""
+    to_x = decay[1, 0], decay[1, 1], decay[1, 2], decay[1, 3]
+    to_y = decay[2, 0], decay[2, 1], decay[2, 2], decay[2, 3]
+    to_z = decay[3, 0], decay[3, 1], decay[3, 2], decay[3, 3]
     for column in range(4):
-        for lane in range(q.shape[1]):
-            s, x, y, z = float(q[0, lane]), float(q[1, lane]), float(q[2, lane]), float(q[3, lane])
+        for lane in range(LANES):
+            s, x = np.float64(q[lane]), np.float64(q[LANES + lane])
+            y, z = np.float64(q[2 * LANES + lane]), np.float64(q[3 * LANES + lane])
             scale = 2 / (s * s + x * x + y * y + z * z)
-            one, u, v, w = (
-                state[0, column, lane],
-                state[1, column, lane],
-                state[2, column, lane],
-                state[3, column, lane],
-            )
+            at = column * LANES + lane
+            one, u, v, w = state[at], state[at + 4 * LANES], state[at + 8 * LANES], state[at + 12 * LANES]
             i, j, k = scale * (y * w - z * v), scale * (z * u - x * w), scale * (x * v - y * u)
             u, v, w = u + s * i + y * k - z * j, v + s * j + z * i - x * k, w + s * k + x * j - y * i
-            state[1, column, lane] = decay[1, 0] * one + decay[1, 1] * u + decay[1, 2] * v + decay[1, 3] * w
-            state[2, column, lane] = decay[2, 0] * one + decay[2, 1] * u + decay[2, 2] * v + decay[2, 3] * w
-            state[3, column, lane] = decay[3, 0] * one + decay[3, 1] * u + decay[3, 2] * v + decay[3, 3] * w
+            state[at + 4 * LANES] = to_x[0] * one + to_x[1] * u + to_x[2] * v + to_x[3] * w
+            state[at + 8 * LANES] = to_y[0] * one + to_y[1] * u + to_y[2] * v + to_y[3] * w
+            state[at + 12 * LANES] = to_z[0] * one + to_z[1] * u + to_z[2] * v + to_z[3] * w

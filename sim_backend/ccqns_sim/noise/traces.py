@@ -18,7 +18,8 @@ from scipy import fft
 from scipy.special import ndtri
 
 from ccqns_lab.arrays import Floats
-from ccqns_sim.noise.plan import Channel, Plan, quadrature, total_density
+from ccqns_sim.noise.channel import Channel, quadrature, total_density
+from ccqns_sim.noise.plan import Plan
 from ccqns_sim.timeline import Timeline
 
 Traces = NDArray[np.float32]
@@ -60,7 +61,7 @@ class TraceSampler:
         """Batches of `size` traces in all, a power of two. Their average is unbiased; they are not independent."""
         lanes = min(size, LANES)
         shift = rng.integers(1 << _BITS, size=(len(self._readers), 1), dtype=np.uint16)
-        points = _normal_quantiles()[_sobol_points()[: len(shift), :size] ^ shift]
+        points = _normal_quantiles().take(_sobol_points()[: len(shift), :size] ^ shift, mode="wrap")
         for batch in range(size // lanes):
             # What the leading directions leave matters little, so it is drawn less often.
             if batch % _RECORD_USES == 0:
@@ -72,7 +73,9 @@ class TraceSampler:
 
     def _gaussian(self, rng: np.random.Generator, lanes: int) -> Traces:
         count, bins = self._amplitudes.shape
-        modes = rng.standard_normal((count, 2 * bins), dtype=np.float32).view(np.complex64)
+        # Looking up quantiles is several times quicker than the generator's own normal numbers.
+        draws = rng.bit_generator.random_raw(count * bins // 2 + 1).view(np.uint16)[: 2 * count * bins]
+        modes = _normal_quantiles().take(draws, mode="wrap").view(np.complex64).reshape(count, bins)
         modes *= self._amplitudes
         windows = fft.irfft(modes, norm="forward", overwrite_x=True).reshape(count, LANES, self._window)
         spread = windows[:, :: LANES // lanes, : self._length]
