@@ -15,6 +15,7 @@ from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.errors import InputError
 from ccqns_lab.formats.atomic import write_atomically
 from ccqns_lab.formats.columns import Column, Layout
+from ccqns_lab.formats.numbers import plain
 from ccqns_lab.formats.table import Row, read_table
 from ccqns_lab.formats.text import quoted
 from ccqns_lab.formats.writing import Cell, csv_text
@@ -128,7 +129,7 @@ def _require_same_train(row: Row, train: PulseSequence, first: Row) -> None:
 
 def _require_distinct(earlier: PulseSequence, later: PulseSequence) -> None:
     """Refuse what looks like one sequence, cut in two by a slip in its name."""
-    alike = earlier.name.casefold().strip(". ") == later.name.casefold().strip(". ")
+    alike = plain(earlier.name).strip(". ") == plain(later.name).strip(". ")
     if alike and earlier.pulses and later.pulses and earlier.pulses[0].start < later.pulses[0].start:
         raise InputError(
             f"{quoted(earlier.name)} and {quoted(later.name)} may be one sequence or two. "

@@ -41,14 +41,14 @@ class StrictModel(BaseModel):
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
+    text = _settings_text(path)
     try:
-        return _checked(tomllib.loads(_settings_text(path)), path)
-    except tomllib.TOMLDecodeError as error:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         cause, _, where = str(error).partition(" (at ")
         line = re.match(r"line (\d+)", where)
         raise _syntax_error(path, int(line[1]) if line else None, "TOML", cause) from None
-    except RecursionError:
-        raise _syntax_error(path, None, "TOML", "It is nested too deeply") from None
+    return _checked(data, path)
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:

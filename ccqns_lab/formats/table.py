@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +23,7 @@ from ccqns_lab.formats.writing import unguarded
 Headless = Callable[[str], Sequence[str] | None]
 """Given a line, the titles of its cells if it comes from another file, appended without its header."""
 
-_NO_UNIT = re.compile(r"\d\d|^[-+]?\d$|\d[.,]|^[-+]?(?:nan|inf|n/a|#)", re.IGNORECASE)
+_NO_UNIT = re.compile(r"\d(?!/)|^[-+]?(?:nan|inf|n/a|#)", re.IGNORECASE)
 _SHORTEST_TIME, _LONGEST_TIME = 1e-12, 100.0
 
 
@@ -160,7 +161,8 @@ def _fitted(cells: list[str], line: str, header: Header) -> list[str]:
         raise InputError("A quotation mark must be closed, but the one on this line takes in the next row.")
     cells = _without_remark(cells, header)
     filled = [cell for cell in cells if cell]
-    if delimiter == "\t" and len(cells) != width and len(filled) == sum(map(bool, header.cells)):
+    lined_up = delimiter == "\t" and header.cells[0] and (len(cells) != width or not all(header.cells))
+    if lined_up and len(filled) == sum(map(bool, header.cells)):
         aligned = iter(filled)  # Runs of tabs that line the columns up.
         return [next(aligned) if title else "" for title in header.cells]
     if any(cells[width:]) and not (delimiter == " " and header.last_read < width - 1):
@@ -191,5 +193,13 @@ def _are_units(cells: list[str], header: Header) -> bool:
 
 
 def _is_total(rows: list[Row]) -> bool:
-    labelled = [any(squashed(cell) in ("total", "totals") for cell in row.cells[:2]) for row in rows[-2:]]
-    return labelled == [False, True]
+    """Whether the last row is labelled as a total, and holds the sum of some column."""
+    *above, last = rows
+    if len(above) < 2 or not any(squashed(cell) in ("total", "totals", "sum") for cell in last.cells):
+        return False
+    for column in last.block.slots:
+        with suppress(InputError, KeyError):
+            total = sum(row.number(column) for row in above)
+            if total and math.isclose(total, last.number(column), rel_tol=1e-3):
+                return True
+    return False

@@ -30,6 +30,8 @@ _CODE_PAGES = {
 }
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Joined files have byte-order marks inside, fixed-width exports pad with NUL, and terminals add colours.
+_LITTER = re.compile(r"[\ufeff\x00\x1a]|\x1b\[[\d;]*m")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
@@ -93,9 +95,8 @@ def decode(data: bytes, source: str | Path) -> Text:
         raise Place(source).error(f"The file must be text, but is broken {error.encoding}.") from None
     if re.search("[\x01-\x08]", content[:4096]):
         raise Place(source).error("The file must be text, but is binary. Save a table as CSV or xlsx.")
-    content = re.sub("\r+\n?", "\n", content) if "\r\r\n" in content else re.sub("\r\n?", "\n", content)
-    # Joined files have byte-order marks inside, and fixed-width exports pad with NUL.
-    return Text(_CODE_FENCE.sub("", re.sub("[\ufeff\x00\x1a]", "", content)), guessed)
+    content = re.sub("\r\r\n|\r\n?", "\n", content)
+    return Text(_CODE_FENCE.sub("", _LITTER.sub("", content)), guessed)
 
 
 def _characters(data: bytes) -> Text:
