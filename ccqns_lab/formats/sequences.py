@@ -106,7 +106,8 @@ def _sequence(name: str, rows: list[Row]) -> PulseSequence:
         with row.place.blamed():
             _require_same_train(row, train, first)
             if len(rows) > 1 or any(map(row.text, _PULSE_COLUMNS)):
-                pulses.append(Pulse(*map(row.number, _PULSE_COLUMNS), row.optional("phase") or 0.0))
+                start, area, width = map(row.number, _PULSE_COLUMNS)
+                pulses.append(Pulse(start, area, width, row.optional("phase") or 0.0))
                 pulses[-1].require_inside(train.cycle)
     half = len(pulses) // 2
     if len(set(pulses)) > 1 and pulses[:half] == pulses[half:]:

@@ -147,6 +147,7 @@ def _given_keys(fault: ErrorDetails, data: Any) -> KeyPath:
     context = fault.get("ctx", {})
     inner = context.get("key", str(context.get("discriminator", "")).strip("'"))
     keys = []
+    key: Any
     for key in (*fault["loc"], inner):
         if (isinstance(data, Mapping) and key in data) or (
             isinstance(data, list | tuple) and key in range(len(data))

@@ -24,6 +24,7 @@ Headless = Callable[[str], Sequence[str] | None]
 """Given a line, the titles of its cells if it comes from another file, appended without its header."""
 
 _NO_UNIT = re.compile(r"\d(?!/)|^[-+]?(?:nan|inf|n/a|#)", re.IGNORECASE)
+_RULING = " \t,;|-=:"
 _SHORTEST_TIME, _LONGEST_TIME = 1e-12, 100.0
 
 
@@ -48,6 +49,10 @@ class Block:
         return decimal_marks(
             (cells[slot.position], slot.column.kind == "whole") for cells in self.cells for slot in numeric
         )
+
+    def add(self, place: Place, cells: list[str]) -> Row:
+        self.cells.append(cells)
+        return Row(place, cells, self)
 
     def warn_once(self, topic: str, place: Place, doubt: str) -> None:
         if topic not in self._doubted:
@@ -134,21 +139,21 @@ def _rows(grid: Grid, header: Header, headless: Headless | None) -> Iterator[Row
             if header.commented or not another.commented:
                 header, block = another, None
             continue
-        if is_comment(line) or not line.strip(' \t\xa0,;"|-=:'):
+        if is_comment(line):
             continue
         if headless and (titles := headless(line)) and len(titles) > len(header.cells):
-            appended = Block(Header(place, header.layout, titles, ","), grid)
-            appended.cells.append([*split(line, ","), *[""] * len(titles)])
-            yield Row(place, appended.cells[0], appended)
+            yield Block(Header(place, header.layout, titles, ","), grid).add(place, split(line, ","))
             continue
         with place.blamed():
-            cells = _fitted(split(line, header.delimiter, rest), line, header)
+            cells = split(line, header.delimiter, rest)
+            if not "".join(cells).strip(_RULING):
+                continue
+            cells = _fitted(cells, line, header)
         if block is None and _are_units(cells, header):
             block = Block(header, grid, cells)
             continue
         block = block or Block(header, grid)
-        block.cells.append(cells)
-        yield Row(place, cells, block)
+        yield block.add(place, cells)
 
 
 def _fitted(cells: list[str], line: str, header: Header) -> list[str]:
