@@ -6,8 +6,7 @@ from typing import Any
 
 from ccqns_drivers import export
 from ccqns_experiments.cli.display import progress, say
-from ccqns_experiments.cli.paths import require_output_file, station_at
-from ccqns_experiments.storage.folder import SEQUENCES, SETTINGS, writing_to
+from ccqns_experiments.cli.paths import station_at
 from ccqns_lab.errors import InputError
 from ccqns_lab.formats.sequences import read_sequences
 
@@ -19,12 +18,8 @@ def export_file(
         raise InputError(
             "The calibration must come from --full-scale-rabi-mhz or --station, but both are given."
         )
-    # The export has a sequences.csv of its own: the sequences as the instrument plays them.
-    if (out / SETTINGS).exists():
-        raise InputError(f"--out must not be a folder of run or analyze, but {out} is one.")
     sequences = read_sequences(table)
-    with writing_to(out), progress("Compiling"):
-        require_output_file(out / SEQUENCES, table)
+    with progress("Compiling"):
         written = export(
             sequences,
             program_format,

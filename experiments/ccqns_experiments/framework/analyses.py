@@ -13,7 +13,7 @@ from qiskit_experiments.framework import (
     ExperimentData,
     FigureData,
 )
-from uncertainties import Variable
+from uncertainties import ufloat
 
 from ccqns_experiments.acquisition.loop import analyze_rows
 from ccqns_experiments.acquisition.meter import as_count, playable_limits
@@ -24,7 +24,7 @@ from ccqns_lab.analysis.options import AnalysisOptions, Target
 from ccqns_lab.analysis.result import Estimate, Result
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError, require_one_of
+from ccqns_lab.errors import InputError, suggest
 from ccqns_lab.instruction import sequence_from_json
 
 _CHOICES = tuple(field.name for field in fields(AnalysisOptions) if field.name != "target")
@@ -52,8 +52,10 @@ class SpectroscopyAnalysis(BaseAnalysis):
 
     def set_options(self, **fields: Any) -> None:
         """Set options. Bad ones are refused here, as errors in the analysis thread do not raise."""
-        for name in fields:
-            require_one_of("An analysis option", name, [*vars(self.options), "generate_figures"])
+        # A composite analysis hands all its components the same options, so only near misses are refused.
+        for name in fields.keys() - vars(self.options).keys():
+            if hint := suggest(name, _CHOICES):
+                raise InputError(f"The analysis option {name!r} is unknown.{hint}")
         if isinstance(fields.get("limits"), dict):
             fields["limits"] = DriveLimits(**fields["limits"])
         OptionsTable.of(
@@ -139,7 +141,7 @@ def _entries(result: Result) -> Iterator[AnalysisResultData]:
 
 
 def _number(name: str, estimate: Estimate, unit: str, quality: str) -> AnalysisResultData:
-    value = Variable(float(estimate.value), float(estimate.stderr))
+    value = ufloat(estimate.value, estimate.stderr) if estimate.stderr else float(estimate.value)
     return AnalysisResultData(name, value, quality=quality, extra={"unit": unit})
 
 
