@@ -7,23 +7,11 @@ from ccqns_lab.analysis.result import Check, Diagnostic, Series
 from ccqns_lab.bispectrum.projections import Grid
 from ccqns_lab.cumulants.comb import CombEstimate
 from ccqns_lab.cumulants.departures import Departures
-from ccqns_lab.cumulants.fit import SIGNIFICANT, CumulantFit
+from ccqns_lab.cumulants.fit import CumulantFit
 
 _DOUBTFUL = 1e-3
 # Past these shares of the second order, the orders that are left out are no longer small.
 _LARGE_THIRD, _LARGE_FOURTH = 0.35, 0.12
-
-
-def gaussianity_check(fit: CumulantFit) -> Check:
-    """A finding and not a fault, so it passes either way."""
-    skewed = fit.sigma > SIGNIFICANT
-    message = (
-        f"This noise is not Gaussian: its third cumulant differs from zero at {fit.sigma:.1f}σ."
-        if skewed
-        else f"The data agree with Gaussian noise: the third cumulant is zero to within {fit.sigma:.1f}σ."
-    )
-    figures = {"significance_sigma": fit.sigma, "p_value": fit.p_value, "detected": float(skewed)}
-    return Check("non_gaussian", "pass", message, figures)
 
 
 def projection_check(grid: Grid, comb: CombEstimate) -> Check:

@@ -5,7 +5,7 @@ import numpy as np
 from ccqns_lab.arrays import Floats
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.departures import Departures
-from ccqns_lab.cumulants.fit import CumulantFit, fit_cumulant
+from ccqns_lab.cumulants.fit import CumulantFit, Problem, fit_cumulant
 from ccqns_lab.cumulants.priors import (
     SHAPE_CENTRE,
     SHAPE_WIDTH,
@@ -32,4 +32,5 @@ def fit_third_order(departures: Departures, basis: LagBasis) -> CumulantFit:
     starts = np.array([np.append(each, [each[0], *SHAPE_CENTRE[1:]]) for each in shape_starts(12)])
     family = Family(roots, np.tile(SHAPE_CENTRE, 2), np.tile(SHAPE_WIDTH, 2), starts)
     broad = root_of(broad_covariance(basis))
-    return fit_cumulant(departures, basis, ["++", "--"], family, [(broad, broad)] * 2)
+    needed = "y+ and y- measured along x and z, for the bispectrum"
+    return fit_cumulant(departures, basis, Problem(["++", "--"], family, [(broad, broad)] * 2, needed))

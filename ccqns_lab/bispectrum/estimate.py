@@ -10,22 +10,23 @@ from ccqns_lab import caps
 from ccqns_lab.analysis.naming import is_holdout, round_of
 from ccqns_lab.analysis.options import AnalysisOptions
 from ccqns_lab.analysis.result import Check, Estimate, Result
-from ccqns_lab.bispectrum.checks import gaussianity_check, orders_check, projection_check
+from ccqns_lab.bispectrum.checks import orders_check, projection_check
 from ccqns_lab.bispectrum.continuous import fit_third_order
 from ccqns_lab.bispectrum.loop import Resampler
 from ccqns_lab.bispectrum.projections import CHANNELS, Grid, sequence_count
 from ccqns_lab.control.filters import train_filter
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.cumulants.back_action import shortest_of_each_cycle
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.comb import CombEstimate, Signals, comb_signals, invert_comb
 from ccqns_lab.cumulants.departures import Departures
-from ccqns_lab.cumulants.fit import SIGNIFICANT, back_action_check, shortest_of_each_cycle
-from ccqns_lab.cumulants.regression import Posterior
+from ccqns_lab.cumulants.fit import CumulantFit
 from ccqns_lab.measurements import Measurements
 from ccqns_lab.theory.rules import filter_weights
 
 _FEWEST_HARMONICS = 4
 _POOR_ACCURACY = 0.3
+_USUAL_SHOTS = 10**6
 
 
 def analyze_bispectrum(
@@ -35,58 +36,64 @@ def analyze_bispectrum(
     *,
     second_order: Result,
 ) -> Result:
-    """Add the bispectrum to an analysis of S̃⁽⁺⁾. The detuning is fitted again, now apart from the third order."""
+    """Add the bispectrum to an analysis of S̃⁽⁺⁾. The detuning is fitted again, apart from the third order."""
     base = _base_sequences(sequences)
     grid = _grid(base)
     basis = LagBasis.around(grid.top, 14 + 4 * grid.harmonics)
     departures = Departures(sequences, measurements, second_order)
     fit = fit_third_order(departures, basis)
-    values, stderr = fit.posterior.read(grid.readout(basis.spectrum, basis.spectrum))
-    orders, orders_plot = orders_check(departures, fit)
-    result = replace(
-        second_order,
-        target="bispectrum",
-        spectra=second_order.spectra + grid.spectra("continuous", values, stderr),
-        checks=(*second_order.checks, gaussianity_check(fit), orders, back_action_check(fit)),
-        estimates={
-            **second_order.estimates,
-            "detuning_hz": fit.detuning_hz,
-            "non_gaussian_significance_sigma": Estimate(fit.sigma, 1.0, "σ"),
-        },
-        diagnostics=(*second_order.diagnostics, orders_plot),
-        model=departures.model.with_statics(detuning=2 * np.pi * fit.detuning_hz.value),
-    )
-    if (
-        fit.sigma > SIGNIFICANT
-        and (error := np.linalg.norm(stderr) / np.linalg.norm(values)) > _POOR_ACCURACY
-    ):
-        warning = f"These data fix the bispectrum only to {error:.0%}. Sequences designed for it, or more shots, do better."
-        result = replace(result, warnings=(*result.warnings, warning))
+    result = _with_continuous(second_order, departures, grid, basis, fit)
 
-    signals = comb_signals(departures, fit.nuisance, basis, "++", CHANNELS, options.logarithm)
-    on_comb = signals and signals.select([each in base and each.drives_y_only for each in signals.sequences])
-    if signals is None or on_comb is None or (grid := _invertible(grid, on_comb)).harmonics < 2:
+    signals = comb_signals(departures, fit, basis, "++", CHANNELS, options.logarithm)
+    on_comb = signals.select([each in base and each.drives_y_only for each in signals.sequences])
+    if (grid := _invertible(grid, on_comb)).harmonics < 2:
         reason = "Too few periodic trains of y pulses share a cycle time to form a comb for the bispectrum."
         skipped = (Check(name, "skipped", reason) for name in ("zzz_against_xzz", "kramers_kronig_xzz"))
         return replace(result, checks=(*result.checks, *skipped))
-    result, comb = _with_comb(result, on_comb, grid, basis, fit.posterior)
-    shots = int(np.median([measurements.grid(each.name).shots.max() for each in base])) or 10**6
-    return Resampler(grid, basis, fit.posterior, signals, base[0], shots).refine(
-        result, comb, sequences, options
+    result, comb = _with_comb(result, on_comb, grid, basis, fit)
+    shots = int(np.median([measurements.grid(each.name).shots.max() for each in base])) or _USUAL_SHOTS
+    resampler = Resampler(grid, basis, fit.posterior, signals, base[0], shots)
+    return resampler.refine(result, comb, sequences, options)
+
+
+def _with_continuous(
+    result: Result, departures: Departures, grid: Grid, basis: LagBasis, fit: CumulantFit
+) -> Result:
+    values, stderr = fit.posterior.read(grid.readout(basis.spectrum, basis.spectrum))
+    orders, orders_plot = orders_check(departures, fit)
+    finding = fit.finding(
+        "non_gaussian",
+        found="This noise is not Gaussian: its third cumulant differs from zero",
+        absent="The data agree with Gaussian noise: they show no third cumulant",
+    )
+    warnings = result.warnings
+    if fit.detected and (error := np.linalg.norm(stderr) / np.linalg.norm(values)) > _POOR_ACCURACY:
+        warnings += (
+            f"These data fix the bispectrum only to {error:.0%}. Design sequences for it, or add shots.",
+        )
+    significance = Estimate(fit.sigma, 1.0, "σ")
+    return replace(
+        result,
+        target="bispectrum",
+        spectra=result.spectra + grid.spectra("continuous", values, stderr),
+        checks=(*result.checks, finding, orders, fit.back_action.check(detected=fit.detected)),
+        warnings=warnings,
+        estimates={
+            **result.estimates,
+            "detuning_hz": fit.detuning_hz,
+            "non_gaussian_significance_sigma": significance,
+        },
+        diagnostics=(*result.diagnostics, orders_plot),
+        model=departures.model.with_statics(detuning=2 * np.pi * fit.detuning_hz.value),
     )
 
 
 def _base_sequences(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """The first round's trains of the commonest cycle time, each at its fewest repetitions."""
-    first = [each for each in sequences if not round_of(each.name) and not is_holdout(each.name)] or list(
-        sequences
-    )
+    first = [each for each in sequences if not (round_of(each.name) or is_holdout(each.name))]
+    first = first or list(sequences)
     cycle = Counter(each.cycle for each in first).most_common(1)[0][0]
-    return [
-        each
-        for each, kept in zip(first, shortest_of_each_cycle(first), strict=True)
-        if kept and each.cycle == cycle
-    ]
+    return [each for each in shortest_of_each_cycle(first) if each.cycle == cycle]
 
 
 def _grid(base: Sequence[PulseSequence]) -> Grid:
@@ -105,7 +112,7 @@ def _invertible(grid: Grid, signals: Signals) -> Grid:
 
 
 def _with_comb(
-    result: Result, signals: Signals, grid: Grid, basis: LagBasis, posterior: Posterior
+    result: Result, signals: Signals, grid: Grid, basis: LagBasis, fit: CumulantFit
 ) -> tuple[Result, CombEstimate]:
     """The stages are Re S̃_zzz, Im S̃_zzz, Re S̃_xzz and Im S̃_xzz. The mean of B is free throughout."""
     matrix = grid.matrix(signals.sequences)
@@ -113,7 +120,7 @@ def _with_comb(
     mean = np.concatenate([areas @ filter_weights(channel[0], channel[1], "").real for channel in CHANNELS])
     readout = grid.readout(basis.spectrum, basis.spectrum)
     comb = invert_comb(
-        signals, matrix, readout, posterior, grid.stages, mean[:, None] / signals.sequences[0].duration
+        signals, matrix, readout, fit, grid.stages, mean[:, None] / signals.sequences[0].duration
     )
     return replace(
         result,

@@ -16,7 +16,7 @@ from ccqns_lab.control.frame import is_periodic
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.departures import Departures
-from ccqns_lab.cumulants.regression import Posterior
+from ccqns_lab.cumulants.fit import CumulantFit
 from ccqns_lab.measurements import SettingGrid
 from ccqns_lab.response.train import Train
 from ccqns_lab.tomography.bloch import bloch_map
@@ -37,10 +37,12 @@ def channel_rows(kernels: Floats, channels: Sequence[str]) -> Floats:
 class Signals:
     """Coefficients I_{α,γ} of periodic trains, less what Gaussian classical noise and the statics give.
 
+    What back-action took from them is restored, as far as it was measured.
+
     Attributes:
         values: Shape (channels, trains).
         covariance: Between the channels of each train, shape (trains, channels, channels).
-        exact: Takes a cumulant's basis coefficients to `values` with exact filters, shape (channels, trains, k).
+        exact: Takes a cumulant's coefficients to `values` with exact filters, shape (channels, trains, k).
     """
 
     sequences: tuple[PulseSequence, ...]
@@ -62,17 +64,19 @@ class Signals:
 
 def comb_signals(
     departures: Departures,
-    nuisance: Floats,
+    fit: CumulantFit,
     basis: LagBasis,
     brackets: str,
     channels: Sequence[str],
     logarithm: Logarithm,
-) -> Signals | None:
-    """The signals of the periodic trains whose settings give these channels, or None if there are none."""
+) -> Signals:
+    """The signals of the periodic trains whose settings give these channels. There may be none."""
     model, measurements = departures.model, departures.measurements
     calibration, picked = calibrate(measurements), [CHANNELS.index(each) for each in channels]
     found = []
-    for sequence, expected in zip(departures.sequences, departures.expected_rows(nuisance), strict=True):
+    for sequence, expected, kept in zip(
+        departures.sequences, departures.expected_rows(fit.nuisance), fit.back_action.kept, strict=True
+    ):
         if is_holdout(sequence.name) or not is_periodic(sequence, tolerance=_PERIODIC):
             continue
         train, grid = Train.of(sequence), measurements.grid(sequence.name)
@@ -84,12 +88,16 @@ def comb_signals(
         if measured.has(*channels):
             values = (measured.values - gaussian.values).ravel()[picked]
             exact = channel_rows(basis.kernels(train, [brackets])[0][None], channels)
-            found.append((sequence, values, measured.covariance[np.ix_(picked, picked)], exact))
-    if not found:
-        return None
-    sequences, *columns = zip(*found, strict=True)
+            found.append(
+                (sequence, values / kept, measured.covariance[np.ix_(picked, picked)] / kept**2, exact)
+            )
+    count, width = len(found), len(channels)
+    sequences, values, covariances, exacts = zip(*found, strict=True) if found else [()] * 4
     return Signals(
-        sequences, np.stack(columns[0], axis=1), np.stack(columns[1]), np.stack(columns[2], axis=1)
+        sequences,
+        np.reshape(values, (count, width)).T,
+        np.reshape(covariances, (count, width, width)),
+        np.reshape(exacts, (count, width, len(basis.poles) ** len(brackets))).swapaxes(0, 1),
     )
 
 
@@ -98,7 +106,7 @@ class CombEstimate:
     """The comb's unknowns.
 
     Attributes:
-        stderr: Shot noise, and the leakage that the continuous fit implies.
+        stderr: Shot noise, the leakage that the continuous fit implies, and the error of the overall scale.
         covariance: Shot noise, and the leakage of any cumulant of that size and shape. Checks use it.
     """
 
@@ -111,7 +119,7 @@ def invert_comb(
     signals: Signals,
     matrix: Floats,
     readout: Floats,
-    posterior: Posterior,
+    fit: CumulantFit,
     stages: Sequence[slice] = (slice(None),),
     free: Floats | None = None,
 ) -> CombEstimate:
@@ -123,6 +131,7 @@ def invert_comb(
         readout: Takes the cumulant's basis coefficients to the unknowns.
         free: Columns, each at its largest likely size, of further unknowns that are not wanted.
     """
+    posterior = fit.posterior
     exact, shots = np.vstack(signals.exact), signals.full_covariance * posterior.inflation
     leakage = ((exact - matrix @ readout) @ posterior.prior) ** 2
     noise = shots + np.diag(leakage.sum(axis=1)) + (0 if free is None else free @ free.T)
@@ -135,6 +144,8 @@ def invert_comb(
         solver[stage] = inverse - inverse @ matrix @ solver
 
     error, covariance = solver @ exact - readout, solver @ shots @ solver.T
-    stderr = np.sqrt(np.diag(covariance) + np.sum(np.square(posterior.read(error)), axis=0))
+    values = solver @ signals.values.ravel()
+    biases = (*posterior.read(error), fit.scale_stderr * values)
+    stderr = np.sqrt(np.diag(covariance) + np.sum(np.square(biases), axis=0))
     leaked = error @ posterior.prior
-    return CombEstimate(solver @ signals.values.ravel(), stderr, covariance + leaked @ leaked.T)
+    return CombEstimate(values, stderr, covariance + leaked @ leaked.T)

@@ -22,6 +22,8 @@ _UNMODELLED = 0.2
 _NUMERICAL_ERROR = 2e-4
 _LEAST_MISFIT = 0.005
 _NEWTON_STEPS = 3
+# Settings that keep less than this share of the signal, next to the best possible, do not measure it.
+_BLIND = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +75,19 @@ class Departures:
         rows = self.model.readout.rows(self.response, self.generators)[0] + self._nuisance @ nuisance
         return rows[:-1].reshape(-1, 6, 3)
 
-    def rows(self, modelled: np.ndarray, sensitivity: Floats) -> Rows:
+    def rows(self, modelled: np.ndarray, sensitivity: Floats, needed: str) -> Rows:
         """Whiten the data for a fit of the `modelled` elements of Δ𝒢, leaving the others free.
 
         Each train's rows are rotated so that the first ones carry the signal, whose size in each element
-        is `sensitivity`, shape (trains, 12).
+        is `sensitivity`, shape (trains, 12). `needed` names the settings that see it.
         """
         spread = self._slopes * np.where(modelled, self._model_errors(), _UNMODELLED)[:, None]
         whitening = np.linalg.inv(np.linalg.cholesky(np.eye(18) + spread @ spread.transpose(0, 2, 1)))
-        directions = np.linalg.svd(whitening @ self._slopes * sensitivity[:, None])[0]
+        directions, seen, _ = np.linalg.svd(whitening @ self._slopes * sensitivity[:, None])
+        if seen.max() <= _BLIND * self._weight[:-1].max() * sensitivity.max():
+            raise InputError(
+                f"The measurements must include {needed}, on a train that has not decayed away, but do not."
+            )
         whitening = np.concatenate([directions.transpose(0, 2, 1) @ whitening, np.eye(18)[None]])
         return Rows(
             data=(whitening @ self._residual[..., None]).ravel(),

@@ -1,34 +1,52 @@
 """The continuous fit of a causal cumulant to the departures from Gaussian, classical noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ccqns_lab.analysis.result import Check, Estimate
 from ccqns_lab.arrays import Floats
-from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.cumulants.back_action import BackAction, kept_share, loss_directions
 from ccqns_lab.cumulants.basis import LagBasis
-from ccqns_lab.cumulants.departures import TRANSLATION, Departures
+from ccqns_lab.cumulants.departures import TRANSLATION, Departures, Rows
 from ccqns_lab.cumulants.regression import Family, Posterior, Regression, Roots
 
 SIGNIFICANT = 3.0
 """The significance, in standard deviations, from which a signal is called."""
 
-# A signal falls by back-action·(decay over the train). A bath of one qubit has about 0.15.
-_ASSUMED_BACK_ACTION, _MEASURED_BACK_ACTION = 0.15, 2.0
-_NOTABLE_LOSS = 0.01
+# The next order of a non-Gaussian bath scales all signals alike by about this, so that no fit can see it.
+_TRUNCATION = 0.02
+_MOST_STEPS = 4
+# The share of a signal by which back-action may still move when the steps end.
+_SETTLED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Which cumulants to fit jointly, and how.
+
+    Attributes:
+        brackets: Those of each cumulant. The first is the one that is wanted.
+        family: Their priors.
+        tested: The fixed prior of the significance test.
+        needed: The settings that see them, in words.
+    """
+
+    brackets: Sequence[str]
+    family: Family
+    tested: Sequence[Roots]
+    needed: str
 
 
 @dataclass(frozen=True, eq=False)
 class CumulantFit:
-    """The cumulant in the limit of a probe that does not disturb the bath.
+    """The cumulant that a probe would see if it left the bath undisturbed.
 
     Attributes:
         sigma: How strongly the data reject a vanishing cumulant, in standard deviations.
         nuisance: Corrections to the statics and the readout, as `Departures` takes them.
         signals: What the cumulant adds to each train's logarithm, shape (trains, 12).
-        back_action: The share of the signal that the shortest trains lose. None without two repetition counts.
     """
 
     posterior: Posterior
@@ -37,80 +55,69 @@ class CumulantFit:
     nuisance: Floats
     detuning_hz: Estimate
     signals: Floats
-    back_action: Estimate | None
+    back_action: BackAction
+
+    @property
+    def detected(self) -> bool:
+        return self.sigma > SIGNIFICANT
+
+    @property
+    def scale_stderr(self) -> float:
+        """The relative error that all values share. `posterior` holds it already."""
+        return float(np.hypot(self.back_action.loss.stderr, _TRUNCATION))
+
+    def finding(self, name: str, *, found: str, absent: str) -> Check:
+        """The significance as a check. A finding is no fault, so it passes either way."""
+        message = f"{found} at {self.sigma:.1f}σ." if self.detected else f"{absent} ({self.sigma:.1f}σ)."
+        figures = {
+            "significance_sigma": self.sigma,
+            "p_value": self.p_value,
+            "detected": float(self.detected),
+        }
+        return Check(name, "pass", message, figures)
 
 
-def fit_cumulant(
-    departures: Departures, basis: LagBasis, brackets: Sequence[str], family: Family, tested: Sequence[Roots]
-) -> CumulantFit:
-    """Fit the cumulants with these brackets jointly. `tested` is the fixed prior of the significance test."""
-    trains = departures.response.trains
-    kernels = [
-        np.stack(each) for each in zip(*(basis.kernels(train, brackets) for train in trains), strict=True)
-    ]
-    sensitivity = np.sqrt(sum((each**2).sum(axis=2) for each in kernels))
-    rows = departures.rows(TRANSLATION if brackets[0].count("-") % 2 else ~TRANSLATION, sensitivity)
-    designs = [rows.design(each) for each in kernels]
-    plain = Regression(rows.data, designs, rows.nuisance)
-    posterior = plain.fit(family)
-    sigma, p_value = plain.significance(tested, posterior.inflation)
-
-    signals = sum(
-        kernel @ part for kernel, part in zip(kernels, np.split(posterior.mean, len(kernels)), strict=True)
-    )
-    durations = np.array([each.duration for each in departures.sequences])
-    exposure = durations * np.median(departures.decays / durations)
-    shortest = shortest_of_each_cycle(departures.sequences)
-    measured = not all(shortest)
-    loss = exposure * (_MEASURED_BACK_ACTION if measured else _ASSUMED_BACK_ACTION)
-    lost = rows.design(-(signals * loss[:, None])[..., None])
-    full = Regression(rows.data, designs, np.hstack([rows.nuisance, lost]))
-    posterior = full.posterior(family, posterior.tuning)
-    nuisance, stderr = full.nuisance(posterior)
-    typical = float(np.median(loss[shortest]))
+def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> CumulantFit:
+    trains, family = departures.response.trains, problem.family
+    kernels = np.stack([basis.kernels(train, problem.brackets) for train in trains], axis=1)
+    sensitivity = np.sqrt(np.einsum("bnek,bnek->ne", kernels, kernels))
+    modelled = TRANSLATION if problem.brackets[0].count("-") % 2 else ~TRANSLATION
+    rows = departures.rows(modelled, sensitivity, problem.needed)
+    plain = Regression(rows.data, [rows.design(each) for each in kernels], rows.nuisance)
+    directions = loss_directions(departures.sequences, departures.decays)
+    posterior, nuisance, spread = _fit_with_loss(rows, kernels, directions, family, plain.first_guess(family))
+    statics, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
+    sigma, p_value = plain.significance(problem.tested, posterior.inflation)
     return CumulantFit(
-        posterior=posterior,
+        posterior=replace(
+            posterior, spread=np.column_stack([posterior.spread, _TRUNCATION * posterior.mean])
+        ),
         sigma=sigma,
         p_value=p_value,
-        nuisance=nuisance[:-1],
-        detuning_hz=departures.detuning_hz(nuisance, stderr),
+        nuisance=nuisance[:statics],
+        detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(spread, axis=1)),
         signals=signals,
-        back_action=Estimate(typical * float(nuisance[-1]), typical * float(stderr[-1]))
-        if measured
-        else None,
+        back_action=BackAction.fitted(directions, nuisance[statics:], spread[statics:], signals),
     )
 
 
-def shortest_of_each_cycle(sequences: Sequence[PulseSequence]) -> list[bool]:
-    """Whether no other train plays the same cycle fewer times."""
-    fewest: dict[tuple, int] = {}
-    for each in sorted(sequences, key=lambda each: -each.repetitions):
-        fewest[each.cycle, each.pulses, each.phi_r] = each.repetitions
-    return [each.repetitions == fewest[each.cycle, each.pulses, each.phi_r] for each in sequences]
+def _signals(kernels: Floats, posterior: Posterior) -> Floats:
+    return np.einsum("bnek,bk->ne", kernels, posterior.mean.reshape(len(kernels), -1))
 
 
-def back_action_check(fit: CumulantFit) -> Check:
-    """Whether a cycle's signal grows more slowly than its repetitions, as when the probe drains the bath."""
-    loss = fit.back_action
-    if fit.sigma <= SIGNIFICANT:
-        return Check("back_action", "skipped", "There is no signal for back-action to bias.")
-    if loss is None:
-        message = (
-            "Back-action was not measured: play some cycles at a second repetition count. "
-            "The error bars allow for as much as a bath of one qubit shows."
-        )
-        return Check("back_action", "skipped", message)
-    figures = {"loss": loss.value, "loss_stderr": loss.stderr}
-    size = f"{loss.value:.1%} ± {loss.stderr:.1%}"
-    if loss.value < max(SIGNIFICANT * loss.stderr, _NOTABLE_LOSS):
-        return Check(
-            "back_action",
-            "pass",
-            f"Two repetition counts agree: back-action takes {size} of the signal.",
-            figures,
-        )
-    message = (
-        f"Back-action biases the result: the probe disturbs the bath, and the shorter trains lose {size} of their "
-        "signal. The comb is low by that much, and the continuous estimate is corrected. Fewer repetitions reduce it."
-    )
-    return Check("back_action", "warn", message, figures)
+def _fit_with_loss(
+    rows: Rows, kernels: Floats, directions: Floats, family: Family, posterior: Posterior
+) -> tuple[Posterior, Floats, Floats]:
+    """Gauss–Newton steps in the unknowns of back-action, which are appended to the nuisance parameters."""
+    unknowns, start = np.zeros(directions.shape[1]), None
+    for _ in range(_MOST_STEPS):
+        kept = kept_share(directions, unknowns)[:, None, None]
+        slopes = rows.design(-_signals(kernels, posterior)[..., None] * kept**2 * directions[:, None])
+        designs = [rows.design(each * kept) for each in kernels]
+        regression = Regression(rows.data + slopes @ unknowns, designs, np.hstack([rows.nuisance, slopes]))
+        posterior = regression.fit(family, start)
+        nuisance, spread = regression.nuisance(posterior)
+        unknowns, start = nuisance[-len(unknowns) :], posterior.tuning
+        if np.abs(kept_share(directions, unknowns) - kept.ravel()).max() < _SETTLED:
+            break
+    return posterior, nuisance, spread

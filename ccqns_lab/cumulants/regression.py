@@ -14,6 +14,7 @@ Roots = tuple[Floats, ...]
 """The square root of a prior covariance along each lag. The prior is their Kronecker product."""
 
 _FAINT_ROW = 0.02
+_NEGLIGIBLE_GAIN = 0.1
 _TESTED_SHARE = 0.95
 # A prior is kept at least at the edge of detection, so that no signal gives open error bars around zero.
 _LOG_POWER = (np.log(30.0), np.log(1e12))
@@ -61,7 +62,7 @@ class Regression:
         axes, sizes, turn = np.linalg.svd(nuisance, full_matrices=False)
         shrink = 1 - (1 + sizes**2) ** -0.5
         self._nuisance_gain = turn.T * (sizes / (1 + sizes**2))
-        self._nuisance_variance = (turn.T**2 / (1 + sizes**2)).sum(axis=1)
+        self._nuisance_spread = turn.T / np.sqrt(1 + sizes**2)
         self._along = [axes.T @ each for each in (data[:, None], *designs)]
         columns = [
             each - axes * shrink @ along
@@ -71,22 +72,25 @@ class Regression:
         kept = strength > _FAINT_ROW * np.sqrt((strength**4).sum() / max((strength**2).sum(), 1e-300))
         self.data, self.designs = columns[0][kept, 0], [each[kept] for each in columns[1:]]
 
-    def fit(self, family: Family) -> Posterior:
-        """The posterior under the family's likeliest prior."""
+    def first_guess(self, family: Family) -> Posterior:
+        """The posterior under the family's central prior."""
+        return self._posterior(family, np.append(self._rough_powers(), family.centre))
+
+    def fit(self, family: Family, start: Floats | None = None) -> Posterior:
+        """The posterior under the family's likeliest prior. `start` is the `tuning` of a similar fit."""
         blocks = len(self.designs)
 
-        def cost(parameters: Floats) -> float:
-            shape = parameters[blocks:]
+        def cost(tuning: Floats) -> float:
+            shape = tuning[blocks:]
             unlikely = (((shape - family.centre) / family.width) ** 2).sum() / 2
-            return self._solve(family.roots(shape), parameters[:blocks])[0] + unlikely
+            return self._solve(family.roots(shape), tuning[:blocks])[0] + unlikely
 
-        power = np.full(blocks, np.clip(np.log(max(self.data @ self.data - len(self.data), 1)), *_LOG_POWER))
-        start = min((np.append(power, shape) for shape in family.starts), key=cost)
+        if start is None:
+            start = min((np.append(self._rough_powers(), shape) for shape in family.starts), key=cost)
         bounds = [_LOG_POWER] * blocks + list(family.centre[:, None] + family.width[:, None] * [-3, 3])
-        options = {"eps": 2e-3, "maxiter": 25, "ftol": 0.02 / max(abs(cost(start)), 1)}
-        return self.posterior(
-            family, optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options).x
-        )
+        options = {"eps": 0.01, "maxiter": 20, "ftol": _NEGLIGIBLE_GAIN / max(abs(cost(start)), 1)}
+        found = optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options)
+        return self._posterior(family, found.x)
 
     def significance(self, roots: Sequence[Roots], inflation: float) -> tuple[float, float]:
         """How strongly the data reject no signal at all: in standard deviations, and as a p-value.
@@ -103,11 +107,14 @@ class Regression:
         return abs(float(sigma)), p_value
 
     def nuisance(self, posterior: Posterior) -> tuple[Floats, Floats]:
-        """The nuisance parameters and their standard errors."""
+        """The nuisance parameters, and a square root of their covariance."""
         along = self._nuisance_gain @ np.hstack(self._along[1:])
-        carried, stderr = posterior.read(along)
-        own = np.sqrt(posterior.inflation * self._nuisance_variance)
-        return self._nuisance_gain @ self._along[0][:, 0] - carried, np.hypot(own, stderr)
+        spread = np.hstack([np.sqrt(posterior.inflation) * self._nuisance_spread, along @ posterior.spread])
+        return self._nuisance_gain @ self._along[0][:, 0] - along @ posterior.mean, spread
+
+    def _rough_powers(self) -> Floats:
+        excess = max(self.data @ self.data - len(self.data), 1)
+        return np.full(len(self.designs), np.clip(np.log(excess), *_LOG_POWER))
 
     def _solve(
         self, roots: Sequence[Roots], log_powers: Floats
@@ -123,7 +130,7 @@ class Regression:
         cost = np.log(np.diag(factor)).sum() + (misfit / inflation + count * np.log(inflation)) / 2
         return float(cost), gains, factor, reduced, float(inflation)
 
-    def posterior(self, family: Family, tuning: Floats) -> Posterior:
+    def _posterior(self, family: Family, tuning: Floats) -> Posterior:
         """The posterior under one prior of the family."""
         log_powers, shape = np.split(tuning, [len(self.designs)])
         roots = family.roots(shape)

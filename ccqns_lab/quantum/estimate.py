@@ -6,21 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.result import Check, CombMatrix, Estimate, Result, Spectrum
-from ccqns_lab.arrays import Floats
+from ccqns_lab.analysis.result import Estimate, Result, Spectrum
+from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.comb.kramers_kronig import conjugate_part
 from ccqns_lab.comb.matrices import comb_matrix, labelled
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.comb import Signals, comb_signals, invert_comb
 from ccqns_lab.cumulants.departures import Departures
-from ccqns_lab.cumulants.fit import (
-    SIGNIFICANT,
-    CumulantFit,
-    back_action_check,
-    fit_cumulant,
-    shortest_of_each_cycle,
-)
+from ccqns_lab.cumulants.fit import CumulantFit, Problem, fit_cumulant
 from ccqns_lab.cumulants.priors import (
     SHAPE_CENTRE,
     SHAPE_WIDTH,
@@ -29,7 +23,7 @@ from ccqns_lab.cumulants.priors import (
     shape_starts,
     tuned_covariance,
 )
-from ccqns_lab.cumulants.regression import Family, Posterior
+from ccqns_lab.cumulants.regression import Family, Roots
 from ccqns_lab.measurements import Measurements
 from ccqns_lab.quantum.temperature import thermometry
 
@@ -50,46 +44,33 @@ def analyze_quantum(
     """
     departures = Departures(sequences, measurements, second_order)
     basis = _basis(departures)
-    family = Family(
-        lambda shape: [(root_of(tuned_covariance(basis, shape, sine=True)),)],
-        SHAPE_CENTRE,
-        SHAPE_WIDTH,
-        shape_starts(24),
+    fit = fit_cumulant(departures, basis, _problem(basis))
+    finding = fit.finding(
+        "quantum_bath",
+        found="This bath is not classical: its commutator spectrum differs from zero",
+        absent="The data agree with a classical bath: they show no commutator spectrum",
     )
-    fit = fit_cumulant(departures, basis, ["-"], family, [(root_of(broad_covariance(basis, sine=True)),)])
-    spectra = _continuous(basis, fit.posterior, second_order.spectrum().omega)
-
-    teeth = [
-        each.omega
-        for each in second_order.spectra
-        if (each.quantity, each.estimator) == ("re_s_plus", "comb")
-    ]
-    omega = teeth[0][teeth[0] > 0] if teeth else np.zeros(0)
-    signals = comb_signals(departures, fit.nuisance, basis, "-", ["yy"], options.logarithm)
-    matrices: tuple[CombMatrix, ...] = ()
-    if signals is not None and len(omega) > 1:
-        comb, matrices = _comb(
-            signals.select(shortest_of_each_cycle(signals.sequences)), omega, basis, fit.posterior
-        )
-        spectra += comb
-    else:
-        omega = np.linspace(0, 2 * basis.scale, 9)[1:]
-    ratio, temperatures = thermometry(
-        omega, *fit.posterior.read(-basis.spectrum(omega).imag.T), departures.model
-    )
-    return replace(
+    teeth = _teeth(second_order)
+    omega = teeth if teeth.size else np.linspace(0, 2 * basis.scale, 9)[1:]
+    minus = fit.posterior.read(_shapes(basis, omega).real)
+    plots, temperatures = thermometry(omega, *minus, departures.model, detected=fit.detected)
+    result = replace(
         second_order,
         target="quantum",
-        spectra=second_order.spectra + spectra,
-        checks=(*second_order.checks, _classicality(fit), back_action_check(fit)),
+        spectra=second_order.spectra + _continuous(basis, fit, second_order.spectrum().omega),
+        checks=(*second_order.checks, finding, fit.back_action.check(detected=fit.detected)),
         estimates={
             **second_order.estimates,
-            **_estimates(fit),
-            **(temperatures if fit.sigma > SIGNIFICANT else {}),
+            "quantum_significance_sigma": Estimate(fit.sigma, 1.0, "σ"),
+            **temperatures,
         },
-        matrices=second_order.matrices + matrices,
-        diagnostics=second_order.diagnostics + ratio,
+        diagnostics=second_order.diagnostics + plots,
     )
+    signals = comb_signals(departures, fit, basis, "-", ["yy"], options.logarithm)
+    if not 2 <= len(teeth) <= len(signals.sequences):
+        warning = "Too few periodic trains form a comb for S̃⁽⁻⁾, so it has only the continuous estimate."
+        return replace(result, warnings=(*result.warnings, warning))
+    return _with_comb(result, signals, teeth, basis, fit)
 
 
 def _basis(departures: Departures) -> LagBasis:
@@ -99,47 +80,54 @@ def _basis(departures: Departures) -> LagBasis:
     return LagBasis.around(scale, int(np.clip(6 * len(peaks), *_BASIS_SIZES)))
 
 
-def _continuous(basis: LagBasis, posterior: Posterior, omega: Floats) -> tuple[Spectrum, ...]:
-    shapes = 1j * basis.spectrum(omega).T
+def _problem(basis: LagBasis) -> Problem:
+    def roots(shape: Floats) -> list[Roots]:
+        return [(root_of(tuned_covariance(basis, shape, sine=True)),)]
+
+    return Problem(
+        brackets=["-"],
+        family=Family(roots, SHAPE_CENTRE, SHAPE_WIDTH, shape_starts(24)),
+        tested=[(root_of(broad_covariance(basis, sine=True)),)],
+        needed="two opposite preparations measured along y after finite pulses, for the commutator spectrum",
+    )
+
+
+def _shapes(basis: LagBasis, omega: Floats) -> Complexes:
+    """Takes the basis coefficients to S̃⁽⁻⁾(ω). The commutator is i times their real function."""
+    return 1j * basis.spectrum(omega).T
+
+
+def _teeth(second_order: Result) -> Floats:
+    """The comb points of S̃⁽⁺⁾ above zero, where Re S̃⁽⁻⁾ vanishes."""
+    try:
+        omega = second_order.spectrum("re_s_plus", "comb").omega
+    except KeyError:
+        return np.zeros(0)
+    return omega[omega > 0]
+
+
+def _continuous(basis: LagBasis, fit: CumulantFit, omega: Floats) -> tuple[Spectrum, ...]:
+    shapes = _shapes(basis, omega)
     return tuple(
-        Spectrum(quantity, "continuous", omega, *posterior.read(part))
+        Spectrum(quantity, "continuous", omega, *fit.posterior.read(part))
         for quantity, part in (("re_s_minus", shapes.real), ("im_s_minus", shapes.imag))
     )
 
 
-def _comb(
-    signals: Signals, omega: Floats, basis: LagBasis, posterior: Posterior
-) -> tuple[tuple[Spectrum, ...], tuple[CombMatrix, ...]]:
-    """Re S̃⁽⁻⁾ at the teeth, and the Im S̃⁽⁻⁾ that Kramers–Kronig infers from it. No filter sees the latter."""
-    matrix = comb_matrix(signals.sequences, omega, "yy", "-").real
-    readout = (1j * basis.spectrum(omega)).real.T
-    real = invert_comb(signals, matrix, readout, posterior)
-    at = np.append(0, omega)
+def _with_comb(result: Result, signals: Signals, omega: Floats, basis: LagBasis, fit: CumulantFit) -> Result:
+    """Re S̃⁽⁻⁾ at the teeth, and the Im S̃⁽⁻⁾ that Kramers–Kronig infers from it, as no filter sees that."""
+    matrix, readout = comb_matrix(signals.sequences, omega, "yy", "-").real, _shapes(basis, omega).real
+    real, at = invert_comb(signals, matrix, readout, fit), np.append(0, omega)
     imaginary, slopes = conjugate_part(omega, real.values, at, parity=-1)
     # The same rule, tried on the continuous fit, shows what the interpolant and its tail miss.
-    missed = posterior.read(slopes @ readout - basis.spectrum(at).real.T)
-    stderr = np.sqrt(slopes**2 @ real.stderr**2 + np.sum(np.square(missed), axis=0))
+    biases = (
+        *fit.posterior.read(slopes @ readout - _shapes(basis, at).imag),
+        fit.scale_stderr * imaginary,
+    )
+    stderr = np.sqrt(slopes**2 @ real.stderr**2 + np.sum(np.square(biases), axis=0))
     spectra = (
         Spectrum("re_s_minus", "comb", omega, real.values, real.stderr),
         Spectrum("im_s_minus", "kk", at, imaginary, stderr),
     )
-    return spectra, (labelled("G_yy", matrix, signals.sequences, omega / omega[0]),)
-
-
-def _estimates(fit: CumulantFit) -> dict[str, Estimate]:
-    estimates = {"quantum_significance_sigma": Estimate(fit.sigma, 1.0, "σ")}
-    if fit.back_action is not None and fit.sigma > SIGNIFICANT:
-        estimates["back_action_loss"] = fit.back_action
-    return estimates
-
-
-def _classicality(fit: CumulantFit) -> Check:
-    """A finding and not a fault, so it passes either way."""
-    quantum = fit.sigma > SIGNIFICANT
-    message = (
-        f"This bath is not classical: its commutator spectrum differs from zero at {fit.sigma:.1f}σ."
-        if quantum
-        else f"The data agree with a classical bath: the commutator spectrum is zero to within {fit.sigma:.1f}σ."
-    )
-    figures = {"significance_sigma": fit.sigma, "p_value": fit.p_value, "detected": float(quantum)}
-    return Check("quantum_bath", "pass", message, figures)
+    drawn = labelled("G_yy", matrix, signals.sequences, omega / omega[0])
+    return replace(result, spectra=result.spectra + spectra, matrices=(*result.matrices, drawn))

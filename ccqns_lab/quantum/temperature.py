@@ -18,7 +18,7 @@ def effective_temperature(omega: Floats, ratio: Floats, ratio_stderr: Floats) ->
 
 
 def thermometry(
-    omega: Floats, minus: Floats, minus_stderr: Floats, model: NoiseModel
+    omega: Floats, minus: Floats, minus_stderr: Floats, model: NoiseModel, *, detected: bool
 ) -> tuple[tuple[Diagnostic, ...], dict[str, Estimate]]:
     """Plots of the ratio and the temperature, and the temperatures by frequency.
 
@@ -29,7 +29,7 @@ def thermometry(
     stderr = np.hypot(minus_stderr, ratio * model.spectrum_stderr(omega).real) / plus
     series = Series("measured", hertz / 1e6, -ratio, stderr)
     plots = [Diagnostic("asymmetry", "Spectral asymmetry", "Frequency (MHz)", "−Re S̃⁽⁻⁾/Re S̃⁽⁺⁾", (series,))]
-    known = (np.abs(ratio) > _RESOLVED * stderr) & (np.abs(ratio) < 1)
+    known = detected & (np.abs(ratio) > _RESOLVED * stderr) & (np.abs(ratio) < 1)
     kelvin, errors = effective_temperature(omega[known], ratio[known], stderr[known])
     if known.any():
         series = Series("measured", hertz[known] / 1e6, kelvin * 1e3, errors * 1e3)

@@ -1,0 +1,109 @@
+"""Baths with spectra in closed form, for the benchmarks of the targets `quantum` and `bispectrum`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccqns_lab.analysis.result import Result
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.measurements import Count, Expectation, Measurements
+from ccqns_sim import Device
+
+FUNDAMENTAL = 2 * np.pi / 960e-9
+FLAWS = {"detuning_hz": 15e3, "read_1_given_0": 0.02, "read_0_given_1": 0.06}
+
+
+@dataclass(frozen=True)
+class Bath:
+    """B = (β² − v)(σx + σz) on a polarised bath qubit, or β² − v alone if `splitting` is None.
+
+    β is an Ornstein–Uhlenbeck process of variance v. Its rate and the splitting are in units of ω_h.
+    """
+
+    rate: float
+    splitting: float | None = None
+    polarization: float = 1.0
+    variance: float = 2e5
+
+    def __str__(self) -> str:
+        if self.splitting is None:
+            return f"γ={self.rate:g}, classical"
+        return f"γ={self.rate:g}, ω_b={self.splitting:g}, p={self.polarization:g}"
+
+    def device(self, **flaws: Any) -> Device:
+        noise = {
+            "kind": "squared_ou",
+            "variance_rad_per_s": self.variance,
+            "rate_per_s": self.rate * FUNDAMENTAL,
+        }
+        tables: dict[str, Any] = {"noise": [noise], **flaws}
+        if self.splitting is not None:
+            frequency = self.splitting * FUNDAMENTAL / (2 * np.pi)
+            tables["bath_qubit"] = {
+                "frequency_hz": frequency,
+                "polarization": self.polarization,
+                "coupling": [1, 0, 1],
+            }
+        return Device(**tables)
+
+    def spectrum(self, name: str, omega: Floats) -> Complexes:
+        if name == "s_plus":
+            return 4 * self.variance**2 * (self._line(omega) + sum(self._sidebands(omega)) / 2)
+        if name == "s_minus":
+            return 2 * self.variance**2 * self.polarization * np.subtract(*self._sidebands(omega))
+        triad = np.column_stack([omega, -omega.sum(axis=1)]).T
+        if name == "s_zzz":
+            return np.mean(
+                [self.spectrum("s_xzz", np.roll(triad, turn, 0)[:2].T) for turn in range(3)], axis=0
+            )
+        later = self.spectrum("s_plus", triad[0])
+        return 4 * self.variance * self.polarization * later * (self._line(-triad[1]) + self._line(-triad[2]))
+
+    def _line(self, omega: Floats) -> Complexes:
+        return 1 / (2 * self.rate * FUNDAMENTAL + 1j * omega)
+
+    def _sidebands(self, omega: Floats) -> list[Complexes]:
+        if self.splitting is None:
+            return [0j * omega] * 2
+        return [self._line(omega - sign * self.splitting * FUNDAMENTAL) for sign in (1, -1)]
+
+
+REFERENCE_BATH = Bath(1, 3, -0.8)
+QUANTUM_BATHS = (
+    REFERENCE_BATH,
+    Bath(0.6, 2, 0.6),
+    Bath(1.5, 4, 0.9),
+    Bath(0.8, 5, -0.5),
+    Bath(1.3, 1.5, -0.7),
+)
+
+
+def draw(exact: Measurements, shots: int, seed: int) -> Measurements:
+    """Counts from exact expectations, so that one simulation serves many seeds."""
+    rows = [row for row in exact.rows if isinstance(row, Expectation)]
+    ones = np.random.default_rng(seed).binomial(
+        shots, np.clip([(1 - row.expectation) / 2 for row in rows], 0, 1)
+    )
+    return Measurements(
+        Count(row.sequence, row.prepare, row.measure, shots, int(n))
+        for row, n in zip(rows, ones, strict=True)
+    )
+
+
+def score(result: Result, bath: Bath, quantities: list[str], estimator: str) -> tuple[float, float]:
+    """The relative L2 error over the comb points, and the share of 95% intervals that hold the truth."""
+    columns = []
+    for quantity in quantities:
+        found = result.spectrum(quantity, estimator)
+        harmonics = found.omega.reshape(len(found.omega), -1) / FUNDAMENTAL
+        on_comb = ((np.abs(harmonics - harmonics.round()) < 1e-6) & (harmonics < 7.5)).all(axis=1)
+        truth = bath.spectrum(quantity[3:], found.omega)
+        columns.append(
+            np.array([truth.real if quantity[0] == "r" else truth.imag, found.value, found.stderr])[
+                :, on_comb
+            ]
+        )
+    truth, value, stderr = np.hstack(columns)
+    held = np.abs(value - truth) < 1.96 * stderr
+    return float(np.linalg.norm(value - truth) / np.linalg.norm(truth)), float(held[stderr > 1e-6].mean())
