@@ -63,7 +63,10 @@ def _joined(found: ContinuousFit, comb: Result) -> Result:
         checks=result.checks + comb.checks,
         iterations=comb.iterations,
         warnings=result.warnings + comb.warnings,
-        estimates={**result.estimates, **{f"comb_{name}": value for name, value in comb.estimates.items()}},
+        estimates={
+            **result.estimates,
+            **{f"comb_{name.removeprefix('comb_')}": value for name, value in comb.estimates.items()},
+        },
         matrices=comb.matrices,
         diagnostics=result.diagnostics + comb.diagnostics,
     )

@@ -1,10 +1,12 @@
 """Tomography rows as data for a fit."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ccqns_lab.arrays import Floats
+from ccqns_lab.continuous.allowances import beyond_gaussian, over_rotation
 from ccqns_lab.continuous.readout import Readout
 from ccqns_lab.continuous.start import rough_statics, white_level
 from ccqns_lab.control.sequence import PulseSequence
@@ -16,37 +18,43 @@ from ccqns_lab.response.train import Train
 
 # The response is computed to about this, so no row is trusted further.
 _MODEL_ERROR = 3e-4
-# The frames are rebuilt when they lag the fit by this angle over a train.
-_STALE_ANGLE = 0.03
+# The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
+_STALE_ANGLE = 25.0
+_TURNING_STEPS = 8
 
 
-def _beyond_second_order() -> Floats:
-    """Generators, scaled to a generous size, that third-order and quantum noise add under y pulses."""
-    generators = np.zeros((7, 3, 4))
-    for index, (row, column) in enumerate([(0, 1), (1, 0), (1, 2), (2, 1)]):
-        generators[index, row, column] = 0.05
-    generators[4:, :, 3] = 0.3 * np.eye(3)
-    return generators.reshape(7, 12).T
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    """What a fit takes for granted.
+
+    Attributes:
+        classical: The noise is classical and Gaussian. Otherwise the channels that other noise fills
+            carry little weight.
+        full_contrast: Preparation and readout lose no contrast. `reference` rows override this.
+        linear_drive: One amplitude error suits all trains. Otherwise each has its own over-rotation,
+            and only the decays speak of the spectrum.
+    """
+
+    classical: bool = True
+    full_contrast: bool = True
+    linear_drive: bool = True
 
 
 class TomographyData:
     """All measured settings of the sequences, and the `reference` rows, which come last.
 
     The nuisance parameters are the response's `STATICS`, then the fields of `Readout`.
-    With `classical` off, the channels that quantum and non-Gaussian noise fill carry almost no weight.
-    Without `reference` rows the contrast is 1, unless `free_contrast` is set.
     """
 
     def __init__(
         self,
         sequences: Sequence[PulseSequence],
         measurements: Measurements,
-        *,
-        classical: bool = True,
-        free_contrast: bool = False,
+        assumptions: Assumptions,
         cells: Cells | None = None,
     ) -> None:
-        self.sequences, self.classical = tuple(sequences), classical
+        self.sequences, self.assumptions = tuple(sequences), assumptions
+        self._over_rotations = np.zeros((len(sequences), 4, 4))
         grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
         self.measured = np.stack([grid.measured.ravel() for grid in grids])
         self.mean = np.stack([grid.mean.ravel() for grid in grids])
@@ -60,7 +68,7 @@ class TomographyData:
         self.response = Response(trains, self.cells)
         typical = float(np.median([each.duration for each in sequences]))
         self.typical_resolution = 2 * np.pi / typical
-        contrast_std = 0.2 if free_contrast or REFERENCE in measurements else 1e-4
+        contrast_std = 0.2 if REFERENCE in measurements or not assumptions.full_contrast else 1e-4
         self.nuisance_mean = np.array([0, 0, 0, 1, 0, 0.3])
         self.nuisance_std = np.array([10 / typical, 1 / typical, 0.01, contrast_std, 0.1, 0.3])
 
@@ -89,6 +97,8 @@ class TomographyData:
         level = white_level(self.sequences, means, self.measured[:-1])
         nuisance[:3] = rough_statics(self.response, level, means, self.measured[:-1])
         self._follow(nuisance[:3])
+        if not self.assumptions.linear_drive:
+            self.refresh(np.full(len(self.cells.widths), level), nuisance)
         return level, nuisance
 
     def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
@@ -107,7 +117,7 @@ class TomographyData:
 
     def predict(self, spectrum: Floats, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
         """All 18 rows of each train, with derivatives by its generator and by the nuisance parameters."""
-        generators = self.response.generators(spectrum, nuisance[:3])
+        generators = self.response.generators(spectrum, nuisance[:3]) + self._over_rotations
         predicted, slopes, by_readout = Readout(*nuisance[3:]).rows(self.response, generators)
         by_statics = np.pad(self.response.by_statics(slopes), ((0, 1), (0, 0), (0, 0)))
         return predicted, slopes, np.concatenate([by_statics, by_readout], axis=-1)
@@ -115,6 +125,8 @@ class TomographyData:
     def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
         self._follow(nuisance[:3])
         self.response.update_fourth_order(spectrum)
+        if not self.assumptions.linear_drive:
+            self._turn_to_data(spectrum, nuisance)
         self.reweigh(spectrum, nuisance)
 
     def reweigh(self, spectrum: Floats, nuisance: Floats) -> None:
@@ -124,9 +136,20 @@ class TomographyData:
         binomial = np.maximum(1 - predicted**2, np.minimum(4 / shots, 1)) / shots
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
         variance[:-1] += self.response.truncation_error(slopes) ** 2
-        self._whiten(
-            variance, None if self.classical else slopes.reshape(-1, 18, 12) @ _beyond_second_order()
-        )
+        free = [] if self.assumptions.classical else [beyond_gaussian(self.response, spectrum)]
+        free += [] if self.assumptions.linear_drive else [over_rotation(self.response)]
+        self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1) if free else None)
+
+    def _turn_to_data(self, spectrum: Floats, nuisance: Floats) -> None:
+        """Give each train the over-rotation that suits it best, so that what is left free is small."""
+        direction = over_rotation(self.response)
+        for _ in range(_TURNING_STEPS):
+            predicted, slopes, _ = self.predict(spectrum, nuisance)
+            along = (slopes.reshape(-1, 18, 12) @ direction)[..., 0] * self.measured[:-1]
+            steps = (along * (self.mean - predicted)[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
+            self._over_rotations[:, :3] += np.clip(steps, -0.3, 0.3)[:, None, None] * direction.reshape(
+                -1, 3, 4
+            )
 
     def _whiten(self, variance: Floats, extra: Floats | None) -> None:
         """Set the matrices that turn each train's rows into independent ones of unit variance."""
@@ -145,5 +168,5 @@ class TomographyData:
         lag = max(
             detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive) for each in trains
         )
-        if lag > _STALE_ANGLE:
+        if lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2):
             self.response = Response.at(self.sequences, statics, self.cells)

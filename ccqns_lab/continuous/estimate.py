@@ -9,7 +9,7 @@ import numpy as np
 from ccqns_lab.analysis.naming import round_of
 from ccqns_lab.analysis.result import Check, Estimate, Line, Result
 from ccqns_lab.arrays import Floats
-from ccqns_lab.continuous.data import TomographyData
+from ccqns_lab.continuous.data import Assumptions, TomographyData
 from ccqns_lab.continuous.holdout import holdout_check
 from ccqns_lab.continuous.readout import Readout
 from ccqns_lab.continuous.spectra import noise_model, tabulate
@@ -23,6 +23,19 @@ _TOLERANCE = 1.5
 _CLEAR = 3.0
 _POINTS_PER_HARMONIC, _MOST_POINTS = 40, 3000
 
+_NO_REFERENCE = (
+    "There are no `reference` rows, so preparation and readout errors are hard to tell from T1 and white "
+    "noise. Measuring them would narrow the error bars."
+)
+_NOT_CLASSICAL = (
+    "Some channels hold a signal that classical Gaussian noise cannot give, and carry little weight in the "
+    "fit. The targets `quantum` and `bispectrum` measure it."
+)
+_NOT_LINEAR = (
+    "The decays agree with one spectrum, but the rotations do not: check that the drive is linear in its "
+    "amplitude. The spectrum given rests on the decays alone, so a line between the filters could hide."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ContinuousFit:
@@ -33,6 +46,10 @@ class ContinuousFit:
     fit: Fit
     goodness: Check
     warnings: tuple[str, ...] = ()
+
+    @property
+    def passes(self) -> bool:
+        return self.goodness.verdict == "pass"
 
     def lines_after(self, last_round: int) -> tuple[Line, ...]:
         """The lines as the data up to that adaptive round give them."""
@@ -75,38 +92,44 @@ def fit_continuous(
     sequences: Sequence[PulseSequence], measurements: Measurements, *, classical: bool
 ) -> ContinuousFit:
     """Fit, and loosen an assumption where the data refute it."""
-    found = _fit(TomographyData(sequences, measurements, classical=classical))
-    warnings = []
+
+    def loosened(found: ContinuousFit, warning: str, **changes: bool) -> ContinuousFit:
+        data = TomographyData(sequences, measurements, replace(found.data.assumptions, **changes))
+        return replace(_fit(data), warnings=(*found.warnings, warning))
+
+    found = _fit(TomographyData(sequences, measurements, Assumptions(classical=classical)))
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
-    uncalibrated = REFERENCE not in measurements and (_relaxes(found) or found.goodness.verdict != "pass")
-    if uncalibrated:
-        freed = _fit(TomographyData(sequences, measurements, classical=classical, free_contrast=True))
-        if _relaxes(found) or freed.goodness.verdict == "pass":
-            found = freed
-            warnings.append(
-                "There are no `reference` rows, so preparation and readout errors are hard to tell from "
-                "T1 and white noise. Measuring them would narrow the error bars."
-            )
-    if classical and found.goodness.verdict == "fail":
-        general = _fit(TomographyData(sequences, measurements, classical=False, free_contrast=uncalibrated))
-        if general.goodness.verdict == "pass":
-            found = general
-            warnings.append(
-                "Some channels hold a signal that classical Gaussian noise cannot give, and were left out of "
-                "the fit. The targets `quantum` and `bispectrum` measure it."
-            )
-    return replace(found, warnings=tuple(warnings))
+    if REFERENCE not in measurements and (_relaxes(found) or not found.passes):
+        other = loosened(found, _NO_REFERENCE, full_contrast=False)
+        found = other if other.passes or found.passes else found
+    if found.goodness.verdict != "fail":
+        return found
+    others = [loosened(found, _NOT_CLASSICAL, classical=False)] if classical else []
+    others.append(replace(loosened(found, _NOT_LINEAR, linear_drive=False), goodness=found.goodness))
+    # Enough lines can mimic almost anything, so the explanation that needs the fewest is taken.
+    passing = [other for other in others if _goodness(other.data, other.search).verdict == "pass"]
+    best = min(passing, key=lambda other: len(other.search.support), default=found)
+    if (
+        best.passes
+        and best.data.assumptions.full_contrast
+        and REFERENCE not in measurements
+        and _relaxes(best)
+    ):
+        return loosened(best, _NO_REFERENCE, full_contrast=False)
+    return best
 
 
 def _fit(data: TomographyData) -> ContinuousFit:
     found = search(data)
+    return ContinuousFit(data, found, found.established(), _goodness(data, found))
+
+
+def _goodness(data: TomographyData, found: Search) -> Check:
     names = [each.name for each in data.sequences] + [REFERENCE]
     groups = {
         repr(name): data.owner == index for index, name in enumerate(names) if data.measured[index].any()
     }
-    return ContinuousFit(
-        data, found, found.established(), goodness_check(found.fit, groups, tolerance=_TOLERANCE)
-    )
+    return goodness_check(found.fit, groups, tolerance=_TOLERANCE)
 
 
 def _relaxes(found: ContinuousFit) -> bool:

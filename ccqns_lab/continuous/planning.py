@@ -24,12 +24,14 @@ from ccqns_lab.tomography.settings import required_settings
 _OFFSETS = (-0.7, -0.35, 0.0, 0.35, 0.7)
 # A tone lasts for at most this many decay times, and this many of the line's coherence times.
 _LONGEST_DECAY, _LONGEST_COHERENCE = 1.3, 2.5
-_TONES_PER_LINE = 2
+_TONES_PER_LINE = 4
+_WIDE = 3.0
 _SHOT_FACTORS = (1, 2, 4, 8, 16)
 # Aiming past the goal saves a further round when the line turns out otherwise than expected.
 _AIM = 0.5
 _WORTHWHILE = 0.9
-_TONES_FOR_A_SUSPECT = 4
+# Until two filters lie on a line, its width rests on its assumed shape, and is trusted no better than this.
+_WIDTH_FROM_WINGS = 0.25
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ def plan(search: Search, data: TomographyData, options: AnalysisOptions, taken: 
             )
             continue
         trial = _Trial(search, data, tones, index, options.precision)
-        picked, shots, after = trial.choose(covariance, min(_TONES_PER_LINE, room - len(chosen)))
+        picked, shots, after = trial.choose(
+            covariance, min(_tone_count(search, data, index), room - len(chosen))
+        )
         if trial.shortfall(after) > max(_WORTHWHILE * trial.shortfall(covariance), 1):
             warnings.append(
                 f"{where} is short of the precision asked: the qubit decays before a tone resolves it."
@@ -89,12 +93,27 @@ def _shortfall(covariance: Floats, line: slice, precision: float) -> float:
 def _wants_more(
     search: Search, data: TomographyData, index: int, covariance: Floats, options: AnalysisOptions
 ) -> bool:
-    line = search.fit.form.line_slice(index)
-    if search.support[index] >= ESTABLISHED:
-        return _shortfall(covariance, line, options.precision) > 1
-    center, fwhm = search.fit.values[line][0], np.exp(search.fit.values[line][1])
-    extra = [train for train in data.response.trains if round_of(train.sequence.name)]
-    return sum(abs(train.weight_quantile(0.5) - center) < 2 * fwhm for train in extra) < _TONES_FOR_A_SUSPECT
+    upon = _sequences_upon(search, data, index)
+    if search.support[index] < ESTABLISHED:
+        return sum(round_of(name) > 0 for name in upon) < _TONES_PER_LINE
+    from_wings = len(upon) < 2 and 2 * options.precision < _WIDTH_FROM_WINGS
+    return from_wings or _shortfall(covariance, search.fit.form.line_slice(index), options.precision) > 1
+
+
+def _sequences_upon(search: Search, data: TomographyData, index: int) -> list[str]:
+    """The names of the sequences whose filter lies on the line."""
+    center, log_width, _ = search.fit.values[search.fit.form.line_slice(index)]
+    reach = np.exp(log_width) + data.typical_resolution
+    return [
+        each.sequence.name for each in data.response.trains if abs(each.weight_quantile(0.5) - center) < reach
+    ]
+
+
+def _tone_count(search: Search, data: TomographyData, index: int) -> int:
+    """Two tones fix a line. A wide one may be two lines, which a third shows."""
+    wide = np.exp(search.fit.values[search.fit.form.line_slice(index)][1]) > _WIDE * data.typical_resolution
+    spent = sum(round_of(name) > 0 for name in _sequences_upon(search, data, index))
+    return int(np.clip(_TONES_PER_LINE - spent, 1, 2 + wide))
 
 
 def _tones(search: Search, index: int, covariance: Floats, limits: DriveLimits) -> list[PulseSequence]:
@@ -131,9 +150,7 @@ class _Trial:
         rows = (
             Count(tone.name, *setting, 1, 0) for tone in tones for setting in required_settings("psd", tone)
         )
-        self.data = TomographyData(
-            tones, Measurements(rows), classical=measured.classical, cells=measured.cells
-        )
+        self.data = TomographyData(tones, Measurements(rows), measured.assumptions, measured.cells)
         self.nuisance = search.fit.values[: search.fit.form.nuisances]
         self.data.refresh(search.fit.spectrum, self.nuisance)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
@@ -15,6 +16,7 @@ from ccqns_lab.errors import InputError
 
 # Times that were rounded in a file may overhang the cycle by this fraction of it.
 _EDGE_TOLERANCE = 1e-5
+_BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -103,28 +105,38 @@ class PulseSequence:
 
     def knots(self, steps_per_pulse: int) -> Floats:
         """Sorted times that span one cycle, hold each pulse's edges and cut each pulse into equal steps."""
-        inner = [np.linspace(pulse.start, pulse.end, steps_per_pulse + 1) for pulse in self.pulses]
-        return np.unique(np.clip(np.concatenate([[0.0, self.cycle], *inner]), 0.0, self.cycle))
+        start, width, _ = self._columns
+        inner = np.linspace(start, start + width, steps_per_pulse + 1)
+        return np.unique(np.clip(np.append(inner, (0.0, self.cycle)), 0.0, self.cycle))
 
     def peak_rabi(self) -> float:
         """The largest Rabi rate in rad/s, after overlapping pulses have added."""
         return float(np.abs(self.drive(self.knots(256))).max())
 
+    @cached_property
+    def _columns(self) -> tuple[Floats, Floats, Complexes]:
+        """The pulses' starts, widths, and areas as Ω_x + iΩ_y."""
+        rows = [(pulse.start, pulse.width, pulse.area, pulse.phase) for pulse in self.pulses]
+        start, width, area, phase = np.array(rows).reshape(-1, 4).T
+        return start, width, area * (np.sin(phase) + 1j * np.cos(phase))
+
     def _sum_pulses(self, times: ArrayLike, *, integrated: bool) -> Complexes:
         given = np.asarray(times, dtype=float)
         order = np.argsort(given, axis=None, kind="stable")
         ordered = given.ravel()[order]
-        during = np.zeros(ordered.size, dtype=complex)
-        completed = np.zeros(ordered.size + 1, dtype=complex)
-        for pulse in self.pulses:
-            first, last = ordered.searchsorted((pulse.start, pulse.end))
-            turn = (2 * np.pi / pulse.width) * (ordered[first:last] - pulse.start)
-            area = pulse.area * complex(math.sin(pulse.phase), math.cos(pulse.phase))
-            if integrated:
-                during[first:last] += area / (2 * np.pi) * (turn - np.sin(turn))
-                completed[last] += area
-            else:
-                during[first:last] += area / pulse.width * (1 - np.cos(turn))
-        total = np.empty_like(during)
-        total[order] = during + np.cumsum(completed[:-1])
+        start, width, area = self._columns
+        first, last = ordered.searchsorted((start, start + width))
+        during = np.zeros(ordered.size + 1, dtype=complex)
+        if integrated:
+            np.add.at(during, last, area)
+            during = np.cumsum(during)
+        for block in np.array_split(np.arange(len(start)), 1 + (last - first).sum() // _BLOCK):
+            counts = (last - first)[block]
+            pulse = np.repeat(block, counts)
+            time = np.arange(len(pulse)) + np.repeat(last[block] - np.cumsum(counts), counts)
+            turn = (2 * np.pi / width)[pulse] * (ordered[time] - start[pulse])
+            shape = (turn - np.sin(turn)) / (2 * np.pi) if integrated else (1 - np.cos(turn)) / width[pulse]
+            np.add.at(during, time, area[pulse] * shape)
+        total = np.empty(ordered.size, dtype=complex)
+        total[order] = during[:-1]
         return total.reshape(given.shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccqns_lab.analysis.result import Check, Diagnostic, Estimate, Result, Series
 from ccqns_lab.arrays import Floats
+from ccqns_lab.blas import serial_algebra
 from ccqns_lab.continuous.spectra import noise_model, tabulate
 from ccqns_lab.decay.data import DecayData
 from ccqns_lab.errors import InputError
@@ -13,7 +14,6 @@ from ccqns_lab.fitting.goodness import goodness_check, judge
 from ccqns_lab.fitting.search import search
 from ccqns_lab.fitting.solver import Fit, Solver
 from ccqns_lab.measurements import DecayPoint
-from ccqns_lab.blas import serial_algebra
 
 _FEWEST_POINTS = 5
 _FOLDS = 5
@@ -100,14 +100,15 @@ def _held_out_check(solver: Solver, fit: Fit, data: DecayData) -> Check:
 
 
 def _curves_plot(data: DecayData, predicted: Floats) -> Diagnostic:
+    # Short scans of the spacing around a resonance lie on top of each other only against the spacing.
+    scans = all(np.ptp(data.total[rows]) < 2 * data.total[rows].min() for rows in data.curves.values())
+    times = 1e6 * data.total / [max(point.pulses, 1) if scans else 1 for point in data.points]
     largest = sorted(data.curves, key=lambda label: -data.curves[label].sum())[:_MOST_CURVES_DRAWN]
     series = []
     for label, rows in data.curves.items():
         if label in largest:
-            times = data.total[rows] * 1e6
-            series.append(Series(label, times, data.coherence[rows], data.stderr[rows]))
-            series.append(Series(label, times, predicted[rows], curve=True))
-    wide = bool(data.total.min() > 0 and data.total.max() > 30 * data.total.min())
-    return Diagnostic(
-        "decay", "Decays and the fit", "Total time (µs)", "Coherence", tuple(series), log_x=wide
-    )
+            series.append(Series(label, times[rows], data.coherence[rows], data.stderr[rows]))
+            series.append(Series(label, times[rows], predicted[rows], curve=True))
+    x_label = "Pulse spacing (µs)" if scans else "Total time (µs)"
+    wide = bool(times.min() > 0 and times.max() > 30 * times.min())
+    return Diagnostic("decay", "Decays and the fit", x_label, "Coherence", tuple(series), log_x=wide)

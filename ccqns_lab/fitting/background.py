@@ -21,10 +21,11 @@ _LENGTHS = (0.6, 1.2, 2.4)
 _AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
 
-MIDDLING_SMOOTHNESS = int(
-    np.ravel_multi_index((_CORNERS // 2, 0, 2, 2), (_CORNERS, 2, len(_LENGTHS), len(_AMPLITUDES)))
-)
-"""The prior that a fit starts with."""
+_SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
+ANY_SMOOTHNESS = np.arange(len(_SMOOTHNESSES))
+STIFF = np.flatnonzero([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
+"""The priors under which the background cannot bend into a bump."""
+FIRST_SMOOTHNESS = _SMOOTHNESSES.index((_CORNERS // 2, 1, 2.4, 1.0))
 
 
 @dataclass(frozen=True, eq=False)

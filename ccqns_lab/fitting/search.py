@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ccqns_lab.arrays import Floats
-from ccqns_lab.fitting.background import Background
+from ccqns_lab.fitting.background import STIFF, Background
 from ccqns_lab.fitting.data import Data
 from ccqns_lab.fitting.solver import LOG_WEIGHT_STD, LOG_WIDTH_STD, Fit, Guess, Solver
 
 SUSPECTED, ESTABLISHED = 1.5, 4.0
 """Log Bayes factors from which a line is worth measuring, and worth reporting."""
 
-MOST_LINES = 12
+MOST_LINES, _MOST_FIRST_LINES = 12, 4
+_CLEAR_EVIDENCE = 8.0
 _LORENTZIAN_EVIDENCE, _SHAPE_SHOWS = 3.0, 20.0
 _BOX_CELLS = (4, 12, 36, 108)
-_WEAKEST_SCORE = 3.0
+_LEAST_OCCAM_COST = 1.5
 _TRIALS = 3
 
 
@@ -48,20 +50,31 @@ class Search:
 
 
 def search(data: Data) -> Search:
-    solver = Solver(data, Background.covering(data.cells))
-    fit = solver.refreshed(solver.solve(solver.flat(), rounds=1))
-    gain = 0.0
-    while len(fit.form.shapes) < MOST_LINES and (better := _best_addition(solver, fit)):
+    """Add lines one by one, keep those that the evidence supports, and settle their shapes."""
+    background = Background.covering(data.cells)
+    # A supple background would bend to take in a line, and hide it. So clear lines are sought first.
+    stiff, solver = Solver(data, background, allowed=STIFF), Solver(data, background)
+    fit = stiff.refreshed(stiff.solve(stiff.flat(), rounds=1))
+    fit = _grow(stiff, fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES)
+    fit, support = _prune(solver, solver.solve(fit))
+    grown = _grow(solver, fit, SUSPECTED, MOST_LINES)
+    if grown is not fit:
+        fit, support = _prune(solver, grown)
+    # The wings may have stood in for a line that was found later, or been hidden by one.
+    for index, shape in enumerate(fit.form.shapes):
+        if support[index] > _SHAPE_SHOWS and (shape == "lorentzian" or index < len(support) - 1):
+            fit = _best_shape(solver, fit, index)
+    return Search(solver, solver.refreshed(fit), support)
+
+
+def _grow(solver: Solver, fit: Fit, least_gain: float, most_lines: int) -> Fit:
+    while len(fit.form.shapes) < most_lines and (better := _best_addition(solver, fit, least_gain)):
         gain = better.evidence - fit.evidence
         fit = solver.refreshed(better)
         # Settled at once, or further Gaussians would be spent on a Lorentzian's wings.
         if gain > _SHAPE_SHOWS:
             fit = _best_shape(solver, fit, len(fit.form.shapes) - 1)
-    fit, support = _prune(solver, fit, gain)
-    # The wings may have stood in for a line that was found later, or been hidden by one.
-    for index in np.flatnonzero(np.array(support[:-1]) > _SHAPE_SHOWS):
-        fit = _best_shape(solver, fit, index)
-    return Search(solver, solver.refreshed(fit), support)
+    return fit
 
 
 def _best_shape(solver: Solver, fit: Fit, index: int) -> Fit:
@@ -73,26 +86,25 @@ def _best_shape(solver: Solver, fit: Fit, index: int) -> Fit:
     return other if other.evidence > fit.evidence + handicap else fit
 
 
-def _best_addition(solver: Solver, fit: Fit) -> Fit | None:
-    best = None
-    for score, line in _candidates(solver, fit):
-        if best is not None and best.evidence - fit.evidence > score:
+def _best_addition(solver: Solver, fit: Fit, least_gain: float) -> Fit | None:
+    best, gain = None, least_gain
+    for score, guess in _candidates(solver, fit):
+        if score < gain + _LEAST_OCCAM_COST:
             break
-        trial = solver.solve(_with_line(solver, fit, line))
-        if trial.evidence > (best.evidence if best else fit.evidence + SUSPECTED):
-            best = trial
+        trial = solver.solve(guess, rounds=2)
+        if trial.evidence - fit.evidence > gain:
+            best, gain = trial, trial.evidence - fit.evidence
     return best
 
 
-def _prune(solver: Solver, fit: Fit, newest_gain: float) -> tuple[Fit, tuple[float, ...]]:
-    """Drop lines that later ones have made needless."""
-    known = [newest_gain]
+def _prune(solver: Solver, fit: Fit) -> tuple[Fit, tuple[float, ...]]:
+    """Drop lines that the background or other lines make needless."""
     while fit.form.shapes:
-        reduced = [solver.solve(_without_line(fit, i)) for i in range(len(fit.form.shapes) - len(known))]
-        support = [fit.evidence - other.evidence for other in reduced] + known
+        reduced = [solver.solve(_without_line(fit, index), rounds=2) for index in range(len(fit.form.shapes))]
+        support = [fit.evidence - other.evidence for other in reduced]
         if min(support) > SUSPECTED:
             return fit, tuple(support)
-        fit, known = reduced[int(np.argmin(support))], []
+        fit = solver.solve(reduced[int(np.argmin(support))])
     return fit, ()
 
 
@@ -102,7 +114,7 @@ def _line_prior(solver: Solver, fit: Fit, center: Floats) -> Floats:
     return np.stack([center, log_width, log_width + fit.mean[fit.form.node_slice.start]], axis=-1)
 
 
-def _candidates(solver: Solver, fit: Fit) -> list[tuple[float, Floats]]:
+def _candidates(solver: Solver, fit: Fit) -> Iterator[tuple[float, Guess]]:
     """Places where a box of extra noise would most improve the fit, once all else has adjusted to it."""
     cells = solver.data.cells
     inside = int(cells.edges.searchsorted(cells.top))
@@ -110,26 +122,24 @@ def _candidates(solver: Solver, fit: Fit) -> list[tuple[float, Floats]]:
     low, high = cells.edges[spans.T]
     boxes = solver.along_boxes(fit, spans) / (high - low)
     shared = fit.jacobian.T @ boxes / fit.inflation
-    information = (boxes**2).sum(axis=0) / fit.inflation
-    information -= (shared * np.linalg.solve(fit.curvature, shared)).sum(axis=0)
-    information = np.maximum(information, 1e-300)
-    weight = np.maximum(fit.linear.residual @ boxes / fit.inflation / information, 1e-30)
+    adjustment = np.linalg.solve(fit.curvature, shared)
+    information = (boxes**2).sum(axis=0) / fit.inflation - (shared * adjustment).sum(axis=0)
+    pull = fit.linear.residual @ boxes / fit.inflation
+    # The background cannot give way by more than itself, whatever the linear model says.
+    heaviest = 1 / np.maximum(adjustment[fit.form.node_slice].max(axis=0), 1e-300)
+    weight = np.clip(pull / np.maximum(information, 1e-100), 1e-30, heaviest)
 
     lines = np.stack([(low + high) / 2, np.log(0.8 * (high - low)), np.log(weight)], axis=-1)
-    surprise = (lines - _line_prior(solver, fit, lines[:, 0]))[:, 1:] / (LOG_WIDTH_STD, LOG_WEIGHT_STD)
-    scores = (weight**2 * information - (surprise**2).sum(axis=1)) / 2
-    chosen = []
-    while len(chosen) < _TRIALS and scores[best := int(np.argmax(scores))] > _WEAKEST_SCORE:
-        chosen.append((float(scores[best]), lines[best]))
+    priors = _line_prior(solver, fit, lines[:, 0])
+    surprise = (lines - priors)[:, 1:] / (LOG_WIDTH_STD, LOG_WEIGHT_STD)
+    scores = weight * pull - (weight**2 * information + (surprise**2).sum(axis=1)) / 2
+    form = replace(fit.form, shapes=(*fit.form.shapes, "gaussian"))
+    for _ in range(_TRIALS):
+        best = int(np.argmax(scores))
+        values, mean = np.append(fit.values, lines[best]), np.append(fit.mean, priors[best])
+        yield float(scores[best]), Guess(form, values, mean, fit.smoothness)
         margin = 2 * solver.data.typical_resolution
         scores[(high > low[best] - margin) & (low < high[best] + margin)] = -np.inf
-    return chosen
-
-
-def _with_line(solver: Solver, fit: Fit, line: Floats) -> Guess:
-    form = replace(fit.form, shapes=(*fit.form.shapes, "gaussian"))
-    mean = np.append(fit.mean, _line_prior(solver, fit, line[0]))
-    return Guess(form, np.append(fit.values, line), mean, fit.smoothness)
 
 
 def _without_line(fit: Fit, index: int) -> Guess:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccqns_lab.arrays import Floats
-from ccqns_lab.fitting.background import MIDDLING_SMOOTHNESS, Background
+from ccqns_lab.fitting.background import ANY_SMOOTHNESS, FIRST_SMOOTHNESS, Background
 from ccqns_lab.fitting.data import Data, Linear
 from ccqns_lab.fitting.form import Form
 
@@ -71,10 +71,17 @@ def _misfit(chi2: Floats | float, rows: int) -> Floats:
 
 
 class Solver:
-    """Fits forms to the data, or to the given `rows` of them."""
+    """Fits forms to the data, or to the given `rows` of them, under the `allowed` smoothness priors."""
 
-    def __init__(self, data: Data, background: Background, rows: np.ndarray | None = None) -> None:
-        self.data, self.background, self.rows = data, background, rows
+    def __init__(
+        self,
+        data: Data,
+        background: Background,
+        rows: np.ndarray | None = None,
+        *,
+        allowed: np.ndarray = ANY_SMOOTHNESS,
+    ) -> None:
+        self.data, self.background, self.rows, self.allowed = data, background, rows, allowed
         self.basis = background.basis(data.cells.centres)
 
     def flat(self) -> Guess:
@@ -82,7 +89,7 @@ class Solver:
         nodes = np.full(len(self.background.nodes), np.log(level))
         form = Form(len(nuisance), self.background)
         return Guess(
-            form, np.append(nuisance, nodes), np.append(self.data.nuisance_mean, nodes), MIDDLING_SMOOTHNESS
+            form, np.append(nuisance, nodes), np.append(self.data.nuisance_mean, nodes), FIRST_SMOOTHNESS
         )
 
     def refreshed(self, fit: Fit) -> Fit:
@@ -224,12 +231,13 @@ class Solver:
         common = pull[rest] @ solved[:, -1] - fixed @ offset**2 + np.log(fixed[rest]).sum()
         common -= np.linalg.slogdet(outer)[1] + 2 * _misfit(linear.residual @ linear.residual, len(jacobian))
 
-        priors, log_determinants = self.background.priors
+        priors, log_determinants = (part[self.allowed] for part in self.background.priors)
         inner = priors + (curvature[np.ix_(nodes, nodes)] - coupling @ solved[:, :-1])
         pulls = pull[nodes] - coupling @ solved[:, -1] - priors @ offset[nodes]
         gains = np.einsum("hi,hi->h", pulls, np.linalg.solve(inner, pulls[..., None])[..., 0])
         scores = (
             gains - priors @ offset[nodes] @ offset[nodes] + log_determinants - np.linalg.slogdet(inner)[1]
         ) / 2
-        weights = np.exp(scores - scores.max())
+        weights = np.zeros(len(ANY_SMOOTHNESS))
+        weights[self.allowed] = np.exp(scores - scores.max())
         return float(common / 2 + scores.max() + np.log(weights.mean())), weights / weights.sum()

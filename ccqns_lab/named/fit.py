@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ccqns_lab.analysis.result import Check, Diagnostic, Estimate, Result, Series
 from ccqns_lab.analysis.sufficiency import usable_sequences
 from ccqns_lab.arrays import Floats
+from ccqns_lab.blas import serial_algebra
 from ccqns_lab.continuous.estimate import fit_continuous
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.conventions import axis_label
@@ -23,7 +24,6 @@ from ccqns_lab.fitting.solver import Fit, Solver
 from ccqns_lab.measurements import DecayPoint, Measurements
 from ccqns_lab.named.guess import starting_values
 from ccqns_lab.named.models import DENSITIES, FREQUENCIES, named_model
-from ccqns_lab.blas import serial_algebra
 
 _WITHIN_CELL = np.array([1 / 6, 1 / 2, 5 / 6])
 _TOLERANCE = 1.5

@@ -32,62 +32,67 @@ def _pairing_operators() -> Floats:
 _OPERATORS = _pairing_operators()
 
 
-def fourth_order(train: Train, cells: Cells, spectrum: Floats) -> Floats:
-    """𝒢₄, shape (3, 3), for the spectrum given on the cells."""
-    count = train.control.shape[1]
-    turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
-    bins = min(int(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
-    running = np.pad(np.cumsum(train.control, axis=1), ((0, 0), (1, 0)))
-    edges = np.linspace(0, count, bins + 1)
-    control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (bins / count)
-    step = train.step * count / bins
+class FourthOrder:
+    """𝒢₄ of one train, shape (3, 3), as a function of the spectrum on the cells."""
 
-    power = np.append(0, np.cumsum(spectrum * cells.widths))
-    slices = np.diff(np.interp(np.linspace(0, np.pi / step, 4 * bins + 1), cells.edges, power))
-    correlation = fft.dct(slices)[:bins] * (2 * step**2 / np.pi)
-    sums = _ordered_sums(np.ascontiguousarray(sharpen(control).T), correlation)
-    return np.tensordot(sums, _OPERATORS, 5) * train.stretch
+    def __init__(self, train: Train, cells: Cells) -> None:
+        count = train.control.shape[1]
+        turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
+        bins = min(int(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
+        running = np.pad(np.cumsum(train.control[train.axes], axis=1), ((0, 0), (1, 0)))
+        edges = np.linspace(0, count, bins + 1)
+        control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (bins / count)
+        self.control, self.cells = np.ascontiguousarray(sharpen(control)), cells
+        self.step = train.step * count / bins
+        self.operators = _OPERATORS[np.ix_(np.arange(3), *[train.axes] * 4)] * train.stretch
+
+    def __call__(self, spectrum: Floats) -> Floats:
+        bins = self.control.shape[1]
+        power = np.append(0, np.cumsum(spectrum * self.cells.widths))
+        slices = np.diff(np.interp(np.linspace(0, np.pi / self.step, 4 * bins + 1), self.cells.edges, power))
+        correlation = fft.dct(slices)[:bins] * (2 * self.step**2 / np.pi)
+        return np.tensordot(_ordered_sums(self.control, correlation), self.operators, 5)
 
 
 @njit(cache=True, fastmath=True, nogil=True)
-def _ordered_sums(control: Floats, correlation: Floats) -> Floats:
+def _ordered_sums(by_axis: Floats, correlation: Floats) -> Floats:
     """Σ_{t1>t2>t3>t4} y_a y_b y_c y_d times C12·C34, C13·C24 and C14·C23, in O(n²). Ties count half."""
-    count = len(control)
-    sums = np.zeros((3, 3, 3, 3, 3))
-    later = np.zeros((3, count))  # Σ_{t1>t2} C(t1 − t)·y(t1)
-    earlier = np.zeros((3, count))  # Σ_{t4<t} C(t2 − t4)·y(t4)
+    axes, count = by_axis.shape
+    sums = np.zeros((3, axes, axes, axes, axes))
+    later = np.zeros((axes, count))  # Σ_{t1>t2} C(t1 − t)·y(t1)
+    earlier = np.zeros((axes, count))  # Σ_{t4<t} C(t2 − t4)·y(t4)
     product = np.zeros(count)
-    by_axis = np.ascontiguousarray(control.T)
     backwards = correlation[::-1].copy()
-    late_pairs = np.zeros((3, 3))
+    late_pairs = np.zeros((axes, axes))
     for second in range(count - 1, -1, -1):
         size = second + 1
         lagged = backwards[count - size :]
-        for a in range(3):
+        for a in range(axes):
             total = 0.0
             for t in range(size):
                 later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
                 term = lagged[t] * by_axis[a, t]
                 earlier[a, t] = total + 0.5 * term
                 total += term
-        for a in range(3):
-            for p in range(3):
+        for a in range(axes):
+            for p in range(axes):
+                newest = later[a, second] * by_axis[p, second]
+                plain = -0.5 * newest
                 for t in range(size):
                     product[t] = later[a, t] * by_axis[p, t]
+                    plain += product[t]
                 product[second] *= 0.5
-                plain = product[:size].sum()
-                newest = later[a, second] * by_axis[p, second]
-                for q in range(3):
+                for q in range(axes):
                     weighted = 0.0
                     for t in range(size):
                         weighted += product[t] * earlier[q, t]
-                    for b in range(3):
+                    for b in range(axes):
                         here = by_axis[b, second]
                         sums[0, a, p, b, q] += (late_pairs[a, p] + 0.5 * newest) * here * earlier[q, second]
                         sums[1, a, b, p, q] += here * weighted
                         sums[2, a, b, q, p] += here * (plain * earlier[q, second] - weighted)
                 late_pairs[a, p] += newest
-        for a in range(3):
+        for a in range(axes):
             for t in range(size):
                 later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
     return sums

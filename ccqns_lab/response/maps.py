@@ -1,6 +1,7 @@
 """The Bloch maps of a set of trains, with their derivatives."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
@@ -8,7 +9,7 @@ from scipy.linalg import expm
 from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.response.cells import Cells
-from ccqns_lab.response.fourth_order import fourth_order
+from ccqns_lab.response.fourth_order import FourthOrder
 from ccqns_lab.response.train import Train
 
 STATICS = ("detuning", "relaxation", "amplitude_error")
@@ -54,9 +55,13 @@ class Response:
 
     def update_fourth_order(self, spectrum: Floats) -> None:
         second = np.linalg.norm((self.kernel @ spectrum).reshape(-1, 9), axis=1)
-        fourth = np.stack([fourth_order(train, self.cells, spectrum) for train in self.trains])
+        fourth = np.stack([term(spectrum) for term in self._fourth_orders])
         excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
         self.fourth = fourth / (1 + excess)[:, None, None]
+
+    @cached_property
+    def _fourth_orders(self) -> list[FourthOrder]:
+        return [FourthOrder(train, self.cells) for train in self.trains]
 
     def generators(self, spectrum: Floats, statics: Floats) -> Floats:
         """The logarithms of the toggling-frame maps, shape (n, 4, 4)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -117,7 +118,7 @@ class Train:
         """
         omega, cumulative = self._cumulative
         overlaps = np.zeros((3, 3, len(cells.widths)))
-        for a, b in self._pairs:
+        for a, b in product(self.axes, repeat=2):
             overlaps[a, b] = cells.share_out(omega, cumulative[a, b], self.moment[a, b] / 2)
         return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
 
@@ -131,9 +132,9 @@ class Train:
         return generators
 
     @cached_property
-    def _pairs(self) -> list[tuple[int, int]]:
-        axes = np.flatnonzero(np.abs(self.control).max(axis=1) > 1e-9)
-        return [(a, b) for a in axes for b in axes]
+    def axes(self) -> np.ndarray:
+        """The axes along which y(t) ever points."""
+        return np.flatnonzero(np.abs(self.control).max(axis=1) > 1e-9)
 
     @cached_property
     def _cumulative(self) -> tuple[Floats, Floats]:
@@ -144,7 +145,7 @@ class Train:
         padded = fft.next_fast_len(_OVERSAMPLING * count // 2, real=True) * 2
         advance = 2 * np.pi * fft.rfftfreq(padded)
         cumulative = np.zeros((3, 3, advance.size))
-        for a, b in self._pairs:
+        for a, b in product(self.axes, repeat=2):
             lagged = fft.irfft(transforms[a] * transforms[b].conj(), size)[:count]
             sines = -fft.rfft(np.append(0, lagged[1:] / np.arange(1, count)), padded).imag
             # Bins hide the order of times within them. All that they miss lies at lags below one bin.
