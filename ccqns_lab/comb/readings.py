@@ -28,7 +28,7 @@ from ccqns_lab.tomography.logarithm import rotation_vector
 _CHANNEL_PAIRS = (("x1", "xy"), ("z1", "zy"))
 _LARGEST_AMPLITUDE_ERROR = 0.04
 _LARGEST_DETUNING = 0.25  # Of the comb spacing.
-_SCAN = np.linspace(-1, 1, 201)
+_SCAN_STEPS = (100, 2000)
 # An angle in radians by which a rough prediction of a train's rotation may be off.
 _ROUGHNESS = 0.7
 
@@ -113,9 +113,11 @@ def _expected_rotations(comb: Comb, measured: Sequence[Coefficients]) -> tuple[F
 
 def _best_fit(seen: Floats, expected: Floats, slopes: Floats, largest: float) -> float:
     """The x, small if in doubt, for which the rotations `expected + x·slopes` lie nearest to those seen."""
-    trials = expected + largest * _SCAN[:, None, None] * slopes
-    quaternions = Rotation.from_rotvec(trials.reshape(-1, 3)).as_quat().reshape(len(_SCAN), -1, 4)
+    steps = int(np.clip(largest * np.abs(slopes).max() / (_ROUGHNESS / 2), *_SCAN_STEPS))
+    scan = np.linspace(-1, 1, 2 * steps + 1)
+    trials = expected + largest * scan[:, None, None] * slopes
+    quaternions = Rotation.from_rotvec(trials.reshape(-1, 3)).as_quat().reshape(len(scan), -1, 4)
     overlap = np.abs((quaternions * Rotation.from_rotvec(seen).as_quat()).sum(axis=-1))
     angles = 2 * np.arccos(np.minimum(overlap, 1))
     misfit = np.log1p((angles / _ROUGHNESS) ** 2).sum(axis=1)
-    return float(largest * _SCAN[np.argmin(misfit + _SCAN**2)])
+    return float(largest * scan[np.argmin(misfit + scan**2)])

@@ -15,10 +15,11 @@ from ccqns_lab.comb.survey import Pass
 from ccqns_lab.comb.table import Table
 from ccqns_lab.comb.trains import as_rows, axis_bias, train_of
 from ccqns_lab.fitting.lines import PEAK, Shape, cell_means
-from ccqns_lab.response.fourth_order import fourth_order
+from ccqns_lab.response.maps import Response
 
 _NARROWEST, _WIDEST = 0.02, 1.0  # Of the comb spacing.
 _LOG_WIDTH_PRIOR = 1.0
+_LEFT_OVER = 0.5
 # The drop in χ² for which the paper's Gaussian gives way to a Lorentzian.
 _LORENTZIAN_EVIDENCE = 6.0
 
@@ -94,12 +95,11 @@ class Shapes:
             shapes = replace(shapes, lines=np.vstack([shapes.lines, line])).refitted()
         return shapes
 
-    def with_higher_orders(self, background: Floats) -> Shapes:
+    def with_higher_orders(self, response: Response, background: Floats) -> Shapes:
         """Refit after the fourth order of these lines and this background is taken out."""
         spectrum = np.maximum(background, 0) + self.spectrum(self.lines)
-        trains = map(train_of, self.table.sequences)
-        fourth = as_rows(np.array([fourth_order(each, self.smooth.cells, spectrum) for each in trains]))
-        second = self.smooth.kernel @ spectrum
+        response.update_fourth_order(spectrum)
+        second, fourth = self.smooth.kernel @ spectrum, as_rows(response.fourth)
         return replace(self, fourth=fourth, by_axis=axis_bias(self.table, second + fourth)).refitted()
 
     def estimates(self) -> list[Line]:
@@ -155,7 +155,14 @@ def fit_shapes(scored: Pass) -> Shapes:
     ).with_more_lines()
     if shapes.lines.size == 0:
         return shapes
-    shapes = shapes.with_higher_orders(scored.fit.spectrum).with_higher_orders(scored.fit.spectrum)
+    response = Response([train_of(each) for each in table.sequences], smooth.cells)
+    # With the fourth order known, only a part of the allowance for higher orders is still needed.
+    tighter = replace(
+        smooth, covariance=table.covariance + _LEFT_OVER**2 * (smooth.covariance - table.covariance)
+    )
+    shapes = replace(shapes, whitener=tighter.whitener(np.arange(len(table.values))))
+    for _ in range(2):
+        shapes = shapes.with_higher_orders(response, scored.fit.spectrum)
     other = replace(shapes, shape="lorentzian").refitted()
     return other if other.misfit < shapes.misfit - _LORENTZIAN_EVIDENCE else shapes
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
+from ccqns_lab.analysis.result import Estimate
 from ccqns_lab.arrays import Floats
 from ccqns_lab.comb.inversion import invert_real
 from ccqns_lab.comb.layout import Comb
@@ -34,6 +35,7 @@ _LORENTZIANS = 9
 _POSITIVE = np.array([-4, -3, -2])
 _TRIALS_PER_HARMONIC = 12
 _AMPLITUDE_ERROR = 0.01
+_SIGNIFICANT = 3.0
 _AXIS_PASSES = 3
 # What orders above the second add to a coefficient: shares of a sequence's total decay, and of its square.
 _HIGHER_ORDERS = (0.005, 0.01)
@@ -50,6 +52,7 @@ class SmoothFit:
         unexplained: Takes its values to what the smooth spectrum, T1 and the drive amplitude leave.
         suspects: Where narrow lines seem to lie, in comb spacings. They count as unexplained.
         spectrum: The smooth spectrum on the cells.
+        amplitude_error: The drive's relative error.
     """
 
     table: Table
@@ -58,6 +61,15 @@ class SmoothFit:
     unexplained: Floats
     suspects: Floats
     spectrum: Floats
+    amplitude_error: Estimate
+
+    def without_amplitude_error(self, table: Table) -> Table:
+        """A table less the turn that the fitted amplitude error gives each train, if that is significant."""
+        error, turn = self.amplitude_error, self.prior.response[:, -1] / _AMPLITUDE_ERROR
+        if abs(error.value) < _SIGNIFICANT * error.stderr:
+            return table
+        covariance = table.covariance + np.outer(turn, turn) * error.stderr**2
+        return replace(table.minus(error.value * turn), covariance=covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +139,7 @@ class Smooth:
             allowed = self.response.copy()
             allowed[:, _POSITIVE[smooth[_POSITIVE].argmin()]] = 0
             return replace(self, response=allowed)._fit(table)
+        doubt = np.sqrt(max(1 - solver[count - 1] @ self.response[:, -1], 0))
         return SmoothFit(
             table=table,
             prior=self,
@@ -134,6 +147,7 @@ class Smooth:
             unexplained=np.eye(len(table.values)) - self.response @ solver[:count],
             suspects=self.trial_positions[chosen],
             spectrum=self.basis @ smooth[:-2],
+            amplitude_error=Estimate(float(_AMPLITUDE_ERROR * smooth[-1]), float(_AMPLITUDE_ERROR * doubt)),
         )
 
 

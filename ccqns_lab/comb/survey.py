@@ -74,8 +74,12 @@ class Pass:
         return cls(readings, smooth, tuple(lines), spectrum, fit, Scores.of(comb, fit, trigger, rms), rms)
 
     def result(self, options: AnalysisOptions) -> Result:
-        comb, table, detuning = self.readings.comb, self.readings.table, self.readings.detuning
-        estimates = {"leakage_bias": Estimate(self.leakage_bias(), 0.0)}
+        comb, detuning = self.readings.comb, self.readings.detuning
+        table, rest = map(self.fit.without_amplitude_error, (self.readings.table, self.fit.table))
+        estimates = {
+            "leakage_bias": Estimate(self.leakage_bias(), 0.0),
+            "amplitude_error": self.fit.amplitude_error,
+        }
         if detuning is not None:
             estimates["detuning_hz"] = Estimate(
                 detuning.value / (2 * np.pi), detuning.stderr / (2 * np.pi), "Hz"
@@ -83,7 +87,7 @@ class Pass:
         return Result(
             target=options.target,
             status="converged",
-            spectra=comb_spectra(comb, table) + inferred_spectra(comb, self.fit.table, self.lines),
+            spectra=comb_spectra(comb, table) + inferred_spectra(comb, rest, self.lines),
             lines=self.lines,
             checks=(kramers_kronig_check(self.scores), cross_channel_check(comb, self.fit, self.rms)),
             iterations=(self.scores.iteration("stop"),),

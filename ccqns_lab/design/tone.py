@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
 from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.design.bounds import broken_limit, even_nodes, in_mhz, narrowest_samples, on_grid, stacked
 from ccqns_lab.errors import InputError
 
 _REPETITIONS = 10
@@ -30,55 +31,40 @@ def tone_sequence(name: str, omega: float, duration: float, limits: DriveLimits)
             f"A tone needs a frequency from 0 and a positive duration, but has {omega:g} rad/s and {duration:g} s."
         )
     if omega * duration < math.pi:
-        return PulseSequence(name, _on_grid(duration, limits))
+        return PulseSequence(name, on_grid(duration, limits))
     period = 2 * math.pi / omega
     wanted = max(
         min(duration / _REPETITIONS, _MOST_TURNS * period),
         min(duration / 3, _FEWEST_SAMPLES * limits.grid),
-        min(duration, 8 * limits.min_width),
+        min(duration, 8 * narrowest_samples(limits) * limits.grid),
     )
     turns = round(wanted / period)
     if limits.max_pulses is not None:
         turns = min(turns, limits.max_pulses // _PULSES_PER_TURN)
     turns = max(turns, 1)
-    cycle = _on_grid(turns * period, limits)
+    cycle = on_grid(turns * period, limits)
     repetitions = min(max(round(duration / cycle), 1), caps.REPETITIONS)
     return PulseSequence(name, cycle, repetitions, tone_pulses(turns, cycle, limits))
 
 
 def tone_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
     """Pulses that turn the qubit `turns` times in one cycle, at as even a rate as the limits allow."""
-    if turns == 0:
-        return ()
-    omega = 2 * math.pi * turns / cycle
     most = limits.max_pulses or caps.PULSES_PER_CYCLE
+    what = f"A tone at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
     if 2 * turns > most:
-        raise InputError(
-            f"A tone at {_mhz(omega)} in a cycle of {cycle * 1e9:g} ns needs {2 * turns} pulses of area π, "
-            f"but the limit max_pulses is {most}."
-        )
-    finest = _most_pulses(cycle, limits)
+        raise InputError(f"{what} needs {2 * turns} pulses of area π, but the limit max_pulses is {most}.")
     count = max(_PULSES_PER_TURN * turns, _FEWEST_PULSES)
-    lowest = math.inf
     # The drive starts and ends at zero. Stronger end pulses make up for that, or else narrower ones do.
-    for spread in (1, 2, 4, 16):
-        nodes = np.round(np.linspace(0, _samples(cycle, limits), min(spread * count, finest, most) + 2))
-        for end_boost in (0.5, 0.25, 0.0):
-            pulses = _overlapping(nodes * limits.grid, 2 * math.pi * turns, end_boost)
-            if len(pulses) > most:
-                continue
-            if limits.max_rabi is None:
-                return pulses
-            peak = PulseSequence("tone", cycle, 1, pulses).peak_rabi()
-            if peak <= limits.max_rabi:
-                return pulses
-            lowest = min(lowest, peak)
-    if limits.max_rabi is None or math.isinf(lowest):
-        raise InputError(f"A tone at {_mhz(omega)} needs more pulses than the limit max_pulses of {most}.")
-    raise InputError(
-        f"A tone at {_mhz(omega)} needs a peak Rabi rate of {_mhz(lowest)}, "
-        f"but the limit max_rabi is {_mhz(limits.max_rabi)}."
-    )
+    for spread, end_boost in product((1, 2, 4, 16), (0.5, 0.25, 0.0)):
+        nodes = even_nodes(cycle, min(spread * count, most), limits)
+        widths = nodes[2:] - nodes[:-2]
+        # Rounding to the grid must not take an area past π where pulses are scarce.
+        areas = widths.copy() if len(widths) > 2.5 * turns else np.ones_like(widths)
+        areas[[0, -1]] *= 1 + end_boost
+        pulses = stacked(nodes[:-2], areas * (2 * math.pi * turns / areas.sum()), widths)
+        if (need := broken_limit(PulseSequence("tone", cycle, 1, pulses), limits)) is None:
+            return pulses
+    raise InputError(f"{what} needs {need}.")
 
 
 def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
@@ -97,44 +83,3 @@ def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
         common = math.gcd(*map(int, whole)) * _NANOSECOND
         grid = common if common <= min_width / 2 else _NANOSECOND
     return DriveLimits(min_width=min_width, max_rabi=max(each.peak_rabi() for each in driven), grid=grid)
-
-
-def narrowest_samples(limits: DriveLimits) -> int:
-    """The width of the narrowest pulse that the grid and the limit allow, in samples."""
-    return math.ceil(limits.min_width / limits.grid - 1e-6)
-
-
-def _overlapping(nodes: Floats, total: float, end_boost: float) -> tuple[Pulse, ...]:
-    """One pulse over each two steps between nodes. Cosine pulses that overlap by half add to a constant."""
-    widths = nodes[2:] - nodes[:-2]
-    areas = widths.copy()
-    areas[[0, -1]] *= 1 + end_boost
-    areas *= total / areas.sum()
-    copies = np.ceil(areas / np.pi - 1e-12).astype(int)
-    return tuple(
-        pulse
-        for start, area, width, count in zip(nodes, areas, widths, copies, strict=False)
-        for pulse in [Pulse(start, area / count, width)] * count
-    )
-
-
-def _most_pulses(cycle: float, limits: DriveLimits) -> int:
-    count = int(2 * _samples(cycle, limits) / max(narrowest_samples(limits), 2)) - 1
-    if count < 1:
-        raise InputError(
-            f"A pulse must fit in the cycle of {cycle * 1e9:g} ns, "
-            f"but the limit min_width is {limits.min_width * 1e9:g} ns."
-        )
-    return count
-
-
-def _samples(time: float, limits: DriveLimits) -> int:
-    return math.floor(time / limits.grid + 1e-6)
-
-
-def _on_grid(time: float, limits: DriveLimits) -> float:
-    return max(round(time / limits.grid), 1) * limits.grid
-
-
-def _mhz(omega: float) -> str:
-    return f"{omega / 2e6 / math.pi:.4g} MHz"

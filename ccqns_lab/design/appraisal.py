@@ -1,0 +1,108 @@
+"""How well a set of comb sequences will measure a second-order spectrum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import expm
+
+from ccqns_lab.analysis.options import AnalysisOptions
+from ccqns_lab.analysis.result import CombMatrix, Spectrum
+from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.comb.matrices import comb_matrix, labelled
+from ccqns_lab.comb.spectra import comb_matrices
+from ccqns_lab.comb.survey import survey
+from ccqns_lab.control.filters import cycle_filter, cycle_quadrature
+from ccqns_lab.control.frame import cycle_rotations, rotation_y
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS, Expectation, Measurements
+from ccqns_lab.response.cells import Cells
+from ccqns_lab.response.train import Train
+from ccqns_lab.tomography.coefficients import coefficients
+from ccqns_lab.tomography.settings import required_settings
+
+AMPLITUDE_ERROR = 0.01
+# The nominal Re S̃⁽⁻⁾ is this share of Re S̃⁽⁺⁾.
+_NOMINAL_ASYMMETRY = -0.5
+
+
+def leakage(sequence: PulseSequence, harmonics: int) -> float:
+    """The share of the zz weight in the comb's teeth above the highest harmonic."""
+    times, weights = cycle_quadrature(sequence)
+    y_z = cycle_rotations(sequence, times)[:, 2] @ rotation_y(sequence.phi_r)[:, 2]
+    teeth = np.abs(cycle_filter(sequence, sequence.fundamental * np.arange(harmonics))[2]) ** 2
+    return max(float(1 - (2 * teeth.sum() - teeth[0]) / (sequence.cycle * weights @ y_z**2)), 0.0)
+
+
+def matrices_of(sequences: Sequence[PulseSequence], harmonics: int) -> tuple[CombMatrix, ...]:
+    """G_zz, Im G_zx and Re G_zx."""
+    points = np.arange(harmonics, dtype=float)
+    return comb_matrices(sequences, sequences[0].fundamental, points, points[1:], ("x1", "xy"))
+
+
+def rehearsal(
+    sequences: Sequence[PulseSequence], harmonics: int, shots: int, *, quantum: bool
+) -> tuple[tuple[Spectrum, ...], dict[str, float], tuple[CombMatrix, ...]]:
+    """Run the comb on a nominal spectrum: its error bars, and figures that are relative L2 errors.
+
+    The spectrum is a Lorentzian, 1/T high for the shortest train T, that halves a quarter of the way up the band.
+    """
+    level, corner = 1 / sequences[0].duration, harmonics * sequences[0].fundamental / 4
+
+    def nominal(omega: Floats) -> Complexes:
+        return level / (1 + 1j * omega / corner)
+
+    cells = Cells.covering(2 * np.pi * level, 5 * corner)
+    exact, skewed = (
+        _expectations(sequences, cells, nominal(cells.centres).real, shots, error)
+        for error in (0, AMPLITUDE_ERROR)
+    )
+    plain, moved = (survey(sequences, each, AnalysisOptions()) for each in (exact, skewed))
+    net_areas = [sum(pulse.area for pulse in each.pulses) * each.repetitions for each in sequences]
+    expected, figures = [], {"amplitude_turn_rad": AMPLITUDE_ERROR * float(np.abs(net_areas).max())}
+    for quantity, part in (("re_s_plus", np.real), ("im_s_plus", np.imag)):
+        read, shifted = plain.spectrum(quantity, "comb"), moved.spectrum(quantity, "comb")
+        true = part(nominal(read.omega))
+        expected.append(Spectrum(quantity, "comb", read.omega, true, read.stderr))
+        errors = {
+            "shot_error": read.stderr,
+            "comb_bias": read.value - true,
+            "amplitude_error": np.interp(read.omega, shifted.omega, shifted.value) - read.value,
+        }
+        figures |= {f"{kind}_{quantity}": _relative(error, true) for kind, error in errors.items()}
+    if not quantum:
+        return tuple(expected), figures, ()
+
+    omega = sequences[0].fundamental * np.arange(1, harmonics)
+    matrix, true = comb_matrix(sequences, omega, "yy", "-").real, _NOMINAL_ASYMMETRY * nominal(omega).real
+    noise = np.array([coefficients(each, exact).stderr[1, 2] for each in sequences])
+    stderr = np.linalg.norm(np.linalg.pinv(matrix / noise[:, None]), axis=1)
+    expected.append(Spectrum("re_s_minus", "comb", omega, true, stderr))
+    figures["shot_error_re_s_minus"] = _relative(stderr, true)
+    # The drive's rate sets the frequency that a sequence reads, and the turn that it gains leaves y alone.
+    figures["amplitude_error_re_s_minus"] = _relative(
+        _NOMINAL_ASYMMETRY * nominal(omega * (1 + AMPLITUDE_ERROR)).real - true, true
+    )
+    return tuple(expected), figures, (labelled("G_yy", matrix, sequences, omega / omega[0]),)
+
+
+def _expectations(
+    sequences: Sequence[PulseSequence], cells: Cells, spectrum: Floats, shots: int, amplitude_error: float
+) -> Measurements:
+    """What a run would measure on average, with the error bars of this many shots."""
+    rows = []
+    for sequence in sequences:
+        train, wanted = (
+            Train.of(sequence, amplitude_error=amplitude_error),
+            required_settings("psd", sequence),
+        )
+        means = (PREPARED_VECTORS @ (train.rotation @ expm(train.kernel(cells) @ spectrum)).T).ravel()
+        rows += [
+            Expectation(sequence.name, *setting, mean, float(np.sqrt(max(1 - mean**2, 1 / shots) / shots)))
+            for setting, mean in zip(ALL_SETTINGS, means, strict=True)
+            if setting in wanted
+        ]
+    return Measurements(rows)
+
+
+def _relative(error: Floats, true: Floats) -> float:
+    return float(np.linalg.norm(error) / np.linalg.norm(true))

@@ -1,0 +1,53 @@
+"""The one entry for designs."""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral
+from typing import Any, get_args
+
+from ccqns_lab import caps
+from ccqns_lab.analysis.options import Target
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.design.bispectrum import design_bispectrum
+from ccqns_lab.design.bounds import on_grid
+from ccqns_lab.design.result import Design
+from ccqns_lab.design.second_order import design_second_order
+from ccqns_lab.errors import InputError, require_one_of
+
+
+def design(
+    target: Target,
+    harmonics: int,
+    *,
+    cycle: float = 960e-9,
+    repetitions: int = 10,
+    limits: DriveLimits | None = None,
+    seed: int | None = None,
+    shots: int = 10_000,
+    client: Any = None,
+) -> Design:
+    """Sequences of y pulses that measure the target at the harmonics 0 … `harmonics` − 1 of 2π/`cycle`.
+
+    Args:
+        cycle: In seconds. It is rounded to the limits' grid.
+        seed: Picks the search's starting points. None is seed 0, so a request always gives one design.
+        shots: For each setting. It sets the expected errors, not the sequences.
+        client: A Dask client. By default the starts run on threads.
+
+    Raises:
+        InputError: If the request cannot be met. The message names the limit that binds.
+    """
+    require_one_of("target", target, get_args(Target))
+    seed, limits = seed or 0, limits or DriveLimits()
+    for name, value, least in (("harmonics", harmonics, 1), ("shots", shots, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number from {least}, but is {value}.")
+    caps.require_at_most("The number of harmonics", harmonics, caps.HARMONICS)
+    cycle = on_grid(PulseSequence("design", cycle, repetitions).cycle, limits)
+    make: Callable[..., Design] = (
+        design_bispectrum if target == "bispectrum" else partial(design_second_order, target)
+    )
+    return make(
+        harmonics, cycle=cycle, repetitions=repetitions, limits=limits, seed=seed, shots=shots, client=client
+    )
