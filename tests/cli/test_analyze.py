@@ -81,8 +81,12 @@ def test_decay_data_can_be_analysed_again_and_predict(ccqns, summary):
     assert ccqns("analyze --decay decay.txt --out first --method comb").refused("--method")
     assert ccqns("analyze --decay decay.txt --out first").code == 0
     assert ccqns("analyze first --out second").code == 0
-    assert summary(Path("second"))["estimates"] == pytest.approx(summary(Path("first"))["estimates"], rel=1e-4)
-    Path("echo.csv").write_text("sequence,cycle_ns,repetitions,start_ns,area_pi,width_ns\ne,20000,1,9990,1,20\n")
+    assert summary(Path("second"))["estimates"] == pytest.approx(
+        summary(Path("first"))["estimates"], rel=1e-4
+    )
+    Path("echo.csv").write_text(
+        "sequence,cycle_ns,repetitions,start_ns,area_pi,width_ns\ne,20000,1,9990,1,20\n"
+    )
     assert ccqns("predict second --sequences echo.csv --out p.csv").code == 0
     assert read_measurements("p.csv").grid("e").mean[2, 1] == pytest.approx(np.exp(-4e-5 * white), abs=0.01)
 
@@ -99,5 +103,9 @@ def test_doubts_about_the_input_are_shown_and_stored(ccqns, summary):
 
 def test_a_newer_format_is_refused(ccqns, run_folder, summary):
     (run_folder / "summary.json").write_text(json.dumps(summary(run_folder) | {"format": 2}))
-    for line in ("analyze run", "run gaussian-line --resume --out run", "predict run --sequences sequences.csv --out p"):
+    for line in (
+        "analyze run",
+        "run gaussian-line --resume --out run",
+        "predict run --sequences sequences.csv --out p",
+    ):
         assert ccqns(line).refused("newer")

@@ -35,9 +35,16 @@ def test_simulate_writes_all_settings_and_one_seed_gives_one_file(ccqns):
 
 
 def test_predictions_match_the_reference_for_an_unseen_sequence(ccqns, main_job, data_dir):
-    shown = ccqns("predict --out p.csv --sequences", data_dir.parents[1] / "ccqns_lab/control/paper_sequences.csv", main_job)
+    shown = ccqns(
+        "predict --out p.csv --sequences",
+        data_dir.parents[1] / "ccqns_lab/control/paper_sequences.csv",
+        main_job,
+    )
     assert "T2, echo" in shown.out
-    predicted, true = (read_measurements(path).grid("refine") for path in ("p.csv", data_dir / "gaussian_line/expectations.csv"))
+    predicted, true = (
+        read_measurements(path).grid("refine")
+        for path in ("p.csv", data_dir / "gaussian_line/expectations.csv")
+    )
     assert np.abs(predicted.mean - true.mean).max() < 0.03
 
 
@@ -76,7 +83,10 @@ def test_export_takes_the_full_scale_in_megahertz(ccqns):
         (f"{SIMULATE} --shots 1 --out .", "is a folder"),
         (f"{SIMULATE} --shots 1e15 --out o", "at most"),
         ("predict . --sequences sequences.csv --out o", "no summary.json"),
-        ("export --sequences sequences.csv --format seqc --station virtual --full-scale-rabi-mhz 9 --out o", "both"),
+        (
+            "export --sequences sequences.csv --format seqc --station virtual --full-scale-rabi-mhz 9 --out o",
+            "both",
+        ),
     ],
 )
 def test_bad_input_gets_one_line_and_exit_2(ccqns, line, cause):
@@ -84,7 +94,9 @@ def test_bad_input_gets_one_line_and_exit_2(ccqns, line, cause):
     assert not Path("o").exists()
 
 
-@pytest.mark.parametrize("flags", ["--shots -3", "--shots 1.5", "--shots nan", "--shots 1 --engine warp", "--shoots 1"])
+@pytest.mark.parametrize(
+    "flags", ["--shots -3", "--shots 1.5", "--shots nan", "--shots 1 --engine warp", "--shoots 1"]
+)
 def test_a_bad_flag_gets_exit_2(ccqns, flags):
     outcome = ccqns(f"{SIMULATE} --out o {flags}")
     assert outcome.code == 2

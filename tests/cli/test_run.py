@@ -15,6 +15,8 @@ from ccqns_lab import read_measurements, read_sequences
 from ccqns_sim import SimulatedBackend
 
 HARMONIC_HZ = 1 / 960e-9
+posix_only = pytest.mark.skipif(os.name == "nt", reason="Windows lacks these signals.")
+
 SMALL_RUN = "run gaussian-line --device smooth.toml --shots 2000 --budget 0 --seed 3 --out"
 
 
@@ -66,6 +68,7 @@ def test_a_timeout_gives_one_message_and_the_run_resumes_without_its_flags(ccqns
     assert Path("broken/counts.csv").read_bytes() == Path("whole/counts.csv").read_bytes()
 
 
+@posix_only
 @pytest.mark.usefixtures("no_report")
 def test_kill_9_loses_nothing_even_beside_a_labs_own_packages(ccqns):
     for name in ("experiments", "drivers"):
@@ -76,6 +79,7 @@ def test_kill_9_loses_nothing_even_beside_a_labs_own_packages(ccqns):
         try:
             while process.poll() is None and not Path("killed/counts.csv").exists():
                 time.sleep(0.002)
+            process.send_signal(signal.SIGSTOP)
             second = ccqns(SMALL_RUN, "killed", "--resume")
         finally:
             process.kill()
@@ -85,29 +89,31 @@ def test_kill_9_loses_nothing_even_beside_a_labs_own_packages(ccqns):
     assert Path("killed/counts.csv").read_bytes() == Path("whole/counts.csv").read_bytes()
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Windows cannot catch SIGTERM.")
+@posix_only
 def test_sigterm_switches_the_outputs_off_and_keeps_the_counts(ccqns, monkeypatch):
-    switches, real = [], VirtualInstrument.set_outputs
+    start, outputs = VirtualInstrument.start, []
 
-    def set_outputs(self, on):
-        switches.append(on)
-        real(self, on)
-        if on and Path("out/counts.csv").exists():
+    def start_then_terminate(self):
+        start(self)
+        if Path("out/counts.csv").exists():
+            outputs.append(self.output.cache)
+            assert self.output()
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(VirtualInstrument, "set_outputs", set_outputs)
+    monkeypatch.setattr(VirtualInstrument, "start", start_then_terminate)
     stopped = ccqns("run gaussian-line --station virtual --shots 400 --out out")
     assert (stopped.code, stopped.err.count("Error")) == (1, 1)
-    assert "--resume" in stopped.err
-    assert True in switches
-    assert switches[-1] is False
+    assert "Stopped" in stopped.err
+    assert [output.get() for output in outputs] == [False]
     assert {row.shots for row in read_measurements("out/counts.csv").rows} == {100}
 
 
 @pytest.mark.usefixtures("no_report")
 def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
     Path("lab").mkdir()
-    Path("lab/ramsey.csv").write_text("sequence,cycle_ns,repetitions,start_ns,area_pi,width_ns\nfree,900,1,,,\n")
+    Path("lab/ramsey.csv").write_text(
+        "sequence,cycle_ns,repetitions,start_ns,area_pi,width_ns\nfree,900,1,,,\n"
+    )
     Path("lab/mine.toml").write_text(
         """
         shots = 3000
@@ -123,6 +129,17 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
         kind = "file"
         path = "ramsey.csv"
         shots = 500
+
+        [[sequences]]
+        kind = "family"
+        family = "cpmg"
+        order = [2, 4]
+        cycle_ns = 1200
+        repetitions = 3
+
+        [[sequences]]
+        kind = "design"
+        harmonics = 2
         """
     )
     assert ccqns("run lab/mine.toml").code == 0
@@ -130,9 +147,12 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
     rows = read_measurements(folder / "counts.csv").rows
     visits = Counter((row.sequence, row.shots) for row in rows if (row.prepare, row.measure) == ("x+", "x"))
     assert [visits[key] for key in (("s8", 1500), ("free", 250), ("reference", 1500))] == [2, 2, 2]
-    held = [each for each in read_sequences(folder / "sequences.csv") if each.name.startswith("holdout")]
-    assert 0 < max(each.peak_rabi() for each in held) <= tau * 30e6
-    steps = np.array([pulse.start for each in held for pulse in each.pulses]) / 4e-9
+    sequences = {each.name: each for each in read_sequences(folder / "sequences.csv")}
+    assert len(sequences) == 8 + 1 + 2 + 2 + 4
+    assert len(sequences["cpmg_4_3x1200ns"].pulses) == 4
+    made = list(sequences.values())[9:]
+    assert 0 < max(each.peak_rabi() for each in made) <= tau * 30e6
+    steps = np.array([pulse.start for each in made for pulse in each.pulses]) / 4e-9
     assert steps == pytest.approx(steps.round())
     assert isinstance(summary(folder)["seed"], int)
 
@@ -140,12 +160,20 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
 @pytest.mark.parametrize(
     ("protocol", "flags", "cause"),
     [
-        ('shot = 5\n[[sequences]]\nkind = "paper"', "", "line 1: The key 'shot' is unknown. Did you mean 'shots'"),
+        (
+            'shot = 5\n[[sequences]]\nkind = "paper"',
+            "",
+            "line 1: The key 'shot' is unknown. Did you mean 'shots'",
+        ),
         ('[[sequences]]\nkind = "papr"', "", "Did you mean 'paper'"),
         ('[sequences]\nkind = "paper"', "", "names no device"),
         ('[sequences]\nkind = "file"\npath = "gone.csv"', "--device smooth.toml", "gone.csv"),
         ('[[sequences]]\nkind = "paper"\n' * 2, "--device smooth.toml", "'s1' is used twice"),
-        ('[sequences]\nkind = "paper"', "--device smooth.toml --model lorenzian", "Did you mean 'lorentzian'"),
+        (
+            '[sequences]\nkind = "paper"',
+            "--device smooth.toml --model lorenzian",
+            "Did you mean 'lorentzian'",
+        ),
         ('[sequences]\nkind = "paper"', "--device smooth.toml --station virtual", "--station is given too"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -59,9 +60,8 @@ def run_protocol(
             result = _measure(folder, protocol, state, device, scheduler)
         except BaseException as error:
             if holds_counts(folder):
-                error.add_note(
-                    f"The counts so far are safe. To go on: ccqns run {name} --out {folder} --resume"
-                )
+                again = shlex.join(["ccqns", "run", name, "--out", str(folder), "--resume"])
+                error.add_note(f"The counts so far are safe. To go on: {again}")
             raise
     show_result(result, folder)
 

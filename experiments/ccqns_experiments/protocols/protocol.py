@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from ccqns_experiments.acquisition.schedule import PASSES
 from ccqns_experiments.protocols import BUNDLED
-from ccqns_experiments.protocols.sources import Context, Source
+from ccqns_experiments.protocols.sources import Context, Source, as_list
 from ccqns_experiments.storage.settings import ChoicesTable, LimitsTable, OptionsTable
 from ccqns_lab import caps
 from ccqns_lab.analysis.options import Target
@@ -28,14 +28,9 @@ class ProtocolTable(StrictModel):
     passes: int = Field(PASSES, ge=1, le=caps.PASSES)
     holdout: bool = True
     device: str | None = None
-    sequences: tuple[Source, ...] = Field(min_length=1)
+    sequences: Annotated[tuple[Source, ...], BeforeValidator(as_list), Field(min_length=1)]
     limits: LimitsTable | None = None
     analysis: ChoicesTable = ChoicesTable()
-
-    @field_validator("sequences", mode="before")
-    @classmethod
-    def _allow_a_single_table(cls, given: Any) -> Any:
-        return [given] if isinstance(given, dict) else given
 
 
 @dataclass(frozen=True)

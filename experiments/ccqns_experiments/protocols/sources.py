@@ -2,17 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 
 from ccqns_lab import caps
 from ccqns_lab.analysis.options import Target
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.paper import paper_sequences
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.design.families import standard_sequence
 from ccqns_lab.errors import DoubtfulResult
 from ccqns_lab.formats.sequences import read_sequences
 from ccqns_lab.formats.settings import StrictModel
@@ -27,6 +28,10 @@ class Context:
     limits: DriveLimits | None
     shots: int
     client: Any
+
+
+def as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
 
 
 class _Source(StrictModel):
@@ -49,6 +54,30 @@ class FileSource(_Source):
 
     def build(self, context: Context) -> Sequence[PulseSequence]:
         return read_sequences(context.folder / self.path)
+
+
+class FamilySource(_Source):
+    """One sequence of a standard family for each order and cycle time. Either may be a list."""
+
+    kind: Literal["family"]
+    family: str
+    cycle_ns: Annotated[tuple[PositiveFloat, ...], BeforeValidator(as_list), Field(min_length=1)]
+    order: Annotated[tuple[PositiveInt, ...], BeforeValidator(as_list), Field(min_length=1)] = (1,)
+    repetitions: int = Field(1, ge=1, le=caps.REPETITIONS)
+
+    def build(self, context: Context) -> Sequence[PulseSequence]:
+        caps.require_at_most("The number of sequences", len(self.order) * len(self.cycle_ns), caps.SEQUENCES)
+        return [self._one(order, cycle, context) for order in self.order for cycle in self.cycle_ns]
+
+    def _one(self, order: int, cycle_ns: float, context: Context) -> PulseSequence:
+        made = standard_sequence(
+            self.family,
+            cycle=cycle_ns / 1e9,
+            order=order,
+            repetitions=self.repetitions,
+            limits=context.limits,
+        )
+        return replace(made, name=f"{made.name}_{self.repetitions}x{cycle_ns:.10g}ns")
 
 
 class DesignSource(_Source):
@@ -79,4 +108,4 @@ class DesignSource(_Source):
         return made.sequences
 
 
-Source = Annotated[PaperSource | FileSource | DesignSource, Field(discriminator="kind")]
+Source = Annotated[PaperSource | FileSource | FamilySource | DesignSource, Field(discriminator="kind")]
