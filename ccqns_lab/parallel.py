@@ -32,7 +32,7 @@ def ordered_map(
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
     with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-        yield from _in_order(partial(pool.submit, work), tasks, _TASKS_AHEAD_PER_THREAD * threads)
+        yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
 
 
 def usable_cores() -> int:

@@ -20,7 +20,8 @@ from ccqns_lab.errors import InputError, suggest
 from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
 from ccqns_sim.circuits import DT, Reading, read_circuit
 from ccqns_sim.device import Device
-from ccqns_sim.engines.ensemble import Ensemble, Job, MapEstimate, require_whole, shot_noise
+from ccqns_sim.engines.ensemble import Ensemble, Job, require_whole
+from ccqns_sim.engines.estimate import MapEstimate, shot_noise
 from ccqns_sim.engines.model import choose_engine
 from ccqns_sim.readout import outcomes, warn_if_coarse
 
@@ -92,7 +93,8 @@ class SimulatedBackend(BackendV2):
         missing = [job for job in dict.fromkeys(jobs) if job and job not in self._maps]
         self._maps.update(zip(missing, self._ensemble.estimate(missing), strict=True))
         rng = self._generator(settings["seed_simulator"], readings)
-        results, ratios = [], {}
+        results = []
+        ratios: dict[str, float] = {}
         for circuit, group, total in zip(circuits, readings, pooled, strict=True):
             values, errors = np.reshape([self._outcome(each, total) for each in group], (-1, 2)).T
             name = str((circuit.metadata or {}).get("sequence", circuit.name))

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.formats.settings import StrictModel
 from ccqns_sim.noise.source import Axis, Finite, NonNegative
-from ccqns_sim.operators import PAULIS, along, commutator, dissipator
+from ccqns_sim.operators import PAULIS, Operator, along, commutator, dissipator
 
 _MAX_LEVELS = 16
 _ROUNDING = 1e-6
@@ -50,15 +50,15 @@ class BathQubit(StrictModel):
     coupling: Axis
 
     @property
-    def hamiltonian(self) -> Complexes:
+    def hamiltonian(self) -> Operator:
         return math.pi * self.frequency_hz * PAULIS[3]
 
     @property
-    def operator(self) -> Complexes:
+    def operator(self) -> Operator:
         return along(self.coupling)
 
     @property
-    def density_matrix(self) -> Complexes:
+    def density_matrix(self) -> Operator:
         return (PAULIS[0] + self.polarization * PAULIS[3]) / 2
 
     def sidebands(self) -> list[tuple[float, float]]:
@@ -100,19 +100,19 @@ class FiniteBath(StrictModel):
         return self
 
     @property
-    def hamiltonian(self) -> Complexes:
+    def hamiltonian(self) -> Operator:
         return math.tau * np.array(self.hamiltonian_hz)
 
     @property
-    def operator(self) -> Complexes:
+    def operator(self) -> Operator:
         return math.tau * np.array(self.coupling_hz)
 
     @property
-    def density_matrix(self) -> Complexes:
+    def density_matrix(self) -> Operator:
         return np.array(self.state)
 
     @property
-    def jumps(self) -> list[Complexes]:
+    def jumps(self) -> list[Operator]:
         return [math.sqrt(each.rate_per_s) * np.array(each.operator) for each in self.dissipators]
 
     def spectrum(self, omega: Floats) -> Complexes:

@@ -17,8 +17,8 @@ from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.errors import InputError
 from ccqns_lab.instruction import PULSE_TRAIN, sequence_from_json
+from ccqns_sim.engines.estimate import GROUND
 from ccqns_sim.operators import on_bloch_vector, sandwich
-from ccqns_sim.readout import GROUND
 from ccqns_sim.timeline import Kick, Timeline, frame_kicks
 
 DT = 1e-9
@@ -62,7 +62,7 @@ class _History:
             self.gates[-1] = on_bloch_vector(sandwich(Operator(operation).data)) @ self.gates[-1]
         else:
             raise InputError(
-                f"An instruction must be a gate, delay, pulse train, reset or measure, but is {operation.name!r}."
+                f"An instruction must be a gate, delay, train, reset or measure, but is {operation.name!r}."
             )
 
     def reading(self, qubit: int, clbit: int) -> Reading:

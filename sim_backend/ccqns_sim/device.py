@@ -64,7 +64,7 @@ class Device(StrictModel):
 
     @property
     def static_field(self) -> Floats:
-        """The steady rotation of the Bloch vector in rad/s: the detuning, and the means of classical noise."""
+        """The steady rotation of the Bloch vector in rad/s: the detuning and the mean classical noise."""
         means = [2 * each.mean * np.array(each.axis) for each in self.noise if not self.passes_bath(each)]
         return sum(means, np.array([0.0, 0.0, math.tau * self.detuning_hz]))
 

@@ -8,10 +8,7 @@ import numpy as np
 from ccqns_lab.arrays import Floats
 from ccqns_lab.errors import DoubtfulResult
 from ccqns_sim.device import Device
-from ccqns_sim.engines.ensemble import MapEstimate
-
-GROUND = np.array([[1.0, 0.0, 0.0, 1.0]])
-"""(1, x, y, z) of |0⟩, as the one row of an array of states."""
+from ccqns_sim.engines.estimate import MapEstimate
 
 
 def outcomes(device: Device, estimate: MapEstimate, states: Floats, zeros: Floats) -> tuple[Floats, Floats]:

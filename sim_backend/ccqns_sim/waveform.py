@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from ccqns_lab import caps
 from ccqns_lab.errors import InputError
 from ccqns_sim.device import Device, bundled_device, bundled_names, load_device
-from ccqns_sim.engines.ensemble import Ensemble, Job, MapEstimate, require_whole
-from ccqns_sim.readout import GROUND, outcomes
+from ccqns_sim.engines.ensemble import Ensemble, Job, require_whole
+from ccqns_sim.engines.estimate import GROUND, MapEstimate
+from ccqns_sim.readout import outcomes
 from ccqns_sim.timeline import Timeline, Waveform
 
 _REMEMBERED_WAVEFORMS = 512

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, expm
 
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
 from ccqns_sim.noise.plan import Plan
+from ccqns_sim.noise.source import Vector
 from ccqns_sim.noise.traces import Traces, spline_basis
-from ccqns_sim.operators import PAULIS, along, sandwich
+from ccqns_sim.operators import PAULIS, Operator, along, sandwich
 from ccqns_sim.timeline import Timeline
 
 _SOLVED_TOLERANCE = 1e-8
@@ -119,13 +120,13 @@ class _Space:
         self.initial = self._coordinates([np.kron(pauli, bath_state) / 2 for pauli in paulis]).T
         self.readout = self._coordinates([np.kron(pauli, self.bath_identity) for pauli in paulis])
 
-    def coupling(self, axis: Sequence[float], through_bath: bool = False) -> Complexes:
+    def coupling(self, axis: Vector | Floats, through_bath: bool = False) -> Operator:
         """axis·σ, continued to a third level as for an oscillator, times the bath's operator if asked."""
         down, up = self.lowering, self.lowering.T
         sigma = np.tensordot(axis, [down + up, 1j * (up - down), np.eye(self.levels) - 2 * up @ down], 1)
         return np.kron(sigma, self._bath.operator if self._bath and through_bath else self.bath_identity)
 
-    def generator(self, hamiltonian: Complexes, jumps: Sequence[Complexes] = ()) -> Floats:
+    def generator(self, hamiltonian: Operator, jumps: Sequence[Operator] = ()) -> Floats:
         # The model checks that the Hamiltonian is Hermitian to an absolute tolerance.
         model = qiskit_dynamics.models.LindbladModel(
             static_hamiltonian=(hamiltonian + hamiltonian.conj().T) / 2,
@@ -135,7 +136,7 @@ class _Space:
         # qiskit-dynamics flattens by columns, which for Hermitian matrices is the conjugate of by rows.
         return (self._basis @ model.evaluate(0.0) @ self._basis.conj().T).real
 
-    def rotation(self, turn: Sequence[float]) -> sparse.csr_array:
+    def rotation(self, turn: Vector) -> sparse.csr_array:
         unitary = np.kron(self._embed(expm(-0.5j * along(turn)), 1.0), self.bath_identity)
         return self.lift((self._basis.conj() @ sandwich(unitary) @ self._basis.T).real)
 
@@ -143,19 +144,19 @@ class _Space:
         """The same action on every eigenfunction of the solved noise."""
         return sparse.kron(sparse.eye_array(self._eigenfunctions), superoperator, format="csr")
 
-    def _embed(self, operator: Complexes, third_level: float) -> Complexes:
+    def _embed(self, operator: Operator, third_level: float) -> Operator:
         return block_diag(operator, third_level)[: self.levels, : self.levels]
 
-    def _coordinates(self, matrices: list[Complexes]) -> Floats:
+    def _coordinates(self, matrices: list[Operator]) -> Operator:
         rows = (np.reshape(matrices, (len(matrices), -1)) @ self._basis.conj().T).real
         return np.kron(np.eye(1, self._eigenfunctions), rows)
 
 
-def _static_terms(device: Device, space: _Space) -> tuple[Complexes, list[Complexes]]:
+def _static_terms(device: Device, space: _Space) -> tuple[Operator, list[Operator]]:
     """The Hamiltonian without drive and noise, and the Lindblad operators of T1 and of the bath."""
     qubit_identity = np.eye(space.levels)
     hamiltonian = space.coupling(device.static_field / 2)
-    jumps = [math.sqrt(device.relaxation_rate) * np.kron(space.lowering, space.bath_identity)]
+    jumps: list[Operator] = [math.sqrt(device.relaxation_rate) * np.kron(space.lowering, space.bath_identity)]
     if device.transmon:
         third = np.diag([0.0, 0.0, math.tau * device.transmon.anharmonicity_hz])
         hamiltonian += np.kron(third, space.bath_identity)
@@ -167,7 +168,7 @@ def _static_terms(device: Device, space: _Space) -> tuple[Complexes, list[Comple
     return hamiltonian, jumps
 
 
-def _hermitian_basis(size: int) -> Complexes:
+def _hermitian_basis(size: int) -> Operator:
     """Orthonormal Hermitian matrices, each flattened into a row."""
     units = np.eye(size**2).reshape(-1, size, size)
     rows, columns = np.divmod(np.arange(size**2), size)

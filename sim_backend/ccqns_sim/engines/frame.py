@@ -38,7 +38,7 @@ class Frame(NamedTuple):
 
 
 def toggling_frame(device: Device, timeline: Timeline, cells: int) -> Frame:
-    """The frame on steps that resolve the drive and do not straddle any of `cells` equal parts of the cycle."""
+    """The frame on steps that resolve the drive and each lie in one of `cells` equal parts of the cycle."""
     caps.require_at_most("The number of time steps in a cycle", cells, caps.TIME_STEPS)
     knots = np.union1d(timeline.knots(_STEPS_PER_PULSE), np.linspace(0.0, timeline.cycle, cells + 1))
     pieces = 1 + np.linalg.norm(_turns(device, timeline, knots), axis=1) // _RADIANS_PER_STEP

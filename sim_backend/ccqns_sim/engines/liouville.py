@@ -17,7 +17,15 @@ from ccqns_sim.engines.magnus import cell_positions
 from ccqns_sim.noise.channel import Channel
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Traces
-from ccqns_sim.operators import LOWERING, along, commutator, dissipator, half_anticommutator, on_bloch_vector
+from ccqns_sim.operators import (
+    LOWERING,
+    Operator,
+    along,
+    commutator,
+    dissipator,
+    half_anticommutator,
+    on_bloch_vector,
+)
 from ccqns_sim.timeline import Timeline
 
 _STEADY = -1
@@ -29,7 +37,7 @@ class _Term(NamedTuple):
     """qubit ⊗ environment, times the trace of a sampled channel unless that is _STEADY."""
 
     qubit: Floats
-    environment: Floats
+    environment: Operator
     channel: int = _STEADY
 
 
@@ -78,7 +86,9 @@ class Liouville:
         operators = self._qubit, self._places, self._entries, self._channels
         for cycle in range(cycles):
             taps = self._cell + cycle * self._cells
-            _cycle(self._frame.widths, *operators, traces, taps, self._splines, state.reshape(-1, 4 * _COLUMNS))
+            _cycle(
+                self._frame.widths, *operators, traces, taps, self._splines, state.reshape(-1, 4 * _COLUMNS)
+            )
             state = self._frame.net @ state
         return state.reshape(-1, _COLUMNS)[:, : start.shape[1]]
 

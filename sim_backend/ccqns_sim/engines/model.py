@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import islice
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -17,9 +16,12 @@ from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.engines.liouville import Liouville
 from ccqns_sim.engines.magnus import magnus_weights, slow_probes
 from ccqns_sim.engines.stepper import Stepper
-from ccqns_sim.noise.plan import Plan, plan_noise
+from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Traces, TraceSampler
 from ccqns_sim.timeline import Timeline
+
+if TYPE_CHECKING:
+    from ccqns_sim.engines.dynamics import Dynamics
 
 _ENGINES = ("auto", "fast", "dynamics")
 
@@ -44,14 +46,7 @@ def choose_engine(device: Device, engine: str) -> str:
 
 
 @dataclass(frozen=True)
-class Solved:
-    """Noise that needed no sampling."""
-
-    mean_map: Floats
-
-
-@dataclass(frozen=True)
-class Sampled:
+class SampledModel:
     """Noise whose traces are drawn and integrated one by one."""
 
     sampler: TraceSampler
@@ -71,22 +66,23 @@ class Sampled:
             yield from self.sampler.replicate(np.random.Generator(np.random.SFC64([index, entropy])), size)
 
 
-@lru_cache(maxsize=4)
-def prepare(device: Device, timeline: Timeline, engine: str) -> Solved | Sampled:
-    return build(device, timeline, engine, plan_noise(device, timeline))
+def solved_map(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Floats:
+    """The map on (1, x, y, z), for a plan that samples nothing."""
+    return _general_solver(device, timeline, engine, plan).mean_map()
 
 
-def build(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Solved | Sampled:
-    solver: TraceSolver | None = None
-    if engine == "dynamics":
-        from ccqns_sim.engines.dynamics import Dynamics
-
-        solver = Dynamics(device, timeline, plan)
-    elif device.bath_qubit or not plan.sampled:
-        solver = Liouville(device, timeline, plan)
-    if not plan.sampled:
-        return Solved(solver.mean_map())
+def sampled_model(device: Device, timeline: Timeline, engine: str, plan: Plan) -> SampledModel:
     frame = toggling_frame(device, timeline, plan.cells)
     weights = magnus_weights(frame, plan)
     sampler = TraceSampler(plan, timeline, slow_probes(weights, frame.net, timeline))
-    return Sampled(sampler, solver or Stepper(device, timeline, plan, frame, weights))
+    if engine == "fast" and not device.bath_qubit:
+        return SampledModel(sampler, Stepper(device, timeline, plan, frame, weights))
+    return SampledModel(sampler, _general_solver(device, timeline, engine, plan))
+
+
+def _general_solver(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Liouville | Dynamics:
+    if engine == "fast":
+        return Liouville(device, timeline, plan)
+    from ccqns_sim.engines.dynamics import Dynamics
+
+    return Dynamics(device, timeline, plan)

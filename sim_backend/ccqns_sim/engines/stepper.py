@@ -20,7 +20,7 @@ _ONE, _THIRD, _TWO_FIFTEENTHS = (np.float32(value) for value in (1, 1 / 3, 2 / 1
 
 
 class Stepper:
-    """Turns the qubit cell by cell. White noise and T1 act between blocks of cells, centred on their edges."""
+    """Turns the qubit cell by cell. White noise and T1 act between blocks of cells."""
 
     width = LANES
 
@@ -53,8 +53,9 @@ class Stepper:
 
 def _half_block_decays(frame: Frame, generator: Floats, bounds: np.ndarray) -> tuple[Floats, Floats]:
     """What the Lindblad terms alone do over the first and the second half of each block."""
-    toggled = frame.rotations.swapaxes(-1, -2) @ generator @ frame.rotations
-    steps = frame.widths[:, None, None] * np.einsum("k,nkij->nij", SIMPSON, toggled)
+    weighted = (frame.widths[:, None] * SIMPSON)[..., None, None] * frame.rotations
+    acted = np.tensordot(weighted, generator, (2, 0)).swapaxes(2, 3)
+    steps = acted.reshape(-1, 12, 4).swapaxes(1, 2) @ frame.rotations.reshape(-1, 12, 4)
     cell, _ = cell_positions(frame, bounds[-1])
     total = np.concatenate([np.zeros((1, 4, 4)), np.cumsum(steps, axis=0)]).reshape(-1, 16)
     first = cell.searchsorted(bounds)
@@ -83,12 +84,16 @@ def _run(
     quaternions = np.empty(4 * LANES, np.float32)
     for repetition in range(repetitions):
         for block in range(len(between)):
-            _turn(traces, repetition * bounds[-1], unit, weights, bounds[block], bounds[block + 1], quaternions)
+            _turn(
+                traces, repetition * bounds[-1], unit, weights, bounds[block], bounds[block + 1], quaternions
+            )
             _apply(quaternions, between[block], state)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _turn(traces: Traces, offset: int, unit: np.float32, weights: Traces, first: int, last: int, q: Traces) -> None:
+def _turn(
+    traces: Traces, offset: int, unit: np.float32, weights: Traces, first: int, last: int, q: Traces
+) -> None:
     """Set each trace's quaternion to its rotation over a block of cells. The length is left to drift."""
     for index in range(4 * LANES):
         q[index] = index < LANES
@@ -119,7 +124,9 @@ def _terms(w: Traces, row: int) -> tuple[np.float32, ...]:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _polynomial(w: tuple[np.float32, ...], a: np.float32, b: np.float32, c: np.float32) -> np.float32:
-    return a * (w[0] + a * w[3] + b * w[4] + c * w[5]) + b * (w[1] + b * w[6] + c * w[7]) + c * (w[2] + c * w[8])
+    return (
+        a * (w[0] + a * w[3] + b * w[4] + c * w[5]) + b * (w[1] + b * w[6] + c * w[7]) + c * (w[2] + c * w[8])
+    )
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

@@ -68,5 +68,3 @@ def quadrature(sources: list[Source], grid: Floats) -> tuple[Floats, Floats]:
     edges = np.unique(np.concatenate([grid, *marks]))
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * [1 - 3**-0.5, 1 + 3**-0.5]).ravel(), np.repeat(half, 2)
-
-

@@ -43,7 +43,7 @@ class Markov(Source):
         raise NotImplementedError
 
     def spectrum(self, omega: Floats) -> Complexes:
-        return 2 * self.variance / (self.rate + 1j * omega)
+        return np.asarray(2 * self.variance / (self.rate + 1j * omega), dtype=complex)
 
     def landmarks(self) -> Floats:
         return self.rate * np.geomspace(1e-2, 1e8, 201)

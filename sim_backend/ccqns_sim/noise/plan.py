@@ -62,5 +62,3 @@ def _solved_plan(channels: list[Channel], timeline: Timeline) -> Plan | None:
             rates = np.add.outer(rates, ladder.rates).ravel()
     # Very fast noise would need tiny steps here, while a sampled trace takes it as white.
     return Plan(channels, rates, values, 0) if rates.max() * timeline.cycle < caps.TIME_STEPS / 8 else None
-
-

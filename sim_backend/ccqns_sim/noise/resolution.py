@@ -71,4 +71,4 @@ class _Tails:
         missed = turn / math.pi * np.abs(self._density[split:] - self.floor(step)) @ self._influence[split:]
         # Samples of a non-Gaussian process fold its tail back, as white noise.
         folded = self._roughness * step**2 * duration / 12
-        return self._gain**2 * (missed + folded) <= _GRID_ERROR
+        return bool(self._gain**2 * (missed + folded) <= _GRID_ERROR)

@@ -65,7 +65,7 @@ class Source(StrictModel):
         bends = np.diff(np.diff(values) / np.diff(nodes), prepend=0.0, append=0.0)
         blocks = np.array_split(omega.reshape(-1, 1), 1 + omega.size // _HILBERT_BLOCK)
         dispersive = np.concatenate([(_x_log_x(at - nodes) + _x_log_x(at + nodes)) @ bends for at in blocks])
-        return self.density(omega) - 1j / np.pi * dispersive.reshape(omega.shape)
+        return np.asarray(self.density(omega) - 1j / np.pi * dispersive.reshape(omega.shape), dtype=complex)
 
     def landmarks(self) -> Floats:
         """Sorted angular frequencies from 0 up, between which the density is nearly straight."""

@@ -11,6 +11,7 @@ directions changes the variance of an average and never its mean.
 import math
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -58,10 +59,10 @@ class TraceSampler:
         self._readers, self._shapes = _leading_directions(probes, power)
 
     def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Traces]:
-        """Batches of `size` traces in all, a power of two. Their average is unbiased; they are not independent."""
+        """Batches of `size` traces in all, a power of two. They are dependent; their mean is unbiased."""
         lanes = min(size, LANES)
         shift = rng.integers(1 << _BITS, size=(len(self._readers), 1), dtype=np.uint16)
-        points = _normal_quantiles().take(_sobol_points()[: len(shift), :size] ^ shift, mode="wrap")
+        points = _normal_quantiles().take(sobol_points()[: len(shift), :size] ^ shift, mode="wrap")
         for batch in range(size // lanes):
             # What the leading directions leave matters little, so it is drawn less often.
             if batch % _RECORD_USES == 0:
@@ -94,9 +95,9 @@ def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
     """The variance of spline coefficients in each frequency bin of a record, from 0 to Nyquist."""
     bins = samples // 2
     spacing = math.pi / (step * bins)
-    nodes, weights = quadrature(channel.gaussian, spacing * np.arange(bins + 1))
+    nodes, weights = quadrature(channel.gaussian, spacing * np.arange(bins + 1.0))
     power = weights / math.pi * np.maximum(total_density(channel.gaussian, nodes) - channel.floor, 0.0)
-    # Sharing by ω² between two bins keeps both the variance and its curvature in time, however slow the noise.
+    # Sharing by ω² between two bins keeps the variance and its curvature in time, however slow the noise.
     position = nodes / spacing
     below = np.minimum(position.astype(int), bins - 1)
     upper = power * (position**2 - below**2) / (2 * below + 1)
@@ -105,7 +106,7 @@ def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
 
 
 def _leading_directions(probes: Floats, power: Floats) -> tuple[Traces, Traces]:
-    """The probes' principal components: rows that read each as a unit normal, and the trace that it implies."""
+    """The probes' principal components: rows that read each as a unit normal, and the traces they imply."""
     length = probes.shape[-1]
     size = fft.next_fast_len(2 * length, real=True)
     correlation = (
@@ -127,11 +128,13 @@ def _leading_directions(probes: Floats, power: Floats) -> tuple[Traces, Traces]:
 
 
 @cache
-def _sobol_points() -> NDArray[np.uint16]:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(_DIRECTIONS, scramble=False).random(MAX_REPLICATE)
-    return np.ascontiguousarray((points.T * (1 << _BITS)).astype(np.uint16))
+def sobol_points() -> NDArray[np.uint16]:
+    """The first MAX_REPLICATE points, shape (dimensions, points), in units of 2⁻¹⁶."""
+    directions = np.loadtxt(Path(__file__).with_name("sobol_directions.txt"), dtype=np.uint16)
+    points = np.zeros((_DIRECTIONS, 1), dtype=np.uint16)
+    for direction in directions.T << (_BITS - directions.shape[1]):
+        points = np.hstack([points, points ^ direction[:, None]])
+    return points
 
 
 @cache
