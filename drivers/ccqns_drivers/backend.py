@@ -33,6 +33,8 @@ from ccqns_lab.errors import InputError, suggest
 from ccqns_lab.instruction import tomography_circuit
 from ccqns_lab.measurements import ALL_SETTINGS, Count, Setting
 
+_REFERENCES = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]
+
 
 class StationBackend(BackendV2):
     """One qubit on a lab's instruments.
@@ -52,6 +54,7 @@ class StationBackend(BackendV2):
         self._discriminator: Discriminator | None = None
         self._owns_station = False
         self.unfinished: list[Count] = []
+        self._plan(_REFERENCES)  # A calibration with a value missing is refused here.
         self._target = one_qubit_target(self._drive().dt)
 
     @classmethod
@@ -125,8 +128,7 @@ class StationBackend(BackendV2):
 
         These shots are not returned, so the error rates that a run measures are not flattered by them.
         """
-        circuits = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]
-        batches = self._plan(circuits)
+        batches = self._plan(_REFERENCES)
         states: list[list[Complexes]] = [[], []]
         with outputs_guarded(self._controller):
             for position, shots in self._shots(batches, self._calibration.reference_shots()):

@@ -18,7 +18,7 @@ from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.errors import DoubtfulResult, InputError, suggest
 from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.sequences import read_sequences, write_sequences
+from ccqns_lab.formats.sequences import write_sequences
 
 _DEFAULT_FULL_SCALE_RABI = 200 * MHZ
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
@@ -32,9 +32,12 @@ class _Format(NamedTuple):
 
 
 def _q1asm_json(program: Program, comments: Sequence[str]) -> str:
-    code = q1asm.synchronised(comments)
-    code.play(program)
-    return json.dumps(code.as_sequence(q1asm.MAX_INSTRUCTIONS_QRM))
+    def build(compact: bool) -> str:
+        code = q1asm.Q1Program(comments, compact=compact)
+        code.play(program)
+        return json.dumps(code.as_sequence(q1asm.MAX_INSTRUCTIONS_QCM))
+
+    return q1asm.exact_or_compact(build)
 
 
 _FORMATS = {
@@ -56,7 +59,7 @@ def export(
     """Write a program for each sequence into the folder `out`, and return their paths.
 
     A program plays the train once, between its φ_R pulses. The sequences as played are written beside
-    them, as sequences.csv. Nothing is written unless all sequences fit.
+    them, as played_sequences.csv. Nothing is written unless all sequences fit.
 
     Args:
         format: "q1asm", "seqc" or "openpulse".
@@ -74,7 +77,7 @@ def export(
     played = [snap(sequence, drive, keep_from=chosen.keep_from) for sequence in given]
     texts = [_program_text(sequence, drive, chosen) for sequence in played]
     paths = [out / f"{stem}{chosen.suffix}" for stem in _file_stems(played)]
-    _write_as_played(out / "sequences.csv", given, played)
+    _write_as_played(out / "played_sequences.csv", given, played)
     for path, text in zip(paths, texts, strict=True):
         write_atomically(path, text)
     return paths
@@ -129,12 +132,7 @@ def _file_stems(sequences: Sequence[PulseSequence]) -> Iterator[str]:
 
 
 def _write_as_played(path: Path, given: Sequence[PulseSequence], played: Sequence[PulseSequence]) -> None:
-    # The folder may be a run's, or the one that holds the user's own table.
-    if path.exists() and read_sequences(path) != played:
-        path = path.with_name("sequences_as_played.csv")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.name != "sequences.csv" or not path.exists():
-        write_sequences(path, played)
+    write_sequences(path, played)
     moved = [before.name for before, after in zip(given, played, strict=True) if before != after]
     if moved:
         warnings.warn(

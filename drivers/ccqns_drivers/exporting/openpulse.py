@@ -26,7 +26,7 @@ def write(program: Program, comments: Sequence[str]) -> str:
             'defcalgrammar "openpulse";',
             "input float[64] qubit_frequency_hz;",
             "cal {",
-            "  extern port drive_port;",
+            "  port drive_port;",
             "  frame drive_frame = newframe(drive_port, qubit_frequency_hz, 0.0);",
             *waves,
             "}",

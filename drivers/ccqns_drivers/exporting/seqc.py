@@ -10,7 +10,8 @@ _GRANULE = 16
 # The HDAWG takes 32 samples, but a pass of a loop must also outlast the loop's own instructions.
 _SHORTEST = 128
 _MAX_SAMPLES = 64_000_000
-_NUMBERS_IN_A_LINE = 8
+# The compiler warns of a `vect` with more than 100 numbers.
+_VECT_SIZE = 96
 
 
 def write(program: Program, comments: Sequence[str]) -> str:
@@ -33,8 +34,14 @@ def write(program: Program, comments: Sequence[str]) -> str:
 
 
 def _wave(name: str, path: Floats) -> str:
-    numbers = [f"{value:.7f}" for value in path.round(7) + 0.0]
-    if not path.round(7).any():
-        return f"wave {name} = zeros({path.size});"
-    rows = (numbers[start : start + _NUMBERS_IN_A_LINE] for start in range(0, path.size, _NUMBERS_IN_A_LINE))
-    return f"wave {name} = vect(\n" + ",\n".join("  " + ", ".join(row) for row in rows) + "\n);"
+    path = path.round(7) + 0.0
+    parts = [path[start : start + _VECT_SIZE] for start in range(0, path.size, _VECT_SIZE)]
+    if len(parts) == 1 or not path.any():
+        return f"wave {name} = {_literal(path)};"
+    return f"wave {name} = join(\n  " + ",\n  ".join(map(_literal, parts)) + "\n);"
+
+
+def _literal(samples: Floats) -> str:
+    if not samples.any():
+        return f"zeros({samples.size})"
+    return f"vect({', '.join(f'{value:.7f}' for value in samples)})"

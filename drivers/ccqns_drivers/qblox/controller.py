@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,9 @@ class QbloxController(Controller):
     def build(self, programs: Sequence[Program], calibration: Calibration) -> ShotPrograms:
         self._drive.require_lo(self.drive_lo_frequency(calibration), "drive")
         self._readout.require_lo(self._readout_lo_frequency(calibration), "readout")
-        return shot_programs(programs, calibration, self._drive.max_instructions)
+        build = partial(shot_programs, programs, calibration, self._drive.max_instructions)
+        # Several circuits that do not fit are split up, which keeps them exact.
+        return q1asm.exact_or_compact(build) if len(programs) == 1 else build(False)
 
     def prepare(self, calibration: Calibration) -> None:
         self.stop()

@@ -1,13 +1,17 @@
 """Q1ASM programs and their waveform memory, as the dictionaries that a Qblox sequencer takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ccqns_drivers.waveforms.program import Program, regroup, require_room
+from ccqns_drivers.qblox.ramps import fit_ramps
+from ccqns_drivers.waveforms.program import Program, TooLarge, regroup, require_room
 from ccqns_lab.arrays import Complexes, Floats
+
+Built = TypeVar("Built")
 
 SAMPLE_RATE = 1e9
 MIN_WAIT, MAX_WAIT = 4, 65_535
@@ -22,11 +26,22 @@ _SHORTEST_GAP = 32
 
 
 class Q1Program:
-    """A program being written. Times are in ns, which are samples. R0 and R1 are left to the caller."""
+    """A program being written. Times are in ns, which are samples. R0 and R1 are left to the caller.
 
-    def __init__(self) -> None:
-        self.lines: list[str] = []
+    It starts in step with the other sequencers, at full gain and with no offset.
+
+    Args:
+        comments: Lines of text for the top of the program.
+        compact: Whether slow pulses are played as straight pieces, to save waveform memory.
+    """
+
+    def __init__(self, comments: Sequence[str] = (), *, compact: bool = False) -> None:
+        self.lines = [f"# {line}" for line in comments]
+        self._compact = compact
         self._waveforms: dict[bytes, int] = {}
+        self._play_as_stored()
+        self.add("wait_sync", MIN_WAIT)
+        self.add("upd_param", 100)  # Time for the processor to get ahead of the real-time queue.
 
     def add(self, mnemonic: str, *operands: int | str) -> None:
         self.lines.append(f"    {mnemonic:<13}{','.join(map(str, operands))}".rstrip())
@@ -86,11 +101,28 @@ class Q1Program:
         bursts = _bursts(samples)
         if bursts[0][0]:
             self.hold(bursts[0][0])
-        for (start, end), following in zip(
-            bursts, [*(start for start, _ in bursts[1:]), samples.size], strict=True
-        ):
+        for (start, end), (following, _) in pairwise([*bursts, (samples.size, 0)]):
+            if self._compact:
+                start += self._play_ramps(samples[start:end])
             burst = samples[start:end]
             self.hold(following - start, "play", self._stored(burst.real), self._stored(burst.imag))
+
+    def _play_ramps(self, samples: Complexes) -> int:
+        """Play all but the end of the samples if they are slow enough. Returns how many were played."""
+        ramps = fit_ramps(samples)
+        if ramps is None:
+            return 0
+        index = self._stored(ramps.ramp)
+        for offsets, gains in zip(ramps.offsets, ramps.gains, strict=True):
+            self.add("set_awg_offs", *offsets)
+            self.add("set_awg_gain", *gains)
+            self.add("play", index, index, ramps.ramp.size)
+        self._play_as_stored()
+        return ramps.ramp.size * len(ramps.offsets)
+
+    def _play_as_stored(self) -> None:
+        self.add("set_awg_gain", FULL_SCALE, FULL_SCALE)
+        self.add("set_awg_offs", 0, 0)
 
     def _stored(self, path: Floats) -> int:
         # Rounding far below the converter's step lets equal pulses share their memory.
@@ -110,12 +142,9 @@ def _bursts(samples: Complexes) -> Sequence[tuple[int, int]]:
     return list(zip(starts.tolist(), ends.tolist(), strict=True))
 
 
-def synchronised(comments: Sequence[str] = ()) -> Q1Program:
-    """A program that starts in step with the other sequencers, at full gain and with no offset."""
-    program = Q1Program()
-    program.lines += [f"# {line}" for line in comments]
-    program.add("set_awg_gain", FULL_SCALE, FULL_SCALE)
-    program.add("set_awg_offs", 0, 0)
-    program.add("wait_sync", MIN_WAIT)
-    program.add("upd_param", 100)  # Time for the processor to get ahead of the real-time queue.
-    return program
+def exact_or_compact(build: Callable[[bool], Built]) -> Built:
+    """`build(compact)`, sample for sample if that fits."""
+    try:
+        return build(False)
+    except TooLarge:
+        return build(True)

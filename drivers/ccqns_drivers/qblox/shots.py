@@ -37,13 +37,13 @@ class ShotPrograms:
 
 
 def shot_programs(
-    programs: Sequence[Program], calibration: Calibration, drive_instructions: int
+    programs: Sequence[Program], calibration: Calibration, drive_instructions: int, compact: bool
 ) -> ShotPrograms:
     """Each shot is reset, drive, readout, and gets a bin of its own. The circuits take turns."""
     reset = math.ceil(calibration.required("reset_time_us") * 1e3)
     delay, integration = round(calibration.readout_delay_ns()), integration_length(calibration)
     tone = round(calibration.required("readout_amplitude") * q1asm.FULL_SCALE)
-    drive, readout = q1asm.synchronised(), q1asm.synchronised()
+    drive, readout = q1asm.Q1Program(compact=compact), q1asm.Q1Program()
     readout.add("move", 0, "R1")
     total = 0
     with drive.loop(_SHOTS, "R0", SHOT_LABEL), readout.loop(_SHOTS, "R0", SHOT_LABEL):

@@ -105,7 +105,7 @@ def _delay_samples(delay: Delay, drive: Drive) -> int:
         raise InputError(
             f"A delay must be a multiple of {drive.dt * 1e9:g} ns, but is {samples * drive.dt * 1e9:g} ns."
         )
-    return int(round(samples))
+    return round(samples)
 
 
 @lru_cache(maxsize=32)

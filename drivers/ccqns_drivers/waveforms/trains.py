@@ -31,8 +31,9 @@ def snap(sequence: PulseSequence, drive: Drive, *, keep_from: float = math.inf) 
                 f"Pulses must be at least {narrowest * 1e9:.4g} ns wide on this instrument, "
                 f"but sequence {sequence.name!r} has one of {pulse.width * 1e9:.4g} ns."
             )
-        start = min(max(pulse.start + (pulse.width - width) / 2, 0.0), cycle - width)
-        return replace(pulse, start=_nearest(start, drive.dt), width=width)
+        start = _nearest(min(max(pulse.start + (pulse.width - width) / 2, 0.0), cycle - width), drive.dt)
+        unmoved = abs(start - pulse.start) < _ON_GRID * drive.dt
+        return replace(pulse, start=pulse.start if unmoved else start, width=width)
 
     return replace(sequence, cycle=cycle, pulses=tuple(map(snapped, sequence.pulses)))
 

@@ -1,0 +1,60 @@
+"""A Qblox Cluster with no hardware and a simulated qubit behind it."""
+
+import tempfile
+from collections.abc import Mapping
+from contextlib import chdir
+from typing import Any
+
+import numpy as np
+from qblox_instruments import Cluster, ClusterType, DummyBinnedAcquisitionData
+
+from ccqns_drivers.qblox.q1asm import SAMPLE_RATE
+from ccqns_drivers.qblox.rendering import render
+from ccqns_drivers.qblox.shots import ACQUISITION, SHOT_LABEL
+from ccqns_drivers.virtual.qubit import VirtualQubit
+
+
+class RehearsalCluster(Cluster):
+    """Stands in for `qblox_instruments.Cluster` in a station file. It never opens a connection.
+
+    The vendor's dummy cluster checks every call and assembles the programs. q1simulator then runs one
+    pass of them, what it renders drives the qubit, and the qubit's shots become the acquisition.
+
+    Args:
+        modules: For each slot in use, "QCM", "QRM", "QCM-RF" or "QRM-RF".
+        qubit: The arguments of a `VirtualQubit`.
+    """
+
+    def __init__(self, name: str, *, modules: Mapping[int, str], qubit: Mapping[str, Any]) -> None:
+        self._kinds = dict(modules)
+        self._qubit = VirtualQubit(**qubit)
+        self._waiting: list[Any] = []
+        super().__init__(
+            name, dummy_cfg={slot: ClusterType(f"Cluster {kind}") for slot, kind in modules.items()}
+        )
+
+    def _set_sequence(self, *args: Any, **kwargs: Any) -> None:
+        """The assembler leaves its files in the working folder, so it is given another."""
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            super()._set_sequence(*args, **kwargs)
+
+    def start_sequencer(self, slot: int, sequencer: int) -> None:
+        """The second start of an acquisition sets off the measurement."""
+        self._waiting.append(self.modules[slot - 1].sequencers[sequencer])
+        if len(self._waiting) == 2:
+            pair, self._waiting = self._waiting, []
+            self._measure(*sorted(pair, key=lambda each: bool(each.sequence.cache.get()["acquisitions"])))
+        super().start_sequencer(slot, sequencer)
+
+    def _measure(self, drive: Any, readout: Any) -> None:
+        driven, tone = render([drive, readout], self._kinds, skip_loop=SHOT_LABEL)
+        edges = np.flatnonzero(np.diff(tone != 0, prepend=False, append=False))
+        windows = zip([0, *edges[1:-1:2]], edges[::2], strict=True)
+        probabilities = [
+            self._qubit.probability(driven[start:end], 1 / SAMPLE_RATE) for start, end in windows
+        ]
+        points = self._qubit.shots(
+            probabilities, readout.sequence.cache.get()["acquisitions"][ACQUISITION]["num_bins"]
+        )
+        bins = [DummyBinnedAcquisitionData((point.real, point.imag), 0, 1) for point in points.tolist()]
+        readout.set_dummy_binned_acquisition_data(ACQUISITION, bins)

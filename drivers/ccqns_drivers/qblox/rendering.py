@@ -1,0 +1,62 @@
+"""What configured Qblox sequencers would play, according to q1simulator."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from q1simulator import Cluster
+
+from ccqns_drivers.controller import InstrumentError
+from ccqns_lab.arrays import Complexes
+
+_FULL_SCALE_VOLTS = {"QCM": 2.5, "QRM": 0.5, "QCM-RF": 3.3, "QRM-RF": 3.3}
+_LONGEST_NS = 200_000_000
+
+
+def render(sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: str) -> list[Complexes]:
+    """Each sequencer's output from the synchronisation on, mixed back down, as a fraction of full scale.
+
+    Args:
+        sequencers: Sequencers of a `qblox_instruments.Cluster`, whose settings and uploads are copied.
+        kinds: The type of module in each slot.
+        skip_loop: The label of a loop that is to run only once.
+    """
+    simulator = Cluster("ccqns_q1simulator", dict(kinds))
+    try:
+        simulator.config("skip_loops", (skip_loop,))
+        simulator.config("max_render_time", _LONGEST_NS)
+        twins = [_twin(sequencer, simulator) for sequencer in sequencers]
+        simulator.start_sequencer()
+        for twin in twins:
+            _wait_for(twin)
+        return [_mixed_down(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
+    finally:
+        simulator.stop_sequencer()
+        simulator.close()
+
+
+def _twin(sequencer: Any, simulator: Cluster) -> Any:
+    twin = simulator.submodules[f"module{sequencer.parent.slot_idx}"].sequencers[sequencer.seq_idx]
+    for name, parameter in twin.parameters.items():
+        if name in sequencer.parameters and not name.startswith("trigger"):
+            value = sequencer.parameters[name].cache.get(get_if_invalid=False)
+            if value is not None:
+                parameter.set(value)
+    twin.arm_sequencer()
+    return twin
+
+
+def _wait_for(twin: Any) -> None:
+    while (status := twin.get_sequencer_status()).state.name != "STOPPED":
+        time.sleep(0.002)
+    if status.err_flags:
+        raise InstrumentError(f"q1simulator reports {', '.join(flag.name for flag in status.err_flags)}.")
+
+
+def _mixed_down(twin: Any, volts: float) -> Complexes:
+    output = twin.get_output()
+    samples = (output["I"].data + 1j * output["Q"].data) / volts
+    times = (twin.rt_renderer.t_sync + np.arange(samples.size)) / 1e9
+    # The modulator scales by 1/√2, so that no phase can overflow.
+    return np.sqrt(2) * samples * np.exp(-2j * np.pi * twin.nco_freq.cache.get() * times)

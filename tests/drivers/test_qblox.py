@@ -1,0 +1,166 @@
+"""The Qblox driver against the vendor's dummy cluster and assembler, and against q1simulator."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ccqns_drivers import StationBackend, export, qblox
+from ccqns_drivers.controller import InstrumentError
+from ccqns_lab import InputError, Pulse, PulseSequence
+from ccqns_lab.formats.settings import read_yaml
+from ccqns_lab.instruction import tomography_circuit
+from ccqns_lab.measurements import ALL_SETTINGS, Setting
+
+qblox_instruments = pytest.importorskip("qblox_instruments")
+q1simulator = pytest.importorskip("q1simulator")
+
+NS = 1e-9
+MHZ = 2e6 * np.pi
+BARE = Setting("z+", "z")
+ONE = tomography_circuit(None, Setting("z-", "z"))
+
+
+@pytest.fixture
+def instruments(drives):
+    entries = read_yaml(Path(qblox.__file__).with_name("rehearsal.yaml"))["instruments"]
+    entries["cluster"]["init"]["qubit"] = {"factory": "quiet.waveform_qubit", "separation": 20}
+    entries["qubit"]["parameters"]["reference_shots"] = {"initial_value": 100}
+    return entries
+
+
+@pytest.fixture
+def simulated(instruments, write_station):
+    """A backend whose cluster is q1simulator's, so that every shot is executed."""
+    instruments["cluster"] = {"type": "q1simulator.Cluster", "init": {"modules": {2: "QCM-RF", 4: "QRM-RF"}}}
+    path = write_station(instruments, controller={"retry_pause_s": 0, "retries": 1})
+    with StationBackend.from_file(path) as backend:
+        yield backend
+
+
+def render_export(paths):
+    """Each exported file, after the vendor's assembler has taken it, as q1simulator plays it."""
+    dummy = qblox_instruments.Cluster("dummy", dummy_cfg={2: qblox_instruments.ClusterType.CLUSTER_QCM})
+    simulator = q1simulator.Cluster("simulator", {2: "QCM"})
+    simulator.config("max_render_time", 10**7)
+    sequencer = simulator.module2.sequencer0
+    sequencer.connect_sequencer("out0_1")
+    for each in paths:
+        dummy.module2.sequencer0.sequence(str(each))
+        sequencer.sequence(str(each))
+        sequencer.arm_sequencer()
+        sequencer.start_sequencer()
+        assert sequencer.get_sequencer_status(timeout=1).err_flags == []
+        output = sequencer.get_output()
+        yield (output["I"].data + 1j * output["Q"].data)[100:] / 2.5
+
+
+def test_exports_assemble_and_render_as_intended(tmp_path, monkeypatch, paper, intended):
+    monkeypatch.chdir(tmp_path)
+    edgy = (Pulse(1 * NS, 1.0, 9 * NS, 1.0), Pulse(13 * NS, -2.0, 8 * NS))
+    sparse = (Pulse(2 * NS, np.pi, 20 * NS), Pulse(131_090 * NS, np.pi, 20 * NS))
+    slow = tuple(Pulse(start * 700 * NS, 20 + start, 2000 * NS, 0.1 * start) for start in range(55))
+    sequences = [
+        *paper,
+        PulseSequence("short", 21 * NS, 500, edgy),
+        PulseSequence("sparse", 131_112 * NS, 2, sparse),
+        PulseSequence("slow", 40_000 * NS, 2, slow),
+        PulseSequence("free", 65_533 * NS),
+    ]
+    paths = export(sequences, "q1asm", tmp_path)
+    for sequence, played in zip(sequences, render_export(paths), strict=True):
+        wanted = intended(sequence, 1e9)
+        assert 0 <= played.size - wanted.size < 64
+        assert np.abs(played - np.pad(wanted, (0, played.size - wanted.size))).max() < 1e-3
+    assert len(json.loads(paths[0].read_text())["program"].splitlines()) < 20
+
+
+def test_a_cycle_beyond_the_memory_is_refused(tmp_path):
+    dense = tuple(Pulse(start * 20 * NS, 1 + start / 2000, 20 * NS) for start in range(1000))
+    with pytest.raises(InputError, match=r"'dense' cannot be exported.*at most 16,384"):
+        export([PulseSequence("dense", 20_000 * NS, 1, dense)], "q1asm", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("modules", "wiring"),
+    [
+        ({2: "QCM-RF", 4: "QRM-RF"}, {"drive_output": 1, "drive_sequencer": 3}),
+        ({2: "QCM", 4: "QRM"}, {"drive_output": 1, "readout_sequencer": 5}),
+    ],
+)
+def test_the_qubit_gets_the_intended_drive(
+    instruments, write_station, drives, paper, intended, modules, wiring
+):
+    instruments["cluster"]["init"]["modules"] = modules
+    instruments["controller"]["init"] |= wiring
+    with StationBackend.from_file(write_station(instruments)) as backend:
+        circuits = [tomography_circuit(sequence, BARE) for sequence in paper]
+        counts = backend.run([ONE, *circuits], shots=20).result().get_counts()
+        drive = backend.station["cluster"].module2.sequencers[wiring.get("drive_sequencer", 0)]
+        is_rf = backend.station["cluster"].module2.is_rf_type
+        assert {drive.parameters[f"connect_out{index}"]() for index in range(2 if is_rf else 4)} == {"off"}
+        assert drive.marker_ovr_value() == 0
+        if is_rf:
+            assert backend.station["cluster"].module2.out1_lo_freq() + drive.nco_freq() == 5e9
+            assert backend.station["cluster"].module4.out0_in0_lo_freq() == 7.15e9
+    assert counts[0] == {"1": 20}
+    for sequence, got in zip(paper, drives[-9:], strict=True):
+        # The qubit is shown the drive from its first audible sample up to the readout tone.
+        wanted = intended(sequence, 1e9)
+        assert np.abs(np.pad(got / (200 * MHZ), (wanted.size - got.size, 0)) - wanted).max() < 1e-3
+
+
+def test_every_shot_gets_its_own_bin_at_the_right_time(simulated, paper):
+    cluster = simulated.station["cluster"]
+    circuits = [tomography_circuit(replace(paper[1], phi_r=0.3), setting) for setting in ALL_SETTINGS[::4]]
+    readout = cluster.module4.sequencer0
+    readout.set_acquisition_mock_data([np.arange(15) * (1 + 2j)], name="shots")
+    result = simulated.run(circuits, shots=3, meas_level=1).result()
+    for index in range(5):
+        assert result.get_memory(index).ravel().tolist() == [
+            (index + 5 * shot) * (1 + 2j) for shot in range(3)
+        ]
+    assert cluster.module2.sequencer0.get_simulation_end_time() == readout.get_simulation_end_time()
+
+
+def test_shots_beyond_the_bins_are_taken_in_several_acquisitions(simulated):
+    simulated.station["controller"].max_records(8)
+    mock = [np.arange(start, start + 8) + 0j for start in (0, 8, 16)]
+    simulated.station["cluster"].module4.sequencer0.set_acquisition_mock_data(mock, name="shots")
+    result = simulated.run([ONE, ONE], shots=9, meas_level=1).result()
+    assert result.get_memory(1).ravel().tolist() == list(range(1, 18, 2))
+    with pytest.raises(ValueError, match="131072"):
+        simulated.station["controller"].max_records(131_073)
+
+
+def test_a_sequencer_that_never_starts_times_out(simulated):
+    simulated.station["controller"].timeout_s(0.05)
+    simulated.station["cluster"].module2.sequencer5.sync_en(True)
+    with pytest.raises(InstrumentError, match=r"2 times in a row.*sync_en"):
+        simulated.run(ONE, shots=1, meas_level=1)
+    assert simulated.station["cluster"].module2.sequencer0.get_enabled_outputs() == ""
+
+
+def test_a_sequencer_fault_is_raised(simulated):
+    simulated.station["cluster"].module2.sequencer0.config("max_core_cycles", 30)
+    with pytest.raises(InstrumentError, match="FORCED_STOP"):
+        simulated.run(ONE, shots=50, meas_level=1)
+
+
+@pytest.mark.parametrize(
+    ("wiring", "calibration", "message"),
+    [
+        ({"drive_slot": 3}, {}, "Slot 3 must hold"),
+        ({"drive_output": 2}, {}, "has 2 I/Q outputs"),
+        ({"drive_slot": 4, "readout_slot": 2}, {}, "must hold a QRM"),
+        ({}, {"qubit_frequency_hz": 5e6}, "between 2 and 18 GHz"),
+        ({}, {"readout_duration_ns": 1001}, "multiple of 4"),
+    ],
+)
+def test_impossible_stations_are_refused(instruments, write_station, wiring, calibration, message):
+    instruments["cluster"] = {"type": "q1simulator.Cluster", "init": {"modules": {2: "QCM-RF", 4: "QRM-RF"}}}
+    instruments["controller"]["init"] |= wiring
+    with pytest.raises(InputError, match=message):
+        StationBackend.from_file(write_station(instruments, qubit=calibration))
