@@ -49,8 +49,11 @@ def test_predictions_match_the_reference_for_an_unseen_sequence(ccqns, main_job,
 
 
 def test_design_takes_its_flags_in_their_units(ccqns):
-    line = "design --target psd --harmonics 3 --cycle-ns 2000 --repetitions 4 --min-width-ns 40 --max-rabi-mhz 20"
-    assert ccqns(line, "--out", "d.csv").code == 0
+    limits = "--min-width-ns 40 --max-rabi-mhz 20"
+    assert (
+        ccqns(f"design --target psd --harmonics 3 --cycle-ns 2000 --repetitions 4 {limits} --out d.csv").code
+        == 0
+    )
     sequences = read_sequences("d.csv")
     assert [(each.cycle, each.repetitions) for each in sequences] == [(pytest.approx(2e-6), 4)] * 3
     assert min(pulse.width for each in sequences for pulse in each.pulses) > 39.999e-9
@@ -84,7 +87,7 @@ def test_export_takes_the_full_scale_in_megahertz(ccqns):
         (f"{SIMULATE} --shots 1e15 --out o", "at most"),
         ("predict . --sequences sequences.csv --out o", "no summary.json"),
         (
-            "export --sequences sequences.csv --format seqc --station virtual --full-scale-rabi-mhz 9 --out o",
+            "export --sequences s --format seqc --station virtual --full-scale-rabi-mhz 9 --out o",
             "both",
         ),
     ],

@@ -139,7 +139,7 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
 
         [[sequences]]
         kind = "design"
-        harmonics = 2
+        harmonics = 3
         """
     )
     assert ccqns("run lab/mine.toml").code == 0
@@ -148,7 +148,7 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
     visits = Counter((row.sequence, row.shots) for row in rows if (row.prepare, row.measure) == ("x+", "x"))
     assert [visits[key] for key in (("s8", 1500), ("free", 250), ("reference", 1500))] == [2, 2, 2]
     sequences = {each.name: each for each in read_sequences(folder / "sequences.csv")}
-    assert len(sequences) == 8 + 1 + 2 + 2 + 4
+    assert len(sequences) == 8 + 1 + 2 + 3 + 4
     assert len(sequences["cpmg_4_3x1200ns"].pulses) == 4
     made = list(sequences.values())[9:]
     assert 0 < max(each.peak_rabi() for each in made) <= tau * 30e6

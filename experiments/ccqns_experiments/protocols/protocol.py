@@ -24,8 +24,8 @@ class ProtocolTable(StrictModel):
     """The content of a protocol file. Its paths start from the file's folder."""
 
     target: Target = "psd"
-    shots: int = Field(10_000, ge=1, le=caps.SHOTS)
-    passes: int = Field(PASSES, ge=1, le=caps.PASSES)
+    shots: int = Field(default=10_000, ge=1, le=caps.SHOTS)
+    passes: int = Field(default=PASSES, ge=1, le=caps.PASSES)
     holdout: bool = True
     device: str | None = None
     sequences: Annotated[tuple[Source, ...], BeforeValidator(as_list), Field(min_length=1)]

@@ -35,7 +35,7 @@ def as_list(given: Any) -> Any:
 
 
 class _Source(StrictModel):
-    shots: int | None = Field(None, ge=1, le=caps.SHOTS)
+    shots: int | None = Field(default=None, ge=1, le=caps.SHOTS)
 
 
 class PaperSource(_Source):
@@ -63,7 +63,7 @@ class FamilySource(_Source):
     family: str
     cycle_ns: Annotated[tuple[PositiveFloat, ...], BeforeValidator(as_list), Field(min_length=1)]
     order: Annotated[tuple[PositiveInt, ...], BeforeValidator(as_list), Field(min_length=1)] = (1,)
-    repetitions: int = Field(1, ge=1, le=caps.REPETITIONS)
+    repetitions: int = Field(default=1, ge=1, le=caps.REPETITIONS)
 
     def build(self, context: Context) -> Sequence[PulseSequence]:
         caps.require_at_most("The number of sequences", len(self.order) * len(self.cycle_ns), caps.SEQUENCES)
@@ -86,9 +86,9 @@ class DesignSource(_Source):
     kind: Literal["design"]
     harmonics: int = Field(ge=1, le=caps.HARMONICS)
     target: Target | None = None
-    cycle_ns: float = Field(960, gt=0)
-    repetitions: int = Field(10, ge=1, le=caps.REPETITIONS)
-    seed: int = Field(0, ge=0)
+    cycle_ns: float = Field(default=960, gt=0)
+    repetitions: int = Field(default=10, ge=1, le=caps.REPETITIONS)
+    seed: int = Field(default=0, ge=0)
 
     def build(self, context: Context) -> Sequence[PulseSequence]:
         from ccqns_lab.design.request import design

@@ -2,7 +2,6 @@
 
 import json
 import math
-import sqlite3
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -12,6 +11,7 @@ from urllib.parse import quote
 
 from qcodes.dataset import InterDependencies_, connect, load_by_id, new_data_set, new_experiment
 from qcodes.dataset.data_set import DataSet
+from qcodes.dataset.sqlite.connection import AtomicConnection
 from qcodes.parameters import ParamSpecBase
 from qcodes.utils import NumpyJSONEncoder
 
@@ -87,7 +87,7 @@ class Database:
             self._start_dataset(connection)
         draft.replace(path)
 
-    def _start_dataset(self, connection: Any) -> DataSet:
+    def _start_dataset(self, connection: AtomicConnection) -> DataSet:
         dataset = new_data_set(_NAME, conn=connection, in_memory_cache=False)
         for key, value in self._metadata.items():
             dataset.add_metadata(key, value if isinstance(value, str) else _to_json(value))
@@ -96,7 +96,7 @@ class Database:
         return dataset
 
 
-def _connect(path: Path) -> sqlite3.Connection | Any:
+def _connect(path: Path) -> AtomicConnection:
     # QCoDeS puts the name in a URI, where ?, # and % would mean something else.
     return connect(quote(path.as_posix(), safe="/:"))
 

@@ -25,10 +25,10 @@ def _tidy(value: float) -> float:
 class LimitsTable(StrictModel):
     """`DriveLimits` in the units of files."""
 
-    min_width_ns: float = Field(_tidy(DriveLimits.min_width * 1e9), gt=0)
-    max_rabi_mhz: float | None = Field(None, gt=0)
-    max_pulses: int | None = Field(None, gt=0)
-    grid_ns: float = Field(_tidy(DriveLimits.grid * 1e9), gt=0)
+    min_width_ns: float = Field(default=_tidy(DriveLimits.min_width * 1e9), gt=0)
+    max_rabi_mhz: float | None = Field(default=None, gt=0)
+    max_pulses: int | None = Field(default=None, gt=0)
+    grid_ns: float = Field(default=_tidy(DriveLimits.grid * 1e9), gt=0)
 
     @classmethod
     def of(cls, limits: DriveLimits) -> LimitsTable:
@@ -52,8 +52,8 @@ class ChoicesTable(StrictModel):
     """The options that leave open what is measured first."""
 
     method: Method = AnalysisOptions.method
-    precision: float = Field(AnalysisOptions.precision, gt=0, lt=1)
-    budget: int = Field(AnalysisOptions.budget, ge=0)
+    precision: float = Field(default=AnalysisOptions.precision, gt=0, lt=1)
+    budget: int = Field(default=AnalysisOptions.budget, ge=0)
     logarithm: Logarithm = AnalysisOptions.logarithm
     model: str | None = None
 
@@ -82,7 +82,9 @@ class OptionsTable(ChoicesTable):
         return validate(OptionsTable, self.model_dump() | choices)
 
     def options(self) -> AnalysisOptions:
-        return AnalysisOptions(**self.model_dump() | {"limits": self.limits and self.limits.limits()})
+        return AnalysisOptions(
+            **self.model_dump(exclude={"limits"}), limits=self.limits and self.limits.limits()
+        )
 
 
 class RunState(StrictModel):
