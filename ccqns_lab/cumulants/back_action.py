@@ -36,8 +36,10 @@ def loss_directions(sequences: Sequence[PulseSequence], decays: Floats) -> Float
     return exposure[:, None] * np.column_stack([np.full(len(cycles), _STRENGTH), own])
 
 
-def kept_share(directions: Floats, unknowns: Floats) -> Floats:
-    return 1 / np.maximum(1 + directions @ unknowns, 0.5)
+def kept_shares(directions: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
+    """The share of its signal that each train keeps, and the derivatives by the unknowns."""
+    kept = 1 / np.maximum(1 + directions @ unknowns, 0.5)
+    return kept, -(kept**2)[:, None] * directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +57,13 @@ class BackAction:
     measured: bool
 
     @classmethod
-    def fitted(cls, directions: Floats, unknowns: Floats, spread: Floats, signals: Floats) -> BackAction:
-        """From the unknowns, a square root of their covariance, and the trains' signals before the loss."""
-        kept, weights = kept_share(directions, unknowns), (signals**2).sum(axis=1)
-        weights /= max(weights.sum(), 1e-300)
-        slopes = weights * kept**2 @ directions
-        stderr = float(np.linalg.norm(slopes @ spread))
-        measured = bool(stderr < _NARROWED * np.linalg.norm(slopes))
-        return cls(
-            kept if measured else np.ones_like(kept), Estimate(float(1 - weights @ kept), stderr), measured
-        )
+    def fitted(cls, directions: Floats, unknowns: Floats, spread: Floats, weights: Floats) -> BackAction:
+        """From the unknowns, a square root of their covariance, and each train's share of the information."""
+        kept, slopes = kept_shares(directions, unknowns)
+        stderr = float(np.linalg.norm(weights @ slopes @ spread))
+        if stderr < _NARROWED * np.linalg.norm(weights @ slopes):
+            return cls(kept, Estimate(float(1 - weights @ kept), stderr), measured=True)
+        return cls(np.ones_like(kept), Estimate(0.0, stderr), measured=False)
 
     def check(self, *, detected: bool) -> Check:
         if not detected:

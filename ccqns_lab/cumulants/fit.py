@@ -7,7 +7,7 @@ import numpy as np
 
 from ccqns_lab.analysis.result import Check, Estimate
 from ccqns_lab.arrays import Floats
-from ccqns_lab.cumulants.back_action import BackAction, kept_share, loss_directions
+from ccqns_lab.cumulants.back_action import BackAction, kept_shares, loss_directions
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.departures import TRANSLATION, Departures, Rows
 from ccqns_lab.cumulants.regression import Family, Posterior, Regression, Roots
@@ -47,6 +47,7 @@ class CumulantFit:
         sigma: How strongly the data reject a vanishing cumulant, in standard deviations.
         nuisance: Corrections to the statics and the readout, as `Departures` takes them.
         signals: What the cumulant adds to each train's logarithm, shape (trains, 12).
+        scale_stderr: The relative error that all values share. `posterior` holds it already.
     """
 
     posterior: Posterior
@@ -56,15 +57,11 @@ class CumulantFit:
     detuning_hz: Estimate
     signals: Floats
     back_action: BackAction
+    scale_stderr: float
 
     @property
     def detected(self) -> bool:
         return self.sigma > SIGNIFICANT
-
-    @property
-    def scale_stderr(self) -> float:
-        """The relative error that all values share. `posterior` holds it already."""
-        return float(np.hypot(self.back_action.loss.stderr, _TRUNCATION))
 
     def finding(self, name: str, *, found: str, absent: str) -> Check:
         """The significance as a check. A finding is no fault, so it passes either way."""
@@ -87,17 +84,18 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
     directions = loss_directions(departures.sequences, departures.decays)
     posterior, nuisance, spread = _fit_with_loss(rows, kernels, directions, family, plain.first_guess(family))
     statics, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
-    sigma, p_value = plain.significance(problem.tested, posterior.inflation)
+    back_action = BackAction.fitted(directions, nuisance[statics:], spread[statics:], _weights(rows, signals))
+    gain = 1 / (1 - back_action.loss.value)
+    scale_stderr = float(np.hypot(gain * back_action.loss.stderr, _TRUNCATION))
+    widened = np.column_stack([posterior.spread, scale_stderr * posterior.mean])
     return CumulantFit(
-        posterior=replace(
-            posterior, spread=np.column_stack([posterior.spread, _TRUNCATION * posterior.mean])
-        ),
-        sigma=sigma,
-        p_value=p_value,
+        replace(posterior, mean=gain * posterior.mean, spread=gain * widened, prior=gain * posterior.prior),
+        *plain.significance(problem.tested, posterior.inflation),
         nuisance=nuisance[:statics],
         detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(spread, axis=1)),
         signals=signals,
-        back_action=BackAction.fitted(directions, nuisance[statics:], spread[statics:], signals),
+        back_action=back_action,
+        scale_stderr=scale_stderr,
     )
 
 
@@ -105,19 +103,32 @@ def _signals(kernels: Floats, posterior: Posterior) -> Floats:
     return np.einsum("bnek,bk->ne", kernels, posterior.mean.reshape(len(kernels), -1))
 
 
+def _weights(rows: Rows, signals: Floats) -> Floats:
+    """Each train's share of the information on the signal's size."""
+    information = ((rows.slopes @ signals[..., None]) ** 2).sum(axis=(1, 2)) + 1e-300
+    return information / information.sum()
+
+
 def _fit_with_loss(
     rows: Rows, kernels: Floats, directions: Floats, family: Family, posterior: Posterior
 ) -> tuple[Posterior, Floats, Floats]:
-    """Gauss–Newton steps in the unknowns of back-action, which are appended to the nuisance parameters."""
+    """Gauss–Newton steps in the unknowns of back-action, which are appended to the nuisance parameters.
+
+    Losses count from their mean here. Otherwise the prior would shrink the cumulant and call it a gain.
+    """
     unknowns, start = np.zeros(directions.shape[1]), None
     for _ in range(_MOST_STEPS):
-        kept = kept_share(directions, unknowns)[:, None, None]
-        slopes = rows.design(-_signals(kernels, posterior)[..., None] * kept**2 * directions[:, None])
-        designs = [rows.design(each * kept) for each in kernels]
-        regression = Regression(rows.data + slopes @ unknowns, designs, np.hstack([rows.nuisance, slopes]))
+        signals = _signals(kernels, posterior)
+        weights, (kept, slopes) = _weights(rows, signals), kept_shares(directions, unknowns)
+        relative = kept / (weights @ kept)
+        slopes = (slopes - np.outer(relative, weights @ slopes)) / (weights @ kept)
+        columns = rows.design(signals[..., None] * slopes[:, None])
+        designs = [rows.design(each * relative[:, None, None]) for each in kernels]
+        regression = Regression(rows.data + columns @ unknowns, designs, np.hstack([rows.nuisance, columns]))
         posterior = regression.fit(family, start)
         nuisance, spread = regression.nuisance(posterior)
+        moved = slopes @ (nuisance[-len(unknowns) :] - unknowns)
         unknowns, start = nuisance[-len(unknowns) :], posterior.tuning
-        if np.abs(kept_share(directions, unknowns) - kept.ravel()).max() < _SETTLED:
+        if weights @ moved**2 < _SETTLED**2:
             break
     return posterior, nuisance, spread
