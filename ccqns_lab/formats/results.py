@@ -17,7 +17,7 @@ from ccqns_lab.errors import InputError
 from ccqns_lab.formats.atomic import write_atomically
 from ccqns_lab.formats.sequences import write_requests
 from ccqns_lab.formats.text import Place, decode, read_bytes
-from ccqns_lab.formats.writing import Cell, csv_text
+from ccqns_lab.formats.writing import Cell, csv_text, number_text
 
 if TYPE_CHECKING:
     from ccqns_lab.continuous.model import NoiseModel
@@ -134,7 +134,7 @@ def _summary(result: Result) -> dict[str, Any]:
         "estimates": _with_errors(result.estimates),
         "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
         "unresolved_hz": [
-            np.divide(band, math.tau)
+            _in_hertz(band)
             for spectrum in result.spectra
             if (spectrum.quantity, spectrum.estimator) == ("re_s_plus", "continuous")
             for band in unresolved_bands(spectrum)
@@ -176,10 +176,14 @@ def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
 def _iteration(iteration: Iteration) -> dict[str, Any]:
     return {
         "chi": iteration.chi,
-        "interval_hz": None if iteration.interval is None else np.divide(iteration.interval, math.tau),
+        "interval_hz": None if iteration.interval is None else _in_hertz(iteration.interval),
         "action": iteration.action,
         "threshold": iteration.threshold,
     }
+
+
+def _in_hertz(band: tuple[float, float]) -> list[float]:
+    return [float(number_text(omega / math.tau)) for omega in band]
 
 
 def _plain(value: Any) -> Any:

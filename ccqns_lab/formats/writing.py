@@ -22,11 +22,15 @@ def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
     return "".join(",".join(map(_cell, row)) + "\n" for row in rows)
 
 
+def number_text(value: float) -> str:
+    return f"{value:z.{_DIGITS}g}"
+
+
 def _cell(value: Cell) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
-        return f"{value + 0:.{_DIGITS}g}" if math.isfinite(value) else ""
+        return number_text(value) if math.isfinite(value) else ""
     text = f"'{value}" if _ACTIVE.match(value) else value
     # Spreadsheets in many countries split at semicolons, where a formula could start a cell of its own.
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",;\t\r\n]', text) else text

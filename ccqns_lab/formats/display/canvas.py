@@ -6,10 +6,12 @@ import warnings
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import LayoutEngine, TightLayoutEngine
 
-from ccqns_lab.formats.display.wording import scale_of
+from ccqns_lab.formats.display.wording import power_of_ten, scale_of
 
 # The Okabe–Ito colours, which stay distinct to colour-blind readers.
 BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00"
@@ -20,14 +22,14 @@ PANEL_INCHES = (5.0, 3.6)
 _DPI = 170
 
 
-def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained", facecolor="white")
+def new_figure(width: float, height: float, layout: LayoutEngine) -> Figure:
+    figure = Figure(figsize=(width, height), dpi=_DPI, layout=layout, facecolor="white")
     FigureCanvasAgg(figure)
     return figure
 
 
 def new_panel(height: float = PANEL_INCHES[1]) -> tuple[Figure, Axes]:
-    figure = new_figure(PANEL_INCHES[0], height)
+    figure = new_figure(PANEL_INCHES[0], height, TightLayoutEngine(pad=0.4))
     return figure, styled(figure.add_subplot())
 
 
@@ -68,6 +70,15 @@ def frequency_axis(axes: Axes, top: float) -> float:
     return per_unit
 
 
+def spectrum_axis(axis: Axis, label: str) -> None:
+    """Label an axis in 1/s whose limits are set, with their power of ten moved into the unit."""
+    exponent = math.floor(math.log10(max(map(abs, axis.get_view_interval()))))
+    if axis.get_scale() == "linear" and abs(exponent) >= 3:
+        axis.set_major_formatter(lambda value, _: f"{value / 10.0**exponent:z.6g}".replace("-", "−"))
+        label = label.replace("(1/s)", f"({power_of_ten(exponent)}/s)")
+    axis.set_label_text(label)
+
+
 def literal(name: str, longest: int = 16) -> str:
     """A user's name as one short line that Matplotlib does not take for mathematics."""
     name = "".join(char if char.isprintable() else " " for char in name)
@@ -80,6 +91,6 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        # Unlike savefig, this draws once.
+        # Unlike savefig, this lays the figure out without drawing it twice.
         FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

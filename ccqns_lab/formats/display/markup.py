@@ -2,9 +2,11 @@
 
 import base64
 import math
+import re
 from functools import cache
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from ccqns_lab.formats.display import wording
 from ccqns_lab.formats.results import line_in_hertz
@@ -21,7 +23,14 @@ def templates(*packages: str) -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(wording=wording, line_in_hertz=line_in_hertz, tau=math.tau, png_uri=_png_uri)
+    environment.filters["prose"] = _prose
     return environment
+
+
+def _prose(message: str) -> Markup:
+    """An escaped message, with its `commands` as code and its G_zz as subscripts."""
+    text = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
+    return Markup(re.sub(r"(?<![\w'])(G|S̃?|ω)_([xyz]{2,3}|h)\b", r"\1<sub>\2</sub>", text))
 
 
 def _png_uri(image: bytes) -> str:

@@ -10,7 +10,16 @@ from matplotlib.axes import Axes
 from ccqns_lab.analysis.result import Result, Spectrum
 from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.conventions import axis_label
-from ccqns_lab.formats.display.canvas import BLUE, GREEN, GREY, INK, ORANGE, frequency_axis, legend_above
+from ccqns_lab.formats.display.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    frequency_axis,
+    legend_above,
+    spectrum_axis,
+)
 from ccqns_lab.formats.results import unresolved_bands
 
 Truth = Callable[[Floats], Complexes]
@@ -18,10 +27,11 @@ Truth = Callable[[Floats], Complexes]
 MARKS: dict[str, dict[str, Any]] = {
     "continuous": {"label": "Continuous", "color": BLUE, "marker": "s"},
     "comb": {"label": "Comb", "color": ORANGE, "marker": "o"},
-    "kk": {"label": "Kramers–Kronig", "color": GREEN, "marker": "D", "markerfacecolor": "white"},
+    "kk": {"label": "Kramers–Kronig", "color": GREEN, "marker": "D", "fillstyle": "none"},
 }
 _SIGMAS_95 = 1.96
-_WIDE_RANGE = 50.0
+_WIDE_BAND, _WIDE_RANGE = 50.0, 200.0
+_ARRAYS = ("omega", "value", "stderr")
 
 
 def spectra_of(result: Result, quantity: str) -> list[Spectrum]:
@@ -34,9 +44,14 @@ def spectra_of(result: Result, quantity: str) -> list[Spectrum]:
 def band_top(result: Result) -> float | None:
     """The highest frequency worth showing: a little past the last at which the data say something."""
     flat = [each for each in result.spectra if each.omega.ndim == 1 and each.omega.size]
-    known = [each.omega if each.resolved is None else each.omega[each.resolved] for each in flat]
-    reach = max((omega.max() for omega in known if omega.size), default=np.inf)
-    return (min(1.15 * reach, 1.03 * max(each.omega.max() for each in flat)) or None) if flat else None
+    if not flat:
+        return None
+    reach = max(_resolved(each).omega.max() for each in flat)
+    # Sharp pulses resolve a faint tail far above the band that a bispectrum is about.
+    planes = [np.abs(each.omega).max() for each in result.spectra if each.omega.ndim == 2 and each.omega.size]
+    lines = [line.center.value for line in result.lines]
+    reach = min(reach, max(3 * max(planes, default=np.inf), *lines, 0))
+    return min(1.15 * reach, 1.03 * max(each.omega.max() for each in flat)) or None
 
 
 def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None = None) -> None:
@@ -44,23 +59,31 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     top = band_top(result) or 1.0
     per_unit = frequency_axis(axes, top)
     spectra = [_part(each, each.omega <= 1.1 * top) for each in spectra_of(result, quantity)]
-    low = _set_scales(axes, result, quantity, spectra, top)
+    known = [_resolved(each) for each in spectra]
+    omega, value, stderr = (np.concatenate([getattr(each, name) for each in known]) for name in _ARRAYS)
+    _frame_values(axes, value, stderr, positive=quantity == "re_s_plus")
+    low = omega[omega > 0].min(initial=top) / 1.5
+    if result.target == "decay" and top > _WIDE_BAND * low:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        low = 0.0
     handles = [_draw_estimator(axes, spectrum, per_unit) for spectrum in spectra]
     if truth is not None:
-        omega = np.linspace(low, top, 1200)
-        true = truth(omega).real if quantity.startswith("re_") else truth(omega).imag
-        handles += axes.plot(omega / per_unit, true, "--", color=INK, lw=0.9, label="True (simulated)")
+        grid = np.union1d(np.linspace(low, top, 600), omega)
+        true = truth(grid).real if quantity.startswith("re_") else truth(grid).imag
+        handles += axes.plot(grid / per_unit, true, "--", color=INK, lw=0.9, label="True (simulated)")
     bands = [band for each in spectra for band in unresolved_bands(each) if band[0] < top]
     shade: dict[str, Any] = {"color": GREY, "alpha": 0.18, "lw": 0, "zorder": 0, "label": "Not resolved"}
     handles += [axes.axvspan(start / per_unit, end / per_unit, **shade) for start, end in bands][:1]
     axes.set_xlim((low or -0.015 * top) / per_unit, top / per_unit)
-    axes.set_ylabel(axis_label(quantity))
+    spectrum_axis(axes.yaxis, axis_label(quantity))
     legend_above(axes, handles)
 
 
 def draw_points(axes: Axes, x: Floats, spectrum: Spectrum) -> Any:
     errors = np.where(np.isfinite(spectrum.stderr), np.abs(spectrum.stderr), np.nan)
-    size = 4 if x.size < 40 else 2.5
+    size = (4 if x.size < 40 else 2.5) * (1.25 if spectrum.estimator == "kk" else 1)
     return axes.errorbar(
         x, spectrum.value, errors, ls="", ms=size, lw=1, zorder=4, **MARKS[spectrum.estimator]
     )
@@ -72,40 +95,34 @@ def _draw_estimator(axes: Axes, spectrum: Spectrum, per_unit: float) -> Any:
         return draw_points(axes, x, spectrum)
     order = np.argsort(x)
     x, value, half = x[order], spectrum.value[order], _SIGMAS_95 * spectrum.stderr[order]
-    axes.fill_between(x, value - half, value + half, color=BLUE, alpha=0.25, lw=0)
+    floor = 0.0 if spectrum.quantity == "re_s_plus" else -np.inf
+    axes.fill_between(x, np.maximum(value - half, floor), value + half, color=BLUE, alpha=0.25, lw=0)
     return axes.plot(x, value, color=BLUE, lw=1.5, label="Continuous, 95%")[0]
 
 
-def _set_scales(axes: Axes, result: Result, quantity: str, spectra: list[Spectrum], top: float) -> float:
-    """Frame what the data resolve, on logarithmic axes if it spans decades. Returns the lowest frequency."""
-    known = [
-        each if each.resolved is None or not each.resolved.any() else _part(each, each.resolved)
-        for each in spectra
-    ]
-    omega, value, stderr = (np.concatenate([getattr(each, name) for each in known]) for name in _ARRAYS)
-    if not value.size:
-        return 0.0
+def _frame_values(axes: Axes, value: Floats, stderr: Floats, *, positive: bool) -> None:
+    """Fit the y axis to these values, logarithmically if they span decades."""
+    if not value.any():
+        return
     # A few huge error bars must not flatten the rest.
-    margin = np.fmin(
-        _SIGMAS_95 * stderr,
-        max(0.25 * np.abs(value).max(), 3 * np.nanmedian(np.nan_to_num(stderr, posinf=0))),
-    )
-    lowest, highest = (value - margin).min(), (value + margin).max()
-    if quantity == "re_s_plus" and value.min() > 0 and value.max() > _WIDE_RANGE * 4 * value.min():
+    typical = np.median(np.nan_to_num(stderr, posinf=0))
+    margin = np.fmin(_SIGMAS_95 * stderr, max(0.25 * np.abs(value).max(), 3 * typical))
+    lowest, highest = min((value - margin).min(), 0), max((value + margin).max(), 0)
+    positive = positive and value.min() > 0
+    if positive and value.max() > _WIDE_RANGE * value.min():
         axes.set_yscale("log")
-        axes.set_ylim(value.min() / 3, 2 * highest)
-    elif (span := max(highest, 0) - min(lowest, 0)) > 0:
-        axes.set_ylim(min(lowest, 0) - 0.04 * span * (lowest < 0), max(highest, 0) + 0.06 * span)
+        axes.set_ylim(max(value.min() / 3, 1e-6 * highest), 2 * highest)
+    else:
+        pad = 0.05 * (highest - lowest)
+        axes.set_ylim(0 if positive else lowest - pad, highest + pad)
         axes.axhline(0, color=GREY, lw=0.6, zorder=1)
-    positive = omega[omega > 0]
-    if result.target == "decay" and positive.size and top > _WIDE_RANGE * positive.min():
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-        return float(positive.min() / 1.5)
-    return 0.0
 
 
-_ARRAYS = ("omega", "value", "stderr")
+def _resolved(spectrum: Spectrum) -> Spectrum:
+    """The part that the data resolve, or the whole if they resolve none."""
+    if spectrum.resolved is None or not spectrum.resolved.any():
+        return spectrum
+    return _part(spectrum, spectrum.resolved)
 
 
 def _part(spectrum: Spectrum, keep: np.ndarray) -> Spectrum:

@@ -1,6 +1,7 @@
 """Verdicts, names and numbers in words."""
 
 import math
+import re
 
 from ccqns_lab.analysis.result import Estimate, Result
 
@@ -14,17 +15,24 @@ _UNIT_SUFFIXES = {
     "_hz": "Hz",
     "_s": "s",
     "_k": "K",
+    "_sigma": "σ",
 }
 _PREFIXED = {"Hz": range(0, 10), "s": range(-9, 1), "K": range(-6, 1)}
 _LABELS = {
     "kramers_kronig": "Kramers–Kronig",
     "holdout": "Hold-out prediction",
     "cross_channel": "Cross-channel agreement",
+    "kramers_kronig_xzz": "Kramers–Kronig of the bispectrum",
+    "zzz_against_xzz": "zzz against xzz",
+    "back_action": "Back-action",
+    "non_gaussian": "Non-Gaussian noise",
+    "non_gaussian_significance": "Significance of non-Gaussian noise",
+    "quantum_significance": "Significance of a quantum bath",
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
     "p0_given_1": "P(0|1)",
 }
-_SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃ zzz", "s_xzz": "S̃ xzz"}
+_SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}
 
 
 def verdict(result: Result) -> tuple[str, str]:
@@ -45,13 +53,13 @@ def verdict(result: Result) -> tuple[str, str]:
             "The figures below are the best compromise, and may mislead."
         )
     doubts = len(result.warnings) or sum(check.verdict in ("warn", "fail") for check in result.checks)
-    return "Converged", "Nothing more needs measuring" + (
-        f", but read the {counted(doubts, 'caution')} below." if doubts else ", and no check raised a doubt."
-    )
+    settled = "The fit has settled" if result.target == "decay" else "Nothing more needs measuring"
+    but = f"but read the {counted(doubts, 'caution')} below" if doubts else "and no check raised a doubt"
+    return "Converged", f"{settled}, {but}."
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return noun if count == 1 else f"{count:,} {noun}s"
 
 
 def symbol(quantity: str) -> str:
@@ -62,14 +70,16 @@ def symbol(quantity: str) -> str:
 
 def label(key: str) -> str:
     """A key of a file, such as `detuning_hz`, as words and without its unit."""
+    if at := re.fullmatch(r"(.+)_at_([\d.]+(?:e[+-]\d+)?)_hz", key):
+        return f"{label(at[1])} at {amount(float(at[2]), 'Hz')}"
     stem = _split_unit(key)[0]
     words = stem.replace("_", " ")
     return _LABELS.get(stem, words[:1].upper() + words[1:])
 
 
 def keyed(key: str, estimate: Estimate) -> str:
-    """An estimate in the unit that its key ends in."""
-    return amount(estimate.value, _split_unit(key)[1] or estimate.unit, estimate.stderr)
+    """An estimate in its own unit, or else in the one that its key ends in."""
+    return amount(estimate.value, estimate.unit.replace("1/", "/") or _split_unit(key)[1], estimate.stderr)
 
 
 def amount(value: float, unit: str = "", stderr: float = 0.0) -> str:
@@ -95,7 +105,11 @@ def scale_of(size: float, unit: str) -> tuple[int, str]:
         return power, _PREFIXES[power] + unit
     if -4 <= exponent < 4:
         return 0, unit
-    return exponent, f"× 10{str(exponent).translate(_SUPERSCRIPTS)} {unit}"
+    return exponent, f"× {power_of_ten(exponent)} {unit}"
+
+
+def power_of_ten(exponent: int) -> str:
+    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
 def _split_unit(key: str) -> tuple[str, str]:

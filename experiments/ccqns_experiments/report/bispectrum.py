@@ -11,7 +11,7 @@ from matplotlib.patches import Polygon
 from ccqns_lab.analysis.result import Spectrum
 from ccqns_lab.arrays import Floats
 from ccqns_lab.conventions import axis_label
-from ccqns_lab.formats.display.canvas import GREY, INK, frequency_unit, legend_above
+from ccqns_lab.formats.display.canvas import GREY, INK, frequency_unit, legend_above, spectrum_axis
 from ccqns_lab.formats.display.spectrum import draw_points
 from ccqns_lab.theory.domains import stabiliser
 
@@ -56,8 +56,8 @@ def draw_map(axes: Axes, spectrum: Spectrum) -> None:
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.set_xlabel(f"f₁ = ω₁/2π ({unit}){', the x argument' if word == 'xzz' else ''}")
     axes.set_ylabel(f"f₂ = ω₂/2π ({unit})")
-    bar = axes.figure.colorbar(tiles, ax=axes, label=axis_label(spectrum.quantity), pad=0.03)
-    bar.ax.ticklabel_format(style="sci", scilimits=(-3, 4), useMathText=True)
+    bar = axes.figure.colorbar(tiles, ax=axes, pad=0.03)
+    spectrum_axis(bar.ax.yaxis, axis_label(spectrum.quantity))
     legend_above(axes, [domain])
 
 
@@ -69,7 +69,7 @@ def draw_values(axes: Axes, spectra: Sequence[Spectrum]) -> None:
     points, places = np.unique(np.round(everywhere / step, 2) + 0.0, axis=0, return_inverse=True)
     parts = np.split(places.ravel(), np.cumsum([len(each.omega) for each in spectra]))
     handles = [
-        draw_points(axes, parts[index] + 0.22 * (index - (len(spectra) - 1) / 2), spectrum)
+        draw_points(axes, parts[index].astype(float) + 0.22 * (index - (len(spectra) - 1) / 2), spectrum)
         for index, spectrum in enumerate(spectra)
     ]
     stride = 1 + (len(points) - 1) // _MOST_TICKS
@@ -78,7 +78,7 @@ def draw_values(axes: Axes, spectra: Sequence[Spectrum]) -> None:
     axes.axhline(0, color=GREY, lw=0.6)
     per_unit, unit = frequency_unit(step * 2)
     axes.set_xlabel(f"f₁, f₂ in steps of {step / per_unit:.4g} {unit} (f = ω/2π)")
-    axes.set_ylabel(axis_label(spectra[0].quantity))
+    spectrum_axis(axes.yaxis, axis_label(spectra[0].quantity))
     legend_above(axes, handles)
 
 

@@ -91,7 +91,7 @@ def draw_matrix(axes: Axes, matrix: CombMatrix) -> None:
     if max(map(len, matrix.points)) > 3:
         axes.tick_params(axis="x", labelrotation=90)
     axes.set_xlabel("Comb point, in harmonics of the cycle")
-    axes.set_title(f"{literal(matrix.label, 40)}: condition number {amount(matrix.condition)}", fontsize=10)
+    axes.set_title(f"{literal(matrix.label, 40)}: condition number {matrix.condition:.3g}", fontsize=10)
 
 
 def _filter_weight(sequence: PulseSequence, omega: Floats) -> Floats:

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ccqns_experiments.report import bispectrum, control
-from ccqns_experiments.report.diagnostics import draw_diagnostic, draw_scores
+from ccqns_experiments.report.diagnostics import draw_diagnostic, draw_residuals, draw_scores
 from ccqns_lab.analysis.result import CombMatrix, Result
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.conventions import axis_label
@@ -21,6 +22,7 @@ from ccqns_lab.formats.display.canvas import (
     legend_above,
     new_figure,
     new_panel,
+    spectrum_axis,
     styled,
 )
 from ccqns_lab.formats.display.spectrum import Truth, band_top, draw_spectrum, spectra_of
@@ -77,7 +79,7 @@ def design_figure(design: Design) -> Figure:
     if design.expected:
         draws.append(partial(_draw_expected, design=design))
     heights = [max(plot.height for plot in plots)] + [PANEL_INCHES[1]] * ((len(draws) - 1) // 2)
-    figure = new_figure(2.1 * PANEL_INCHES[0], sum(heights))
+    figure = new_figure(2.1 * PANEL_INCHES[0], sum(heights), ConstrainedLayoutEngine())
     cells = figure.subfigures(len(heights), 2, height_ratios=heights, squeeze=False)
     for draw, cell in zip(draws, cells.flat, strict=False):
         draw(styled(cell.add_subplot()))
@@ -110,6 +112,9 @@ def _check_plots(result: Result) -> Iterator[Plot]:
     if any(each.scores.size for each in result.iterations):
         caption = "How far each interval departs from causality. A flagged one is shaded."
         yield Plot("scores", "loop", "Scores", caption, partial(draw_scores, iterations=result.iterations))
+        caption = "Measured Im S̃⁽⁺⁾ against the transform of Re S̃⁽⁺⁾. A hidden line flips the sign."
+        draw = partial(draw_residuals, iterations=result.iterations)
+        yield Plot("residuals", "loop", "Residuals", caption, draw)
 
 
 def _control_plots(
@@ -134,7 +139,7 @@ def _control_plots(
             "filters", "sequences", "Filters", f"Where each train senses the noise.{which}", draw, height
         )
     for number, matrix in enumerate(matrices, 1):
-        caption = "The weight of each comb point in each sequence's signal."
+        caption = "The weight of each comb point in each sequence's signal." if number == 1 else ""
         yield Plot(
             f"g_matrix_{number}",
             "sequences",
@@ -153,6 +158,7 @@ def _draw_expected(axes: Axes, design: Design) -> None:
         axes.plot(x, each.stderr, "o-", ms=4, lw=1, label=axis_label(each.quantity).partition(" (1/s)")[0])
     if not flat:
         axes.set_xlabel("Point of the principal domain")
-    axes.set_ylabel("Expected standard error (1/s)\ntwo-sided, of $B$ in rad/s")
     axes.set_ylim(bottom=0)
+    convention = axis_label("re_s_plus").partition(" (1/s)")[2]
+    spectrum_axis(axes.yaxis, f"Expected standard error (1/s){convention}")
     legend_above(axes, columns=4)
