@@ -29,7 +29,7 @@ def templates(*packages: str) -> Environment:
 
 def _prose(message: str) -> Markup:
     """An escaped message, with its `commands` as code and its G_zz as subscripts."""
-    text = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
+    text = re.sub(r"`([\w -]+)`", r"<code>\1</code>", str(escape(message)))
     return Markup(re.sub(r"(?<![\w'])(G|S̃?|ω)_([xyz]{2,3}|h)\b", r"\1<sub>\2</sub>", text))
 
 

@@ -72,13 +72,13 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     if truth is not None:
         grid = np.union1d(np.linspace(low, top, 600), omega)
         true = truth(grid).real if quantity.startswith("re_") else truth(grid).imag
-        handles += axes.plot(grid / per_unit, true, "--", color=INK, lw=0.9, label="True (simulated)")
+        handles += axes.plot(grid / per_unit, true, "--", color=INK, lw=0.9, label="True")
     bands = [band for each in spectra for band in unresolved_bands(each) if band[0] < top]
     shade: dict[str, Any] = {"color": GREY, "alpha": 0.18, "lw": 0, "zorder": 0, "label": "Not resolved"}
     handles += [axes.axvspan(start / per_unit, end / per_unit, **shade) for start, end in bands][:1]
     axes.set_xlim((low or -0.015 * top) / per_unit, top / per_unit)
     spectrum_axis(axes.yaxis, axis_label(quantity))
-    legend_above(axes, handles)
+    legend_above(axes, handles, columns=3 if bands else 4)
 
 
 def draw_points(axes: Axes, x: Floats, spectrum: Spectrum) -> Any:

@@ -1,9 +1,12 @@
 """report.html: one page that needs no network, with its plots also as PNG files."""
 
+import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+from PIL import Image
 
 from ccqns_experiments.report.figures import result_plots
 from ccqns_lab.analysis.result import Result
@@ -15,6 +18,7 @@ from ccqns_lab.formats.display.spectrum import Truth
 from ccqns_lab.formats.results import versions
 
 _PLOTS = "report_plots"
+_GUTTER = 30
 
 
 def write_report(
@@ -25,7 +29,7 @@ def write_report(
     settings: Mapping[str, Any] | None = None,
     truth: Truth | None = None,
 ) -> Path:
-    """Write the report and return its path. spectrum.png is its first plot, and report_plots/ has them all.
+    """Write the report and return its path. Its plots go to report_plots/, and the spectra to spectrum.png.
 
     Args:
         folder: Where to write.
@@ -40,25 +44,22 @@ def write_report(
         stale.unlink()
     for plot, image in plots:
         write_atomically(folder / _PLOTS / f"{re.sub(r'[^A-Za-z0-9_-]', '_', plot.name)}.png", image)
-        if plot.name == "re_s_plus":
-            write_atomically(folder / "spectrum.png", image)
-    page = templates(__package__).get_template("report.html")
-    about = list(_flattened(settings or {}))
-    path = folder / "report.html"
-    write_atomically(
-        path,
-        page.render(result=result, sequences=sequences, plots=plots, settings=about, versions=versions()),
+    if spectra := [image for plot, image in plots if plot.section == "spectra"]:
+        write_atomically(folder / "spectrum.png", _in_two_columns(spectra))
+    template = templates(__package__).get_template("report.html")
+    page = template.render(
+        result=result, sequences=sequences, plots=plots, settings=settings or {}, versions=versions()
     )
-    return path
+    write_atomically(folder / "report.html", page)
+    return folder / "report.html"
 
 
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, list | tuple) and any(isinstance(each, Mapping) for each in value):
-            yield from _flattened(
-                {str(number): each for number, each in enumerate(value, 1)}, f"{prefix}{key}."
-            )
-        elif value is not None:
-            yield f"{prefix}{key}", value
+def _in_two_columns(images: list[bytes]) -> bytes:
+    """One PNG from several of the same size."""
+    panels = [Image.open(io.BytesIO(image)) for image in images]
+    width, height = (side + _GUTTER for side in panels[0].size)
+    sheet = Image.new("RGB", (min(len(panels), 2) * width, (len(panels) + 1) // 2 * height), "white")
+    for index, panel in enumerate(panels):
+        sheet.paste(panel, (index % 2 * width + _GUTTER // 2, index // 2 * height + _GUTTER // 2))
+    sheet.save(buffer := io.BytesIO(), "PNG", compress_level=3)
+    return buffer.getvalue()
