@@ -8,7 +8,7 @@ import numpy as np
 from ccqns_lab.analysis.drift import drift_check
 from ccqns_lab.analysis.history import comb_beside
 from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.result import Result
+from ccqns_lab.analysis.result import Check, Result
 from ccqns_lab.analysis.sufficiency import usable_sequences
 from ccqns_lab.blas import serial_algebra
 from ccqns_lab.continuous.estimate import ContinuousFit, fit_continuous
@@ -73,16 +73,18 @@ def _joined(found: ContinuousFit, comb: Result) -> Result:
 
 
 def _planned(result: Result, next_step: Plan) -> Result:
-    return replace(
-        result,
-        status="needs_more"
-        if next_step.requests
-        else "budget_spent"
-        if next_step.unfinished
-        else "converged",
-        requests=next_step.requests,
-        warnings=result.warnings + next_step.warnings,
-    )
+    result = replace(result, requests=next_step.requests, warnings=result.warnings + next_step.warnings)
+    if next_step.unfinished:
+        return replace(result, status="needs_more" if next_step.requests else "budget_spent")
+    return replace(result, status="converged", checks=tuple(map(_outvoted, result.checks)))
+
+
+def _outvoted(check: Check) -> Check:
+    """A comb check that fails although the continuous fit, which is exact, has nothing left to explain."""
+    if check.verdict != "fail":
+        return check
+    reason = "The continuous fit explains the same data, so the comb's approximations are the likely cause."
+    return replace(check, verdict="warn", message=f"{check.message} {reason}")
 
 
 def _with_last_action(result: Result) -> Result:

@@ -29,7 +29,7 @@ def usable_sequences(
         raise InputError("At least one sequence must have measurements, but none has.")
     if not any(_shows_decay_and_turn(sequence, measurements) for sequence in measured):
         raise InputError(
-            "There are too few settings: a sequence needs one that reads the prepared state where it ends up, "
+            "There are too few settings: a sequence needs one that reads the state where it ends up, "
             "and one across it. Measure x+ and z+ along both x and z, or more."
         )
     idle = [name for name in names if name not in measurements]

@@ -24,7 +24,7 @@ from ccqns_lab.tomography.settings import required_settings
 _OFFSETS = (-0.7, -0.35, 0.0, 0.35, 0.7)
 # A tone lasts for at most this many decay times, and this many of the line's coherence times.
 _LONGEST_DECAY, _LONGEST_COHERENCE = 1.3, 2.5
-_TONES_PER_LINE = 4
+_SEQUENCES_PER_LINE = 4
 _WIDE = 3.0
 _SHOT_FACTORS = (1, 2, 4, 8, 16)
 # Aiming past the goal saves a further round when the line turns out otherwise than expected.
@@ -43,46 +43,58 @@ class Plan:
     warnings: tuple[str, ...] = ()
 
 
+class _OutOfReach(Exception):
+    """Why more measurements would not help a line."""
+
+
 def plan(search: Search, data: TomographyData, options: AnalysisOptions, taken: Sequence[str]) -> Plan:
     """Tones for each line whose weight or width is not yet known well enough."""
-    fit = search.fit
-    covariance = search.solver.posterior(fit)[1]
-    lines = [
-        index for index in range(len(search.support)) if _wants_more(search, data, index, covariance, options)
-    ]
-    lines.sort(key=lambda index: -search.support[index])
-    room = options.budget - sum(round_of(name) > 0 for name in taken)
+    covariance = search.solver.posterior(search.fit)[1]
+    by_support = sorted(range(len(search.support)), key=lambda index: -search.support[index])
+    lines = [index for index in by_support if _wants_more(search, data, index, covariance, options)]
+    spent = sum(round_of(name) > 0 for name in taken)
+    room = options.budget - spent
     if not lines or room <= 0:
         return Plan(unfinished=bool(lines))
 
     limits = options.limits or limits_of(data.sequences)
-    chosen: list[tuple[PulseSequence, int]] = []
+    allowance = _SEQUENCES_PER_LINE * len(by_support) - spent
+    chosen: list[Request] = []
     warnings = []
     for index in lines:
-        where = f"The line at {fit.values[fit.form.line_slice(index)][0] / (2 * np.pi):.5g} Hz"
-        if len(chosen) >= room:
-            break
-        if not (tones := _tones(search, index, covariance, limits)):
+        center, fwhm = search.fit.line(index)
+        # Two tones fix a line. A wide one may be two lines, which a third shows.
+        wanted = np.clip(allowance // len(lines), 1, 2 + (fwhm > _WIDE * data.typical_resolution))
+        try:
+            if count := min(int(wanted), room - len(chosen)):
+                trial = _Trial(
+                    search, data, _tones(search, index, covariance, limits), index, options.precision
+                )
+                requests, covariance = trial.choose(covariance, count)
+                chosen += requests
+        except _OutOfReach as reason:
             warnings.append(
-                f"{where} is short of the precision asked: no sequence within the limits reaches it."
+                f"The line at {center / (2 * np.pi):.5g} Hz stays short of the precision asked: {reason}."
             )
-            continue
-        trial = _Trial(search, data, tones, index, options.precision)
-        picked, shots, after = trial.choose(
-            covariance, min(_tone_count(search, data, index), room - len(chosen))
-        )
-        if trial.shortfall(after) > max(_WORTHWHILE * trial.shortfall(covariance), 1):
-            warnings.append(
-                f"{where} is short of the precision asked: the qubit decays before a tone resolves it."
-            )
-            continue
-        chosen += [(tone, shots) for tone in picked]
-        covariance = after
+    if chosen and not spent and len(chosen) < min(room, allowance - 1):
+        chosen += _slow_noise_probe(search, data, covariance, limits, options.precision)
     names = next_names(taken, len(chosen))
-    requests = (
-        Request(replace(tone, name=name), shots) for name, (tone, shots) in zip(names, chosen, strict=True)
+    named = (
+        Request(replace(each.sequence, name=name), each.shots)
+        for name, each in zip(names, chosen, strict=True)
     )
-    return Plan(tuple(requests), bool(chosen), tuple(warnings))
+    return Plan(tuple(named), bool(chosen), tuple(warnings))
+
+
+def _slow_noise_probe(
+    search: Search, data: TomographyData, covariance: Floats, limits: DriveLimits, precision: float
+) -> list[Request]:
+    """Free evolution for about T2*, if S(0), which decoupling sequences hardly see, is poorly known."""
+    first = search.fit.form.node_slice.start
+    if np.sqrt(covariance[first, first]) < _AIM * precision / 2:
+        return []
+    duration = min(0.6 / search.fit.spectrum[0], 2 * np.pi / data.cells.resolution)
+    return [Request(tone_sequence("free", 0.0, duration, limits), 2 * data.usual_shots)]
 
 
 def _shortfall(covariance: Floats, line: slice, precision: float) -> float:
@@ -93,34 +105,20 @@ def _shortfall(covariance: Floats, line: slice, precision: float) -> float:
 def _wants_more(
     search: Search, data: TomographyData, index: int, covariance: Floats, options: AnalysisOptions
 ) -> bool:
-    upon = _sequences_upon(search, data, index)
+    center, fwhm = search.fit.line(index)
+    reach = fwhm + data.typical_resolution
+    upon = [each.sequence for each in data.response.trains if abs(each.weight_quantile(0.5) - center) < reach]
     if search.support[index] < ESTABLISHED:
-        return sum(round_of(name) > 0 for name in upon) < _TONES_PER_LINE
+        return sum(round_of(each.name) > 0 for each in upon) < _SEQUENCES_PER_LINE
     from_wings = len(upon) < 2 and 2 * options.precision < _WIDTH_FROM_WINGS
     return from_wings or _shortfall(covariance, search.fit.form.line_slice(index), options.precision) > 1
-
-
-def _sequences_upon(search: Search, data: TomographyData, index: int) -> list[str]:
-    """The names of the sequences whose filter lies on the line."""
-    center, log_width, _ = search.fit.values[search.fit.form.line_slice(index)]
-    reach = np.exp(log_width) + data.typical_resolution
-    return [
-        each.sequence.name for each in data.response.trains if abs(each.weight_quantile(0.5) - center) < reach
-    ]
-
-
-def _tone_count(search: Search, data: TomographyData, index: int) -> int:
-    """Two tones fix a line. A wide one may be two lines, which a third shows."""
-    wide = np.exp(search.fit.values[search.fit.form.line_slice(index)][1]) > _WIDE * data.typical_resolution
-    spent = sum(round_of(name) > 0 for name in _sequences_upon(search, data, index))
-    return int(np.clip(_TONES_PER_LINE - spent, 1, 2 + wide))
 
 
 def _tones(search: Search, index: int, covariance: Floats, limits: DriveLimits) -> list[PulseSequence]:
     """Candidates across the line, as long as the decay allows and half that."""
     fit, cells = search.fit, search.solver.data.cells
     line = fit.form.line_slice(index)
-    center, fwhm = fit.values[line][0], np.exp(fit.values[line][1])
+    center, fwhm = fit.line(index)
     span = max(fwhm, 2 * np.sqrt(covariance[line, line][0, 0]))
     tones = []
     for omega in np.abs(center + span * np.array(_OFFSETS)):
@@ -131,6 +129,8 @@ def _tones(search: Search, index: int, covariance: Floats, limits: DriveLimits) 
         for duration in (longest, longest / 2):
             with suppress(InputError):
                 tones.append(tone_sequence(f"tone{len(tones)}", omega, duration, limits))
+    if not tones:
+        raise _OutOfReach("no sequence within the drive's limits reaches it")
     return tones
 
 
@@ -157,7 +157,7 @@ class _Trial:
     def shortfall(self, covariance: Floats) -> float:
         return _shortfall(covariance, self.line, self.precision)
 
-    def choose(self, covariance: Floats, count: int) -> tuple[list[PulseSequence], int, Floats]:
+    def choose(self, covariance: Floats, count: int) -> tuple[list[Request], Floats]:
         """The best `count` tones, the fewest shots that reach the aim, and the covariance that they leave."""
         jacobians, picked = self._jacobians(2 * self.usual_shots), list[int]()
         for _ in range(min(count, len(self.tones))):
@@ -169,7 +169,9 @@ class _Trial:
             final = _updated(covariance, [jacobians[index] for index in picked])
             if self.shortfall(final) <= _AIM:
                 break
-        return [self.tones[index] for index in picked], factor * self.usual_shots, final
+        if self.shortfall(final) > max(_WORTHWHILE * self.shortfall(covariance), 1):
+            raise _OutOfReach("the qubit decays before a tone can resolve it further")
+        return [Request(self.tones[index], factor * self.usual_shots) for index in picked], final
 
     def _cost(self, covariance: Floats) -> float:
         """The variances of the centre, width and weight, in the proportions that matter."""

@@ -25,7 +25,7 @@ def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.
 
 
 def rough_statics(response: Response, level: float, means: Floats, measured: np.ndarray) -> Floats:
-    """The detuning and amplitude error, on a grid, that best turn the prepared states to the measured ones."""
+    """The detuning and amplitude error, on a grid, that best turn the prepared states to those read."""
     trains = response.trains
     area, drive = np.array([each.area for each in trains]), np.array([each.drive for each in trains])
     ordered = np.array([each.ordered * each.stretch for each in trains])

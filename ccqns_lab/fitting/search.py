@@ -42,7 +42,7 @@ class Search:
     def doubts(self) -> tuple[str, ...]:
         """A warning for each line that is only suspected."""
         return tuple(
-            f"There may be a line near {self.fit.values[self.fit.form.line_slice(index)][0] / (2 * np.pi):.4g} Hz "
+            f"There may be a line near {self.fit.line(index)[0] / (2 * np.pi):.4g} Hz "
             f"(odds of {np.exp(support):.0f} to 1). The spectrum leaves it out."
             for index, support in enumerate(self.support)
             if support < ESTABLISHED

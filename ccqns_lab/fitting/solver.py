@@ -26,6 +26,11 @@ class Guess:
     mean: Floats
     smoothness: int
 
+    def line(self, index: int) -> tuple[float, float]:
+        """A line's centre and FWHM."""
+        center, log_width, _ = self.values[self.form.line_slice(index)]
+        return float(center), float(np.exp(log_width))
+
 
 @dataclass(frozen=True, eq=False)
 class Fit(Guess):

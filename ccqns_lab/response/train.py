@@ -123,7 +123,7 @@ class Train:
         return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
 
     def static_generators(self) -> Floats:
-        """The 4×4 affine generator for a unit of detuning, of 1/T1 and of amplitude error. Shape (3, 4, 4)."""
+        """The affine generator of a unit of detuning, of 1/T1 and of amplitude error. Shape (3, 4, 4)."""
         generators = np.zeros((3, 4, 4))
         generators[0, :3, :3] = np.tensordot(self.area, CROSS, 1)
         generators[1, :3, :3] = -(self.sequence.duration * np.eye(3) + self.moment) / 2
@@ -138,7 +138,7 @@ class Train:
 
     @cached_property
     def _cumulative(self) -> tuple[Floats, Floats]:
-        """(1/π)∫₀^T R_ab(τ) sin(ωτ)/τ dτ up to the Nyquist frequency, where R_ab(τ) = ∫y_a(t + τ) y_b(t) dt."""
+        """(1/π)∫₀^T R_ab(τ) sin(ωτ)/τ dτ up to the Nyquist frequency. R_ab(τ) = ∫y_a(t + τ) y_b(t) dt."""
         count = self.control.shape[1]
         size = fft.next_fast_len(2 * count, real=True)
         transforms = fft.rfft(sharpen(self.control), size)

@@ -48,7 +48,7 @@ def test_white_noise_gives_2ts_under_any_number_of_pulses(pulses, total):
 
 @given(st.floats(0.05, 20.0))
 def test_ornstein_uhlenbeck_noise_gives_the_textbook_decays(x):
-    """With ⟨B(τ)B(0)⟩ = exp(−|τ|), Ramsey decays by 4(x − 1 + e^−x) and an echo by 4(x − 3 + 4e^−x/2 − e^−x)."""
+    """⟨B(τ)B(0)⟩ = exp(−|τ|), for a time x."""
     cells = Cells.covering(min(2 * np.pi / x, 0.5), 30 / min(x, 1))
     decays = decay_kernel([DecayPoint(0, x, 1.0), DecayPoint(1, x, 1.0)], cells) @ (
         2 / (1 + cells.centres**2)
