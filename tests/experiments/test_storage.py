@@ -4,6 +4,7 @@ import errno
 import json
 import random
 import signal
+import sqlite3
 from collections import Counter
 
 import pytest
@@ -199,6 +200,27 @@ def test_a_lost_database_is_rebuilt_also_under_an_awkward_path(run, tmp_path):
     (folder / "runs.db").unlink()
     run(folder, resume=True)
     assert database_rows(folder.rename(tmp_path / "plain")) == rows
+
+
+def test_someone_who_reads_the_database_does_not_block_the_run(run, coin_backend, tmp_path):
+    readers = []
+
+    class Watched(coin_backend):
+        def run(self, circuits, **options):
+            if len(self.jobs) == 2:
+                readers.append(sqlite3.connect(tmp_path / "runs.db"))
+                readers[0].execute("BEGIN").execute("SELECT * FROM runs").fetchall()
+            return super().run(circuits, **options)
+
+    assert run(tmp_path, backend=Watched()).rows == database_rows(tmp_path)
+    readers[0].close()
+
+
+def test_a_damaged_database_is_named(run, tmp_path):
+    run(tmp_path)
+    (tmp_path / "runs.db").write_bytes(b"rubbish" * 999)
+    with pytest.raises(OSError, match=r"delete it.*runs\.db"):
+        run(tmp_path, resume=True)
 
 
 def test_a_run_is_neither_overwritten_nor_resumed_as_another(run, tmp_path):

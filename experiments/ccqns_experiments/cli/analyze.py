@@ -57,7 +57,7 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
         files.require_replaceable(out, inputs.sources)
         work = _decay if files.DECAY in inputs.sources else _tomography
         done = work(inputs, choices, limits)
-        bar.reset(bar.task_ids[0], description="Writing the report")
+        bar.update(bar.task_ids[0], description="Writing the report")
         from ccqns_experiments.storage.results import store_result
 
         result = with_doubts(done.result)

@@ -72,9 +72,6 @@ def _describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
-    # QCoDeS wraps a database's error in one that only says that it rolled back.
-    if str(error).startswith("Rolling back") and error.__cause__:
-        return _describe(error.__cause__)
     return f"{type(error).__name__}: {error}".rstrip(": .") + "."
 
 

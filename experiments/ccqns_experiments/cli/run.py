@@ -79,7 +79,7 @@ def _measure(folder: Path, protocol: Protocol, state: RunState, device: Any, sch
 
             meter = Meter(backend, state.setup["seed"])
             journal, result = record_run(folder, state, first_round, meter, _Commentary(bar))
-        bar.reset(bar.task_ids[0], description="Writing the report")
+        bar.update(bar.task_ids[0], description="Writing the report")
         result = with_doubts(result)
         settings = FolderSettings(analysis=state.analysis, run=state)
         store_result(folder, result, journal.sequences, settings, device.spectrum if device else None)

@@ -1,10 +1,13 @@
 """The QCoDeS database of a run. It mirrors counts.csv, row for row."""
 
+import errno
 import json
 import math
+import sqlite3
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -39,38 +42,57 @@ class Database:
     """
 
     def __init__(self, path: Path, *, snapshot: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
-        self._snapshot, self._metadata = snapshot, metadata
+        self._path, self._snapshot, self._metadata = path, snapshot, metadata
         is_new = not path.exists()
-        if is_new:
-            self._create(path)
-        self._connection = _connect(path)
-        ids = [run_id for (run_id,) in self._connection.execute("SELECT run_id FROM runs ORDER BY run_id")]
-        datasets: list[Any] = [load_by_id(run_id, self._connection) for run_id in ids]
-        self._size = sum(dataset.number_of_results for dataset in datasets)
-        self._dataset: DataSet = datasets[-1]
-        if self._dataset.running and not is_new:
+        with self._named_errors():
+            if is_new:
+                self._create(path)
+            self._connection = _connect(path)
+            # As QCoDeS does by default, so that someone who plots the run live cannot block it.
+            self._connection.execute("PRAGMA journal_mode=WAL")
+            ids = self._connection.execute("SELECT run_id FROM runs ORDER BY run_id").fetchall()
+            datasets: list[Any] = [load_by_id(run_id, self._connection) for (run_id,) in ids]
+            self._size = sum(dataset.number_of_results for dataset in datasets)
+            self._dataset: DataSet = datasets[-1]
+        if not is_new:
             later = json.loads(self._dataset.metadata.get("later_snapshots", "[]"))
-            entry = {"first_row": self._size, "snapshot": snapshot}
-            self._dataset.add_metadata("later_snapshots", _to_json([*later, entry]))
+            self._annotate("later_snapshots", [*later, {"first_row": self._size, "snapshot": snapshot}])
 
     def catch_up(self, rows: Sequence[Count]) -> None:
         """Add those of the run's rows that are not in the database yet."""
-        if len(rows) > self._size:
-            self._open().add_results([_record(index, rows[index]) for index in range(self._size, len(rows))])
+        if records := [_record(index, rows[index]) for index in range(self._size, len(rows))]:
+            with self._named_errors():
+                self._open().add_results(records)
             self._size = len(rows)
 
     def store_sequences(self, table: str) -> None:
         self._metadata = {**self._metadata, "sequences": table}
-        if self._dataset.running:
-            self._dataset.add_metadata("sequences", table)
+        self._annotate("sequences", table)
 
     def finish(self, snapshot: Mapping[str, Any]) -> None:
-        if self._dataset.running:
-            self._dataset.add_metadata("final_snapshot", _to_json(snapshot))
+        self._annotate("final_snapshot", snapshot)
+        with self._named_errors():
             self._dataset.mark_completed()
 
     def close(self) -> None:
         self._connection.close()
+
+    def _annotate(self, key: str, value: object) -> None:
+        if self._dataset.running:
+            with self._named_errors():
+                self._dataset.add_metadata(key, _as_text(value))
+
+    @contextmanager
+    def _named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, RuntimeError) as error:
+            # QCoDeS wraps SQLite's error in one that only says that it rolled back.
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            advice = f"{cause}. Check the disk. If the file is damaged, delete it: resuming rebuilds it"
+            raise OSError(errno.EIO, advice, str(self._path)) from error
 
     def _open(self) -> DataSet:
         if not self._dataset.running:
@@ -80,8 +102,8 @@ class Database:
     def _create(self, path: Path) -> None:
         """Build the database under another name, so that a kill cannot leave half a schema."""
         draft = path.with_name(f".{path.name}.draft")
-        for stale in (draft, *path.parent.glob(f"*{path.name}*-journal")):
-            stale.unlink(missing_ok=True)
+        for stale, ending in product((draft, path), ("", "-journal", "-wal", "-shm")):
+            Path(f"{stale}{ending}").unlink(missing_ok=True)
         with closing(_connect(draft)) as connection:
             new_experiment(_NAME, sample_name="qubit", conn=connection)
             self._start_dataset(connection)
@@ -90,7 +112,7 @@ class Database:
     def _start_dataset(self, connection: AtomicConnection) -> DataSet:
         dataset = new_data_set(_NAME, conn=connection, in_memory_cache=False)
         for key, value in self._metadata.items():
-            dataset.add_metadata(key, value if isinstance(value, str) else _to_json(value))
+            dataset.add_metadata(key, _as_text(value))
         layout = InterDependencies_(dependencies=dict.fromkeys(_COLUMNS, (_ROW,)))
         dataset.prepare(snapshot={"station": self._snapshot}, interdeps=layout)
         return dataset
@@ -101,8 +123,8 @@ def _connect(path: Path) -> AtomicConnection:
     return connect(quote(path.as_posix(), safe="/:"))
 
 
-def _to_json(value: object) -> str:
-    return json.dumps(value, cls=NumpyJSONEncoder)
+def _as_text(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, cls=NumpyJSONEncoder)
 
 
 def _record(index: int, row: Count) -> dict[str, Any]:
