@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 import hashlib
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -33,9 +36,6 @@ class Waveform:
     @property
     def cycle(self) -> float:
         return self.samples.size * self.dt
-
-    def drive(self, times: ArrayLike) -> Complexes:
-        return self.samples.take((np.asarray(times) / self.dt).astype(int), mode="clip")
 
     def drive_area(self, times: ArrayLike) -> Complexes:
         areas = self.dt * np.concatenate([[0.0], np.cumsum(self.samples)])
@@ -80,6 +80,25 @@ class Timeline:
     def knots(self, steps_per_pulse: int) -> Floats:
         """Sorted times that span a cycle, hold every kick, and between which the drive is smooth."""
         return np.union1d(self.control.knots(steps_per_pulse), [kick.time for kick in self.kicks])
+
+    def drive_between(self, start: float, end: float) -> Callable[[float], complex] | None:
+        """Ω_x + iΩ_y as a function of time from one knot to the next, or None if it is zero."""
+        middle = (start + end) / 2
+        if isinstance(self.control, Waveform):
+            held = complex(self.control.samples.take(int(middle / self.control.dt), mode="clip"))
+            return (lambda _: held) if held else None
+        active = [
+            (
+                1j * cmath.exp(-1j * pulse.phase) * pulse.area / pulse.width,
+                math.tau / pulse.width,
+                pulse.start,
+            )
+            for pulse in self.control.pulses
+            if pulse.start < middle < pulse.end
+        ]
+        if not active:
+            return None
+        return lambda time: sum(mean * (1 - math.cos(rate * (time - onset))) for mean, rate, onset in active)
 
 
 def frame_kicks(sequence: PulseSequence, start: float, end: float) -> tuple[Kick, ...]:

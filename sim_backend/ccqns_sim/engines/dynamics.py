@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, expm
 
+from ccqns_lab import caps
 from ccqns_lab.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
@@ -44,6 +45,7 @@ class Dynamics:
         driven = [(1 + device.amplitude_error) / 2 * space.coupling(axis) for axis in np.eye(3)[:2]]
         driven += [space.coupling(channel.axis, channel.through_bath) for channel in plan.sampled]
         stacked = sparse.vstack([steady, *(space.lift(space.generator(each)) for each in driven)]).tocsr()
+        self._steady, self._fastest = steady, abs(steady).sum(axis=1).max()
         self._generators = stacked.toarray() if stacked.shape[1] <= _DENSE_ROWS else stacked
 
     def mean_map(self) -> Floats:
@@ -64,36 +66,48 @@ class Dynamics:
         return np.tensordot(self._space.readout, state, 1).transpose(2, 0, 1)
 
     def _cycle(self, state: Floats, traces: Traces | None) -> Floats:
-        slope = self._slope(state.shape, traces)
-        tolerance = _SOLVED_TOLERANCE if traces is None else _SAMPLED_TOLERANCE
         knots = self._timeline.knots(1)
         for start, end in pairwise(knots):
-            solution = qiskit_dynamics.solve_ode(
-                slope,
-                [start, end],
-                self._kicked(state, start).ravel(),
-                method="DOP853",
-                t_eval=[end],
-                rtol=tolerance,
-                atol=tolerance,
-                first_step=(end - start) / 2,
-            )
-            if not solution.success:
-                raise RuntimeError(f"qiskit-dynamics could not integrate the qubit: {solution.message}")
-            state = solution.y[-1].reshape(state.shape)
+            state = self._advance(self._kicked(state, start), traces, start, end)
         return self._kicked(state, knots[-1])
 
-    def _slope(self, shape: tuple[int, ...], traces: Traces | None) -> Callable[[float, Floats], Floats]:
+    def _advance(self, state: Floats, traces: Traces | None, start: float, end: float) -> Floats:
+        drive = self._timeline.drive_between(start, end)
+        steps = self._fastest * (end - start)
+        if drive is None and traces is None and steps > len(state):
+            # In a long wait nothing changes with time, and one exponential does for many steps.
+            return np.tensordot(expm(self._steady.toarray() * (end - start)), state, 1)
+        steps += abs(drive((start + end) / 2)) * (end - start) if drive else 0.0
+        caps.require_at_most("The number of time steps between two pulse edges", steps, caps.TIME_STEPS)
+        tolerance = _SOLVED_TOLERANCE if traces is None else _SAMPLED_TOLERANCE
+        solution = qiskit_dynamics.solve_ode(
+            self._slope(state.shape, drive, traces),
+            [start, end],
+            state.ravel(),
+            method="DOP853",
+            t_eval=[end],
+            rtol=tolerance,
+            atol=tolerance,
+            first_step=(end - start) / (2 + steps / 4),
+        )
+        if not solution.success:
+            raise RuntimeError(f"qiskit-dynamics could not integrate the qubit: {solution.message}")
+        return solution.y[-1].reshape(state.shape)
+
+    def _slope(
+        self, shape: tuple[int, ...], drive: Callable[[float], complex] | None, traces: Traces | None
+    ) -> Callable[[float, Floats], Floats]:
         def slope(time: float, state: Floats) -> Floats:
-            terms = (self._generators @ state.reshape(shape[0], -1)).reshape(-1, *shape)
-            drive = complex(self._timeline.control.drive(time))
-            total = np.tensordot([1.0, drive.real, drive.imag], terms[:3], 1)
+            terms = (self._generators @ state.reshape(shape[0], -1)).reshape(-1, state.size)
+            rabi = drive(time) if drive else 0j
+            total = np.array([1.0, rabi.real, rabi.imag]) @ terms[:3]
             if traces is not None:
                 position = time / self._timeline.cycle * self._cells
                 cell = min(int(position), self._cells - 1)
                 noise = spline_basis(position - cell) @ traces[:, cell : cell + 3]
-                total += np.einsum("crsl,cl->rsl", terms[3:], noise)
-            return total.ravel()
+                for term, values in zip(terms[3:], noise, strict=True):
+                    total += (term.reshape(-1, len(values)) * values).ravel()
+            return total
 
         return slope
 

@@ -81,40 +81,46 @@ def _run(
     repetitions: int,
     state: Floats,
 ) -> None:
-    quaternions = np.empty(4 * LANES, np.float32)
+    work = np.zeros(7 * LANES, np.float32)
     for repetition in range(repetitions):
         for block in range(len(between)):
-            _turn(
-                traces, repetition * bounds[-1], unit, weights, bounds[block], bounds[block + 1], quaternions
-            )
-            _apply(quaternions, between[block], state)
+            _turn(traces, repetition * bounds[-1], unit, weights, bounds[block], bounds[block + 1], work)
+            _apply(work, between[block], state)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _turn(
     traces: Traces, offset: int, unit: np.float32, weights: Traces, first: int, last: int, q: Traces
 ) -> None:
-    """Set each trace's quaternion to its rotation over a block of cells. The length is left to drift."""
+    """Set each trace's quaternion to its rotation over a block of cells. The length is left to drift.
+
+    After its four parts, `q` has three in which the channels' rotation vectors add up.
+    """
     for index in range(4 * LANES):
         q[index] = index < LANES
     for cell in range(first, last):
+        at = offset + cell
         for channel in range(len(traces)):
-            at = offset + cell
             row = 3 * (cell * len(traces) + channel)
             wx, wy, wz = _terms(weights, row), _terms(weights, row + 1), _terms(weights, row + 2)
             for lane in range(LANES):
                 a = unit * traces[channel, at, lane]
                 b = unit * traces[channel, at + 1, lane]
                 c = unit * traces[channel, at + 2, lane]
-                x, y, z = _polynomial(wx, a, b, c), _polynomial(wy, a, b, c), _polynomial(wz, a, b, c)
-                square = x * x + y * y + z * z
-                tangent = _ONE + square * (_THIRD + square * _TWO_FIFTEENTHS)
-                x, y, z = tangent * x, tangent * y, tangent * z
-                s, i, j, k = q[lane], q[LANES + lane], q[2 * LANES + lane], q[3 * LANES + lane]
-                q[lane] = s - x * i - y * j - z * k
-                q[LANES + lane] = i + x * s + y * k - z * j
-                q[2 * LANES + lane] = j + y * s + z * i - x * k
-                q[3 * LANES + lane] = k + z * s + x * j - y * i
+                q[4 * LANES + lane] += _polynomial(wx, a, b, c)
+                q[5 * LANES + lane] += _polynomial(wy, a, b, c)
+                q[6 * LANES + lane] += _polynomial(wz, a, b, c)
+        for lane in range(LANES):
+            x, y, z = q[4 * LANES + lane], q[5 * LANES + lane], q[6 * LANES + lane]
+            q[4 * LANES + lane] = q[5 * LANES + lane] = q[6 * LANES + lane] = 0
+            square = x * x + y * y + z * z
+            tangent = _ONE + square * (_THIRD + square * _TWO_FIFTEENTHS)
+            x, y, z = tangent * x, tangent * y, tangent * z
+            s, i, j, k = q[lane], q[LANES + lane], q[2 * LANES + lane], q[3 * LANES + lane]
+            q[lane] = s - x * i - y * j - z * k
+            q[LANES + lane] = i + x * s + y * k - z * j
+            q[2 * LANES + lane] = j + y * s + z * i - x * k
+            q[3 * LANES + lane] = k + z * s + x * j - y * i
 
 
 @njit(cache=True, nogil=True)
