@@ -62,9 +62,8 @@ def _acquire(controller: Controller, calibration: Calibration, batch: Batch, sho
             return _checked(controller.acquire(batch.upload, shots), shots, len(batch.positions))
         except _TRANSIENT as error:
             if not retries_left:
-                attempts = controller.retries() + 1
                 raise InstrumentError(
-                    f"{controller.name} failed {attempts} times in a row: {error}"
+                    f"{controller.name} failed, with {controller.retries()} retries: {error}"
                 ) from error
             _log.warning("%s failed, and will be tried again: %s", controller.name, error)
         retries_left -= 1

@@ -14,6 +14,7 @@ ParameterRow = tuple[str, str, str, Validator, Any]
 _PARAMETERS: tuple[ParameterRow, ...] = (
     ("qubit_frequency_hz", "Qubit frequency", "Hz", Numbers(1e3, 1e12), None),
     ("full_scale_rabi_mhz", "Rabi rate at amplitude 1", "MHz", Numbers(1e-6, 1e4), None),
+    ("compression", "Share of the Rabi rate lost at amplitude 1", "", Numbers(-0.25, 0.25), 0.0),
     ("max_amplitude", "Largest drive amplitude", "", Numbers(1e-3, 1), 1.0),
     ("min_width_ns", "Narrowest pulse", "ns", Numbers(0.1, 1e6), 10),
     ("gate_width_ns", "Gate pulse width", "ns", MultiType(Numbers(0.1, 1e6), Enum("auto")), "auto"),
@@ -60,6 +61,7 @@ class Calibration(SoftwareInstrument):
         return Drive(
             dt=dt,
             full_scale_rabi=self.required("full_scale_rabi_mhz") * MHZ,
+            compression=self.compression(),
             max_amplitude=self.max_amplitude(),
             min_width=self.min_width_ns() * 1e-9,
             gate_width=None if gate_width == "auto" else gate_width * 1e-9,

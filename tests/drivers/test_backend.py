@@ -95,7 +95,7 @@ def test_transient_errors_are_retried_and_count_nothing_twice(backend, instrumen
 def test_retries_are_bounded_and_earlier_shots_are_kept(backend, instrument, monkeypatch):
     instrument.max_records(20)
     states = fail_on(monkeypatch, instrument, dict.fromkeys(range(2, 99), ConnectionError("cable")))
-    with pytest.raises(InstrumentError, match="3 times in a row: cable"):
+    with pytest.raises(InstrumentError, match="with 2 retries: cable"):
         backend.run([ZERO, ONE], shots=30)
     assert len(states) == 4
     assert backend.unfinished == [Count("reference", "z+", "z", 10, 0), Count("reference", "z-", "z", 10, 10)]

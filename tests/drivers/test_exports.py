@@ -47,6 +47,8 @@ def test_seqc_compiles_without_a_warning_and_keeps_every_cycle(tmp_path, paper, 
 
 def test_openpulse_parses_and_holds_the_samples(tmp_path, paper, intended):
     openpulse = pytest.importorskip("openpulse")
+    from openpulse.printer import dumps
+
     short = PulseSequence("short", 60 * NS, 4, (Pulse(5 * NS, -2.0, 40 * NS, 2.5),), phi_r=0.5)
     paths = export([short, FREE, paper[4]], "openpulse", tmp_path)
     programs = [openpulse.parse(path.read_text()) for path in paths]
@@ -54,7 +56,7 @@ def test_openpulse_parses_and_holds_the_samples(tmp_path, paper, intended):
     before, train, after = (
         np.array(
             [
-                complex(openpulse.dumps(value).replace(" ", "").replace("im", "j"))
+                complex(dumps(value).replace(" ", "").replace("im", "j"))
                 for value in line.init_expression.values
             ]
         )

@@ -35,7 +35,7 @@ def instruments(drives):
 def simulated(instruments, write_station):
     """A backend whose cluster is q1simulator's, so that every shot is executed."""
     instruments["cluster"] = {"type": "q1simulator.Cluster", "init": {"modules": {2: "QCM-RF", 4: "QRM-RF"}}}
-    path = write_station(instruments, controller={"retry_pause_s": 0, "retries": 1})
+    path = write_station(instruments, controller={"retries": 0})
     with StationBackend.from_file(path) as backend:
         yield backend
 
@@ -47,6 +47,7 @@ def render_export(paths):
     simulator.config("max_render_time", 10**7)
     sequencer = simulator.module2.sequencer0
     sequencer.connect_sequencer("out0_1")
+    sequencer.sync_en(True)
     for each in paths:
         dummy.module2.sequencer0.sequence(str(each))
         sequencer.sequence(str(each))
@@ -110,6 +111,21 @@ def test_the_qubit_gets_the_intended_drive(
         # The qubit is shown the drive from its first audible sample up to the readout tone.
         wanted = intended(sequence, 1e9)
         assert np.abs(np.pad(got / (200 * MHZ), (wanted.size - got.size, 0)) - wanted).max() < 1e-3
+        assert got.sum() * NS == pytest.approx(wanted.sum() * 200 * MHZ * NS, abs=0.02)
+
+
+def test_the_modulated_output_is_the_upper_sideband(simulated, paper, intended):
+    circuits = [tomography_circuit(sequence, BARE) for sequence in paper]
+    drive = simulated.station["cluster"].module2.sequencer0
+    simulated.run(circuits, shots=1, meas_level=1)
+    drive.connect_out0("IQ")
+    output = drive.get_output()
+    carrier = np.exp(2j * np.pi * 0.1 * (drive.rt_renderer.t_sync + np.arange(output["I"].data.size)))
+    envelope = (output["I"].data + 1j * output["Q"].data) / (3.3 * np.sqrt(0.5) * carrier)
+    windows = simulated.station["cluster"].module4.sequencer0.get_acquisition_windows()
+    for sequence, (times, *_) in zip(paper, windows, strict=True):
+        wanted, tone_starts = intended(sequence, 1e9), times[1] - 200
+        assert np.abs(envelope[tone_starts - wanted.size : tone_starts] - wanted).max() < 1e-3
 
 
 def test_every_shot_gets_its_own_bin_at_the_right_time(simulated, paper):
@@ -138,7 +154,7 @@ def test_shots_beyond_the_bins_are_taken_in_several_acquisitions(simulated):
 def test_a_sequencer_that_never_starts_times_out(simulated):
     simulated.station["controller"].timeout_s(0.05)
     simulated.station["cluster"].module2.sequencer5.sync_en(True)
-    with pytest.raises(InstrumentError, match=r"2 times in a row.*sync_en"):
+    with pytest.raises(InstrumentError, match="sync_en"):
         simulated.run(ONE, shots=1, meas_level=1)
     assert simulated.station["cluster"].module2.sequencer0.get_enabled_outputs() == ""
 

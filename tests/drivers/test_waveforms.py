@@ -77,6 +77,15 @@ def test_snapping_is_to_the_nearest_sample_and_final(cycle, place, width, rate):
     assert snap(played, drive) == played
 
 
+@given(st.floats(-0.25, 0.25))
+def test_compression_is_undone_up_to_the_limit(compression):
+    drive = replace(DRIVE, compression=compression)
+    wanted = np.linspace(0, drive.max_rabi, 50) * np.exp(0.3j)
+    sent = drive.amplitudes(wanted, "a ramp")
+    assert 1 - 1e-9 < np.abs(sent).max() <= 1
+    assert sent * (1 - compression * np.abs(sent) ** 2) * drive.full_scale_rabi == pytest.approx(wanted)
+
+
 def test_tomography_circuits_measure_the_train(evolve):
     ideal = PREPARED_VECTORS @ ideal_rotation(GENERIC).T
     assert np.abs(expectations(GENERIC, DRIVE, evolve) - ideal).max() < 1e-4

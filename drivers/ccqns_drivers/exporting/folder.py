@@ -33,7 +33,7 @@ class _Format(NamedTuple):
 
 def _q1asm_json(program: Program, comments: Sequence[str]) -> str:
     def build(compact: bool) -> str:
-        code = q1asm.Q1Program(comments, compact=compact)
+        code = q1asm.Q1Program([*comments, "Set sync_en of the sequencer."], compact=compact)
         code.play(program)
         return json.dumps(code.as_sequence(q1asm.MAX_INSTRUCTIONS_QCM))
 

@@ -8,14 +8,15 @@ import numpy as np
 from q1simulator import Cluster
 
 from ccqns_drivers.controller import InstrumentError
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.arrays import Complexes, Floats
 
 _FULL_SCALE_VOLTS = {"QCM": 2.5, "QRM": 0.5, "QCM-RF": 3.3, "QRM-RF": 3.3}
+_STEPS = 2**15
 _LONGEST_NS = 200_000_000
 
 
 def render(sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: str) -> list[Complexes]:
-    """Each sequencer's output from the synchronisation on, mixed back down, as a fraction of full scale.
+    """Each sequencer's envelope from the synchronisation on, as a fraction of full scale.
 
     Args:
         sequencers: Sequencers of a `qblox_instruments.Cluster`, whose settings and uploads are copied.
@@ -30,7 +31,7 @@ def render(sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: st
         simulator.start_sequencer()
         for twin in twins:
             _wait_for(twin)
-        return [_mixed_down(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
+        return [_envelope(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
     finally:
         simulator.stop_sequencer()
         simulator.close()
@@ -43,6 +44,7 @@ def _twin(sequencer: Any, simulator: Cluster) -> Any:
             value = sequencer.parameters[name].cache.get(get_if_invalid=False)
             if value is not None:
                 parameter.set(value)
+    twin.mod_en_awg(False)  # The qubit is simulated in the rotating frame.
     twin.arm_sequencer()
     return twin
 
@@ -54,9 +56,16 @@ def _wait_for(twin: Any) -> None:
         raise InstrumentError(f"q1simulator reports {', '.join(flag.name for flag in status.err_flags)}.")
 
 
-def _mixed_down(twin: Any, volts: float) -> Complexes:
+def _envelope(twin: Any, volts: float) -> Complexes:
     output = twin.get_output()
-    samples = (output["I"].data + 1j * output["Q"].data) / volts
-    times = (twin.rt_renderer.t_sync + np.arange(samples.size)) / 1e9
-    # The modulator scales by 1/√2, so that no phase can overflow.
-    return np.sqrt(2) * samples * np.exp(-2j * np.pi * twin.nco_freq.cache.get() * times)
+    in_phase, quadrature = (_unbiased(np.rint(output[path].data / volts * _STEPS)) for path in "IQ")
+    return (in_phase + 1j * quadrature) / _STEPS
+
+
+def _unbiased(steps: Floats) -> Floats:
+    """Undo the mean loss of q1simulator's integer arithmetic.
+
+    It cuts stored samples towards zero, and its gain takes one more step from positive ones. That is only
+    5e-5 of full scale, but over a train of 200 π pulses it adds up to half a radian.
+    """
+    return steps + (steps > 0) + np.sign(steps) / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.errors import InputError
 
@@ -19,7 +19,8 @@ class Drive:
 
     Attributes:
         dt: The sample period.
-        full_scale_rabi: The Rabi rate that a sample of magnitude 1 gives.
+        full_scale_rabi: The Rabi rate that a sample of magnitude 1 would give on a linear line.
+        compression: A sample of magnitude a gives 1 − compression·a² of its linear Rabi rate.
         max_amplitude: The largest magnitude that a sample may have.
         min_width: The narrowest pulse that the line passes.
         gate_width: The width of preparation and basis pulses. None takes the shortest that fits.
@@ -28,6 +29,7 @@ class Drive:
 
     dt: float
     full_scale_rabi: float
+    compression: float = 0.0
     max_amplitude: float = 1.0
     min_width: float = 0.0
     gate_width: float | None = None
@@ -42,7 +44,7 @@ class Drive:
 
     @property
     def max_rabi(self) -> float:
-        return self.full_scale_rabi * self.max_amplitude
+        return self.full_scale_rabi * self.max_amplitude * (1 - self.compression * self.max_amplitude**2)
 
     @property
     def limits(self) -> DriveLimits:
@@ -60,5 +62,16 @@ class Drive:
                 f"The drive must stay within {self.max_rabi / MHZ:.5g} MHz, "
                 f"but {what} needs {peak / MHZ:.5g} MHz."
             )
+        samples = rabi / self.full_scale_rabi
+        if self.compression:
+            samples *= self._boost(self.compression * np.abs(samples) ** 2)
         # A design that sits on the limit may pass it by a rounding error, which vendors' checks refuse.
-        return rabi / max(self.full_scale_rabi, peak * (1 + 1e-12))
+        return samples / max(1.0, np.abs(samples).max(initial=0.0) * (1 + 1e-12))
+
+    @staticmethod
+    def _boost(loss: Floats) -> Floats:
+        """The factor g with g·(1 − loss·g²) = 1, by Newton's method."""
+        factor = np.ones_like(loss)
+        for _ in range(8):
+            factor -= (factor - loss * factor**3 - 1) / (1 - 3 * loss * factor**2)
+        return factor
