@@ -57,7 +57,8 @@ def run(coin_backend):
 def datasets(folder):
     connection = connect(folder / "runs.db")
     return [
-        load_by_guid(guid, connection) for (guid,) in connection.execute("SELECT guid FROM runs").fetchall()
+        load_by_guid(guid, connection)
+        for (guid,) in connection.execute("SELECT guid FROM runs ORDER BY run_id").fetchall()
     ]
 
 
