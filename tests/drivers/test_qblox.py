@@ -111,7 +111,7 @@ def test_the_qubit_gets_the_intended_drive(
         # The qubit is shown the drive from its first audible sample up to the readout tone.
         wanted = intended(sequence, 1e9)
         assert np.abs(np.pad(got / (200 * MHZ), (wanted.size - got.size, 0)) - wanted).max() < 1e-3
-        assert got.sum() * NS == pytest.approx(wanted.sum() * 200 * MHZ * NS, abs=0.02)
+        assert got.sum() * NS == pytest.approx(wanted.sum() * 200 * MHZ * NS, abs=0.005)
 
 
 def test_the_modulated_output_is_the_upper_sideband(simulated, paper, intended):

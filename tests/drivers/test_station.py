@@ -9,7 +9,7 @@ from ccqns_lab import InputError
 def edited(tmp_path, drives):
     def write(old, new, encoding="utf-8"):
         text = virtual_station_file().read_text().replace("ccqns_sim.", "quiet.")
-        text = text.replace("{device: gaussian-line, seed: 0}", "{}")
+        text = text.replace("{device: gaussian-line, seed: 0, shots: 100000}", "{}")
         assert old in text
         path = tmp_path / "lab.yaml"
         path.write_text(text.replace(old, new), encoding=encoding)

@@ -9,7 +9,7 @@ from qiskit.quantum_info import Statevector
 
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import MHZ, Drive
-from ccqns_drivers.waveforms.program import Segment, regroup, unroll
+from ccqns_drivers.waveforms.program import Segment, quantise, regroup, unroll
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab import InputError, Pulse, PulseSequence
 from ccqns_lab.control.frame import ideal_rotation
@@ -47,6 +47,15 @@ def test_regrouping_changes_no_sample_and_no_time(shapes, minimum, granule):
     before, after = unroll(program), unroll(grouped)
     assert all(part.samples.size >= minimum and part.samples.size % granule == 0 for part in grouped)
     assert np.array_equal(after, np.pad(before, (lead, after.size - before.size - lead)))
+
+
+def test_a_flat_drive_keeps_its_area_on_a_coarse_converter():
+    levels = quantise(np.r_[np.zeros(5), np.full(1000, 0.123 - 1j), np.zeros(5)], 127) * 127
+    assert np.abs(levels - levels.round()).max() < 1e-9
+    assert abs(levels.sum() - (123 - 1000j) * 127) <= 0.5
+    assert not levels[:5].any()
+    assert not levels[-5:].any()
+    assert levels.imag.min() == -127
 
 
 def test_repetitions_stay_a_loop(paper):

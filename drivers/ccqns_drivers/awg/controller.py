@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, find_parameter
-from ccqns_drivers.waveforms.program import MAX_SAMPLES, Program, Segment, idle, regroup, require_room
+from ccqns_drivers.waveforms.program import (
+    MAX_SAMPLES,
+    Program,
+    Segment,
+    idle,
+    quantise,
+    regroup,
+    require_room,
+)
 from ccqns_lab.arrays import Complexes
 from ccqns_lab.errors import InputError
 
@@ -36,6 +44,7 @@ class AwgController(Controller):
         arm: A parameter that is set to the number of marker pulses to record, before the AWG starts.
 
     Attributes:
+        steps: The converter's levels from zero to full scale.
         min_samples: The shortest element.
         granule: Every element's length is a multiple of this.
         max_samples: The waveform memory of a channel.
@@ -43,6 +52,7 @@ class AwgController(Controller):
         max_repeats: The most times that one row can be played.
     """
 
+    steps = 2**15 - 1
     min_samples = 1
     granule = 1
     max_samples = MAX_SAMPLES
@@ -110,8 +120,9 @@ class AwgController(Controller):
         elements = []
         for (samples, repeats), (high, _) in zip(wait + drive, wait + marker, strict=True):
             carrier = np.exp(2j * np.pi * (np.arange(samples.size) * float(turns) % 1))
+            levels = quantise(samples * carrier, self.steps)
             elements += [
-                Element(samples * carrier, high != 0, min(self.max_repeats, repeats - played))
+                Element(levels, high != 0, min(self.max_repeats, repeats - played))
                 for played in range(0, repeats, self.max_repeats)
             ]
         return elements

@@ -19,6 +19,7 @@ class Tektronix5014Controller(AwgController):
         channels: The channels of I and of Q.
     """
 
+    steps = 2**13 - 1
     min_samples = 250
     max_samples = 16_200_000
     max_elements = 8000

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from ccqns_drivers.waveforms.program import Program, regroup, require_room
+from ccqns_drivers.waveforms.program import Program, quantise, regroup, require_room
 from ccqns_lab.arrays import Floats
 
 SAMPLE_RATE = 2.4e9
+_STEPS = 2**15 - 1
 _GRANULE = 16
 # The HDAWG takes 32 samples, but a pass of a loop must also outlast the loop's own instructions.
 _SHORTEST = 128
@@ -34,7 +35,7 @@ def write(program: Program, comments: Sequence[str]) -> str:
 
 
 def _wave(name: str, path: Floats) -> str:
-    path = path.round(7) + 0.0
+    path = quantise(path, _STEPS)
     parts = [path[start : start + _VECT_SIZE] for start in range(0, path.size, _VECT_SIZE)]
     if len(parts) == 1 or not path.any():
         return f"wave {name} = {_literal(path)};"

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ccqns_drivers.qblox.ramps import fit_ramps
-from ccqns_drivers.waveforms.program import Program, TooLarge, regroup, require_room
+from ccqns_drivers.qblox.ramps import STEPS, fit_ramps
+from ccqns_drivers.waveforms.program import Program, TooLarge, quantise, regroup, require_room
 from ccqns_lab.arrays import Complexes, Floats
 
 Built = TypeVar("Built")
@@ -125,8 +125,7 @@ class Q1Program:
         self.add("set_awg_offs", 0, 0)
 
     def _stored(self, path: Floats) -> int:
-        # Rounding far below the converter's step lets equal pulses share their memory.
-        data = np.round(path, 7) + 0.0
+        data = quantise(path, STEPS)
         return self._waveforms.setdefault(
             (data if data.any() else data[:MIN_WAIT]).tobytes(), len(self._waveforms)
         )

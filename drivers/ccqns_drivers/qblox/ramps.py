@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ccqns_drivers.waveforms.program import quantise
 from ccqns_lab.arrays import Complexes, Floats
 
-TOLERANCE = 5e-4
-"""The most that a piece may differ from the samples, as a fraction of full scale."""
+STEPS = 2**15
+"""Converter levels from zero to full scale."""
 
-_UNIT = 2**15
+_TOLERANCE = 5e-4
+
 # The three instructions of a piece take the processor 12 ns.
 _LENGTHS = (4096, 2048, 1024, 512, 256, 192, 128, 96, 64, 48, 32, 24, 20, 16)
 
@@ -36,11 +38,10 @@ def fit_ramps(samples: Complexes) -> Ramps | None:
         ramp = (np.arange(length) + 0.5) / length - 0.5
         means, slopes = pieces.mean(axis=1), pieces @ ramp / (ramp @ ramp)
         lines = means[:, None] + np.outer(slopes, ramp)
-        if np.abs(lines - pieces).max() <= TOLERANCE and np.abs(lines).max() < 1 - 2 / _UNIT:
-            # Rounding the running sum keeps the pulse's area.
-            return Ramps(ramp, np.diff(_operands(means.cumsum()), axis=0, prepend=0), _operands(slopes))
+        if np.abs(lines - pieces).max() <= _TOLERANCE and np.abs(lines).max() < 1 - 2 / STEPS:
+            return Ramps(ramp, _operands(quantise(means, STEPS)), _operands(slopes))
     return None
 
 
 def _operands(values: Complexes) -> NDArray[np.int64]:
-    return np.rint(np.stack([values.real, values.imag], axis=1) * _UNIT).astype(np.int64)
+    return np.rint(np.stack([values.real, values.imag], axis=1) * STEPS).astype(np.int64)

@@ -18,7 +18,7 @@ instruments:
       modules: {2: QCM-RF, 4: QRM-RF}
       qubit:
         factory: ccqns_sim.waveform_qubit
-        options: {device: gaussian-line, seed: 0}
+        options: {device: gaussian-line, seed: 0, shots: 100000}
         full_scale_rabi_mhz: 200
 
   controller:

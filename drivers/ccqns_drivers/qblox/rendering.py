@@ -8,10 +8,10 @@ import numpy as np
 from q1simulator import Cluster
 
 from ccqns_drivers.controller import InstrumentError
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_drivers.qblox.ramps import STEPS
+from ccqns_lab.arrays import Complexes
 
 _FULL_SCALE_VOLTS = {"QCM": 2.5, "QRM": 0.5, "QCM-RF": 3.3, "QRM-RF": 3.3}
-_STEPS = 2**15
 _LONGEST_NS = 200_000_000
 
 
@@ -58,14 +58,8 @@ def _wait_for(twin: Any) -> None:
 
 def _envelope(twin: Any, volts: float) -> Complexes:
     output = twin.get_output()
-    in_phase, quadrature = (_unbiased(np.rint(output[path].data / volts * _STEPS)) for path in "IQ")
-    return (in_phase + 1j * quadrature) / _STEPS
-
-
-def _unbiased(steps: Floats) -> Floats:
-    """Undo the mean loss of q1simulator's integer arithmetic.
-
-    It cuts stored samples towards zero, and its gain takes one more step from positive ones. That is only
-    5e-5 of full scale, but over a train of 200 π pulses it adds up to half a radian.
-    """
-    return steps + (steps > 0) + np.sign(steps) / 2
+    levels = np.rint([output[path].data / volts * STEPS for path in "IQ"])
+    # q1simulator rounds down after its gain of 32767/32768, which takes a level from each positive sample.
+    # Left in, that adds up to a third of a radian over a train of 200 π pulses.
+    in_phase, quadrature = (levels + (levels > 0)) / STEPS
+    return in_phase + 1j * quadrature

@@ -14,8 +14,9 @@ instruments:
     init:
       qubit:
         factory: ccqns_sim.waveform_qubit
-        # The device is a bundled name or the path of a device file.
-        options: {device: gaussian-line, seed: 0}
+        # The device is a bundled name or the path of a device file. It is simulated accurately
+        # enough for this many shots of a setting.
+        options: {device: gaussian-line, seed: 0, shots: 100000}
         full_scale_rabi_mhz: 250
         separation: 5
     parameters:

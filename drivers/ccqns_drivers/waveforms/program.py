@@ -1,12 +1,14 @@
 """A waveform as loops of samples, and its regrouping into the lengths that a sequencer takes."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.errors import InputError
+
+Inexact = TypeVar("Inexact", Floats, Complexes)
 
 MAX_SAMPLES = 64_000_000
 """The most samples that are ever held for one waveform. No supported instrument stores more."""
@@ -46,6 +48,16 @@ def length_of(program: Program) -> int:
 def unroll(program: Program) -> Complexes:
     require_room("samples of one waveform", length_of(program), MAX_SAMPLES)
     return np.concatenate([np.zeros(0, dtype=complex), *(np.tile(*segment) for segment in program)])
+
+
+def quantise(samples: Inexact, steps: int) -> Inexact:
+    """The samples on a converter's levels, 1/steps apart, with their running sum kept.
+
+    Rounding each by itself repeats one error all along a flat drive, and a train adds it up to a rotation.
+    """
+    # The first rounding gives the same levels to pulses that differ only in their last digits.
+    levels = np.diff(np.rint(np.cumsum(np.round(samples * steps, 4))), prepend=0)
+    return levels / steps + 0.0
 
 
 def regroup(program: Program, *, minimum: int, granule: int = 1) -> tuple[Program, int]:
