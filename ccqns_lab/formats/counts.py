@@ -9,7 +9,7 @@ from ccqns_lab.formats.atomic import write_atomically
 from ccqns_lab.formats.columns import Column, Layout
 from ccqns_lab.formats.numbers import plain
 from ccqns_lab.formats.table import Row, read_table
-from ccqns_lab.formats.text import Place, quoted
+from ccqns_lab.formats.text import Place, decode, quoted
 from ccqns_lab.formats.writing import Cell, csv_text
 from ccqns_lab.measurements import REFERENCE, Count, Expectation, Measurements
 
@@ -50,11 +50,13 @@ def write_measurements(path: str | Path, measurements: Measurements) -> None:
 
 
 def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
-    """Add rows to a table that we wrote, or start one. After a crash it holds all of them or none."""
-    path = Path(path)
-    earlier = path.read_bytes().rstrip(b"\r\n") if path.exists() else b""
-    start = earlier + b"\n" if earlier else csv_text([_COUNTS.titles]).encode()
-    write_atomically(path, start + csv_text(map(_cells, rows)).encode())
+    """Add rows to a table, or start one. After a crash it holds all of them or none."""
+    path, header = Path(path), csv_text([_COUNTS.titles]).encode()
+    earlier = path.read_bytes() if path.exists() else b""
+    if not (earlier.startswith(header) and earlier.endswith(b"\n")):
+        # A file that a spreadsheet has saved may have another encoding, separator or order of columns.
+        earlier = f"{decode(earlier, path).content}\n".lstrip().encode() + header
+    write_atomically(path, earlier + csv_text(map(_cells, rows)).encode())
 
 
 def _cells(row: Count | Expectation) -> list[Cell]:

@@ -115,3 +115,9 @@ def test_a_full_disk_leaves_the_earlier_counts_whole(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
     append_counts(path, batch)
     assert read_measurements(path).rows == batch * 2
+
+
+def test_counts_are_appended_to_a_file_that_a_spreadsheet_saved(saved):
+    path = saved("ones\tshots\tmeasure\tprepare\tsequence\r\n1\t10\tx\tx+\ta".encode("utf-16"))
+    append_counts(path, [Count("a", "y+", "y", 20, 2)])
+    assert read_measurements(path).rows == (Count("a", "x+", "x", 10, 1), Count("a", "y+", "y", 20, 2))

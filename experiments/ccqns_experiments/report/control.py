@@ -21,7 +21,7 @@ from ccqns_lab.formats.display.canvas import (
     frequency_unit,
     literal,
 )
-from ccqns_lab.formats.display.wording import amount
+from ccqns_lab.formats.display.wording import amount, scale_of
 
 MOST_CURVES = 24
 """More sequences than this are drawn as a map, one row each."""
@@ -84,14 +84,20 @@ def draw_filters(axes: Axes, sequences: Sequence[PulseSequence], top: float | No
 
 
 def draw_matrix(axes: Axes, matrix: CombMatrix) -> None:
-    largest = np.abs(matrix.values).max() or 1.0
-    _draw_map(axes, matrix.values / largest, (-0.5, len(matrix.points) - 0.5), "G / its largest element")
+    power, unit = scale_of(np.abs(matrix.values).max(), "s")
+    _draw_map(axes, matrix.values / 10.0**power, (-0.5, len(matrix.points) - 0.5), f"G ({unit})")
     _name_ticks(axes.yaxis, matrix.sequences)
     _name_ticks(axes.xaxis, matrix.points, most=12)
     if max(map(len, matrix.points)) > 3:
         axes.tick_params(axis="x", labelrotation=90)
     axes.set_xlabel("Comb point, in harmonics of the cycle")
     axes.set_title(f"{literal(matrix.label, 40)}: condition number {matrix.condition:.3g}", fontsize=10)
+
+
+def draw_leakage(axes: Axes, sequences: Sequence[PulseSequence], leakage: Floats) -> None:
+    axes.barh(range(len(sequences)), 100 * leakage, color=BLUE)
+    axes.set(xlabel="zz weight above the highest harmonic (%)", ylim=(len(sequences) - 0.4, -0.6))
+    _name_ticks(axes.yaxis, [each.name for each in sequences])
 
 
 def _filter_weight(sequence: PulseSequence, omega: Floats) -> Floats:

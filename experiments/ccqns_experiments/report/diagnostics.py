@@ -1,17 +1,17 @@
 """Plots that test a result: the loop's scores, and whatever an estimator offers."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ccqns_lab.analysis.result import Diagnostic, Iteration, Series
-from ccqns_lab.arrays import Floats
 from ccqns_lab.formats.display.canvas import GREY, INK, PALETTE, frequency_axis, legend_above, literal
 
 _MOST_LABELS = 12
-_GAP = 8.0
+_CROWD = 10
 
 
 def draw_scores(axes: Axes, iterations: Sequence[Iteration]) -> None:
@@ -54,7 +54,7 @@ def draw_diagnostic(axes: Axes, diagnostic: Diagnostic) -> None:
     handles: dict[str, Any] = {}
     for series in diagnostic.series:
         colour = colours.setdefault(series.label, PALETTE[len(colours) % len(PALETTE)])
-        handles.setdefault(series.label, _draw_series(axes, series, colour, log_x=diagnostic.log_x))
+        handles.setdefault(series.label, _draw_series(axes, series, colour))
     if diagnostic.log_x:
         axes.set_xscale("log")
     if diagnostic.log_y:
@@ -68,20 +68,31 @@ def draw_diagnostic(axes: Axes, diagnostic: Diagnostic) -> None:
         legend_above(axes, labelled[:_MOST_LABELS], columns=max(1, min(4, 52 // (widest + 5))))
 
 
-def _draw_series(axes: Axes, series: Series, colour: str, *, log_x: bool) -> Any:
+def _draw_series(axes: Axes, series: Series, colour: str) -> Any:
     style: dict[str, Any] = {"color": colour, "label": literal(series.label, 48)}
     if series.curve:
-        return axes.plot(*_broken_at_gaps(series, log_x=log_x), lw=1.2, zorder=3, **style)[0]
+        order = np.argsort(series.x, kind="stable")
+        return axes.plot(series.x[order], series.y[order], lw=1.2, zorder=3, **style)[0]
     errors = None if series.stderr is None else np.where(np.isfinite(series.stderr), series.stderr, np.nan)
-    style |= {"ms": 2.2, "lw": 0.5, "alpha": 0.6} if len(series.x) > 25 else {"ms": 4, "lw": 1}
+    style |= {"ms": 2.2, "lw": 0.5, "alpha": 0.6} if len(series.x) > 2 * _CROWD else {"ms": 4, "lw": 1}
     return axes.errorbar(series.x, series.y, errors, fmt="o", **style)
 
 
-def _broken_at_gaps(series: Series, *, log_x: bool) -> tuple[Floats, Floats]:
-    """A model's curve says nothing between two windows of points, so it is not drawn across."""
-    order = np.argsort(series.x, kind="stable")
-    x, y = series.x[order].astype(float), series.y[order].astype(float)
-    steps = np.diff(np.log(np.maximum(x, np.finfo(float).tiny)) if log_x else x)
-    beside = np.maximum(np.roll(steps, 1), np.roll(steps, -1))
-    gaps = np.flatnonzero((steps > _GAP * beside) & (beside > 0) & (steps > 0.2 * steps.sum())) + 1
-    return np.insert(x, gaps, np.nan), np.insert(y, gaps, np.nan)
+def windows(diagnostic: Diagnostic) -> list[Diagnostic]:
+    """The plot, cut in two if most of its axis is an empty gap between two crowds of points."""
+    x = np.unique(np.concatenate([np.zeros(0), *(series.x for series in diagnostic.series)]))
+    if diagnostic.log_x or x.size < 2 * _CROWD:
+        return [diagnostic]
+    last = int(np.diff(x).argmax())
+    if x[last + 1] - x[last] < np.ptp(x) / 2 or not _CROWD <= last + 1 <= x.size - _CROWD:
+        return [diagnostic]
+    sides = (lambda series: series.x <= x[last], lambda series: series.x > x[last])
+    return [
+        replace(diagnostic, series=tuple(_part(series, side(series)) for series in diagnostic.series))
+        for side in sides
+    ]
+
+
+def _part(series: Series, keep: np.ndarray) -> Series:
+    stderr = None if series.stderr is None else series.stderr[keep]
+    return replace(series, x=series.x[keep], y=series.y[keep], stderr=stderr)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ccqns_experiments.report import bispectrum, control
-from ccqns_experiments.report.diagnostics import draw_diagnostic, draw_residuals, draw_scores
+from ccqns_experiments.report.diagnostics import draw_diagnostic, draw_residuals, draw_scores, windows
 from ccqns_lab.analysis.result import CombMatrix, Result
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.conventions import axis_label
@@ -72,13 +72,14 @@ def result_plots(
 
 
 def design_figure(design: Design) -> Figure:
-    """A design's pulses, filters, G matrices and expected errors, on one sheet."""
+    """A design's pulses, filters, G matrices, leakage and expected errors, on one sheet."""
     reach = max((np.abs(each.omega).max() for each in design.expected), default=0.0)
     plots = list(_control_plots(design.sequences, design.matrices, 1.5 * reach))
     draws = [plot.draw for plot in plots]
+    draws.append(partial(control.draw_leakage, sequences=design.sequences, leakage=design.leakage))
     if design.expected:
         draws.append(partial(_draw_expected, design=design))
-    heights = [max(plot.height for plot in plots)] + [PANEL_INCHES[1]] * ((len(draws) - 1) // 2)
+    heights = [control.rows_height(len(design.sequences))] + [PANEL_INCHES[1]] * ((len(draws) - 1) // 2)
     figure = new_figure(2.1 * PANEL_INCHES[0], sum(heights), ConstrainedLayoutEngine())
     cells = figure.subfigures(len(heights), 2, height_ratios=heights, squeeze=False)
     for draw, cell in zip(draws, cells.flat, strict=False):
@@ -108,7 +109,11 @@ def _bispectrum_plots(result: Result) -> Iterator[Plot]:
 
 def _check_plots(result: Result) -> Iterator[Plot]:
     for each in result.diagnostics:
-        yield Plot(each.name, "checks", each.title, "", partial(draw_diagnostic, diagnostic=each))
+        parts = windows(each)
+        for number, part in enumerate(parts, 1):
+            suffix, caption = (f"_{number}", f"Window {number} of {len(parts)}.") if parts[1:] else ("", "")
+            draw = partial(draw_diagnostic, diagnostic=part)
+            yield Plot(each.name + suffix, "checks", each.title, caption, draw)
     if any(each.scores.size for each in result.iterations):
         caption = "How far each interval departs from causality. A flagged one is shaded."
         yield Plot("scores", "loop", "Scores", caption, partial(draw_scores, iterations=result.iterations))
