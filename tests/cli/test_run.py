@@ -63,6 +63,7 @@ def test_a_timeout_gives_one_message_and_the_run_resumes_without_its_flags(ccqns
     broken = ccqns(SMALL_RUN, "broken")
     assert (broken.code, broken.err.count("\n")) == (1, 1)
     assert "digitiser" in broken.err
+    assert "unfinished: it has 1" in ccqns("analyze broken --out so_far").err
     advice = broken.err.partition("ccqns ")[2]
     assert ccqns(advice).code == 0
     assert Path("broken/counts.csv").read_bytes() == Path("whole/counts.csv").read_bytes()
@@ -167,6 +168,11 @@ def test_a_protocol_file_sets_sequences_shots_and_limits(ccqns, summary):
         ),
         ('[[sequences]]\nkind = "papr"', "", "Did you mean 'paper'"),
         ('[sequences]\nkind = "paper"', "", "names no device"),
+        (
+            'sequences = {kind="family", family="ramsey", cycle_ns=900}',
+            "--device smooth.toml --method comb",
+            "comb",
+        ),
         ('[sequences]\nkind = "file"\npath = "gone.csv"', "--device smooth.toml", "gone.csv"),
         ('[[sequences]]\nkind = "paper"\n' * 2, "--device smooth.toml", "'s1' is used twice"),
         (

@@ -12,6 +12,7 @@ from ccqns_lab.analysis.naming import is_holdout
 from ccqns_lab.analysis.options import AnalysisOptions
 from ccqns_lab.analysis.pipeline import analyze
 from ccqns_lab.analysis.result import Request, Result
+from ccqns_lab.comb.layout import find_comb
 from ccqns_lab.continuous.holdout import holdout_sequences
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
@@ -47,7 +48,17 @@ def with_holdouts(requests: Sequence[Request], limits: DriveLimits | None) -> li
     return [*requests, *(Request(sequence, shots) for sequence in held)]
 
 
-def playable(requests: Sequence[Request], meter: Meter, passes: int) -> list[Request]:
+def opening_round(
+    requests: Sequence[Request], meter: Meter, options: AnalysisOptions, passes: int
+) -> list[Request]:
+    """The first requests as they will be played. Refuses, before any shot, what is sure to fail later."""
+    played = _playable(requests, meter, passes)
+    if options.method == "comb":
+        find_comb([request.sequence for request in played], ("x1", "xy"))
+    return played
+
+
+def _playable(requests: Sequence[Request], meter: Meter, passes: int) -> list[Request]:
     """The requests as the backend will play them. Raises InputError if it cannot."""
     require_measurable(requests, passes)
     return [replace(request, sequence=as_played(meter.backend, request.sequence)) for request in requests]
@@ -78,7 +89,7 @@ def run_loop(
             observer.analysed(number, result)
             if not result.requests or number >= options.budget:
                 return result
-            journal.add_round(playable(result.requests, meter, passes))
+            journal.add_round(_playable(result.requests, meter, passes))
         number += 1
 
 

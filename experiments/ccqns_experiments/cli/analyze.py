@@ -1,13 +1,15 @@
 """`ccqns analyze`."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ccqns_experiments.cli.display import progress, show_result, with_doubts
+from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
-from ccqns_experiments.storage.settings import FolderSettings, LimitsTable, OptionsTable
+from ccqns_experiments.storage.settings import FolderSettings, LimitsTable, OptionsTable, RunState
 from ccqns_lab.analysis.result import Result
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.errors import InputError
@@ -90,6 +92,9 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
     names = [sequence.name for sequence in sequences]
     measurements = sum((read_measurements(path, sequences=names) for path in paths), Measurements(()))
 
+    if inputs.settings.run:
+        _warn_if_unfinished(inputs.settings.run, measurements)
+
     from ccqns_lab.analysis.pipeline import analyze
     from ccqns_lab.design.tone import limits_of
 
@@ -105,6 +110,16 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
         files.COUNTS: Table(paths, lambda path: write_measurements(path, measurements)),
     }
     return _Analysed(result, [each for each in sequences if each.name in measurements], options, tables)
+
+
+def _warn_if_unfinished(run: RunState, measurements: Measurements) -> None:
+    planned = {name: shots for added in run.rounds for name, shots in added.items()}
+    taken = sum(min(measurements.grid(name).shots.max(), shots) for name, shots in planned.items())
+    if taken < sum(planned.values()):
+        share = math.floor(100 * taken / sum(planned.values()))
+        warn(
+            f"The run is unfinished: it has {share}% of its planned shots. `ccqns run --resume` goes on with it."
+        )
 
 
 def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:

@@ -61,7 +61,8 @@ def run_protocol(
         except BaseException as error:
             if holds_counts(folder):
                 again = shlex.join(["ccqns", "run", name, "--out", str(folder), "--resume"])
-                error.add_note(f"The counts so far are safe. To go on: {again}")
+                advice = "" if isinstance(error, InputError) else f" To go on: {again}"
+                error.add_note(f"The counts so far are safe in {folder}.{advice}")
             raise
     show_result(result, folder)
 

@@ -9,7 +9,7 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.loop import playable, run_loop, with_holdouts
+from ccqns_experiments.acquisition.loop import opening_round, run_loop, with_holdouts
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.framework.experiments import SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
@@ -71,7 +71,7 @@ def run_adaptive(
 
     if out is None:
         journal = Journal()
-        journal.add_round(playable(first_round(), meter, passes))
+        journal.add_round(opening_round(first_round(), meter, options, passes))
         run_loop(journal, meter, options, passes=passes)
     else:
         setup = _setup(experiment) | {"shots": shots, "seed": seed, "holdout": holdout}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ccqns_experiments.acquisition.loop import Observer, playable, run_loop
+from ccqns_experiments.acquisition.loop import Observer, opening_round, run_loop
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.storage.journal import StoredJournal
 from ccqns_experiments.storage.settings import RunState
@@ -19,12 +19,12 @@ def record_run(
     observer: Observer | None = None,
 ) -> tuple[StoredJournal, Result]:
     """Run the loop into a locked folder. `first_round` is only called if the state has no rounds yet."""
-    passes = state.setup["passes"]
-    first = [] if state.rounds else playable(first_round(), meter, passes)
+    passes, options = state.setup["passes"], state.analysis.options()
+    first = [] if state.rounds else opening_round(first_round(), meter, options, passes)
     with StoredJournal(folder, state, lambda: _snapshot(meter)) as journal:
         if first:
             journal.add_round(first)
-        return journal, run_loop(journal, meter, state.analysis.options(), passes=passes, observer=observer)
+        return journal, run_loop(journal, meter, options, passes=passes, observer=observer)
 
 
 def _snapshot(meter: Meter) -> dict[str, Any]:
