@@ -19,6 +19,9 @@ from ccqns_lab.cumulants.priors import broad_covariance
 THRESHOLD = 3.0
 """The score χ from which an interval is flagged."""
 
+# What counts as smooth: cumulants that decay at about this rate, in ω_h.
+_SMOOTH_RATE = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Slice:
@@ -40,8 +43,11 @@ class Slice:
     @property
     def scores(self) -> Floats:
         """χ of each interval: the smaller |Δ|/scale of its ends if Δ changes sign, and otherwise 0."""
-        eta = np.abs(self.residual) / self.scale
-        return np.minimum(eta[:-1], eta[1:]) * (self.residual[:-1] * self.residual[1:] < 0)
+        eta = self.residual / self.scale
+        if self.third == 0:
+            # Δ is odd here, so it changes sign across the origin and vanishes at it.
+            eta[len(eta) // 2] = -eta[len(eta) // 2 - 1]
+        return np.minimum(np.abs(eta[:-1]), np.abs(eta[1:])) * (eta[:-1] * eta[1:] < 0)
 
 
 def slices(grid: Grid, comb: CombEstimate, explained: Floats | float = 0.0) -> list[Slice]:
@@ -49,7 +55,7 @@ def slices(grid: Grid, comb: CombEstimate, explained: Floats | float = 0.0) -> l
     domain, own = grid.domains[1], slice(grid.domains[0].size, None)
     values, covariance = (comb.values - explained)[own], comb.covariance[own, own]
     basis = LagBasis.around(1.0, 16 + 4 * grid.harmonics)
-    smooth = broad_covariance(basis, 2.0, (grid.harmonics - 1) / 2)
+    smooth = broad_covariance(basis, _SMOOTH_RATE, (grid.harmonics - 1) / 3)
     found = []
     for third in range(grid.harmonics):
         members = np.flatnonzero(domain.lattice[:, 2] == third)[::-1]

@@ -10,8 +10,9 @@ from ccqns_lab.cumulants.departures import Departures
 from ccqns_lab.cumulants.fit import CumulantFit
 
 _DOUBTFUL = 1e-3
-# Past these shares of the second order, the orders that are left out are no longer small.
-_LARGE_THIRD, _LARGE_FOURTH = 0.35, 0.12
+# Past these, the orders that are left out are no longer small: their share of the third order, and the
+# fourth order's share of the second.
+_LARGE_TRUNCATION, _LARGE_FOURTH = 0.1, 0.12
 
 
 def projection_check(grid: Grid, comb: CombEstimate) -> Check:
@@ -57,9 +58,14 @@ def orders_check(departures: Departures, fit: CumulantFit) -> tuple[Check, Diagn
     plot = Diagnostic(
         "orders", "Sizes of successive orders", "Order", "Term in the logarithm (rms)", (series,), log_y=True
     )
-    if sizes[2] <= _LARGE_THIRD * sizes[1] and sizes[3] <= _LARGE_FOURTH * sizes[1]:
+    figures["truncation"] = fit.truncation
+    if sizes[3] > _LARGE_FOURTH * sizes[1]:
+        advice = "The fourth is too large to trust a series that stops at the third. Use fewer repetitions."
+    elif fit.truncation > _LARGE_TRUNCATION:
+        advice = (
+            f"The noise is so far from Gaussian that the fifth may shift the bispectrum by {fit.truncation:.0%}, "
+            "which the error bars allow for."
+        )
+    else:
         return Check("orders", "pass", f"{listed}, so the series can stop at the third.", figures), plot
-    message = (
-        f"{listed}. They fall too slowly to trust a series that stops at the third. Use fewer repetitions."
-    )
-    return Check("orders", "warn", message, figures), plot
+    return Check("orders", "warn", f"{listed}. {advice}", figures), plot

@@ -20,6 +20,7 @@ from ccqns_lab.design.tone import limits_of
 from ccqns_lab.errors import InputError
 
 _SEQUENCES_PER_POINT = 3
+_STRAY = 5.0
 _CHECK = "kramers_kronig_xzz"
 
 
@@ -129,6 +130,13 @@ class Resampler:
     def _check(self, flagged: dict[tuple[int, int], float], lines: list[Slice], *, settled: bool) -> Check:
         chi = max(float(line.scores.max()) for line in lines)
         figures = {"chi": chi, "threshold": THRESHOLD}
+        worst = max(float(np.abs(line.residual / line.scale).max()) for line in lines)
+        if not flagged and worst > _STRAY:
+            message = (
+                f"Im S̃_xzz departs by {worst:.0f}σ from what its real part implies, with no sign flip to "
+                "place the cause. Structure at the band's edge or beyond it can do that."
+            )
+            return Check(_CHECK, "warn", message, figures)
         if not flagged:
             return Check(
                 _CHECK, "pass", f"Im S̃_xzz follows from its real part along ω2: χ* is {chi:.2g}.", figures

@@ -45,8 +45,8 @@ def triad_weights(word: str, first: Complexes, second: Complexes, third: Complex
 
 
 def sequence_count(harmonics: int) -> int:
-    """How many sequences a design has: about six for each real unknown of S̃_xzz."""
-    return 6 * (principal_domain("xzz", harmonics).size - 1)
+    """How many sequences a design has: five or six for each real unknown of S̃_xzz."""
+    return 11 * principal_domain("xzz", harmonics).size // 2
 
 
 @dataclass(frozen=True)

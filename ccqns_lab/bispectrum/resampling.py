@@ -35,8 +35,9 @@ def probing_sequences(
     slots = Slots.within(like.cycle * stretch, (harmonics - 1) * stretch + 1, limits)
     edges, samples = np.linspace(0, 1, len(slots.starts) + 1), 2 * len(slots.starts)
     generator = np.random.default_rng(0)
-    tones = np.exp(2j * np.pi * stretch * np.outer(triad, edges))
-    angles = (0.8 * generator.normal(size=(_CANDIDATES, 6)).view(complex) @ tones).real
+    # A single tone is even in time and blind to the imaginary part, so overtones are added.
+    tones = np.exp(2j * np.pi * stretch * np.outer(np.append(triad, 2 * triad), edges))
+    angles = (generator.normal(size=(_CANDIDATES, 12)).view(complex) * np.repeat([0.7, 0.3], 3) @ tones).real
     angles *= np.minimum(slots.max_area / np.abs(np.diff(angles)).max(axis=1, keepdims=True), 1)
     phi = angles @ slots.angle_matrix(samples)
     waves = np.exp(2j * np.pi * stretch * np.outer(np.arange(samples) + 0.5, triad) / samples)

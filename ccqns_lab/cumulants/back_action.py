@@ -77,13 +77,13 @@ class BackAction:
             )
             return Check("back_action", "skipped", message)
         figures, size = {"loss": loss, "loss_stderr": stderr}, f"{loss:.1%} ± {stderr:.1%}"
-        if loss < max(_CLEAR * stderr, _NOTABLE):
+        if abs(loss) < max(_CLEAR * stderr, _NOTABLE):
             return Check(
                 "back_action", "pass", f"Trains of different lengths agree: the loss is {size}.", figures
             )
         message = (
-            f"Back-action biases the signal: the probe disturbs the bath, and the trains lose {size}. "
-            "The spectra beyond S̃⁽⁺⁾ are extrapolated to short trains. Fewer repetitions reduce the loss."
+            f"Back-action biases the signal: the probe disturbs the bath, and the trains' loss is {size}. "
+            "The spectra beyond S̃⁽⁺⁾ are extrapolated to short trains. Fewer repetitions reduce the bias."
         )
         return Check("back_action", "warn", message, figures)
 

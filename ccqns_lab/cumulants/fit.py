@@ -15,8 +15,9 @@ from ccqns_lab.cumulants.regression import Family, Posterior, Regression, Roots
 SIGNIFICANT = 3.0
 """The significance, in standard deviations, from which a signal is called."""
 
-# The next order of a non-Gaussian bath scales all signals alike by about this, so that no fit can see it.
-_TRUNCATION = 0.02
+# The next order of a non-Gaussian bath scales all signals alike, so no fit can see it. For squared Gaussian
+# noise it grows with the square of the third order over the second, by about this factor.
+_LEAST_TRUNCATION, _TRUNCATION_GROWTH = 0.02, 8.0
 _MOST_STEPS = 4
 # The share of a signal by which back-action may still move when the steps end.
 _SETTLED = 0.01
@@ -47,6 +48,7 @@ class CumulantFit:
         sigma: How strongly the data reject a vanishing cumulant, in standard deviations.
         nuisance: Corrections to the statics and the readout, as `Departures` takes them.
         signals: What the cumulant adds to each train's logarithm, shape (trains, 12).
+        truncation: The likely relative size of the orders that the fit leaves out.
         scale_stderr: The relative error that all values share. `posterior` holds it already.
     """
 
@@ -57,6 +59,7 @@ class CumulantFit:
     detuning_hz: Estimate
     signals: Floats
     back_action: BackAction
+    truncation: float
     scale_stderr: float
 
     @property
@@ -86,7 +89,8 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
     statics, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
     back_action = BackAction.fitted(directions, nuisance[statics:], spread[statics:], _weights(rows, signals))
     gain = 1 / (1 - back_action.loss.value)
-    scale_stderr = float(np.hypot(gain * back_action.loss.stderr, _TRUNCATION))
+    truncation = _truncation(signals, departures.decays)
+    scale_stderr = float(np.hypot(gain * back_action.loss.stderr, truncation))
     widened = np.column_stack([posterior.spread, scale_stderr * posterior.mean])
     return CumulantFit(
         replace(posterior, mean=gain * posterior.mean, spread=gain * widened, prior=gain * posterior.prior),
@@ -95,12 +99,18 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
         detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(spread, axis=1)),
         signals=signals,
         back_action=back_action,
+        truncation=truncation,
         scale_stderr=scale_stderr,
     )
 
 
 def _signals(kernels: Floats, posterior: Posterior) -> Floats:
     return np.einsum("bnek,bk->ne", kernels, posterior.mean.reshape(len(kernels), -1))
+
+
+def _truncation(signals: Floats, decays: Floats) -> float:
+    third = np.abs(signals[:, ~TRANSLATION]).max(axis=1)
+    return float(np.clip(_TRUNCATION_GROWTH * (third @ third) / (decays @ decays), _LEAST_TRUNCATION, 1))
 
 
 def _weights(rows: Rows, signals: Floats) -> Floats:

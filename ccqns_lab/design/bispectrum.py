@@ -11,14 +11,14 @@ from scipy import fft
 from scipy.optimize import minimize
 
 from ccqns_lab import caps
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.arrays import Floats
 from ccqns_lab.bispectrum.projections import CHANNELS, WORDS, Grid, sequence_count
 from ccqns_lab.blas import serial_algebra
-from ccqns_lab.control.filters import cycle_filter
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.comb import channel_rows
+from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage
 from ccqns_lab.design.bispectrum_families import Slots, Symmetry, symmetrise
 from ccqns_lab.design.bispectrum_objective import Objective
 from ccqns_lab.design.result import Design
@@ -57,12 +57,11 @@ def design_bispectrum(
     search = _Search(slots, harmonics)
     starts = [search.start(generator) for generator in np.random.default_rng(seed).spawn(_STARTS)]
     trials = ordered_map(partial(search.descend, steps=_TRIAL_STEPS), starts, client=client)
-    best = search.descend(min(trials, key=lambda trial: trial[0])[1], steps=_STEPS * 4 // max(harmonics, 4))[
-        1
-    ]
+    leading = min(trials, key=lambda trial: trial[0])[1]
+    # A step's cost grows as the cube of the harmonics.
+    _, best = search.descend(leading, steps=min(_STEPS, 4 * _STEPS // harmonics))
     sequences = tuple(
-        slots.sequence(f"b{index + 1}", angles, repetitions)
-        for index, angles in enumerate(search.angles(best))
+        slots.sequence(f"b{index}", each, repetitions) for index, each in enumerate(search.angles(best), 1)
     )
     return _describe(sequences, Grid(sequences[0].fundamental, harmonics), shots, slots.binding)
 
@@ -114,57 +113,53 @@ class _Search:
         return value, self._project(gradient).ravel()
 
 
-def _describe(sequences: tuple[PulseSequence, ...], grid: Grid, shots: int, binding: str | None) -> Design:
-    """The figures of the plain comb, for squared Gaussian noise whose correlations last a radian of ω_h."""
-    rate, duration = 2 * grid.fundamental, sequences[0].duration
-    variance = np.sqrt(_NOMINAL_DECAY * rate / (8 * duration))
-    size = 32 * variance**3 / (2 * rate)
-    basis = LagBasis(rate, np.array([rate]))
-    nominal = size * grid.readout(basis.spectrum, basis.spectrum)[:, 0]
+class _Nominal:
+    """Squared Gaussian noise β² − v, where β has the rate ω_h and free evolution decays by a set amount."""
 
-    matrix = grid.matrix(sequences)
-    solver = np.linalg.pinv(matrix)
+    def __init__(self, like: PulseSequence) -> None:
+        rate = 2 * like.fundamental
+        variance = np.sqrt(_NOMINAL_DECAY * rate / (8 * like.duration))
+        self._size, self._basis = 16 * variance**3 / rate, LagBasis(rate, np.array([rate]))
+
+    def unknowns(self, grid: Grid) -> Floats:
+        return self._size * grid.readout(self._basis.spectrum, self._basis.spectrum)[:, 0]
+
+    def signals(self, sequences: Sequence[PulseSequence], amplitude_error: float = 0.0) -> Floats:
+        """Both channels of each train, shape (2, trains)."""
+        trains = [Train.of(each, amplitude_error=amplitude_error) for each in sequences]
+        kernels = np.stack([self._basis.kernels(each, ["++"])[0] for each in trains])
+        return self._size * channel_rows(kernels, CHANNELS).reshape(len(CHANNELS), -1)
+
+
+def _describe(sequences: tuple[PulseSequence, ...], grid: Grid, shots: int, binding: str | None) -> Design:
+    """The figures of the plain comb, on the nominal noise."""
+    noise, matrix = _Nominal(sequences[0]), grid.matrix(sequences)
+    solver, nominal = np.linalg.pinv(matrix), noise.unknowns(grid)
     stderr = np.linalg.norm(solver, axis=1) * np.exp(_NOMINAL_DECAY) / np.sqrt(2 * shots)
-    shift = size * solver @ (_signals(sequences, basis, 0.01) - _signals(sequences, basis, 0.0))
-    matrices, leakage = (
-        grid.labelled(matrix, sequences),
-        np.array([_leakage(each, grid) for each in sequences]),
-    )
-    figures = {
-        "peak_rabi_mhz": max(each.peak_rabi() for each in sequences) / 2e6 / np.pi,
-        "leakage": leakage.max(),
-    }
-    for word, each, *parts in zip(WORDS, matrices, *map(grid.split, (nominal, stderr, shift)), strict=True):
-        whole, noise, moved = map(np.linalg.norm, parts)
-        figures |= {
-            f"condition_{word}": each.condition,
-            f"shot_error_s_{word}": noise / whole,
-            f"amplitude_error_s_{word}": moved / whole,
-        }
+    plain, skewed = (solver @ noise.signals(sequences, error).ravel() for error in (0.0, AMPLITUDE_ERROR))
+    matrices = grid.labelled(matrix, sequences)
+    leaks = np.array([leakage(each, grid.harmonics) for each in sequences])
+    figures = {f"condition_{word}": each.condition for word, each in zip(WORDS, matrices, strict=True)}
+    figures["mean_leakage"] = float(leaks.mean())
+    figures["peak_rabi_mhz"] = max(each.peak_rabi() for each in sequences) / 2e6 / np.pi
+    for kind, error in {
+        "shot_error": stderr,
+        "comb_bias": plain - nominal,
+        "amplitude_error": skewed - plain,
+    }.items():
+        for word, part, whole in zip(WORDS, grid.split(error), grid.split(nominal), strict=True):
+            figures[f"{kind}_s_{word}"] = float(np.linalg.norm(part) / np.linalg.norm(whole))
     cause = f"The limit {binding} binds." if binding else "Another seed may do better."
     return Design(
         target="bispectrum",
         sequences=sequences,
-        figures={name: float(value) for name, value in figures.items()},
+        figures=figures,
         matrices=matrices,
-        leakage=leakage,
+        leakage=leaks,
         expected=grid.spectra("comb", nominal, stderr),
         warnings=tuple(
-            f"The condition number of {each.label} is {each.condition:.3g}, above {_CONDITION_GOAL:g}. {cause}"
+            f"{each.label} has the condition number {each.condition:.3g}, above {_CONDITION_GOAL:g}. {cause}"
             for each in matrices
             if each.condition > _CONDITION_GOAL
         ),
     )
-
-
-def _signals(sequences: Sequence[PulseSequence], basis: LagBasis, amplitude_error: float) -> Floats:
-    trains = [Train.of(each, amplitude_error=amplitude_error) for each in sequences]
-    return channel_rows(np.stack([basis.kernels(each, ["++"])[0] for each in trains]), CHANNELS)[:, 0]
-
-
-def _leakage(sequence: PulseSequence, grid: Grid) -> float:
-    inside: Complexes = cycle_filter(
-        sequence, grid.fundamental * np.arange(1 - grid.harmonics, grid.harmonics)
-    )[2]
-    train = Train.of(sequence)
-    return float(1 - np.linalg.norm(inside / sequence.cycle) ** 2 * sequence.duration / train.moment[2, 2])

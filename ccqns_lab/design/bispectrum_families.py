@@ -10,7 +10,7 @@ import numpy as np
 from ccqns_lab.arrays import Floats
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.design.tone import narrowest_samples
+from ccqns_lab.design.bounds import broken_limit, in_mhz, narrowest_samples
 from ccqns_lab.errors import InputError
 
 Symmetry = Literal["mirrored", "anti-mirrored"]
@@ -49,9 +49,9 @@ class Slots:
     binding: str | None
 
     @classmethod
-    def within(cls, cycle: float, harmonics: float, limits: DriveLimits) -> Slots:
+    def within(cls, cycle: float, harmonics: int, limits: DriveLimits) -> Slots:
         """Slots that reach well past harmonic `harmonics` − 1, as far as the limits allow."""
-        samples, wanted = int(cycle / limits.grid + 1e-6), 2 * int(_PULSES_PER_HARMONIC * harmonics / 2)
+        samples, wanted = int(cycle / limits.grid + 1e-6), _PULSES_PER_HARMONIC * harmonics
         narrowest, rabi = narrowest_samples(limits), limits.max_rabi or np.inf
         # Pulses that overlap by half can be twice as wide, and need half the peak drive.
         overlap = 2 if samples // narrowest < wanted or rabi < 2 * np.pi * wanted / cycle else 1
@@ -61,16 +61,16 @@ class Slots:
         }
         binding: str | None = min(room, key=room.__getitem__)
         steps = (min(wanted, *room.values()) + overlap - 1) // 2
-        count, fewest = 2 * steps - overlap + 1, int(_FEWEST_PER_HARMONIC * harmonics)
+        count, fewest = 2 * steps - overlap + 1, _FEWEST_PER_HARMONIC * harmonics
         if count < fewest:
             raise InputError(
-                f"The bispectrum up to harmonic {harmonics - 1:g} needs {fewest} pulses in a cycle of "
+                f"The bispectrum up to harmonic {harmonics - 1} needs {fewest} pulses in a cycle of "
                 f"{cycle * 1e9:g} ns, but the limit {binding} leaves room for {max(count, 0)}."
             )
         if rabi < (top := 2 * np.pi * (harmonics - 1) / cycle):
             raise InputError(
-                f"The bispectrum up to harmonic {harmonics - 1:g} needs a Rabi rate above "
-                f"{top / 2e6 / np.pi:.4g} MHz, but the limit max_rabi is {rabi / 2e6 / np.pi:.4g} MHz."
+                f"The bispectrum up to harmonic {harmonics - 1} needs a Rabi rate above "
+                f"{in_mhz(top)}, but the limit max_rabi is {in_mhz(rabi)}."
             )
         half = np.floor(np.linspace(0, samples // 2, steps + 1) + 1e-6)
         edges = np.append(half, 2 * half[-1] - half[-2::-1]) * limits.grid
@@ -81,7 +81,7 @@ class Slots:
         return cls(cycle, edges[:-overlap], widths, max_area, limits, binding)
 
     def angle_matrix(self, samples: int) -> Floats:
-        """Takes the angles at the pulses' edges to φ at the centres of even bins, shape (pulses + 1, samples)."""
+        """Takes the angles at the pulses' edges to φ at the centres of even bins. Shape (edges, samples)."""
         times = (np.arange(samples) + 0.5) * self.cycle / samples
         steps = [
             PulseSequence("slot", self.cycle, 1, (Pulse(start, 1.0, width),)).drive_area(times).imag
@@ -99,7 +99,7 @@ class Slots:
             played = even + share * (areas - even)
             if np.abs(played).max() <= self.max_area:
                 train = replace(bare, pulses=tuple(map(Pulse, self.starts, played, self.widths)))
-                if self.limits.max_rabi is None or train.peak_rabi() <= self.limits.max_rabi:
+                if not broken_limit(train, self.limits):
                     return train
         raise InputError(
             f"The limit {self.binding} must leave room for a full turn in one cycle, but does not."
