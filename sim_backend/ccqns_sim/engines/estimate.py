@@ -48,7 +48,8 @@ class Tally:
     def add(self, maps: Floats) -> None:
         if not self.count:
             self.origin = maps[0].ravel()
-        offsets = maps.reshape(-1, 16) - self.origin
+        # The order of sums follows the memory layout, which differs once an array has come from a worker.
+        offsets = np.ascontiguousarray(maps).reshape(-1, 16) - self.origin
         self.count += len(maps)
         self.total += offsets.sum(axis=0)
         self.products += offsets.T @ offsets
