@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -41,12 +42,9 @@ _PULSE_COLUMNS = ("start", "area", "width")
 def read_sequences(path: str | Path) -> list[PulseSequence]:
     """The sequences of a table, in order of first appearance."""
     groups: dict[str, list[Row]] = {}
-    for row in read_table(path, _LAYOUT, headless=_request_titles):
+    for row in read_table(path, _LAYOUT, headless=_request_titles, admit=partial(_count, Counter())):
         with row.place.blamed():
-            group = groups.setdefault(row.name("sequence"), [])
-            group.append(row)
-            caps.require_at_most("The number of pulses in a cycle", len(group), caps.PULSES_PER_CYCLE)
-            caps.require_at_most("The number of sequences", len(groups), caps.SEQUENCES)
+            groups.setdefault(row.name("sequence"), []).append(row)
     sequences = [_sequence(name, rows) for name, rows in groups.items()]
     for earlier, later in pairwise(sequences):
         with groups[later.name][0].place.blamed():
@@ -85,6 +83,14 @@ def _rows(sequence: PulseSequence) -> Iterator[list[Cell]]:
         yield [*train, pulse.start * 1e9, pulse.area / math.pi, pulse.width * 1e9, pulse.phase / math.pi]
     if not sequence.pulses:
         yield [*train, None, None, None, None]
+
+
+def _count(pulses: Counter[str], row: Row) -> None:
+    name = row.text("sequence")
+    pulses[name] += 1
+    with row.place.blamed():
+        caps.require_at_most("The number of pulses in a cycle", pulses[name], caps.PULSES_PER_CYCLE)
+        caps.require_at_most("The number of sequences", len(pulses), caps.SEQUENCES)
 
 
 def _request_titles(line: str) -> Sequence[str] | None:

@@ -117,10 +117,21 @@ class Row(NamedTuple):
         return value
 
 
-def read_table(path: str | Path, *layouts: Layout, headless: Headless | None = None) -> list[Row]:
-    """The data rows of a table in the first of these layouts that its header fits. There is at least one."""
+def read_table(
+    path: str | Path,
+    *layouts: Layout,
+    headless: Headless | None = None,
+    admit: Callable[[Row], None] = lambda row: None,
+) -> list[Row]:
+    """The data rows of a table in the first of these layouts that its header fits. There is at least one.
+
+    `admit` sees each row as it is found, so that it can refuse an oversized table early.
+    """
     grid, header = find_header(path, layouts)
-    rows = list(_rows(grid, header, headless))
+    rows = []
+    for row in _rows(grid, header, headless):
+        admit(row)
+        rows.append(row)
     if rows and _is_total(rows):
         rows[-1].place.warn("The last row is taken for a row of totals, and is not read.")
         rows.pop().block.cells.pop()
