@@ -117,9 +117,7 @@ def _warn_if_unfinished(run: RunState, measurements: Measurements) -> None:
     taken = sum(min(measurements.grid(name).shots.max(), shots) for name, shots in planned.items())
     if taken < sum(planned.values()):
         share = math.floor(100 * taken / sum(planned.values()))
-        warn(
-            f"The run is unfinished: it has {share}% of its planned shots. `ccqns run --resume` goes on with it."
-        )
+        warn(f"The run is unfinished: it has {share}% of its planned shots. --resume goes on with it.")
 
 
 def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:
