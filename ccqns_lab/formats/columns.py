@@ -27,9 +27,12 @@ def squashed(text: str) -> str:
 
 @dataclass(frozen=True)
 class Column:
+    """`kin` are the starts of other titles that labs give it, which are pointed out but not read."""
+
     name: str
     kind: Literal["name", "word", "whole", "real", "time", "angle"]
     required: bool = True
+    kin: tuple[str, ...] = ()
 
     @property
     def numeric(self) -> bool:
@@ -43,6 +46,9 @@ class Column:
     def title(self) -> str:
         """The name that we write in a header."""
         return "_".join([self.name, *self.units][:2])
+
+
+STDERR = Column("stderr", "real", required=False, kin=("err", "sigma", "std", "standard", "uncert"))
 
 
 class Slot(NamedTuple):
@@ -91,7 +97,7 @@ class Layout:
     def lookalike(self, header: Sequence[str], column: Column, *, cutoff: float) -> str | None:
         """The unknown title that may be a misspelling of this column's."""
         unknown = {squashed(title): title for title in header if squashed(title) not in self._spellings}
-        prefixed = [key for key in unknown if key.startswith(squashed(column.name))]
+        prefixed = [key for key in unknown if key.startswith((squashed(column.name), *column.kin))]
         nearest = get_close_matches(squashed(column.title), unknown, n=1, cutoff=cutoff) or prefixed
         return unknown[nearest[0]] if nearest else None
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ccqns_lab.errors import InputError, suggest
 from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.columns import Column, Layout
+from ccqns_lab.formats.columns import STDERR, Column, Layout
 from ccqns_lab.formats.numbers import plain
 from ccqns_lab.formats.table import Row, read_table
 from ccqns_lab.formats.text import Place, decode, quoted
@@ -15,9 +15,7 @@ from ccqns_lab.measurements import REFERENCE, Count, Expectation, Measurements
 
 _SETTING = (Column("sequence", "name"), Column("prepare", "word"), Column("measure", "word"))
 _COUNTS = Layout("counts", (*_SETTING, Column("shots", "whole"), Column("ones", "whole")))
-_EXPECTATIONS = Layout(
-    "expectations", (*_SETTING, Column("expectation", "real"), Column("stderr", "real", required=False))
-)
+_EXPECTATIONS = Layout("expectations", (*_SETTING, Column("expectation", "real"), STDERR))
 _SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
 
 

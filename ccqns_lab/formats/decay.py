@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.columns import Column, Layout, squashed
+from ccqns_lab.formats.columns import STDERR, Column, Layout, squashed
 from ccqns_lab.formats.table import Row, read_table
 from ccqns_lab.formats.writing import csv_text
 from ccqns_lab.measurements import DECAY_FAMILIES, DecayPoint
@@ -15,8 +15,8 @@ _LAYOUT = Layout(
         Column("pulses", "whole"),
         Column("total", "time"),
         Column("coherence", "real"),
-        Column("stderr", "real", required=False),
-        Column("pulse_width", "time", required=False),
+        STDERR,
+        Column("pulse_width", "time", required=False, kin=("width",)),
         Column("family", "word", required=False),
     ),
 )

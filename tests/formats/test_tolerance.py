@@ -164,6 +164,7 @@ def test_a_name_in_a_code_page_is_read_and_the_guess_is_stated(saved, name, enco
         (read_decay, DECAY.replace("3300", "3.3e-6"), "line 2: total_ns is 3.3e-6.*in seconds.*total_s"),
         (read_decay, DECAY.replace("_ns", "_s"), "line 2: total_s is 3300.*in nanoseconds.*total_ns"),
         (read_decay, DECAY.replace("stderr", "stdrr"), "line 1: .*'stdrr' is not read.*'stderr'"),
+        (read_decay, DECAY.replace("stderr", "Error"), "line 1: .*'Error' is not read.*'stderr'"),
         (read_decay, DECAY.replace("0.05", "0"), "line 2: A stderr of 0"),
         (read_measurements, COUNTS + "Total,,,20000,6306", "line 4: .*totals"),
         (read_sequences, SEQUENCES.replace("1,60", "1,6e-8"), "line 2: width_ns is 6e-8"),
