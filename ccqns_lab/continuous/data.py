@@ -61,7 +61,7 @@ class TomographyData:
         self.shots = np.stack([grid.shots.ravel() for grid in grids])
         self.variance = np.where(self.measured, np.stack([grid.variance.ravel() for grid in grids]), 1.0)
         self.owner = np.nonzero(self.measured)[0]
-        self._whiten(self.variance + _MODEL_ERROR**2, None)
+        self._whiten(self.variance + _MODEL_ERROR**2, np.zeros((len(sequences), 18, 0)))
 
         trains = [Train.of(each) for each in sequences]
         self.cells = cells or cells_for(trains)
@@ -135,10 +135,10 @@ class TomographyData:
         shots = np.maximum(self.shots, 1)
         binomial = np.maximum(1 - predicted**2, np.minimum(4 / shots, 1)) / shots
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
-        variance[:-1] += self.response.truncation_error(slopes) ** 2
-        free = [] if self.assumptions.classical else [beyond_gaussian(self.response, spectrum)]
+        free = [self.response.truncation()]
+        free += [] if self.assumptions.classical else [beyond_gaussian(self.response, spectrum)]
         free += [] if self.assumptions.linear_drive else [over_rotation(self.response)]
-        self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1) if free else None)
+        self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
 
     def _turn_to_data(self, spectrum: Floats, nuisance: Floats) -> None:
         """Give each train the over-rotation that suits it best, so that what is left free is small."""
@@ -151,11 +151,11 @@ class TomographyData:
                 -1, 3, 4
             )
 
-    def _whiten(self, variance: Floats, extra: Floats | None) -> None:
-        """Set the matrices that turn each train's rows into independent ones of unit variance."""
-        if extra is None:
-            self._whitening = np.eye(18) * (self.measured / np.sqrt(variance))[:, None]
-            return
+    def _whiten(self, variance: Floats, extra: Floats) -> None:
+        """Set the matrices that turn each train's rows into independent ones of unit variance.
+
+        Each column of `extra` is an error that the rows of a train share.
+        """
         covariance = np.eye(18) * variance[:, None]
         extra = extra * self.measured[:-1, :, None]
         covariance[:-1] += extra @ extra.transpose(0, 2, 1)

@@ -152,7 +152,7 @@ class _Trial:
         )
         self.data = TomographyData(tones, Measurements(rows), measured.assumptions, measured.cells)
         self.nuisance = search.fit.values[: search.fit.form.nuisances]
-        self.data.refresh(search.fit.spectrum, self.nuisance)
+        self.data.response.update_fourth_order(search.fit.spectrum)
 
     def shortfall(self, covariance: Floats) -> float:
         return _shortfall(covariance, self.line, self.precision)

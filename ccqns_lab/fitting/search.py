@@ -20,7 +20,7 @@ _CLEAR_EVIDENCE = 8.0
 _LORENTZIAN_EVIDENCE, _SHAPE_SHOWS = 3.0, 20.0
 _BOX_CELLS = (4, 12, 36, 108)
 _LEAST_OCCAM_COST = 1.5
-_TRIALS = 3
+_TRIALS, _MOST_REFRESHES = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,12 @@ def search(data: Data) -> Search:
     for index, shape in enumerate(fit.form.shapes):
         if support[index] > _SHAPE_SHOWS and (shape == "lorentzian" or index < len(support) - 1):
             fit = _best_shape(solver, fit, index)
-    return Search(solver, solver.refreshed(fit), support)
+    # What the data hold fixed depends on the fit in turn, so the two are brought to agree.
+    for _ in range(_MOST_REFRESHES):
+        before, fit = fit, solver.refreshed(fit)
+        if (fit.values - before.values) @ fit.curvature @ (fit.values - before.values) < 0.5:
+            break
+    return Search(solver, fit, support)
 
 
 def _grow(solver: Solver, fit: Fit, least_gain: float, most_lines: int) -> Fit:

@@ -18,6 +18,7 @@ STATICS = ("detuning", "relaxation", "amplitude_error")
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
+_TRUNCATION_ACROSS = 0.3
 
 
 def cells_for(trains: Sequence[Train], *, resolution: float = np.inf, top: float = 0.0) -> Cells:
@@ -57,7 +58,7 @@ class Response:
         second = np.linalg.norm((self.kernel @ spectrum).reshape(-1, 9), axis=1)
         fourth = np.stack([term(spectrum) for term in self._fourth_orders])
         excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
-        self.fourth = fourth / (1 + excess)[:, None, None]
+        self.fourth = fourth / np.hypot(1, excess)[:, None, None]
 
     @cached_property
     def _fourth_orders(self) -> list[FourthOrder]:
@@ -89,9 +90,19 @@ class Response:
         """Derivatives by `STATICS`, shape (n, rows, 3), from those by the generator."""
         return np.einsum("nrij,nsij->nrs", slopes, self.static_generators[:, :, :3])
 
+    def truncation(self) -> Floats:
+        """What orders past the fourth may add, as independent generators of unit variance: (n, 12, 10).
+
+        Against exact dynamics they grow as |𝒢₄|^(3/2), mostly along 𝒢₄ itself.
+        """
+        size = np.abs(self.fourth).max(axis=(1, 2))[:, None, None]
+        along = np.pad(self.fourth, ((0, 0), (0, 0), (0, 1))).reshape(-1, 12, 1) * np.sqrt(size)
+        across = np.delete(np.eye(12), [3, 7, 11], axis=1) * (_TRUNCATION_ACROSS * size**1.5)
+        return np.concatenate([along, across], axis=-1)
+
     def truncation_error(self, slopes: Floats) -> Floats:
-        """A bound on what orders past the fourth add to each row, shape (n, rows)."""
-        return 0.3 * np.abs(np.einsum("nrij,nij->nr", slopes[..., :3], self.fourth))
+        """The same as a standard error of each row, shape (n, rows)."""
+        return np.linalg.norm(slopes.reshape(*slopes.shape[:2], 12) @ self.truncation(), axis=-1)
 
 
 def by_spectrum(slopes: Floats, overlaps: Floats) -> Floats:
