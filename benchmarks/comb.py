@@ -70,8 +70,8 @@ def line_row(position: float, shots: int, seeds: int) -> str:
     found = (sizes < [0.05, 0.25, 0.12]).all(axis=1).sum()
     worst = sizes.max(axis=0, initial=0)
     return (
-        f"| {position} | {flagged}/{seeds} | {found}/{seeds} | {worst[0]:.3f} | {worst[1]:.0%} | {worst[2]:.0%} "
-        f"| {min(extras)}–{max(extras)} |"
+        f"| {position} | {flagged}/{seeds} | {found}/{seeds} | {worst[0]:.3f} | {worst[1]:.0%} "
+        f"| {worst[2]:.0%} | {min(extras)}–{max(extras)} |"
     )
 
 
@@ -103,9 +103,7 @@ def main() -> None:
     parser.add_argument("--positions", type=float, nargs="*", default=[3.5, 1.5, 5.5, 4.3])
     given = parser.parse_args()
     warnings.simplefilter("ignore", DoubtfulResult)
-    print(
-        "| Line at (ω_h) | Flagged first | Found | Worst centre (ω_h) | Worst width | Worst weight | Extra sequences |"
-    )
+    print("| Line at (ω_h) | Flagged first | Found | Centre (ω_h) | Width | Weight | Extra sequences |")
     for position in given.positions:
         print(line_row(position, given.shots, given.seeds), flush=True)
     print("\n| False flags at shots | 10² | 10³ | 10⁴ | 10⁵ | 10⁷ | 10¹⁰ |")

@@ -20,6 +20,7 @@ _MODULES = {
     "analyze_decay": "decay.estimate",
     "control_functions": "control.frame",
     "cycle_filter": "control.filters",
+    "design_sequences": "design.request",
     "fit_decay_model": "named.fit",
     "fit_model": "named.fit",
     "named_model": "named.models",
@@ -28,6 +29,7 @@ _MODULES = {
     "read_measurements": "formats.counts",
     "read_model": "formats.results",
     "read_sequences": "formats.sequences",
+    "standard_sequence": "design.families",
     "train_filter": "control.filters",
     "write_sequences": "formats.sequences",
 }

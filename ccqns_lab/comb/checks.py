@@ -13,9 +13,12 @@ from ccqns_lab.comb.table import READ, Samples
 
 # Multiples of the threshold. Many points are read, so one alone must pass it by more than a flip's pair.
 _WARN, _FAIL = 4 / 3, 2.5
+# A check that would let this share of the spectrum's rms pass everywhere has tested nothing.
+_BLUNT = 0.5
+_TOO_NOISY = "The error bars are nearly as large as the spectrum, so agreement would prove nothing."
 
 
-def kramers_kronig_check(scores: Scores) -> Check:
+def kramers_kronig_check(scores: Scores, rms: float) -> Check:
     name, threshold = "kramers_kronig", scores.trigger.threshold
     if scores.residual.size == 0:
         return Check(name, "skipped", "These sequences do not measure Im S⁺, so causality was not tested.")
@@ -28,6 +31,8 @@ def kramers_kronig_check(scores: Scores) -> Check:
         )
         return Check(name, "fail", message, figures | {"low_hz": low, "high_hz": high})
     verdict = _verdict(scores.eta.max() / threshold)
+    if verdict == "pass" and scores.scale.min() * threshold > _BLUNT * rms:
+        return Check(name, "skipped", _TOO_NOISY, figures)
     if verdict == "pass":
         return Check(name, verdict, "Im S⁺ agrees with the Kramers–Kronig transform of Re S⁺.", figures)
     worst = scores.comb.imaginary[scores.eta.argmax()] / scores.comb.cycle
@@ -43,7 +48,7 @@ def cross_channel_check(comb: Comb, fit: SmoothFit, rms: float) -> Check:
     name, table, comb = "cross_channel", fit.table, replace(comb, resamples=())
     real = invert_real(comb, table)
     imaginary = invert_imaginary(comb, table, real)
-    excess = {}
+    excess, finest = {}, np.inf
     for channel in READ:
         if channel in comb.channels or not table.known[table.rows(channel, comb.base)].all():
             continue
@@ -55,11 +60,14 @@ def cross_channel_check(comb: Comb, fit: SmoothFit, rms: float) -> Check:
         gap = Samples(main.positions, (other.operator - main.operator) @ fit.unexplained)
         scale = DETERMINISTIC.scale(gap.stderr(replace(table, covariance=fit.prior.covariance)), rms)
         if scale.size:
+            finest = min(finest, scale.min() * DETERMINISTIC.threshold)
             excess[channel] = float(np.max(np.abs(gap.values(table)) / scale) / DETERMINISTIC.threshold)
     if not excess:
         return Check(name, "skipped", "Only one axis was measured, so no two channels could be compared.")
     worst = max(excess, key=excess.__getitem__)
     verdict = _verdict(excess[worst])
+    if verdict == "pass" and finest > _BLUNT * rms:
+        return Check(name, "skipped", _TOO_NOISY)
     message = f"The channels {', '.join([*comb.channels, *excess])} give the same spectrum."
     if verdict != "pass":
         message = (

@@ -26,7 +26,7 @@ def estimate_detuning(measured: Sequence[Coefficients], rough: float) -> Estimat
         return None
     slopes, misses = [], []
     for each in sensing:
-        # I_{α,γ} and the other transverse coefficient about γ share the rotation, and noise moves them apart.
+        # Each rotation is the mean of those of its two transverse coefficients that were measured.
         about = [axis for axis in (0, 2) if each.has("zx" if axis == 0 else "xz")]
         picker = FROM_GENERATOR @ np.pad(CROSS[about], ((0, 0), (0, 0), (0, 1))).reshape(-1, 12).T / 2
         picker = picker * each.known.reshape(12, 1)
@@ -43,7 +43,10 @@ def estimate_detuning(measured: Sequence[Coefficients], rough: float) -> Estimat
 
 
 def detuning_generator(sequence: PulseSequence, detuning: float, *, whole_map: bool) -> Floats:
-    """What a detuning adds to 𝒢, shape (3, 4). Without the whole map, a turn out of the xz plane reads as decay."""
+    """What a detuning adds to 𝒢, shape (3, 4).
+
+    Without the whole map, a turn out of the xz plane reads as decay.
+    """
     rotation = _rotation(sequence, detuning)
     generator = np.tensordot(rotation, CROSS, 1)
     if not whole_map:

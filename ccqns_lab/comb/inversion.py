@@ -11,7 +11,7 @@ from ccqns_lab.comb.matrices import comb_matrix, regularised_inverse, tooth_shar
 from ccqns_lab.comb.table import Samples, Table
 from ccqns_lab.control.sequence import PulseSequence
 
-# Over the trains' length: a spectrum this large would leave no signal, so the ridge biases nothing measurable.
+# Over the trains' length. A spectrum this large would leave no signal, so the ridge costs no accuracy.
 _BOUND = 100.0
 # Of the coefficient: what is unknown beyond the band, for all of the filter's weight that lies there.
 _LEAKED = 0.2

@@ -68,7 +68,7 @@ class Comb:
 
 
 def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> Comb:
-    """The comb of the most common cycle time. Cycles that divide it join in, and its multiples resample it."""
+    """The comb of the most common cycle time. Cycles that divide it join in, and multiples resample it."""
     periodic = [
         each for each in sequences if not is_holdout(each.name) and is_periodic(each, tolerance=_NET_ROTATION)
     ]
@@ -86,8 +86,8 @@ def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> 
     real = _solvable(decay, harmonics)
     if len(real) < FEWEST_POINTS:
         raise NoComb(
-            f"A comb must sample at least {FEWEST_POINTS} harmonics, but the {len(base)} sequences with a cycle "
-            f"of {cycle * 1e9:g} ns give a G that is singular beyond {len(real)}."
+            f"A comb must sample at least {FEWEST_POINTS} harmonics, but the {len(base)} sequences with a "
+            f"cycle of {cycle * 1e9:g} ns give a G that is singular beyond {len(real)}."
         )
     positive = real[real > 0]
     imaginary = _solvable(_shares(base, positive * fundamental, channels[1]).imag, positive)

@@ -65,8 +65,8 @@ def analyze_comb(
     result, action = _with_requests(now, sequences, measurements, options)
     bias = result.estimates["leakage_bias"].value
     leaks = (
-        f"About {bias:.0%} of the comb's Re S⁺ leaks in from above its highest harmonic, which its error bars "
-        "leave out. Use the continuous estimate, or designed sequences.",
+        f"About {bias:.0%} of the comb's Re S⁺ leaks in from above its highest harmonic, which its error "
+        "bars leave out. Use the continuous estimate, or designed sequences.",
     )
     return replace(
         result,
@@ -124,10 +124,11 @@ def _shape_step(plain: Pass, options: AnalysisOptions) -> _Round:
     shaped = Pass.of(plain.readings, plain.smooth, trigger, lines, shapes.fourth)
     name, score = shapes.held_out(trigger, plain.rms)
     agrees = score <= trigger.threshold
+    outcome = "predict" if agrees else "do not predict"
     check = Check(
         "line_shape",
         "pass" if agrees else "warn",
-        f"The fitted lines {'predict' if agrees else 'do not predict'} the held-out test channel of {name!r}.",
+        f"The fitted lines {outcome} the held-out test channel of {name!r}.",
         {"score": score, "threshold": trigger.threshold},
     )
     found = _Round(shaped, (plain.scores.iteration("fit the line shape"),), checks=(check,))

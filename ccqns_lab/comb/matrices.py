@@ -44,7 +44,7 @@ def tooth_shares(sequence: PulseSequence, omega: Floats) -> Floats:
 
 
 def regularised_inverse(matrix: Floats, covariance: Floats, bound: float) -> Floats:
-    """G⁺ of least squares weighted by the data's covariance, with a ridge that keeps values within `bound`."""
+    """G⁺ of least squares weighted by this covariance, with a ridge that keeps values within `bound`."""
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
     left, singular, right = np.linalg.svd(whitener @ matrix * bound, full_matrices=False)
     return bound * (right.T * (singular / (singular**2 + 1))) @ left.T @ whitener

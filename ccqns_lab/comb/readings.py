@@ -19,10 +19,16 @@ from ccqns_lab.comb.matrices import comb_matrix
 from ccqns_lab.comb.table import READ, Table
 from ccqns_lab.comb.trains import train_of
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.measurements import Measurements
+from ccqns_lab.measurements import REFERENCE, Measurements
 from ccqns_lab.tomography.bloch import bloch_map
 from ccqns_lab.tomography.calibration import calibrate
-from ccqns_lab.tomography.coefficients import FROM_GENERATOR, Coefficients, coefficients_of, stack
+from ccqns_lab.tomography.coefficients import (
+    FROM_GENERATOR,
+    Coefficients,
+    coefficients_of,
+    stack,
+    warnings_about,
+)
 from ccqns_lab.tomography.logarithm import rotation_vector
 
 _CHANNEL_PAIRS = (("x1", "xy"), ("z1", "zy"))
@@ -40,6 +46,7 @@ class Readings:
     comb: Comb
     table: Table
     detuning: Estimate | None
+    calibrated: bool
     warnings: tuple[str, ...]
 
 
@@ -72,8 +79,7 @@ def read_comb(
     estimate = estimate_detuning(measured, detuning)
     if estimate is not None and abs(estimate.value) > 2 * estimate.stderr:
         measured = [_without_detuning(each, estimate.value) for each in measured]
-    warnings = tuple(message for each in measured for message in each.warnings)
-    return Readings(comb, _table(measured), estimate, warnings)
+    return Readings(comb, _table(measured), estimate, REFERENCE in measurements, warnings_about(measured))
 
 
 def _table(measured: Sequence[Coefficients]) -> Table:

@@ -17,6 +17,7 @@ from ccqns_lab.analysis.result import Estimate
 from ccqns_lab.arrays import Floats
 from ccqns_lab.comb.inversion import invert_real
 from ccqns_lab.comb.layout import Comb
+from ccqns_lab.comb.statics import Static
 from ccqns_lab.comb.table import READ, Table
 from ccqns_lab.comb.trains import axis_bias, cells_of, exact_kernel, static_response
 from ccqns_lab.fitting.lines import cell_means
@@ -35,7 +36,6 @@ _LORENTZIANS = 9
 _POSITIVE = np.array([-4, -3, -2])
 _TRIALS_PER_HARMONIC = 12
 _AMPLITUDE_ERROR = 0.01
-_SIGNIFICANT = 3.0
 _AXIS_PASSES = 3
 # What orders above the second add to a coefficient: shares of a sequence's total decay, and of its square.
 _HIGHER_ORDERS = (0.005, 0.01)
@@ -52,7 +52,8 @@ class SmoothFit:
         unexplained: Takes its values to what the smooth spectrum, T1 and the drive amplitude leave.
         suspects: Where narrow lines seem to lie, in comb spacings. They count as unexplained.
         spectrum: The smooth spectrum on the cells.
-        amplitude_error: The drive's relative error.
+        relaxation: 1/T1.
+        amplitude: The drive's relative error.
     """
 
     table: Table
@@ -61,15 +62,8 @@ class SmoothFit:
     unexplained: Floats
     suspects: Floats
     spectrum: Floats
-    amplitude_error: Estimate
-
-    def without_amplitude_error(self, table: Table) -> Table:
-        """A table less the turn that the fitted amplitude error gives each train, if that is significant."""
-        error, turn = self.amplitude_error, self.prior.response[:, -1] / _AMPLITUDE_ERROR
-        if abs(error.value) < _SIGNIFICANT * error.stderr:
-            return table
-        covariance = table.covariance + np.outer(turn, turn) * error.stderr**2
-        return replace(table.minus(error.value * turn), covariance=covariance)
+    relaxation: Static
+    amplitude: Static
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +71,7 @@ class Smooth:
     """A Gaussian prior over smooth spectra, T1 and the drive amplitude, as the table sees it.
 
     Attributes:
+        level: The size of the spectrum, in 1/s.
         kernel: Takes a spectrum on the cells to the table.
         basis: The smooth spectra on the cells, each as large as the prior expects.
         response: Their rows in the table, and last those of 1/T1 and of the amplitude error.
@@ -84,6 +79,7 @@ class Smooth:
     """
 
     comb: Comb
+    level: float
     cells: Cells
     kernel: Floats
     basis: Floats
@@ -99,7 +95,7 @@ class Smooth:
         relaxation, amplitude = static_response(table.sequences)
         response = np.column_stack([kernel @ basis, level * relaxation, _AMPLITUDE_ERROR * amplitude])
         higher = np.tile(_HIGHER_ORDERS[0] * table.decays + _HIGHER_ORDERS[1] * table.decays**2, len(READ))
-        return cls(comb, cells, kernel, basis, response, table.covariance + np.diag(higher**2))
+        return cls(comb, level, cells, kernel, basis, response, table.covariance + np.diag(higher**2))
 
     @property
     def trial_positions(self) -> Floats:
@@ -139,7 +135,6 @@ class Smooth:
             allowed = self.response.copy()
             allowed[:, _POSITIVE[smooth[_POSITIVE].argmin()]] = 0
             return replace(self, response=allowed)._fit(table)
-        doubt = np.sqrt(max(1 - solver[count - 1] @ self.response[:, -1], 0))
         return SmoothFit(
             table=table,
             prior=self,
@@ -147,8 +142,15 @@ class Smooth:
             unexplained=np.eye(len(table.values)) - self.response @ solver[:count],
             suspects=self.trial_positions[chosen],
             spectrum=self.basis @ smooth[:-2],
-            amplitude_error=Estimate(float(_AMPLITUDE_ERROR * smooth[-1]), float(_AMPLITUDE_ERROR * doubt)),
+            relaxation=self._static(-2, self.level, smooth, solver[:count]),
+            amplitude=self._static(-1, _AMPLITUDE_ERROR, smooth, solver[:count]),
         )
+
+    def _static(self, index: int, size: float, weights: Floats, solver: Floats) -> Static:
+        """The column `index` of the response, which the prior expects to be `size` large."""
+        column = self.response[:, index]
+        doubt = np.sqrt(max(1 - solver[index] @ column, 0))
+        return Static(Estimate(float(size * weights[index]), float(size * doubt)), column / size)
 
 
 def _ridge_solver(response: Floats, covariance: Floats, count: int) -> Floats:

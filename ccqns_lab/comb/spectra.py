@@ -66,7 +66,7 @@ def comb_matrices(
     imaginary: Floats,
     channels: tuple[str, str],
 ) -> tuple[CombMatrix, ...]:
-    """G of the decay channel on the harmonics `real`, and both parts of the rotation channel's on `imaginary`."""
+    """The decay channel's G on the harmonics `real`, and the rotation channel's on `imaginary`."""
     decay, rotation = ("G_zz", "G_zx") if channels[0] == "x1" else ("G_xx", "G_xz")
     matrices = [
         labelled(decay, -comb_matrix(sequences, real * fundamental, channels[0]).real, sequences, real)

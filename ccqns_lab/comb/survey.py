@@ -16,6 +16,7 @@ from ccqns_lab.comb.readings import Readings, read_comb
 from ccqns_lab.comb.scores import DETERMINISTIC, STATISTICAL, Scores, Trigger
 from ccqns_lab.comb.smooth import Smooth, SmoothFit
 from ccqns_lab.comb.spectra import comb_matrices, comb_spectra, inferred_spectra, parameters_of
+from ccqns_lab.comb.statics import describe
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.fitting.lines import cell_means
 from ccqns_lab.measurements import Measurements
@@ -75,11 +76,11 @@ class Pass:
 
     def result(self, options: AnalysisOptions) -> Result:
         comb, detuning = self.readings.comb, self.readings.detuning
-        table, rest = map(self.fit.without_amplitude_error, (self.readings.table, self.fit.table))
-        estimates = {
-            "leakage_bias": Estimate(self.leakage_bias(), 0.0),
-            "amplitude_error": self.fit.amplitude_error,
-        }
+        table, rest, statics = self.readings.table, self.fit.table, (self.fit.relaxation, self.fit.amplitude)
+        for static in statics:
+            if static.matters:
+                table, rest = static.removed_from(table), static.removed_from(rest)
+        estimates = {"leakage_bias": Estimate(self.leakage_bias(), 0.0)}
         if detuning is not None:
             estimates["detuning_hz"] = Estimate(
                 detuning.value / (2 * np.pi), detuning.stderr / (2 * np.pi), "Hz"
@@ -89,9 +90,12 @@ class Pass:
             status="converged",
             spectra=comb_spectra(comb, table) + inferred_spectra(comb, rest, self.lines),
             lines=self.lines,
-            checks=(kramers_kronig_check(self.scores), cross_channel_check(comb, self.fit, self.rms)),
+            checks=(
+                kramers_kronig_check(self.scores, self.rms),
+                cross_channel_check(comb, self.fit, self.rms),
+            ),
             iterations=(self.scores.iteration("stop"),),
-            warnings=self.readings.warnings,
+            warnings=self.readings.warnings + describe(*statics, calibrated=self.readings.calibrated),
             estimates=estimates,
             matrices=comb_matrices(comb.base, comb.fundamental, comb.real, comb.imaginary, comb.channels),
         )

@@ -44,7 +44,8 @@ def rehearsal(
 ) -> tuple[tuple[Spectrum, ...], dict[str, float], tuple[CombMatrix, ...]]:
     """Run the comb on a nominal spectrum: its error bars, and figures that are relative L2 errors.
 
-    The spectrum is a Lorentzian, 1/T high for the shortest train T, that halves a quarter of the way up the band.
+    The spectrum is a Lorentzian that is 1/T high, for the shortest train T, and halves at a quarter
+    of the band.
     """
     level, corner = 1 / sequences[0].duration, harmonics * sequences[0].fundamental / 4
 

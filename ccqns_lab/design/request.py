@@ -51,3 +51,7 @@ def design(
     return make(
         harmonics, cycle=cycle, repetitions=repetitions, limits=limits, seed=seed, shots=shots, client=client
     )
+
+
+design_sequences = design
+"""Its public name. `ccqns_lab.design` is the package."""

@@ -135,7 +135,7 @@ class _Slots:
 
     @classmethod
     def of(cls, nodes: Floats, end_levels: int, rewind: tuple[Pulse, ...], limits: DriveLimits) -> _Slots:
-        """Pulses that overlap by half, and ever narrower ones that fill the drive's dip at the cycle's ends."""
+        """Pulses that overlap by half, and ever narrower ones that fill the dips at the cycle's ends."""
         halved = np.round((nodes[2] / limits.grid) / 2.0 ** np.arange(end_levels, 0, -1))
         ends = np.unique(np.maximum(halved, narrowest_samples(limits))) * limits.grid
         ends = ends[ends < nodes[2] - limits.grid]

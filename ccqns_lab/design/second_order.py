@@ -62,8 +62,8 @@ def design_second_order(
     warnings: tuple[str, ...] = ()
     if quality.misses(_GOAL):
         doubt = (
-            f"The design leaks {quality.leakage:.1%} with a condition number of {quality.condition:.3g}, where "
-            f"{_GOAL[0]:.0%} and {_GOAL[1]:g} are the goals. The limit {_binding_limit(top)} binds."
+            f"The design leaks {quality.leakage:.1%} with a condition number of {quality.condition:.3g}, "
+            f"where {_GOAL[0]:.0%} and {_GOAL[1]:g} are the goals. The limit {_binding_limit(top)} binds."
         )
         if quality.misses(_WORST):
             raise InputError(f"{doubt} Relax it, lengthen the cycle, or ask for fewer harmonics.")

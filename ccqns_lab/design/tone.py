@@ -28,7 +28,8 @@ def tone_sequence(name: str, omega: float, duration: float, limits: DriveLimits)
     """
     if not (math.isfinite(omega) and omega >= 0 and math.isfinite(duration) and duration > 0):
         raise InputError(
-            f"A tone needs a frequency from 0 and a positive duration, but has {omega:g} rad/s and {duration:g} s."
+            "A tone needs a frequency from 0 and a positive duration, "
+            f"but has {omega:g} rad/s and {duration:g} s."
         )
     if omega * duration < math.pi:
         return PulseSequence(name, on_grid(duration, limits))

@@ -21,6 +21,14 @@ CHANNELS = tuple(alpha + gamma for alpha in "xyz" for gamma in "1xyz")
 # The standard error of a coefficient that the data do not bound.
 _WIDE = 3.0
 _SAFE_ANGLE = 2.5
+_FADED = (
+    "The signal of {} has decayed into the shot noise or turned by nearly π, so the comb's error bars are "
+    "wide. Use fewer repetitions."
+)
+_OVERTURNED = (
+    "The qubit turns much further than expected under {}, so the rotation may be off by 2π. Check the drive "
+    "amplitude, or use fewer repetitions."
+)
 
 
 def _from_generator() -> Floats:
@@ -45,7 +53,7 @@ class Coefficients:
         shared: Shape (12, 2). Two sequences covary by `one.shared @ other.shared.T`.
         known: Where the measured settings fix the value. Elsewhere it has a wide error bar.
         logarithm: The one that was used. It is `axis` if the settings do not give the whole map.
-        warnings: Why the values are in doubt, if they are.
+        doubt: Why the values are in doubt, if they are, with a place for the sequence's name.
     """
 
     sequence: PulseSequence
@@ -54,7 +62,11 @@ class Coefficients:
     shared: Floats
     known: np.ndarray
     logarithm: Logarithm
-    warnings: tuple[str, ...]
+    doubt: str | None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return warnings_about([self])
 
     @property
     def stderr(self) -> Floats:
@@ -105,6 +117,8 @@ def coefficients_of(
     shared = jacobian @ bloch.shared
     spread = np.hstack([jacobian @ bloch.spread, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded)])
     angle = float(np.linalg.norm(rotation_vector(generator.value) - expected_rotation))
+    # The y component fades first, and often does while x and z still serve.
+    faded = (generator.lost * whole_rows)[::2].max() > 0.5
     return Coefficients(
         sequence=sequence,
         values=(FROM_GENERATOR @ generator.value.ravel()).reshape(3, 4),
@@ -112,8 +126,7 @@ def coefficients_of(
         shared=shared,
         known=(np.abs(FROM_GENERATOR) @ known.ravel()).reshape(3, 4) > 0,
         logarithm=logarithm,
-        # The y component fades first, and often does while x and z still serve.
-        warnings=_doubts(sequence.name, bool((generator.lost * whole_rows)[::2].max() > 0.5), angle),
+        doubt=_FADED if faded else _OVERTURNED if angle > _SAFE_ANGLE else None,
     )
 
 
@@ -128,15 +141,10 @@ def stack(measured: Sequence[Coefficients], channels: Sequence[str]) -> tuple[Fl
     return values.ravel(), covariance.reshape(len(picked) * count, -1)
 
 
-def _doubts(name: str, lost: bool, angle: float) -> tuple[str, ...]:
-    if lost:
-        return (
-            f"Sequence {name!r} has decayed into the shot noise or turned by nearly π, so some of its "
-            "coefficients have wide error bars. Use fewer repetitions.",
-        )
-    if angle > _SAFE_ANGLE:
-        return (
-            f"Sequence {name!r} turns {angle:.1f} rad further than expected, so its rotation may be off by "
-            "2π. Check the drive amplitude, or use fewer repetitions.",
-        )
-    return ()
+def warnings_about(measured: Sequence[Coefficients]) -> tuple[str, ...]:
+    """One warning for each kind of doubt, with the sequences that it concerns."""
+    names: dict[str, list[str]] = {}
+    for each in measured:
+        if each.doubt:
+            names.setdefault(each.doubt, []).append(each.sequence.name)
+    return tuple(doubt.format(", ".join(concerned)) for doubt, concerned in names.items())

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ccqns_lab.analysis.options import AnalysisOptions
+from ccqns_lab.comb.survey import survey
+from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.design.appraisal import leakage
+from ccqns_lab.design.objective import filter_cost
+from ccqns_lab.design.request import design
+from ccqns_lab.errors import InputError
+from ccqns_sim import Device, simulate
+
+MHZ = 2e6 * np.pi
+LIMITS = DriveLimits(max_rabi=100 * MHZ)
+BACKGROUND = {"kind": "lorentzian", "level_per_s": 1e5, "cutoff_hz": 2 / 960e-9}
+
+
+def by_fft(sequences, harmonics):
+    """The worst leakage, and the conditions of G_zz and Im G_zx, from nothing but the sampled angle."""
+    phi = np.array([each.drive_area(np.arange(8192) * each.cycle / 8192).imag for each in sequences])
+    z, x = np.fft.rfft(np.cos(phi)), np.fft.rfft(np.sin(phi))
+    zz = np.abs(z) ** 2 * np.where(np.arange(z.shape[1]), 2, 1)
+    leaked = zz[:, harmonics:].sum(axis=1) / zz.sum(axis=1)
+    return (
+        leaked.max(),
+        np.linalg.cond(zz[:, :harmonics]),
+        np.linalg.cond((z * x.conj()).imag[1:, 1:harmonics]),
+    )
+
+
+def comb_error(sequences, device, quantity="re_s_plus", shots=0):
+    spectrum = survey(
+        sequences, simulate(sequences, device, shots=shots, seed=0), AnalysisOptions()
+    ).spectrum(quantity, "comb")
+    true = device.spectrum(spectrum.omega)
+    true = true.real if quantity == "re_s_plus" else true.imag
+    return np.linalg.norm(spectrum.value - true) / np.linalg.norm(true), np.linalg.norm(
+        spectrum.stderr
+    ) / np.linalg.norm(true)
+
+
+@pytest.fixture(scope="module")
+def eight():
+    return design("psd", 8, limits=LIMITS, seed=1)
+
+
+def test_eight_harmonics_beat_the_table(eight, assert_within):
+    found = by_fft(eight.sequences, 8)
+    assert len(eight.sequences) == 8
+    assert (np.array(found) <= [0.01, 1.5, 1.3]).all()
+    assert [eight.figures[name] for name in ("leakage", "condition_zz", "condition_im_zx")] == pytest.approx(
+        found, abs=1e-4
+    )
+    assert eight.figures["re_over_im_zx"] < 0.02
+    for sequence in eight.sequences:
+        assert_within(sequence, LIMITS)
+
+
+def test_plain_comb_is_accurate_and_as_noisy_as_promised(eight):
+    device = Device(noise=[BACKGROUND])
+    assert comb_error(eight.sequences, device)[0] < 0.03
+    _, noise = comb_error(eight.sequences, device, shots=10_000)
+    assert noise == pytest.approx(eight.figures["shot_error_re_s_plus"], rel=0.15)
+
+
+def test_amplitude_error_does_what_is_reported(eight):
+    error, _ = comb_error(eight.sequences, Device(noise=[BACKGROUND], amplitude_error=0.01))
+    assert error == pytest.approx(eight.figures["amplitude_error_re_s_plus"], abs=0.01)
+
+
+def test_a_fast_drive_rewinds_so_that_amplitude_errors_cancel(assert_within):
+    made = design("psd", 4, cycle=50e-6, limits=LIMITS)
+    assert made.figures["amplitude_turn_rad"] < 1e-6
+    assert by_fft(made.sequences, 4)[0] < 0.01
+    for sequence in made.sequences:
+        assert_within(sequence, LIMITS)
+
+
+@pytest.mark.parametrize(
+    ("harmonics", "cycle", "limits"),
+    [
+        (32, 960e-9, DriveLimits()),
+        (8, 100e-6, DriveLimits(min_width=1e-6, max_rabi=MHZ)),
+        (6, 960e-9, DriveLimits(max_rabi=6 * MHZ, max_pulses=16, grid=4e-9)),
+    ],
+)
+def test_other_bands_and_drives(assert_within, harmonics, cycle, limits):
+    made = design("psd", harmonics, cycle=cycle, limits=limits)
+    assert (np.array(by_fft(made.sequences, harmonics)) < [0.03, 2, 2]).all()
+    for sequence in made.sequences:
+        assert_within(sequence, limits)
+
+
+def test_one_seed_gives_one_design(eight):
+    assert design("psd", 8, limits=LIMITS, seed=1).sequences == eight.sequences
+    assert design("psd", 8, limits=LIMITS, seed=2).sequences != eight.sequences
+
+
+def test_quantum_has_two_repetition_counts():
+    made = design("quantum", 4)
+    assert [each.repetitions for each in made.sequences] == [10] * 4 + [20] * 4
+    assert made.matrices[-1].condition < 1.3
+    assert 0 < made.figures["shot_error_re_s_minus"] < 0.05
+
+
+@pytest.mark.parametrize(
+    "limit", [{"max_rabi": 2 * MHZ}, {"max_pulses": 5}, {"min_width": 800e-9}, {"min_width": 2e-6}]
+)
+def test_impossible_request_names_its_limit(limit):
+    with pytest.raises(InputError, match=f"limit {next(iter(limit))}"):
+        design("psd", 6, limits=DriveLimits(**limit))
+
+
+def test_poor_design_warns():
+    assert "min_width of 150 ns binds" in design("psd", 8, limits=DriveLimits(min_width=150e-9)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"harmonics": 2},
+        {"harmonics": 10**6},
+        {"target": "pds"},
+        {"cycle": -1.0},
+        {"repetitions": 1},
+        {"seed": -1},
+    ],
+)
+def test_bad_request_is_refused(bad):
+    with pytest.raises(InputError):
+        design(**{"target": "psd", "harmonics": 4} | bad)
+
+
+def test_leakage_of_the_papers_table():
+    leaked = [leakage(each, 8) for each in paper_sequences()]
+    assert leaked == pytest.approx([by_fft([each] * 2, 8)[0] for each in paper_sequences()], abs=1e-4)
+    assert leaked[0] == pytest.approx(0.8, abs=0.03)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 7))
+def test_gradient_matches_differences(seed, harmonic):
+    phi, step = np.random.default_rng(seed).normal(size=(2, 64)) * [[1], [1e-6]]
+    change = filter_cost(phi + step, harmonic, 8)[0] - filter_cost(phi - step, harmonic, 8)[0]
+    assert change == pytest.approx(2 * filter_cost(phi, harmonic, 8)[1] @ step, abs=1e-13)
