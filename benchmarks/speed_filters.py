@@ -1,6 +1,7 @@
 """Filter functions of the paper's sequences, beside `filter_functions` with its periodic concatenation."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -17,6 +18,8 @@ from ccqns_sim.operators import PAULIS
 FREQUENCIES = 4000
 HARMONICS = 16
 AGREEMENT = 1e-4
+
+warnings.filterwarnings("ignore", module="filter_functions")
 
 
 def ours(sequence: PulseSequence, omega: Floats) -> Floats:

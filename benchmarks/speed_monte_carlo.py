@@ -1,6 +1,6 @@
 """Monte Carlo on the paper's sequences, beside qiskit-dynamics and QuTiP on the same traces."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -19,13 +19,13 @@ from ccqns_sim import bundled_device, simulate
 from ccqns_sim.engines.model import sampled_model
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
 from ccqns_sim.noise.plan import sampled_plan
-from ccqns_sim.noise.traces import LANES, spline_basis
+from ccqns_sim.noise.traces import MAX_BATCH, spline_basis
 from ccqns_sim.operators import PAULIS, on_bloch_vector, sandwich
 from ccqns_sim.timeline import Timeline
 
 DEVICE = bundled_device("gaussian-line")
 TRACES = 1 << 18
-ACCURACY = 1e-3
+ACCURACY = 3e-4
 BARE_STEP = 1.3e-9
 CHECKED = 2
 PEER_BATCH = 128
@@ -42,14 +42,14 @@ class Case:
         model = sampled_model(DEVICE, timeline, "fast", plan)
         self.sequence, self.solver = sequence, model.solver
         self.cells, self.end = plan.cells * sequence.repetitions, round(sequence.duration * 1e9)
-        self.traces = next(model.sampler.replicate(np.random.default_rng(1), LANES))
+        self.traces = next(model.sampler.replicate(np.random.default_rng(1), MAX_BATCH))
         self.exact = self._exact_maps()
 
     def signals(self, times: Floats, count: int) -> tuple[Floats, Floats]:
         """The drive, and that many traces, in rad/ns."""
         position = times / self.end * self.cells
         cell = np.minimum(position.astype(int), self.cells - 1)
-        taps = self.traces[0, :, np.arange(count) % LANES][:, cell[:, None] + np.arange(3)]
+        taps = self.traces[0, :, :count].T[:, cell[:, None] + np.arange(3)]
         noise = np.einsum("ltk,tk->lt", taps, spline_basis(position - cell))
         return self.sequence.drive(times * 1e-9 % self.sequence.cycle).imag * 1e-9, noise * 1e-9
 
@@ -71,7 +71,7 @@ class Case:
 
 
 @cache
-def jax_solver(step: float, end: int) -> Callable[[Floats, Floats], Any]:
+def jax_solver(step: float, end: int) -> Any:
     jax.config.update("jax_enable_x64", True)
     solver = qiskit_dynamics.Solver(hamiltonian_operators=[PAULIS[2] / 2, PAULIS[3]], array_library="jax")
 
@@ -88,13 +88,20 @@ def jax_solver(step: float, end: int) -> Callable[[Floats, Floats], Any]:
 
 def time_jax(case: Case) -> tuple[float, float]:
     """Seconds a trace and the error, with the longest step that is accurate enough."""
-    for step in (2.0, 1.0, 0.5, 0.25):
-        signals = case.signals(np.arange(round(2 * case.end / step) + 1) * step / 2, PEER_BATCH)
-        solve = jax_solver(step, case.end)
-        if (error := case.error(solve(signals[0], signals[1][:CHECKED]))) <= ACCURACY:
+    for step in (1.5, 1.0, 0.8, 0.64, 0.5, 0.4, 0.25):
+        signals = case.signals(np.arange(round(2 * case.end / step) + 1) * step / 2, CHECKED)
+        if (error := case.error(jax_solver(step, case.end)(*signals))) <= ACCURACY:
             break
-    compiled = solve.lower(*signals).compile()  # type: ignore[attr-defined]
-    return spread_time(lambda: compiled(*signals).block_until_ready()) / PEER_BATCH, error
+    return jax_step_time() * case.end / step, error
+
+
+@cache
+def jax_step_time() -> float:
+    """Seconds a step and trace. With fixed steps that does not depend on the sequence."""
+    case = Case(paper_sequences()[0])
+    signals = case.signals(np.arange(2 * case.end + 1) / 2, PEER_BATCH)
+    compiled = jax_solver(1.0, case.end).lower(*signals).compile()
+    return spread_time(lambda: compiled(*signals).block_until_ready(), 2) / PEER_BATCH / case.end
 
 
 def time_qutip(case: Case) -> tuple[float, float]:
@@ -103,12 +110,12 @@ def time_qutip(case: Case) -> tuple[float, float]:
     drive, noises = case.signals(times, 1)
     hamiltonian = qutip.QobjEvo([[qutip.sigmay() / 2, drive], [qutip.sigmaz(), noises[0]]], tlist=times)
     narrowest = min(pulse.width for pulse in case.sequence.pulses) * 1e9
-    for tolerance in 10.0 ** -np.arange(5, 11):
+    for tolerance in 10.0 ** -np.arange(6, 11, 0.5):
         options = {"rtol": tolerance, "atol": tolerance, "nsteps": 10**7, "max_step": narrowest / 2}
         solve = partial(qutip.sesolve, hamiltonian, qutip.qeye(2), [0, case.end], options=options)
         if (error := case.error(solve().final_state.full()[None])) <= ACCURACY:
             break
-    return spread_time(solve), error
+    return spread_time(solve, 2), error
 
 
 def rows() -> Iterator[Row]:
@@ -134,7 +141,9 @@ def rows() -> Iterator[Row]:
         yield speed_up(name, detail, seconds.mean() / ours, target)
     cells = np.mean([case.cells for case in cases])
     step = ours * usable_cores() / cells
-    alone = np.mean([best_time(partial(case.solver.maps, case.traces), 20) for case in cases]) / LANES / cells
+    alone = (
+        np.mean([best_time(partial(case.solver.maps, case.traces), 20) for case in cases]) / MAX_BATCH / cells
+    )
     yield Row(
         f"One step on one core ({cells:.0f} steps a trace)",
         f"{duration(step)}, {step / BARE_STEP:.1f}× the bare stepper's {duration(BARE_STEP)}; "

@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from numba import njit
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 from scipy.special import ndtri
@@ -26,10 +27,11 @@ from ccqns_sim.timeline import Timeline
 Traces = NDArray[np.float32]
 """Spline coefficients in rad/s, shape (channels, cells + 2, traces)."""
 
-LANES = 64
-"""The traces in a batch. A record is as many trains long, so that it resolves slow noise and narrow lines."""
-
+MAX_BATCH = 512
 MAX_REPLICATE = 4096
+# A record is this many trains long, so that it resolves slow noise and narrow lines.
+_WINDOWS = 64
+_BATCH_VALUES = 1 << 20
 _DIRECTIONS = 32
 _RECORD_USES = 8
 _BITS = 16
@@ -52,35 +54,41 @@ class TraceSampler:
         self._channels = plan.sampled
         self._step = timeline.cycle / plan.cells
         self._length = plan.cells * timeline.repetitions + 2
+        room = _BATCH_VALUES // (self._length * len(self._channels))
+        self._batch = min(1 << max(room, _WINDOWS).bit_length() - 1, MAX_BATCH)
         self._window = fft.next_fast_len(self._length, real=True)
-        power = np.array([_bin_power(each, self._step, LANES * self._window) for each in self._channels])
-        self._amplitudes = np.sqrt(power / 4).astype(np.float32)
-        self._amplitudes[:, [0, -1]] *= 2
+        power = np.array([_bin_power(each, self._step, _WINDOWS * self._window) for each in self._channels])
+        self._amplitudes = np.repeat(np.sqrt(power / 4), 2, axis=1).astype(np.float32)
+        self._amplitudes[:, [0, -2]] *= 2
         self._readers, self._shapes = _leading_directions(probes, power)
 
     def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Traces]:
         """Batches of `size` traces in all, a power of two. They are dependent; their mean is unbiased."""
-        lanes = min(size, LANES)
+        windows = min(size, _WINDOWS)
+        batch = min(size, self._batch)
         shift = rng.integers(1 << _BITS, size=(len(self._readers), 1), dtype=np.uint16)
         points = _normal_quantiles().take(sobol_points()[: len(shift), :size] ^ shift, mode="wrap")
-        for batch in range(size // lanes):
+        for first in range(0, size, batch):
             # What the leading directions leave matters little, so it is drawn less often.
-            if batch % _RECORD_USES == 0:
-                rest = self._gaussian(rng, lanes)
-                rest -= self._shapes @ (self._readers @ rest)
-            traces = self._shapes @ points[:, batch * lanes : (batch + 1) * lanes]
-            traces += rest
-            yield self._add_non_gaussian(rng, traces.reshape(-1, self._length, lanes))
+            if first % (_RECORD_USES * windows) == 0:
+                rest = self._gaussian(rng, windows)
+                drawn = np.tile(self._readers @ rest, batch // windows)
+            traces = self._shapes @ (points[:, first : first + batch] - drawn)
+            _add_to_every_group(traces, rest)
+            yield self._add_non_gaussian(rng, traces.reshape(-1, self._length, batch))
 
-    def _gaussian(self, rng: np.random.Generator, lanes: int) -> Traces:
-        count, bins = self._amplitudes.shape
+    def _gaussian(self, rng: np.random.Generator, windows: int) -> Traces:
         # Looking up quantiles is several times quicker than the generator's own normal numbers.
-        draws = rng.bit_generator.random_raw(count * bins // 2 + 1).view(np.uint16)[: 2 * count * bins]
-        modes = _normal_quantiles().take(draws, mode="wrap").view(np.complex64).reshape(count, bins)
-        modes *= self._amplitudes
-        windows = fft.irfft(modes, norm="forward", overwrite_x=True).reshape(count, LANES, self._window)
-        spread = windows[:, :: LANES // lanes, : self._length]
-        return np.ascontiguousarray(spread.transpose(0, 2, 1)).reshape(-1, lanes)
+        draws = rng.bit_generator.random_raw(self._amplitudes.size // 4 + 1).view(np.uint16)
+        parts = (
+            _normal_quantiles()
+            .take(draws[: self._amplitudes.size], mode="wrap")
+            .reshape(self._amplitudes.shape)
+        )
+        parts *= self._amplitudes
+        record = fft.irfft(parts.view(np.complex64), norm="forward", overwrite_x=True)
+        spread = record.reshape(len(parts), _WINDOWS, -1)[:, :: _WINDOWS // windows, : self._length]
+        return np.ascontiguousarray(spread.transpose(0, 2, 1)).reshape(-1, windows)
 
     def _add_non_gaussian(self, rng: np.random.Generator, traces: Traces) -> Traces:
         for channel, trace in zip(self._channels, traces, strict=True):
@@ -89,6 +97,16 @@ class TraceSampler:
 
                 trace += spline_filter1d(source.samples(rng, self._step, trace.shape), order=2, axis=0)
         return traces
+
+
+@njit(cache=True, nogil=True)
+def _add_to_every_group(traces: Traces, rest: Traces) -> None:
+    """traces += rest, repeated along the rows. Unsigned indices let the loop be vectorised."""
+    windows = np.uint64(rest.shape[1])
+    for row in range(len(traces)):
+        for group in range(np.uint64(traces.shape[1]) // windows):
+            for window in range(windows):
+                traces[row, group * windows + window] += rest[row, window]
 
 
 def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
