@@ -17,7 +17,7 @@ def beyond_gaussian(response: Response, spectrum: Floats) -> Floats:
 
     Under y pulses, odd orders mix y with x and z, and the commutator spectrum shifts the state along y.
     """
-    decay = -np.trace((response.kernel @ spectrum).reshape(-1, 3, 3), axis1=1, axis2=2) / 2
+    decay = response.decays(spectrum)
     sizes = np.empty((len(decay), 3, 4))
     sizes[..., :3] = _FOURTH_CUMULANT * decay[:, None, None]
     sizes[:, [0, 1, 1, 2], [1, 0, 2, 1]] = _THIRD_ORDER

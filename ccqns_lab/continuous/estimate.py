@@ -1,7 +1,7 @@
 """The continuous estimator, from measurements to a result."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from ccqns_lab.measurements import REFERENCE, Measurements
 
 _TOLERANCE = 1.5
 _CLEAR = 3.0
+_FEW_SEQUENCES = 5
 _POINTS_PER_HARMONIC, _MOST_POINTS = 40, 3000
 
 _NO_REFERENCE = (
@@ -28,8 +29,8 @@ _NO_REFERENCE = (
     "noise. Measuring them would narrow the error bars."
 )
 _NOT_CLASSICAL = (
-    "Some channels hold a signal that classical Gaussian noise cannot give, and carry little weight in the "
-    "fit. The targets `quantum` and `bispectrum` measure it."
+    "The data would fit if the noise were quantum or not Gaussian, and the spectrum given allows for that. "
+    "Try the targets `quantum` and `bispectrum`."
 )
 _NOT_LINEAR = (
     "The decays agree with one spectrum, but the rotations do not: check that the drive is linear in its "
@@ -72,11 +73,18 @@ class ContinuousFit:
             spectra=tabulate(model, solver, self.fit, np.append(self._grid(), comb_points)),
             lines=model.lines,
             checks=checks,
-            warnings=(*self.warnings, *self.search.doubts()),
+            warnings=(*self.warnings, *self.search.doubts(), *self._cautions()),
             estimates=_calibration(values, covariance),
             diagnostics=diagnostics,
             model=model,
         )
+
+    def _cautions(self) -> Iterator[str]:
+        count = len(self.data.sequences)
+        if count < _FEW_SEQUENCES:
+            yield f"With only {count} sequences the spectrum rests mostly on smoothness. A line could hide."
+        elif len(self.search.support) == self.data.most_lines:
+            yield f"{count} sequences tell at most {self.data.most_lines} lines apart. There may be more."
 
     def _grid(self) -> Floats:
         """Even steps over the band, which include the harmonics of the commonest cycle."""
@@ -105,31 +113,22 @@ def fit_continuous(
     if found.goodness.verdict != "fail":
         return found
     others = [loosened(found, _NOT_CLASSICAL, classical=False)] if classical else []
-    others.append(replace(loosened(found, _NOT_LINEAR, linear_drive=False), goodness=found.goodness))
+    others.append(loosened(found, _NOT_LINEAR, linear_drive=False))
     # Enough lines can mimic almost anything, so the explanation that needs the fewest is taken.
-    passing = [other for other in others if _goodness(other.data, other.search).verdict == "pass"]
-    best = min(passing, key=lambda other: len(other.search.support), default=found)
-    if (
-        best.passes
-        and best.data.assumptions.full_contrast
-        and REFERENCE not in measurements
-        and _relaxes(best)
-    ):
-        return loosened(best, _NO_REFERENCE, full_contrast=False)
-    return best
+    best = min(
+        (each for each in others if each.passes), key=lambda each: len(each.search.support), default=found
+    )
+    # So loose a fit would pass corrupt data too. It gives the likelier spectrum, but not the verdict.
+    return replace(best, goodness=found.goodness)
 
 
 def _fit(data: TomographyData) -> ContinuousFit:
     found = search(data)
-    return ContinuousFit(data, found, found.established(), _goodness(data, found))
-
-
-def _goodness(data: TomographyData, found: Search) -> Check:
     names = [each.name for each in data.sequences] + [REFERENCE]
-    groups = {
-        repr(name): data.owner == index for index, name in enumerate(names) if data.measured[index].any()
-    }
-    return goodness_check(found.fit, groups, tolerance=_TOLERANCE)
+    groups = {repr(names[index]): data.owner == index for index in np.unique(data.owner)}
+    return ContinuousFit(
+        data, found, found.established(), goodness_check(found.fit, groups, tolerance=_TOLERANCE)
+    )
 
 
 def _relaxes(found: ContinuousFit) -> bool:

@@ -13,6 +13,7 @@ from ccqns_lab.analysis.options import AnalysisOptions
 from ccqns_lab.analysis.result import Request
 from ccqns_lab.arrays import Floats
 from ccqns_lab.continuous.data import TomographyData
+from ccqns_lab.continuous.shortening import shorter_trains
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.design.tone import limits_of, tone_sequence
@@ -30,7 +31,7 @@ _SHOT_FACTORS = (1, 2, 4, 8, 16)
 # Aiming past the goal saves a further round when the line turns out otherwise than expected.
 _AIM = 0.5
 _WORTHWHILE = 0.9
-# Until two filters lie on a line, its width rests on its assumed shape, and is trusted no better than this.
+# Until a filter lies on a line, its width rests on its assumed shape, and is trusted no better than this.
 _WIDTH_FROM_WINGS = 0.25
 
 
@@ -48,16 +49,21 @@ class _OutOfReach(Exception):
 
 
 def plan(search: Search, data: TomographyData, options: AnalysisOptions, taken: Sequence[str]) -> Plan:
-    """Tones for each line whose weight or width is not yet known well enough."""
+    """Shorter trains where the signal is lost, or else tones for each line that is not known well enough."""
+    limits = options.limits or limits_of(data.sequences)
+    spent = sum(round_of(name) > 0 for name in taken)
+    room = max(options.budget - spent, 0)
+    if shorter := shorter_trains(data, search.fit, limits):
+        warning = (
+            f"{len(shorter)} sequence(s) decay too far to measure, and need shorter ones in their place."
+        )
+        return Plan(_named(shorter[:room], taken), True, (warning,))
+
     covariance = search.solver.posterior(search.fit)[1]
     by_support = sorted(range(len(search.support)), key=lambda index: -search.support[index])
     lines = [index for index in by_support if _wants_more(search, data, index, covariance, options)]
-    spent = sum(round_of(name) > 0 for name in taken)
-    room = options.budget - spent
-    if not lines or room <= 0:
+    if not lines or not room:
         return Plan(unfinished=bool(lines))
-
-    limits = options.limits or limits_of(data.sequences)
     allowance = _SEQUENCES_PER_LINE * len(by_support) - spent
     chosen: list[Request] = []
     warnings = []
@@ -78,12 +84,12 @@ def plan(search: Search, data: TomographyData, options: AnalysisOptions, taken: 
             )
     if chosen and not spent and len(chosen) < min(room, allowance - 1):
         chosen += _slow_noise_probe(search, data, covariance, limits, options.precision)
-    names = next_names(taken, len(chosen))
-    named = (
-        Request(replace(each.sequence, name=name), each.shots)
-        for name, each in zip(names, chosen, strict=True)
-    )
-    return Plan(tuple(named), bool(chosen), tuple(warnings))
+    return Plan(_named(chosen, taken), bool(chosen), tuple(warnings))
+
+
+def _named(requests: list[Request], taken: Sequence[str]) -> tuple[Request, ...]:
+    pairs = zip(next_names(taken, len(requests)), requests, strict=True)
+    return tuple(Request(replace(each.sequence, name=name), each.shots) for name, each in pairs)
 
 
 def _slow_noise_probe(
@@ -106,12 +112,15 @@ def _wants_more(
     search: Search, data: TomographyData, index: int, covariance: Floats, options: AnalysisOptions
 ) -> bool:
     center, fwhm = search.fit.line(index)
-    reach = fwhm + data.typical_resolution
-    upon = [each.sequence for each in data.response.trains if abs(each.weight_quantile(0.5) - center) < reach]
+    gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in data.response.trains])
+    extra = np.array([round_of(each.name) > 0 for each in data.sequences])
+    resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
     if search.support[index] < ESTABLISHED:
-        return sum(round_of(each.name) > 0 for each in upon) < _SEQUENCES_PER_LINE
-    from_wings = len(upon) < 2 and 2 * options.precision < _WIDTH_FROM_WINGS
-    return from_wings or _shortfall(covariance, search.fit.form.line_slice(index), options.precision) > 1
+        return bool(resampled < _SEQUENCES_PER_LINE)
+    from_wings = not resampled and gaps.min() > fwhm / 2 and 2 * options.precision < _WIDTH_FROM_WINGS
+    return bool(
+        from_wings or _shortfall(covariance, search.fit.form.line_slice(index), options.precision) > 1
+    )
 
 
 def _tones(search: Search, index: int, covariance: Floats, limits: DriveLimits) -> list[PulseSequence]:

@@ -11,7 +11,7 @@ from ccqns_lab.fitting.solver import Fit, Solver
 from ccqns_lab.response.maps import STATICS
 
 # The data speak of a frequency if doubling the spectrum around it would move them by this many errors.
-_NOTICED = 1.0
+_NOTICED = 2.0
 _NEIGHBOURHOOD = 0.2
 
 

@@ -39,6 +39,7 @@ class DecayData:
         self.cells = Cells.covering(2 * np.pi / self.total.max(), max(map(_band_end, timed)))
         self.kernel = decay_kernel(self.points, self.cells)
         self.typical_resolution = 2 * np.pi / float(np.median([point.total for point in timed]))
+        self.most_lines = len(timed) // 10
         contrast = float(np.quantile(self.coherence, 0.95))
         self.nuisance_mean, self.nuisance_std = np.array([contrast]), np.array([contrast / 2])
         self._set_errors(self.coherence)

@@ -37,12 +37,14 @@ class Data(Protocol):
 
     Attributes:
         typical_resolution: 2π over the length of a typical train.
+        most_lines: How many lines the data can tell apart. With more, any data would fit.
         nuisance_mean: With `nuisance_std`, the nuisance parameters' Gaussian prior.
     """
 
     cells: Cells
     kernel: Floats
     typical_resolution: float
+    most_lines: int
     nuisance_mean: Floats
     nuisance_std: Floats
 

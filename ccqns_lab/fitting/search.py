@@ -15,7 +15,7 @@ from ccqns_lab.fitting.solver import LOG_WEIGHT_STD, LOG_WIDTH_STD, Fit, Guess, 
 SUSPECTED, ESTABLISHED = 1.5, 4.0
 """Log Bayes factors from which a line is worth measuring, and worth reporting."""
 
-MOST_LINES, _MOST_FIRST_LINES = 12, 4
+_MOST_LINES, _MOST_FIRST_LINES = 12, 4
 _CLEAR_EVIDENCE = 8.0
 _LORENTZIAN_EVIDENCE, _SHAPE_SHOWS = 3.0, 20.0
 _BOX_CELLS = (4, 12, 36, 108)
@@ -57,7 +57,7 @@ def search(data: Data) -> Search:
     fit = stiff.refreshed(stiff.solve(stiff.flat(), rounds=1))
     fit = _grow(stiff, fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES)
     fit, support = _prune(solver, solver.solve(fit))
-    grown = _grow(solver, fit, SUSPECTED, MOST_LINES)
+    grown = _grow(solver, fit, SUSPECTED, _MOST_LINES)
     if grown is not fit:
         fit, support = _prune(solver, grown)
     # The wings may have stood in for a line that was found later, or been hidden by one.
@@ -73,6 +73,7 @@ def search(data: Data) -> Search:
 
 
 def _grow(solver: Solver, fit: Fit, least_gain: float, most_lines: int) -> Fit:
+    most_lines = min(most_lines, solver.data.most_lines)
     while len(fit.form.shapes) < most_lines and (better := _best_addition(solver, fit, least_gain)):
         gain = better.evidence - fit.evidence
         fit = solver.refreshed(better)

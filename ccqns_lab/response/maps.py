@@ -18,7 +18,7 @@ STATICS = ("detuning", "relaxation", "amplitude_error")
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
-_TRUNCATION_ACROSS = 0.3
+_TRUNCATION_ACROSS, _BREAKDOWN_ERROR = 0.3, 0.05
 
 
 def cells_for(trains: Sequence[Train], *, resolution: float = np.inf, top: float = 0.0) -> Cells:
@@ -64,6 +64,10 @@ class Response:
     def _fourth_orders(self) -> list[FourthOrder]:
         return [FourthOrder(train, self.cells) for train in self.trains]
 
+    def decays(self, spectrum: Floats) -> Floats:
+        """Each train's decay exponent at second order: 2·T·S for white noise."""
+        return -np.trace((self.kernel @ spectrum).reshape(-1, 3, 3), axis1=1, axis2=2) / 2
+
     def generators(self, spectrum: Floats, statics: Floats) -> Floats:
         """The logarithms of the toggling-frame maps, shape (n, 4, 4)."""
         generators = np.einsum("s,nsij->nij", statics - self.frame, self.static_generators)
@@ -100,9 +104,14 @@ class Response:
         across = np.delete(np.eye(12), [3, 7, 11], axis=1) * (_TRUNCATION_ACROSS * size**1.5)
         return np.concatenate([along, across], axis=-1)
 
+    def breakdown(self) -> Floats:
+        """The error of any row once 𝒢₄ nears 1. The series then says "decayed" where a signal may be left."""
+        return _BREAKDOWN_ERROR * np.minimum(np.abs(self.fourth).max(axis=(1, 2)), 1) ** 3
+
     def truncation_error(self, slopes: Floats) -> Floats:
-        """The same as a standard error of each row, shape (n, rows)."""
-        return np.linalg.norm(slopes.reshape(*slopes.shape[:2], 12) @ self.truncation(), axis=-1)
+        """Both of the above as a standard error of each row, shape (n, rows)."""
+        rows = np.linalg.norm(slopes.reshape(*slopes.shape[:2], 12) @ self.truncation(), axis=-1)
+        return np.hypot(rows, self.breakdown()[:, None])
 
 
 def by_spectrum(slopes: Floats, overlaps: Floats) -> Floats:

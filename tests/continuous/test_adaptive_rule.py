@@ -88,3 +88,16 @@ def test_hold_outs_reveal_slow_noise_that_the_other_sequences_did_not_meet(slow_
         ("fail", "inconsistent") if slow_level else ("pass", "converged")
     )
     assert (check.figures["trend_sigmas"] > 3.5) == bool(slow_level)
+
+
+def test_trains_that_have_decayed_away_are_measured_again_shorter():
+    device, sequences = Device(noise=[BACKGROUND | {"level_per_s": 3e6}]), paper_sequences()
+    counts = simulate(sequences, device, shots=10**4, seed=4, reference=True)
+    first = analyze(sequences, counts)
+    shorter = [request.sequence for request in first.requests]
+    assert "decay too far" in " ".join(first.warnings)
+    assert max(each.repetitions for each in shorter) <= 3
+    result = analyze(sequences + shorter, counts + simulate(shorter, device, shots=10**4, seed=5))
+    harmonics = OMEGA_H * np.arange(8)
+    assert result.status == "converged"
+    assert result.model.spectrum(harmonics).real == pytest.approx(device.spectrum(harmonics).real, rel=0.12)

@@ -59,6 +59,7 @@ def test_the_reference_counts_give_the_reference_spectrum(data_dir, name, p1_giv
         found = np.interp(2 * np.pi * hertz, spectrum.omega, spectrum.value)
         assert np.linalg.norm((found - truth)[in_band]) < 0.05 * np.linalg.norm(truth[in_band])
     (line,) = result.lines
+    assert result.status == "converged"
     assert line.center.value == pytest.approx(3.5 * OMEGA_H, abs=0.03 * OMEGA_H)
     assert line.fwhm.value == pytest.approx(0.18 * OMEGA_H, rel=0.2)
     assert result.estimates["p1_given_0"].value == pytest.approx(p1_given_0, abs=2e-3)
@@ -72,7 +73,7 @@ def test_a_smooth_spectrum_needs_nothing_more(smooth):
 
 
 def test_the_result_shows_where_the_data_say_nothing():
-    """Filters on the first three harmonics leave the sixth to smoothness alone."""
+    """Filters on the first three harmonics leave zero frequency to smoothness alone."""
     sequences = [paper_sequences()[index] for index in (1, 2, 3)]
     spectrum = analyze(sequences, simulate(sequences, Device(noise=SMOOTH), shots=300, seed=2)).spectrum()
     relative = spectrum.stderr / spectrum.value
