@@ -120,7 +120,7 @@ def _resample(sequence: PulseSequence, cycle: float, sampled: Floats) -> Resampl
     multiple = round(sequence.cycle / cycle)
     if not _is_whole(sequence.cycle / cycle) or FINEST % multiple:
         return None
-    teeth = np.arange(int(sampled[-1]) * multiple)
+    teeth = np.arange(int(sampled[-1]) * multiple, dtype=np.float64)
     shares = tooth_shares(sequence, teeth * sequence.fundamental)
     position = float(shares.argmax() / multiple)
     return Resample(sequence, position) if shares.max() > _DOMINANT and position not in sampled else None

@@ -34,6 +34,8 @@ from ccqns_lab.tomography.logarithm import rotation_vector
 _CHANNEL_PAIRS = (("x1", "xy"), ("z1", "zy"))
 _LARGEST_AMPLITUDE_ERROR = 0.04
 _LARGEST_DETUNING = 0.25  # Of the comb spacing.
+_LARGEST_SLOW_TURN = 4 * np.pi  # At the first harmonic.
+_END_EFFECT = 0.1  # Of one cycle's decay.
 _SCAN_STEPS = (100, 2000)
 # An angle in radians by which a rough prediction of a train's rotation may be off.
 _ROUGHNESS = 0.7
@@ -69,13 +71,14 @@ def read_comb(
         )
     comb = find_comb(usable, channels)
     measured = [principal[each] for each in comb.sequences]
-    expected, detuning = _expected_rotations(comb, measured)
+    expected, amplitude_error, detuning = _expected_rotations(comb, measured)
     measured = [
         coefficients_of(each.sequence, maps[each.sequence], logarithm, rotation)
         if np.linalg.norm(rotation) > np.pi / 4
         else each
         for each, rotation in zip(measured, expected, strict=True)
     ]
+    measured = [_allowing_for_turn(each, amplitude_error) for each in measured]
     estimate = estimate_detuning(measured, detuning)
     if estimate is not None and abs(estimate.value) > 2 * estimate.stderr:
         measured = [_without_detuning(each, estimate.value) for each in measured]
@@ -88,16 +91,32 @@ def _table(measured: Sequence[Coefficients]) -> Table:
     return Table(tuple(each.sequence for each in measured), *stack(measured, READ), known.ravel(), by_axis)
 
 
+def _allowing_for_turn(measured: Coefficients, amplitude_error: float) -> Coefficients:
+    """Wider errors for a train that an amplitude error turns far, which the comb's filters do not know.
+
+    The turn within a cycle mixes unequal decays along x and z, and near a multiple of π the logarithm
+    magnifies what the train's two ends add.
+    """
+    sequence = measured.sequence
+    turn = abs(amplitude_error) * float(np.linalg.norm(train_of(sequence).drive))
+    if turn < _ROUGHNESS:
+        return measured
+    x, z = measured.values[::2, 0] * measured.known[::2, 0]
+    magnification = 1 / max(abs(np.sinc(measured.values[0, 2] / np.pi)), 0.02)
+    allowance = abs(x - z) * (turn + _END_EFFECT * magnification) / sequence.repetitions
+    return replace(measured, covariance=measured.covariance + allowance**2 * np.eye(12))
+
+
 def _without_detuning(measured: Coefficients, detuning: float) -> Coefficients:
     generator = detuning_generator(measured.sequence, detuning, whole_map=measured.has("xz", "zx"))
     return replace(measured, values=measured.values - (FROM_GENERATOR @ generator.ravel()).reshape(3, 4))
 
 
-def _expected_rotations(comb: Comb, measured: Sequence[Coefficients]) -> tuple[Floats, float]:
-    """Rough rotation vectors, which can exceed π, and a rough detuning.
+def _expected_rotations(comb: Comb, measured: Sequence[Coefficients]) -> tuple[Floats, float, float]:
+    """Rough rotation vectors, which can exceed π, and a rough amplitude error and detuning.
 
     Decays do not depend on the branch, and causality turns them into the rotations that the noise makes.
-    A scan then finds the amplitude error and the detuning that best explain the rest, whole turns aside.
+    Scans then find the amplitude error, detuning and slow noise that best explain the rest, up to 2π.
     """
     table = _table(measured)
     real = invert_real(replace(comb, resamples=()), table).values(table)
@@ -110,17 +129,22 @@ def _expected_rotations(comb: Comb, measured: Sequence[Coefficients]) -> tuple[F
     trains = [train_of(each) for each in comb.sequences]
     areas = np.array([train.area * each.has("xz") for train, each in zip(trains, measured, strict=True)])
     drives = np.array([train.drive for train in trains])
-    detuning = 0.0
-    for _ in range(2):
-        error = _best_fit(seen, expected + detuning * areas, drives, _LARGEST_AMPLITUDE_ERROR)
-        detuning = _best_fit(seen, expected + error * drives, areas, _LARGEST_DETUNING * comb.fundamental)
-    return expected + error * drives + detuning * areas, detuning
+    # Slow noise that no tooth sees adds −1/ω to Im S̃⁽⁺⁾.
+    slow = np.outer(rows.imag @ (1 / np.maximum(comb.real, 1)) / comb.duration, [0.0, 1.0, 0.0])
+    slopes = np.array([drives, areas, slow])
+    largest = (_LARGEST_AMPLITUDE_ERROR, _LARGEST_DETUNING * comb.fundamental, _LARGEST_SLOW_TURN)
+    sizes = np.zeros(3)
+    for index in (0, 1, 2) * 2:
+        sizes[index] = 0
+        others = expected + np.tensordot(sizes, slopes, 1)
+        sizes[index] = _best_fit(seen, others, slopes[index], largest[index], signed=index != 2)
+    return expected + np.tensordot(sizes, slopes, 1), float(sizes[0]), float(sizes[1])
 
 
-def _best_fit(seen: Floats, expected: Floats, slopes: Floats, largest: float) -> float:
+def _best_fit(seen: Floats, expected: Floats, slopes: Floats, largest: float, *, signed: bool) -> float:
     """The x, small if in doubt, for which the rotations `expected + x·slopes` lie nearest to those seen."""
     steps = int(np.clip(largest * np.abs(slopes).max() / (_ROUGHNESS / 2), *_SCAN_STEPS))
-    scan = np.linspace(-1, 1, 2 * steps + 1)
+    scan = np.arange(-steps if signed else 0, steps + 1) / steps
     trials = expected + largest * scan[:, None, None] * slopes
     quaternions = Rotation.from_rotvec(trials.reshape(-1, 3)).as_quat().reshape(len(scan), -1, 4)
     overlap = np.abs((quaternions * Rotation.from_rotvec(seen).as_quat()).sum(axis=-1))

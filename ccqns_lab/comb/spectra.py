@@ -42,19 +42,19 @@ def inferred_spectra(comb: Comb, rest: Table, lines: Sequence[Line]) -> tuple[Sp
     _, transform = conjugate_part(
         real.positions, real.values(rest), at, tail=_refitted_tail(real, imaginary, rest)
     )
-    parts = [("im_s_plus", np.imag, Samples(at, transform @ real.operator))]
+    parts = [("im_s_plus", -1j, Samples(at, transform @ real.operator))]
     if imaginary.positions.size:
         _, transform = conjugate_part(
             imaginary.positions, imaginary.values(rest), real.positions, parity=-1, source="im"
         )
         # White noise has no dispersive part, so the level is taken from the highest harmonic.
         operator = (transform - transform[-1]) @ imaginary.operator + real.operator[-1]
-        parts.insert(0, ("re_s_plus", np.real, Samples(real.positions, operator)))
+        parts.insert(0, ("re_s_plus", 1, Samples(real.positions, operator)))
     spectra = []
-    for name, part, samples in parts:
+    for name, phase, samples in parts:
         omega, values = samples.positions * comb.fundamental, samples.values(rest)
         for line in lines:
-            values = values + part(causal_values(line.shape, parameters_of(line), omega)[:, 2])
+            values = values + (phase * causal_values(line.shape, parameters_of(line), omega)[:, 2]).real
         spectra.append(Spectrum(name, "kk", omega, values, samples.stderr(rest)))
     return tuple(spectra)
 
@@ -74,7 +74,7 @@ def comb_matrices(
     if imaginary.size:
         rows = comb_matrix(sequences, imaginary * fundamental, channels[1])
         sizes = np.linalg.norm(rows.imag, axis=1)
-        heard = np.flatnonzero(sizes > _SILENT * np.median(sizes))
+        heard = np.flatnonzero(sizes > _SILENT * np.median(sizes)).tolist()
         for label, part in (("Im", rows.imag), ("Re", rows.real)):
             matrices.append(
                 labelled(f"{label} {rotation}", part[heard], [sequences[i] for i in heard], imaginary)

@@ -106,4 +106,4 @@ class Pass:
         beyond = smooth.cells.centres > (comb.real[-1] + 0.5) * comb.fundamental
         real = invert_real(comb, table).at(comb.real)
         leaked = real.operator @ smooth.kernel @ (self.fit.spectrum * beyond)
-        return float(np.linalg.norm(leaked) / max(np.linalg.norm(real.values(table)), 1e-300))
+        return float(np.linalg.norm(leaked) / (np.linalg.norm(real.values(table)) + 1e-300))

@@ -73,7 +73,7 @@ def rehearsal(
     if not quantum:
         return tuple(expected), figures, ()
 
-    omega = sequences[0].fundamental * np.arange(1, harmonics)
+    omega = sequences[0].fundamental * np.arange(1, harmonics, dtype=np.float64)
     matrix, true = comb_matrix(sequences, omega, "yy", "-").real, _NOMINAL_ASYMMETRY * nominal(omega).real
     noise = np.array([coefficients(each, exact).stderr[1, 2] for each in sequences])
     stderr = np.linalg.norm(np.linalg.pinv(matrix / noise[:, None]), axis=1)

@@ -32,7 +32,7 @@ def even_nodes(length: float, pulses: int, limits: DriveLimits) -> Floats:
             f"but the limit min_width is {limits.min_width * 1e9:g} ns."
         )
     steps = min(pulses, most) + 1
-    return (np.arange(steps + 1) * samples + steps // 2) // steps * limits.grid
+    return (np.arange(steps + 1.0) * samples + steps // 2) // steps * limits.grid
 
 
 def stacked(starts: Floats, areas: Floats, widths: Floats) -> tuple[Pulse, ...]:

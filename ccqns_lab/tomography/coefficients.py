@@ -22,8 +22,8 @@ CHANNELS = tuple(alpha + gamma for alpha in "xyz" for gamma in "1xyz")
 _WIDE = 3.0
 _SAFE_ANGLE = 2.5
 _FADED = (
-    "The signal of {} has decayed into the shot noise or turned by nearly π, so the comb's error bars are "
-    "wide. Use fewer repetitions."
+    "The signal of {} has decayed into the shot noise or turned by a multiple of π, so the comb's error bars "
+    "are wide. Use fewer repetitions."
 )
 _OVERTURNED = (
     "The qubit turns much further than expected under {}, so the rotation may be off by 2π. Check the drive "

@@ -44,9 +44,13 @@ def map_logarithm(affine: Floats, noise: float, expected: Floats) -> Generator:
 
     principal = _whole(affine, 0)
     winding = rotation_vector(_whole(affine, 1) - principal)
-    turns = round(winding @ (expected - rotation_vector(principal)) / max(winding @ winding, 1.0))
+    turns = round(winding @ (expected - rotation_vector(principal)) / max(float(winding @ winding), 1.0))
     value, jacobian = _with_jacobian(lambda each: _whole(each, turns), affine)
-    return Generator(value, jacobian, np.minimum((np.abs(vectors[:, lost]) ** 2).sum(axis=1), 1))
+    by_axes = (np.abs(vectors[:, lost]) ** 2).sum(axis=1)
+    # Near a whole turn the eigenvalues are real, and no branch holds the rotation that was expected.
+    if (gap := np.linalg.norm(missing := expected - rotation_vector(value))) > 1.5 * np.pi:
+        by_axes += 1 - (missing / gap) ** 2
+    return Generator(value, jacobian, np.minimum(by_axes, 1))
 
 
 def axis_logarithm(affine: Floats, noise: float) -> Generator:
