@@ -67,6 +67,13 @@ def test_openpulse_parses_and_holds_the_samples(tmp_path, paper, intended):
     assert np.array([before.sum(), after.sum()]) * 200 * MHZ * NS == pytest.approx([0.5j, -0.5j], abs=1e-5)
 
 
+def test_long_silences_become_delays(tmp_path):
+    echo = PulseSequence("echo", 100_000 * NS, 2, (Pulse(30_000 * NS, np.pi, 20 * NS),))
+    [path] = export([echo], "openpulse", tmp_path)
+    assert re.findall(r"delay\[(\d+)ns", path.read_text()) == ["30000", "69980"]
+    assert len(re.findall(r"\dim", path.read_text())) == 20
+
+
 @pytest.mark.parametrize("format", FORMATS)
 def test_names_stay_text(tmp_path, format):
     names = ["../up", "a\nillegal();", "a*/ #Q1Sim:", "A_b", "a/b", "a_b", "con", "-rf", "é", "x" * 400]

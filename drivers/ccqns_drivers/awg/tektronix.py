@@ -21,7 +21,7 @@ class Tektronix5014Controller(AwgController):
 
     steps = 2**13 - 1
     min_samples = 250
-    max_samples = 16_200_000
+    max_samples = 16_000_000
     max_elements = 8000
     max_repeats = 65_536
 

@@ -26,6 +26,7 @@ def write(program: Program, comments: Sequence[str]) -> str:
     waves, plays = [], []
     for index, segment in enumerate(segments):
         if not segment.samples.any():
+            require_room("samples of one playZero", segment.length, 2**31 - 1)
             plays.append(f"playZero({segment.length});")
             continue
         waves += [_wave(f"i{index}", segment.samples.real), _wave(f"q{index}", segment.samples.imag)]

@@ -45,7 +45,7 @@ class QbloxController(Controller):
         readout_lo: str | None = None,
         **kwargs: Any,
     ) -> None:
-        instrument = find_instrument(cluster)
+        self._cluster = instrument = find_instrument(cluster)
         self._drive = Port(instrument, drive_slot, drive_sequencer, drive_output)
         self._readout = Port(instrument, readout_slot, readout_sequencer)
         if not self._readout.can_read or drive_slot == readout_slot:
@@ -86,8 +86,7 @@ class QbloxController(Controller):
             port.set(sequence=sequence)
         self._readout.sequencer.delete_acquisition_data(all=True)
         for port in ports:
-            port.connect()
-            port.sequencer.arm_sequencer()
+            port.arm()
         for port in ports:
             port.sequencer.start_sequencer()
         self._wait(shots * batch.round_time + self.timeout_s())
@@ -100,6 +99,10 @@ class QbloxController(Controller):
         with ExitStack() as stack:
             stack.callback(self._readout.stop)
             self._drive.stop()
+
+    def reseed(self, seed: int) -> None:
+        if hasattr(self._cluster, "reseed"):
+            self._cluster.reseed(seed)
 
     def _readout_lo_frequency(self, calibration: Calibration) -> float:
         return float(calibration.required("readout_frequency_hz") - self.readout_if_mhz() * 1e6)

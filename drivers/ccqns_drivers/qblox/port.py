@@ -61,12 +61,16 @@ class Port:
         for name, value in values.items():
             self.sequencer.parameters[name].set(value)
 
-    def connect(self) -> None:
+    def arm(self) -> None:
+        """Connect the output, and wait for the start with no flag left over from an earlier program."""
         self.set(
             **{f"connect_out{index}": self._paths.get(index, "off") for index in range(self._connectors)}
         )
         if self.is_rf:
             self.set(marker_ovr_en=True, marker_ovr_value=self._switch)
+        if hasattr(self.sequencer, "clear_sequencer_flags"):  # q1simulator has none.
+            self.sequencer.clear_sequencer_flags()
+        self.sequencer.arm_sequencer()
 
     def stop(self) -> None:
         """A stopped sequencer keeps its last offset, so it is disconnected too."""
@@ -86,12 +90,9 @@ class Port:
             raise InstrumentError(f"{self.sequencer.full_name} reports {flags}.")
         if status.state.name != "STOPPED":
             return False
-        flags = [flag.name for flag in (*status.info_flags, *status.warn_flags)]
-        if "FORCED_STOP" in flags:
-            raise InstrumentError(f"{self.sequencer.full_name} was stopped by another program.")
         for flag in status.warn_flags:
             if not flag.name.startswith("ACQ_SCOPE"):
                 warnings.warn(
                     f"{self.sequencer.full_name} reports {flag.name}.", DoubtfulResult, stacklevel=1
                 )
-        return set(awaited) <= set(flags)
+        return set(awaited) <= {flag.name for flag in status.info_flags}

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ccqns_drivers.qblox.ramps import STEPS, fit_ramps
-from ccqns_drivers.waveforms.program import Program, TooLarge, quantise, regroup, require_room
+from ccqns_drivers.waveforms.program import Program, TooLarge, bursts, quantise, regroup, require_room
 from ccqns_lab.arrays import Complexes, Floats
 
 Built = TypeVar("Built")
@@ -98,10 +98,10 @@ class Q1Program:
         }
 
     def _play_once(self, samples: Complexes) -> None:
-        bursts = _bursts(samples)
-        if bursts[0][0]:
-            self.hold(bursts[0][0])
-        for (start, end), (following, _) in pairwise([*bursts, (samples.size, 0)]):
+        spans = list(_playable_bursts(samples))
+        if spans[0][0]:
+            self.hold(spans[0][0])
+        for (start, end), (following, _) in pairwise([*spans, (samples.size, 0)]):
             if self._compact:
                 start += self._play_ramps(samples[start:end])
             burst = samples[start:end]
@@ -131,14 +131,11 @@ class Q1Program:
         )
 
 
-def _bursts(samples: Complexes) -> Sequence[tuple[int, int]]:
-    """The stretches between long silences. Each starts at 0, or late enough for a `wait` before it."""
-    loud = np.flatnonzero(samples)
-    breaks = np.flatnonzero(np.diff(loud) > _SHORTEST_GAP)
-    starts = np.minimum(loud[np.r_[0, breaks + 1]], samples.size - MIN_WAIT)
-    starts[starts < MIN_WAIT] = 0
-    ends = np.maximum(loud[np.r_[breaks, -1]] + 1, starts + MIN_WAIT)
-    return list(zip(starts.tolist(), ends.tolist(), strict=True))
+def _playable_bursts(samples: Complexes) -> Iterator[tuple[int, int]]:
+    """Each lasts long enough for a `play`, and starts at 0 or late enough for a `wait` before it."""
+    for start, end in bursts(samples, _SHORTEST_GAP):
+        start = min(start, samples.size - MIN_WAIT) if start >= MIN_WAIT else 0
+        yield start, max(end, start + MIN_WAIT)
 
 
 def exact_or_compact(build: Callable[[bool], Built]) -> Built:

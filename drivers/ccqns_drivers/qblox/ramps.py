@@ -14,7 +14,7 @@ from ccqns_lab.arrays import Complexes, Floats
 STEPS = 2**15
 """Converter levels from zero to full scale."""
 
-_TOLERANCE = 5e-4
+_TOLERANCE = 9e-4
 
 # The three instructions of a piece take the processor 12 ns.
 _LENGTHS = (4096, 2048, 1024, 512, 256, 192, 128, 96, 64, 48, 32, 24, 20, 16)

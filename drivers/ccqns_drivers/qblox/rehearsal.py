@@ -33,6 +33,9 @@ class RehearsalCluster(Cluster):
             name, dummy_cfg={slot: ClusterType(f"Cluster {kind}") for slot, kind in modules.items()}
         )
 
+    def reseed(self, seed: int) -> None:
+        self._qubit.reseed(seed)
+
     def _set_sequence(self, *args: Any, **kwargs: Any) -> None:
         """The assembler leaves its files in the working folder, so it is given another."""
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):

@@ -53,7 +53,7 @@ class VirtualInstrument(AwgController):
         self.output(False)
 
     def reseed(self, seed: int) -> None:
-        self._qubit.rng = np.random.default_rng(seed)
+        self._qubit.reseed(seed)
 
     def _read(self) -> Complexes:
         if not self.output():

@@ -44,7 +44,10 @@ class VirtualQubit:
         self._respond: Callable[[Complexes, float], float] = import_named(factory)(**(options or {}))
         self._full_scale_rabi = full_scale_rabi_mhz * MHZ
         self._spread = abs(_EXCITED - _GROUND) / separation
-        self.rng = np.random.default_rng()
+        self._rng = np.random.default_rng()
+
+    def reseed(self, seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
 
     def probability(self, samples: Complexes, dt: float) -> float:
         """Of reading 1 after these samples, from |0⟩."""
@@ -52,6 +55,6 @@ class VirtualQubit:
 
     def shots(self, probabilities: Sequence[float], count: int) -> Complexes:
         """`count` IQ points, going round the probabilities in turn."""
-        excited = self.rng.random(count) < np.resize(probabilities, count)
-        noise = self.rng.normal(scale=self._spread, size=2 * count).view(complex)
+        excited = self._rng.random(count) < np.resize(probabilities, count)
+        noise = self._rng.normal(scale=self._spread, size=2 * count).view(complex)
         return np.where(excited, _EXCITED, _GROUND) + noise

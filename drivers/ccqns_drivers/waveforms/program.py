@@ -50,14 +50,23 @@ def unroll(program: Program) -> Complexes:
     return np.concatenate([np.zeros(0, dtype=complex), *(np.tile(*segment) for segment in program)])
 
 
+def bursts(samples: Complexes, gap: int) -> list[tuple[int, int]]:
+    """The start and end of each stretch between silences of at least `gap` samples."""
+    loud = np.flatnonzero(samples)
+    stretches = np.split(loud, np.flatnonzero(np.diff(loud) > gap) + 1)
+    return [(int(each[0]), int(each[-1]) + 1) for each in stretches if each.size]
+
+
 def quantise(samples: Inexact, steps: int) -> Inexact:
     """The samples on a converter's levels, 1/steps apart, with their running sum kept.
 
     Rounding each by itself repeats one error all along a flat drive, and a train adds it up to a rotation.
     """
     # The first rounding gives the same levels to pulses that differ only in their last digits.
-    levels = np.diff(np.rint(np.cumsum(np.round(samples * steps, 4))), prepend=0)
-    return levels / steps + 0.0
+    levels: Inexact = np.diff(np.rint(np.cumsum(np.round(samples * steps, 4))), prepend=0)
+    levels /= steps
+    levels += 0.0  # No negative zeros.
+    return levels
 
 
 def regroup(program: Program, *, minimum: int, granule: int = 1) -> tuple[Program, int]:
