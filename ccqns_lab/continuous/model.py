@@ -121,7 +121,7 @@ class NoiseModel:
         """1 − the average fidelity of a sequence, against the rotation that it makes without noise."""
         bloch = self.bloch_map(gate)
         ideal = np.pad(ideal_rotation(gate), ((0, 0), (0, 1))).ravel() / 6
-        variance = max(ideal @ bloch.covariance @ ideal, 0)
+        variance = max(float(ideal @ bloch.covariance @ ideal), 0)
         return Estimate(float(0.5 - ideal @ bloch.matrix.ravel()), float(np.sqrt(variance)))
 
     def t2(self, pulses: int = 1) -> Estimate:

@@ -129,7 +129,7 @@ def _tones(search: Search, index: int, covariance: Floats, limits: DriveLimits) 
     line = fit.form.line_slice(index)
     center, fwhm = fit.line(index)
     span = max(fwhm, 2 * np.sqrt(covariance[line, line][0, 0]))
-    tones = []
+    tones: list[PulseSequence] = []
     for omega in np.abs(center + span * np.array(_OFFSETS)):
         level = np.interp(omega, cells.centres, fit.spectrum)
         longest = min(

@@ -10,7 +10,7 @@ from ccqns_lab.continuous.model import NoiseModel
 from ccqns_lab.fitting.solver import Fit, Solver
 from ccqns_lab.response.maps import STATICS
 
-# The data speak of a frequency if doubling the spectrum around it would move them by this many errors.
+# The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
 _NOTICED = 2.0
 _NEIGHBOURHOOD = 0.2
 
@@ -40,7 +40,8 @@ def tabulate(model: NoiseModel, solver: Solver, fit: Fit, grid: Floats) -> tuple
     reach = np.maximum(_NEIGHBOURHOOD * omega, solver.data.typical_resolution)
     spans = np.clip(cells.edges.searchsorted([omega - reach, omega + reach]).T, 0, len(cells.widths))
     noticed = np.linalg.norm(solver.along_boxes(fit, spans), axis=0) * value.real / np.sqrt(fit.inflation)
+    resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
     return (
-        Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, noticed > _NOTICED),
-        Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, noticed > _NOTICED),
+        Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, resolved),
+        Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved),
     )

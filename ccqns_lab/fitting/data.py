@@ -42,11 +42,13 @@ class Data(Protocol):
     """
 
     cells: Cells
-    kernel: Floats
     typical_resolution: float
     most_lines: int
     nuisance_mean: Floats
     nuisance_std: Floats
+
+    @property
+    def kernel(self) -> Floats: ...
 
     def start(self) -> tuple[float, Floats]:
         """A white level and nuisance parameters that roughly suit the data."""

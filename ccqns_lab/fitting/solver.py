@@ -115,7 +115,7 @@ class Solver:
         """The mean and covariance of the parameters, averaged over smoothness."""
         kept = np.flatnonzero(fit.shares > 1e-3 * fit.shares.max())
         shares = fit.shares[kept] / fit.shares[kept].sum()
-        precisions = np.stack([self._precision(fit.form, index) for index in kept])
+        precisions = np.stack([self._precision(fit.form, int(index)) for index in kept])
         covariances = np.linalg.inv(precisions + fit.jacobian.T @ fit.jacobian / fit.inflation)
         pulls = fit.jacobian.T @ fit.linear.residual / fit.inflation - precisions @ (fit.values - fit.mean)
         steps = np.einsum("hij,hj->hi", covariances, pulls)

@@ -38,7 +38,7 @@ class FourthOrder:
     def __init__(self, train: Train, cells: Cells) -> None:
         count = train.control.shape[1]
         turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
-        bins = min(int(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
+        bins = min(round(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
         running = np.pad(np.cumsum(train.control[train.axes], axis=1), ((0, 0), (1, 0)))
         edges = np.linspace(0, count, bins + 1)
         control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (bins / count)

@@ -78,7 +78,7 @@ class Train:
         if amplitude_error:
             pulses = tuple(replace(each, area=each.area * (1 + amplitude_error)) for each in sequence.pulses)
             played = replace(sequence, pulses=pulses)
-        bins = int(max(48, _BINS_PER_TURN * turns_of(played), _FEWEST_BINS / played.repetitions))
+        bins = round(max(48, _BINS_PER_TURN * turns_of(played), _FEWEST_BINS / played.repetitions))
         edges = np.linspace(0, played.cycle, bins + 1)
         knots = np.union1d(edges, played.knots(6))
         lengths = np.diff(knots)
