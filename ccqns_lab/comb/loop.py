@@ -19,14 +19,12 @@ from ccqns_lab.comb.readings import Readings, read_comb
 from ccqns_lab.comb.resampling import midpoint, requests_at, subdivision, usual_shots
 from ccqns_lab.comb.scores import Trigger
 from ccqns_lab.comb.smooth import Smooth
-from ccqns_lab.comb.survey import Pass, trigger_for
+from ccqns_lab.comb.survey import Pass, is_near, trigger_for
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.design.tone import limits_of
 from ccqns_lab.errors import InputError
 from ccqns_lab.measurements import Measurements
 
-# In comb spacings: a resampled point this near to a line counts as having looked at it.
-_NEAR = 0.75
 _MOST_SHOT_FACTOR = 10.0
 _MOST_LEAKAGE_BIAS = 0.05
 # A flag that outlasts this many resampled points in its interval is not a line.
@@ -116,9 +114,7 @@ def _shape_step(plain: Pass, options: AnalysisOptions) -> _Round:
     from ccqns_lab.comb.shape import fit_shapes
 
     comb, trigger, shapes = plain.readings.comb, plain.scores.trigger, fit_shapes(plain)
-    lines = [
-        line for line in shapes.estimates() if np.abs(comb.positions - _position(comb, line)).min() < _NEAR
-    ]
+    lines = [line for line in shapes.estimates() if any(is_near(comb, each, line) for each in comb.resamples)]
     if not lines:
         return _Round(plain, positions=_follow_flag(plain))
     shaped = Pass.of(plain.readings, plain.smooth, trigger, lines, shapes.fourth)

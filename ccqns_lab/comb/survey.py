@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ccqns_lab.analysis.result import Estimate, Line, Result
 from ccqns_lab.arrays import Floats
 from ccqns_lab.comb.checks import cross_channel_check, kramers_kronig_check
 from ccqns_lab.comb.inversion import invert_real
+from ccqns_lab.comb.layout import Comb, Resample
 from ccqns_lab.comb.readings import Readings, read_comb
 from ccqns_lab.comb.scores import DETERMINISTIC, STATISTICAL, Scores, Trigger
 from ccqns_lab.comb.smooth import Smooth, SmoothFit
@@ -20,6 +21,8 @@ from ccqns_lab.comb.statics import describe
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.fitting.lines import cell_means
 from ccqns_lab.measurements import Measurements
+
+_NEAR = 0.75  # Of the comb spacing.
 
 
 def survey(
@@ -41,6 +44,10 @@ def survey(
 
 def trigger_for(measurements: Measurements) -> Trigger:
     return STATISTICAL if measurements.are_counts else DETERMINISTIC
+
+
+def is_near(comb: Comb, resample: Resample, line: Line) -> bool:
+    return abs(resample.position - line.center.value / comb.fundamental) < _NEAR
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +79,12 @@ class Pass:
         known = smooth.kernel @ spectrum + fourth
         fit = smooth.fit(table.minus(known), known)
         rms = invert_real(comb, table).rms(table)
-        return cls(readings, smooth, tuple(lines), spectrum, fit, Scores.of(comb, fit, trigger, rms), rms)
+        # A line stands in for the points that resampled it, so the interpolant is rebuilt without them.
+        others = tuple(
+            each for each in comb.resamples if not any(is_near(comb, each, line) for line in lines)
+        )
+        scores = Scores.of(replace(comb, resamples=others), fit, trigger, rms)
+        return cls(readings, smooth, tuple(lines), spectrum, fit, scores, rms)
 
     def result(self, options: AnalysisOptions) -> Result:
         comb, detuning = self.readings.comb, self.readings.detuning
