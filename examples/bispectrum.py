@@ -1,11 +1,11 @@
 """Measure the bispectrum of noise that is not Gaussian, on a simulated qubit."""
 
 from ccqns_experiments import BispectrumExperiment
-from ccqns_lab.design.request import design
+from ccqns_lab import design_sequences
 from ccqns_sim import SimulatedBackend, bundled_device
 
 # A small band keeps this quick. `ccqns run bispectrum` covers a larger one.
-sequences = design("bispectrum", harmonics=2).sequences
+sequences = design_sequences("bispectrum", harmonics=2).sequences
 backend = SimulatedBackend(bundled_device("bispectrum"), seed=1)
 experiment = BispectrumExperiment([0], sequences)
 experiment.analysis.set_options(plot=False)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -86,7 +87,9 @@ def test_kill_9_loses_nothing_even_beside_a_labs_own_packages(ccqns):
             process.kill()
     assert second.refused("one writer")
     assert not Path("killed/report.html").exists()
-    assert ccqns(SMALL_RUN, "killed", "--resume").code == ccqns(SMALL_RUN, "whole").code == 0
+    shutil.copy("smooth.toml", "moved.toml")
+    assert ccqns(SMALL_RUN, "killed", "--resume", "--device", "moved.toml").code == 0
+    assert ccqns(SMALL_RUN, "whole").code == 0
     assert Path("killed/counts.csv").read_bytes() == Path("whole/counts.csv").read_bytes()
 
 

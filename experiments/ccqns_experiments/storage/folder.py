@@ -71,11 +71,7 @@ def writing_to(folder: Path) -> Iterator[None]:
 
 
 def holds_counts(folder: Path) -> bool:
-    path = folder / COUNTS
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return bool(file.readline() and file.readline())
+    return (folder / COUNTS).exists()
 
 
 def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:

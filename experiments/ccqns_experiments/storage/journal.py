@@ -33,11 +33,10 @@ class StoredJournal(Journal):
         self._reserve = folder / ".reserve"
         if state.rounds:
             self._load_rounds(state.rounds)
-            self._load_rows()
+        self._load_rows()
         self._save_state()
         if not self.rows:
-            for name in (COUNTS, DATABASE):
-                (folder / name).unlink(missing_ok=True)
+            (folder / DATABASE).unlink(missing_ok=True)  # Of an attempt that measured nothing.
         metadata = {"setup": state.setup, "analysis": state.analysis.model_dump(), "versions": versions()}
         self._database = Database(folder / DATABASE, snapshot=snapshot(), metadata=metadata)
 

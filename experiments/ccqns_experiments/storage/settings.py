@@ -106,7 +106,8 @@ class RunState(StrictModel):
             return self
         for key in self.setup | earlier.setup:
             began, now = earlier.setup.get(key), self.setup.get(key)
-            if began != now:
+            # A file may move or be renamed: its content decides.
+            if began != now and f"{key}_digest" not in earlier.setup:
                 what = key.removesuffix("_digest").replace("_", " ")
                 values = "" if key.endswith("_digest") else f" from {began} to {now}"
                 raise InputError(f"A run must be resumed as it began, but its {what} changed{values}.")
