@@ -6,17 +6,17 @@ first, and `type` must be an instrument class.
 
 import io
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 from qcodes.instrument import Instrument
 from qcodes.station import Station
 from ruamel.yaml import YAML
 
-from ccqns_drivers.calibration import Calibration
+from ccqns_drivers.calibration import Calibration, SoftwareInstrument
 from ccqns_drivers.controller import Controller, InstrumentError, find_parameter
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_lab.errors import InputError
@@ -25,8 +25,14 @@ from ccqns_lab.formats.settings import StrictModel, place_of, read_yaml, validat
 Kind = TypeVar("Kind", bound=Instrument)
 
 
+def _not_empty(value: Any) -> Any:
+    if value is None:
+        raise ValueError("initial_value must have a value, but is empty.")
+    return value
+
+
 class _ParameterEntry(StrictModel):
-    initial_value: Any = None
+    initial_value: Annotated[Any, AfterValidator(_not_empty)] = None
     source: str | None = None
     alias: str | None = None
     label: str | None = None
@@ -62,12 +68,14 @@ class _CheckedStation(Station):
 def load_station(path: str | Path, *, only: type[Instrument] = Instrument) -> Station:
     """Open the file's instruments, or those of one class. If one fails, the others are closed again."""
     entries = validate(_StationFile, read_yaml(path), source=path).instruments
-    station = _CheckedStation(default=False, use_monitor=False)
-    station.load_config(_as_yaml(entries))
     classes = {}
     for name, entry in entries.items():
         with _blamed_on(path, name, "type"):
             classes[name] = _instrument_class(entry.type)
+        if issubclass(classes[name], SoftwareInstrument):
+            entries[name] = _InstrumentEntry(**_with_numbers(entry.model_dump(exclude_unset=True)))
+    station = _CheckedStation(default=False, use_monitor=False)
+    station.load_config(_as_yaml(entries))
     with ExitStack() as on_failure:
         on_failure.callback(station.close_all_registered_instruments)
         # A controller finds the instruments that it commands by name, so they come first.
@@ -112,6 +120,19 @@ def _instrument_class(dotted: str) -> type[Instrument]:
     if not (isinstance(found, type) and issubclass(found, Instrument)):
         raise InputError(f"type must be a QCoDeS instrument class, but is {dotted}.")
     return found
+
+
+def _with_numbers(value: Any, key: str = "") -> Any:
+    """Numbers in quotes as numbers. Only for our own instruments: a vendor's may want a serial as text."""
+    if isinstance(value, dict):
+        return {name: _with_numbers(each, name) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(each) for each in value]
+    if isinstance(value, str) and key not in ("label", "unit"):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+    return value
 
 
 def _as_yaml(entries: dict[str, _InstrumentEntry]) -> str:

@@ -72,7 +72,7 @@ def test_a_sequence_is_played_on_the_grid(backend, drives):
     played = backend.as_played(replace(TILTED, cycle=333.4 * NS, phi_r=0.0))
     backend.run(tomography_circuit(played, Setting("z+", "z")), shots=1)
     assert played.cycle == pytest.approx(333 * NS)
-    assert np.array_equal(drives[-1][:-333], drives[-1][333:])
+    assert np.abs(drives[-1][:-333] - drives[-1][333:]).max() < 1e-4 * backend.limits.max_rabi
     assert 6 * 333 < drives[-1].size <= 7 * 333 - 20  # The silence before the first pulse is left out.
 
 

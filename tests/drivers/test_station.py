@@ -27,7 +27,8 @@ def edited(tmp_path, drives):
         ("      full_scale_rabi_mhz: {initial_value: 250}\n", "", "lab.yaml.*must set full_scale_rabi_mhz"),
         ("      reset_time_us: {initial_value: 200}\n", "", "lab.yaml.*must set reset_time_us"),
         ("drivers.VirtualInstrument", "drivers.Virtual", "line 13.*cannot be imported"),
-        ("separation:", "separatoin:", "line 12.*separatoin"),
+        ("{initial_value: 10}", "{initial_value: }", "line 8.*is empty"),
+        ("separation:", "separatoin:", "line 12.*Did you mean 'separation'"),
         ("  virtual:\n", "  second:\n    type: ccqns_drivers.Calibration\n  virtual:\n", "exactly one"),
     ],
 )
@@ -58,6 +59,11 @@ def test_a_file_saved_on_windows_gives_the_same_limits(edited):
     with StationBackend.from_file(edited("\n", "\r\n", encoding="utf-16")) as backend:
         assert backend.limits.max_rabi == pytest.approx(1.5708e9, rel=1e-4)
         assert (backend.limits.min_width, backend.limits.grid) == pytest.approx((1e-8, 1e-9))
+
+
+def test_numbers_in_quotes_are_numbers(edited):
+    with StationBackend.from_file(edited("250", "'1.25e2'")) as backend:
+        assert backend.station["qubit"].full_scale_rabi_mhz() == 125
 
 
 def test_an_open_station_is_not_disturbed_by_a_second(edited):

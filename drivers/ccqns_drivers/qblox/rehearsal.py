@@ -22,12 +22,12 @@ class RehearsalCluster(Cluster):
 
     Args:
         modules: For each slot in use, "QCM", "QRM", "QCM-RF" or "QRM-RF".
-        qubit: The arguments of a `VirtualQubit`.
+        qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file.
     """
 
     def __init__(self, name: str, *, modules: Mapping[int, str], qubit: Mapping[str, Any]) -> None:
         self._kinds = dict(modules)
-        self._qubit = VirtualQubit(**qubit)
+        self._qubit = VirtualQubit(qubit)
         self._waiting: list[Any] = []
         super().__init__(
             name, dummy_cfg={slot: ClusterType(f"Cluster {kind}") for slot, kind in modules.items()}

@@ -16,7 +16,7 @@ class VirtualInstrument(AwgController):
     """Plays its sequence table to a simulated qubit, which is reset after each marker pulse.
 
     Args:
-        qubit: The arguments of a `VirtualQubit`.
+        qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file.
     """
 
     min_samples = 32
@@ -25,7 +25,7 @@ class VirtualInstrument(AwgController):
     max_elements = 8000
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], **kwargs: Any) -> None:
-        self._qubit = VirtualQubit(**qubit)
+        self._qubit = VirtualQubit(qubit)
         self._probabilities: list[float] = []
         super().__init__(name, readout=f"{name}.iq", arm=f"{name}.records", **kwargs)
         self.add_settings(

@@ -4,21 +4,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pydantic import PositiveFloat
 
 from ccqns_drivers.station import import_named
 from ccqns_drivers.waveforms.drive import MHZ
 from ccqns_lab.arrays import Complexes
 from ccqns_lab.errors import InputError
+from ccqns_lab.formats.settings import StrictModel, validate
 
 _FACTORY = "waveform_qubit"
 # Where |0⟩ and |1⟩ appear in the IQ plane. The backend is not told.
 _GROUND, _EXCITED = 0.21 - 0.08j, 0.05 + 0.14j
 
 
-class VirtualQubit:
-    """Turns samples into IQ shots.
+class _Description(StrictModel):
+    """The key `qubit` of a simulated instrument.
 
-    Args:
+    Attributes:
         factory: A function called `waveform_qubit`, as "package.waveform_qubit". It returns a callable
             from (Ω_x + iΩ_y in rad/s for each sample, dt) to the probability of reading 1.
         options: The keyword arguments of that function.
@@ -26,24 +28,24 @@ class VirtualQubit:
         separation: The distance between the two states' IQ clouds, in standard deviations.
     """
 
-    def __init__(
-        self,
-        factory: str,
-        options: Mapping[str, Any] | None = None,
-        full_scale_rabi_mhz: float = 200.0,
-        separation: float = 5.0,
-    ) -> None:
+    factory: str
+    options: dict[str, Any] | None = None
+    full_scale_rabi_mhz: PositiveFloat = 200.0
+    separation: PositiveFloat = 5.0
+
+
+class VirtualQubit:
+    """Turns samples into IQ shots."""
+
+    def __init__(self, description: Mapping[str, Any]) -> None:
+        given = validate(_Description, description)
         # A station file must not be able to call just any function with arguments of its choice.
-        if not str(factory).endswith(f".{_FACTORY}"):
-            raise InputError(f"factory must name a function called {_FACTORY}, but is {factory!r}.")
-        if not (separation > 0 and full_scale_rabi_mhz > 0):
-            raise InputError(
-                "separation and full_scale_rabi_mhz must be positive, "
-                f"but are {separation} and {full_scale_rabi_mhz}."
-            )
-        self._respond: Callable[[Complexes, float], float] = import_named(factory)(**(options or {}))
-        self._full_scale_rabi = full_scale_rabi_mhz * MHZ
-        self._spread = abs(_EXCITED - _GROUND) / separation
+        if not given.factory.endswith(f".{_FACTORY}"):
+            raise InputError(f"factory must name a function called {_FACTORY}, but is {given.factory!r}.")
+        make = import_named(given.factory)
+        self._respond: Callable[[Complexes, float], float] = make(**(given.options or {}))
+        self._full_scale_rabi = given.full_scale_rabi_mhz * MHZ
+        self._spread = abs(_EXCITED - _GROUND) / given.separation
         self._rng = np.random.default_rng()
 
     def reseed(self, seed: int) -> None:
