@@ -1,15 +1,23 @@
-"""Baths with spectra in closed form, for the benchmarks of the targets `quantum` and `bispectrum`."""
+"""What the benchmarks of the targets `quantum` and `bispectrum` share: baths with spectra in closed form."""
 
+import argparse
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ccqns_lab.analysis.result import Result
+from ccqns_lab import AnalysisOptions, Count, Expectation, Measurements, PulseSequence, Result, analyze
+from ccqns_lab.analysis.options import Target
 from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.measurements import Count, Expectation, Measurements
-from ccqns_sim import Device
+from ccqns_lab.parallel import ordered_map
+from ccqns_sim import Device, simulate
 
+Columns = dict[str, tuple[list[str], str]]
+"""The quantities and the estimator under each heading."""
+
+SHOTS = 10**6
 FUNDAMENTAL = 2 * np.pi / 960e-9
 FLAWS = {"detuning_hz": 15e3, "read_1_given_0": 0.02, "read_0_given_1": 0.06}
 
@@ -107,3 +115,70 @@ def score(result: Result, bath: Bath, quantities: list[str], estimator: str) -> 
     truth, value, stderr = np.hstack(columns)
     held = np.abs(value - truth) < 1.96 * stderr
     return float(np.linalg.norm(value - truth) / np.linalg.norm(truth)), float(held[stderr > 1e-6].mean())
+
+
+def gaussian_device(generator: np.random.Generator, flaws: dict[str, float]) -> Device:
+    """Random Lorentzian noise on a qubit with a random detuning."""
+    noise = {
+        "kind": "lorentzian",
+        "level_per_s": generator.uniform(1e4, 1e5),
+        "cutoff_hz": generator.uniform(1e6, 4e6),
+    }
+    return Device(**{**flaws, "noise": [noise], "detuning_hz": generator.uniform(-5e4, 5e4)})
+
+
+@dataclass(frozen=True)
+class Bench:
+    """One target on one set of sequences. Each method prints rows of a Markdown table."""
+
+    target: Target
+    sequences: list[PulseSequence]
+    client: Any
+
+    def results(self, device: Device, seeds: Iterable[int]) -> list[Result]:
+        exact = simulate(self.sequences, device, shots=0, reference=True, client=self.client)
+        work = partial(_analyze, self.sequences, exact, self.target)
+        return list(ordered_map(work, seeds, client=self.client))
+
+    def accuracy(self, label: str, bath: Bath, columns: Columns, seeds: int, **flaws: float) -> None:
+        """The worst error over the seeds in each column, and how often the 95% intervals hold the truth."""
+        results = self.results(bath.device(**flaws), range(seeds))
+        scores = np.array([[score(each, bath, *column) for column in columns.values()] for each in results])
+        errors = [f"{error:.1%}" for error in scores[..., 0].max(axis=0)]
+        print_row(label, *errors, f"{scores[..., 1].mean():.0%}")
+
+    def false_alarms(self, label: str, devices: list[Device]) -> None:
+        """One run on each device, none of which has the signal."""
+        checks = [
+            check for seed, each in enumerate(devices) for check in self.results(each, [seed])[0].checks
+        ]
+        findings = [check.figures for check in checks if "detected" in check.figures]
+        called, worst = (
+            sum(each["detected"] for each in findings),
+            max(each["significance_sigma"] for each in findings),
+        )
+        print_row(label, f"{called:.0f} of {len(devices)}", f"{worst:.1f}σ")
+
+
+def _analyze(sequences: list[PulseSequence], exact: Measurements, target: Target, seed: int) -> Result:
+    return analyze(sequences, draw(exact, SHOTS, seed), AnalysisOptions(target=target))
+
+
+def print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_header(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def arguments(description: str | None, *, seeds: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=seeds, help="runs on each bath")
+    parser.add_argument(
+        "--alarms", type=int, default=20, help="runs on each kind of noise without the signal"
+    )
+    parser.add_argument("--scheduler", help="address of a Dask scheduler")
+    return parser.parse_args()

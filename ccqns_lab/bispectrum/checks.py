@@ -61,7 +61,7 @@ def orders_check(departures: Departures, fit: CumulantFit) -> tuple[Check, Diagn
     figures["truncation"] = fit.truncation
     if sizes[3] > _LARGE_FOURTH * sizes[1]:
         advice = "The fourth is too large to trust a series that stops at the third. Use fewer repetitions."
-    elif fit.truncation > _LARGE_TRUNCATION:
+    elif fit.detected and fit.truncation > _LARGE_TRUNCATION:
         advice = (
             f"The noise is so far from Gaussian that the fifth may shift the bispectrum by {fit.truncation:.0%}, "
             "which the error bars allow for."

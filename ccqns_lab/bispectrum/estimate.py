@@ -25,7 +25,7 @@ from ccqns_lab.measurements import Measurements
 from ccqns_lab.theory.rules import filter_weights
 
 _FEWEST_HARMONICS = 4
-_POOR_ACCURACY = 0.3
+_POOR_ACCURACY = 0.2
 _USUAL_SHOTS = 10**6
 
 
@@ -67,9 +67,15 @@ def _with_continuous(
         absent="The data agree with Gaussian noise: they show no third cumulant",
     )
     warnings = result.warnings
-    if fit.detected and (error := np.linalg.norm(stderr) / np.linalg.norm(values)) > _POOR_ACCURACY:
+    error = np.linalg.norm(stderr) / np.linalg.norm(values)
+    if fit.detected and error > _POOR_ACCURACY:
         warnings += (
             f"These data fix the bispectrum only to {error:.0%}. Design sequences for it, or add shots.",
+        )
+    elif not fit.detected and len(departures.sequences) < grid.domains[1].size:
+        warnings += (
+            f"{len(departures.sequences)} sequences say little about the {grid.domains[1].size} unknowns of the "
+            "bispectrum, so they can miss non-Gaussian noise. Design sequences for this target.",
         )
     significance = Estimate(fit.sigma, 1.0, "σ")
     return replace(

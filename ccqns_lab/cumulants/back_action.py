@@ -16,6 +16,8 @@ from ccqns_lab.control.sequence import PulseSequence
 _STRENGTH = 0.3
 # How much b differs from cycle to cycle, as some drive the bath's own resonance.
 _SCATTER = 0.15
+# The bath's next cumulant also changes each cycle's signal a little, whatever the train's length.
+_STEADY_SCATTER = 0.015
 # The loss counts as measured once the data narrow its prior this far.
 _NARROWED = 0.6
 _CLEAR, _NOTABLE = 3.0, 0.01
@@ -29,11 +31,11 @@ def shortest_of_each_cycle(sequences: Sequence[PulseSequence]) -> list[PulseSequ
 
 
 def loss_directions(sequences: Sequence[PulseSequence], decays: Floats) -> Floats:
-    """b·decay of each train for a unit of each unknown: the common b, then each cycle's own part."""
+    """b·decay of each train for a unit of each unknown: the common b, then each cycle's own parts."""
     durations, cycles = np.array([each.duration for each in sequences]), _cycle_numbers(sequences)
     exposure = durations * np.median(decays / durations)
-    own = _SCATTER * np.eye(cycles.max() + 1)[cycles]
-    return exposure[:, None] * np.column_stack([np.full(len(cycles), _STRENGTH), own])
+    own = np.eye(cycles.max() + 1)[cycles]
+    return np.column_stack([_STRENGTH * exposure, _SCATTER * exposure[:, None] * own, _STEADY_SCATTER * own])
 
 
 def kept_shares(directions: Floats, unknowns: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from ccqns_lab.cumulants.fit import CumulantFit
 from ccqns_lab.measurements import SettingGrid
 from ccqns_lab.response.train import Train
 from ccqns_lab.tomography.bloch import bloch_map
-from ccqns_lab.tomography.calibration import calibrate
+from ccqns_lab.tomography.calibration import Calibration
 from ccqns_lab.tomography.coefficients import CHANNELS, FROM_GENERATOR, coefficients_of
 
 # Areas that were rounded in a file leave about this much net rotation.
@@ -72,7 +72,10 @@ def comb_signals(
 ) -> Signals:
     """The signals of the periodic trains whose settings give these channels. There may be none."""
     model, measurements = departures.model, departures.measurements
-    calibration, picked = calibrate(measurements), [CHANNELS.index(each) for each in channels]
+    calibration, picked = (
+        Calibration(model.readout.offset, model.readout.contrast),
+        [CHANNELS.index(each) for each in channels],
+    )
     found = []
     for sequence, expected, kept in zip(
         departures.sequences, departures.expected_rows(fit.nuisance), fit.back_action.kept, strict=True

@@ -12,6 +12,8 @@ from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.errors import InputError
 from ccqns_lab.measurements import REFERENCE, Measurements
+from ccqns_lab.tomography.bloch import bloch_map
+from ccqns_lab.tomography.calibration import Calibration
 
 TRANSLATION = np.tile([False, False, False, True], 3)
 """Which of a generator's 12 elements shift the Bloch vector."""
@@ -22,8 +24,7 @@ _UNMODELLED = 0.2
 _NUMERICAL_ERROR = 2e-4
 _LEAST_MISFIT = 0.005
 _NEWTON_STEPS = 3
-# Settings that keep less than this share of the signal, next to the best possible, do not measure it.
-_BLIND = 0.01
+_BLIND = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +76,21 @@ class Departures:
         rows = self.model.readout.rows(self.response, self.generators)[0] + self._nuisance @ nuisance
         return rows[:-1].reshape(-1, 6, 3)
 
-    def rows(self, modelled: np.ndarray, sensitivity: Floats, needed: str) -> Rows:
+    def sees(self, sensitivity: Floats) -> bool:
+        """Whether the measured settings fix any element that holds much of a signal, shape (trains, 12)."""
+        maps = [bloch_map(each, self.measurements.grid(each.name), Calibration()) for each in self.sequences]
+        known = np.array([each.known.ravel() for each in maps])
+        return bool((sensitivity * known).max() > _BLIND * sensitivity.max())
+
+    def rows(self, modelled: np.ndarray, sensitivity: Floats) -> Rows:
         """Whiten the data for a fit of the `modelled` elements of Δ𝒢, leaving the others free.
 
         Each train's rows are rotated so that the first ones carry the signal, whose size in each element
-        is `sensitivity`, shape (trains, 12). `needed` names the settings that see it.
+        is `sensitivity`, shape (trains, 12).
         """
         spread = self._slopes * np.where(modelled, self._model_errors(), _UNMODELLED)[:, None]
         whitening = np.linalg.inv(np.linalg.cholesky(np.eye(18) + spread @ spread.transpose(0, 2, 1)))
-        directions, seen, _ = np.linalg.svd(whitening @ self._slopes * sensitivity[:, None])
-        if seen.max() <= _BLIND * self._weight[:-1].max() * sensitivity.max():
-            raise InputError(
-                f"The measurements must include {needed}, on a train that has not decayed away, but do not."
-            )
+        directions = np.linalg.svd(whitening @ self._slopes * sensitivity[:, None])[0]
         whitening = np.concatenate([directions.transpose(0, 2, 1) @ whitening, np.eye(18)[None]])
         return Rows(
             data=(whitening @ self._residual[..., None]).ravel(),
@@ -140,8 +143,10 @@ class Departures:
         )
         across = reach[:, :, None] * reach[:, None] * self.decays[:, None, None]
         linear = self.misfit * np.maximum(across, np.eye(3) * self.decays[:, None, None])
-        # Relaxation's shift and the decay do not commute in a detuned frame.
-        shift = 0.1 * across @ np.abs(self.generators[:, :3, 3:])
+        relaxed = abs(self.model.relaxation.value) * np.array([each.duration for each in self.sequences])
+        # In a detuned frame relaxation does not commute with the decay, and the model has it to first order.
+        linear += 0.02 * relaxed[:, None, None] * across
+        shift = 0.15 * across @ np.abs(self.generators[:, :3, 3:])
         return np.concatenate([np.hypot(linear, 0.3 * self.response.fourth), shift], axis=-1).reshape(-1, 12)
 
 

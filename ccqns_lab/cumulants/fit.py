@@ -11,6 +11,7 @@ from ccqns_lab.cumulants.back_action import BackAction, kept_shares, loss_direct
 from ccqns_lab.cumulants.basis import LagBasis
 from ccqns_lab.cumulants.departures import TRANSLATION, Departures, Rows
 from ccqns_lab.cumulants.regression import Family, Posterior, Regression, Roots
+from ccqns_lab.errors import InputError
 
 SIGNIFICANT = 3.0
 """The significance, in standard deviations, from which a signal is called."""
@@ -82,7 +83,9 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
     kernels = np.stack([basis.kernels(train, problem.brackets) for train in trains], axis=1)
     sensitivity = np.sqrt(np.einsum("bnek,bnek->ne", kernels, kernels))
     modelled = TRANSLATION if problem.brackets[0].count("-") % 2 else ~TRANSLATION
-    rows = departures.rows(modelled, sensitivity, problem.needed)
+    if not departures.sees(sensitivity):
+        raise InputError(f"The measurements must include {problem.needed}, but do not.")
+    rows = departures.rows(modelled, sensitivity)
     plain = Regression(rows.data, [rows.design(each) for each in kernels], rows.nuisance)
     directions = loss_directions(departures.sequences, departures.decays)
     posterior, nuisance, spread = _fit_with_loss(rows, kernels, directions, family, plain.first_guess(family))

@@ -14,6 +14,7 @@ Roots = tuple[Floats, ...]
 """The square root of a prior covariance along each lag. The prior is their Kronecker product."""
 
 _FAINT_ROW = 0.02
+_NARROWED = 0.7
 _NEGLIGIBLE_GAIN = 0.1
 _TESTED_SHARE = 0.95
 # A prior is kept at least at the edge of detection, so that no signal gives open error bars around zero.
@@ -53,6 +54,10 @@ class Posterior:
         """The values and standard errors of linear functions of the first coefficients."""
         size = readout.shape[1]
         return readout @ self.mean[:size], np.linalg.norm(readout @ self.spread[:size], axis=1)
+
+    def resolves(self, readout: Floats) -> np.ndarray:
+        """Where the data have narrowed the prior on these linear functions."""
+        return self.read(readout)[1] <= _NARROWED * np.linalg.norm(readout @ self.prior, axis=1)
 
 
 class Regression:

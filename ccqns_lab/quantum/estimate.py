@@ -109,7 +109,7 @@ def _teeth(second_order: Result) -> Floats:
 def _continuous(basis: LagBasis, fit: CumulantFit, omega: Floats) -> tuple[Spectrum, ...]:
     shapes = _shapes(basis, omega)
     return tuple(
-        Spectrum(quantity, "continuous", omega, *fit.posterior.read(part))
+        Spectrum(quantity, "continuous", omega, *fit.posterior.read(part), fit.posterior.resolves(part))
         for quantity, part in (("re_s_minus", shapes.real), ("im_s_minus", shapes.imag))
     )
 

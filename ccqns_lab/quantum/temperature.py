@@ -39,6 +39,6 @@ def thermometry(
             )
         )
     return tuple(plots), {
-        f"temperature_k_at_{frequency:.7g}_hz": Estimate(float(value), float(error), "K")
+        f"temperature_at_{frequency:.0f}hz_k": Estimate(float(value), float(error), "K")
         for frequency, value, error in zip(hertz[known], kelvin, errors, strict=True)
     }
