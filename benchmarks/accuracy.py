@@ -9,8 +9,18 @@ from functools import partial
 
 import numpy as np
 
-from ccqns_lab import AnalysisOptions, Measurements, Pulse, PulseSequence, Result, analyze, paper_sequences
+from ccqns_lab import (
+    AnalysisOptions,
+    DriveLimits,
+    Measurements,
+    Pulse,
+    PulseSequence,
+    Result,
+    analyze,
+    paper_sequences,
+)
 from ccqns_lab.comb.loop import analyze_comb
+from ccqns_lab.continuous.holdout import holdout_sequences
 from ccqns_lab.parallel import connect, ordered_map
 from ccqns_sim import Device, simulate
 
@@ -19,16 +29,27 @@ OMEGA_H = 2 * np.pi * HARMONIC_HZ
 HARMONICS = OMEGA_H * np.arange(8)
 SHOTS = 10_000
 READOUT_ERRORS = {"read_1_given_0": 0.03, "read_0_given_1": 0.08}
+
+
+@dataclass(frozen=True)
+class Case:
+    method: str = "continuous"
+    readout_errors: bool = False
+    holdouts: bool = False
+
+
 COLUMNS = {
-    "Continuous": ("continuous", False),
-    "Continuous, readout errors": ("continuous", True),
-    "Comb": ("comb", False),
+    "Continuous": Case(),
+    "With readout errors": Case(readout_errors=True),
+    "With hold-outs, as in `run`": Case(holdouts=True),
+    "Comb": Case(method="comb"),
 }
 
 
 @dataclass(frozen=True)
 class Outcome:
     error: float
+    error_above_zero: float
     covered: list[bool]
     true_lines: int
     good_lines: int
@@ -77,18 +98,20 @@ def unseen_sequences(random: np.random.Generator) -> list[PulseSequence]:
     ]
 
 
-def adaptive_loop(device: Device, method: str, random: np.random.Generator) -> tuple[Result, int]:
+def adaptive_loop(device: Device, case: Case, random: np.random.Generator) -> tuple[Result, int]:
     def measure(sequences: list[PulseSequence], shots: int, *, reference: bool = False) -> Measurements:
         return simulate(sequences, device, shots=shots, seed=int(random.integers(2**31)), reference=reference)
 
-    estimator = analyze if method == "continuous" else analyze_comb
+    estimator = analyze if case.method == "continuous" else analyze_comb
     sequences = paper_sequences()
+    sequences += holdout_sequences(sequences, DriveLimits()) if case.holdouts else []
+    first_round = len(sequences)
     counts = measure(sequences, SHOTS, reference=True)
     while (result := estimator(sequences, counts, AnalysisOptions())).requests:
         for request in result.requests:
             sequences.append(request.sequence)
             counts += measure([request.sequence], request.shots)
-    return result, len(sequences) - 8
+    return result, len(sequences) - first_round
 
 
 def is_found(line: dict, result: Result) -> bool:
@@ -102,17 +125,17 @@ def is_found(line: dict, result: Result) -> bool:
     )
 
 
-def trial(method: str, readout_errors: bool, seed: int) -> Outcome:
+def trial(case: Case, seed: int) -> Outcome:
     noise = environment(np.random.default_rng(seed), seed % 3)
-    random = np.random.default_rng([seed, readout_errors])
-    device = Device(noise=noise, **READOUT_ERRORS if readout_errors else {})
-    result, extra = adaptive_loop(device, method, random)
-    spectrum = result.spectrum("re_s_plus", method)
+    random = np.random.default_rng([seed, case.readout_errors, case.holdouts])
+    device = Device(noise=noise, **READOUT_ERRORS if case.readout_errors else {})
+    result, extra = adaptive_loop(device, case, random)
+    spectrum = result.spectrum("re_s_plus", case.method)
     nearest = np.abs(spectrum.omega - HARMONICS[:, None]).argmin(axis=1)
     truth = device.spectrum(HARMONICS).real
     missed = spectrum.value[nearest] - truth
     prediction = np.nan
-    if result.model is not None and not readout_errors:
+    if result.model is not None and not case.readout_errors:
         unseen = unseen_sequences(random)
         exact, predicted = (
             simulate(unseen, device, shots=0, traces=4096, seed=seed),
@@ -123,6 +146,7 @@ def trial(method: str, readout_errors: bool, seed: int) -> Outcome:
         )
     return Outcome(
         error=float(np.linalg.norm(missed) / np.linalg.norm(truth)),
+        error_above_zero=float(np.linalg.norm(missed[1:]) / np.linalg.norm(truth[1:])),
         covered=list(np.abs(missed) < 1.96 * spectrum.stderr[nearest]),
         true_lines=len(noise[3:]),
         good_lines=sum(is_found(line, result) for line in noise[3:]),
@@ -136,6 +160,7 @@ def trial(method: str, readout_errors: bool, seed: int) -> Outcome:
 def summary(outcomes: list[Outcome]) -> dict[str, str]:
     errors = np.array([each.error for each in outcomes])
     smooth = [each for each in outcomes if not each.true_lines]
+    above_zero = sum(each.error_above_zero < 0.03 for each in outcomes)
     lines = sum(each.true_lines for each in outcomes)
     found, stopped = sum(each.good_lines for each in outcomes), sum(each.stopped for each in outcomes)
     prediction = max(each.prediction for each in outcomes)
@@ -143,6 +168,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, str]:
         "Error of Re S̃⁽⁺⁾, median": f"{np.median(errors):.1%}",
         "Error of Re S̃⁽⁺⁾, worst": f"{errors.max():.1%}",
         "Environments within 3%": f"{(errors < 0.03).sum()} of {len(errors)}",
+        "The same without k = 0": f"{above_zero} of {len(errors)}",
         "95% intervals that hold the truth": f"{np.mean([each.covered for each in outcomes]):.0%}",
         "Lines within 0.03 ω_h, 20% in width, 10% in weight": f"{found} of {lines}",
         "Smooth spectra with a false line": f"{sum(each.false_line for each in smooth)} of {len(smooth)}",
@@ -161,7 +187,7 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.environments)
     with connect(arguments.scheduler) as client:
         columns = [
-            summary(list(ordered_map(partial(trial, *case), seeds, client=client)))
+            summary(list(ordered_map(partial(trial, case), seeds, client=client)))
             for case in COLUMNS.values()
         ]
     print("| | " + " | ".join(COLUMNS) + " |\n|---" + "|---" * len(COLUMNS) + "|")

@@ -157,8 +157,10 @@ class Result:
     model: NoiseModel | None = None
 
     def with_failures_warned(self) -> Result:
-        """With the message of each check that did not pass among the warnings."""
-        doubts = (check.message for check in self.checks if check.verdict in ("warn", "fail"))
+        """With a warning for each check that did not pass, and for a spectrum that is nowhere resolved."""
+        doubts = [check.message for check in self.checks if check.verdict in ("warn", "fail")]
+        if (resolved := self.spectrum().resolved) is not None and not resolved.any():
+            doubts.append("The data resolve no part of the spectrum: it is only an upper bound, or a guess.")
         return replace(self, warnings=tuple(dict.fromkeys((*doubts, *self.warnings))))
 
     def _repr_html_(self) -> str:

@@ -80,9 +80,9 @@ class ContinuousFit:
         )
 
     def _cautions(self) -> Iterator[str]:
-        count = len(self.data.sequences)
+        count = len({replace(each, name="any") for each in self.data.sequences})
         if count < _FEW_SEQUENCES:
-            yield f"With only {count} sequences the spectrum rests mostly on smoothness. A line could hide."
+            yield f"With {count} distinct sequence(s) the spectrum rests on smoothness. A line could hide."
         elif len(self.search.support) == self.data.most_lines:
             yield f"{count} sequences tell at most {self.data.most_lines} lines apart. There may be more."
 

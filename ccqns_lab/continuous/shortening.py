@@ -14,7 +14,7 @@ from ccqns_lab.errors import InputError
 from ccqns_lab.fitting.solver import Fit
 
 # A train is lost once no setting is left with this much signal.
-_FAINT = 0.1
+_FAINT, _TOO_NOISY_TO_TELL = 0.1, 0.4
 _AIMED_DECAY = 1.5
 
 
@@ -22,7 +22,8 @@ def shorter_trains(data: TomographyData, fit: Fit, limits: DriveLimits) -> list[
     """One for each lost train that has no live or shorter one at its frequency."""
     trains, (contrast, offset) = data.response.trains, fit.values[3:5]
     signal = np.abs(data.mean - offset)[:-1].max(axis=1, where=data.measured[:-1], initial=0)
-    lost = signal < _FAINT * contrast + 3 * np.sqrt(data.variance[:-1].min(axis=1))
+    noise = 3 * np.sqrt(data.variance[:-1].min(axis=1))
+    lost = (signal < _FAINT * contrast + noise) & (noise < _TOO_NOISY_TO_TELL * contrast)
     peaks = np.array([train.weight_quantile(0.5) for train in trains])
     durations = np.array([train.sequence.duration for train in trains])
     decays = data.response.decays(fit.spectrum)

@@ -14,7 +14,9 @@ _ANGLE_STEP = 0.25
 _MOST_STEPS = 400
 _LARGEST_AMPLITUDE_ERROR = 0.05
 # A value away from 0 is taken only if it lowers the mismatch to this share.
-_CLEAR_GAIN = 0.7
+_CLEAR_GAIN = 0.8
+# The mean square that is left by taking the noise to be white.
+_USUAL_MISMATCH = 0.01
 
 
 def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.ndarray) -> float:
@@ -40,7 +42,7 @@ def rough_statics(response: Response, level: float, means: Floats, measured: np.
         rows = (PREPARED_VECTORS @ (response.rotations @ turns).swapaxes(-1, -2)).reshape(
             len(vectors), -1, 18
         )
-        return ((rows * length[:, None] - means) ** 2 * measured).sum(axis=(1, 2))
+        return ((rows * length[:, None] - means) ** 2 * measured).sum(axis=(1, 2)) / measured.sum()
 
     longest = max(each.sequence.duration for each in trains)
     shortest_cycle = min(each.sequence.cycle for each in trains)
@@ -61,7 +63,11 @@ def _grid(reach: float, angle_per_unit: float) -> Floats:
 
 
 def _best(grid: Floats, mismatch: Floats) -> float:
-    """Of the values that fit about equally well, the smallest."""
-    mismatch = mismatch * (1 + 0.1 * np.abs(grid) / grid[-1])
+    """Of the values that fit about equally well, the smallest.
+
+    It must beat its own opposite too, as slow noise turns the qubit just as a detuning of either sign does.
+    """
+    mismatch = (mismatch + _USUAL_MISMATCH) * (1 + 0.3 * np.abs(grid) / grid[-1])
     best = int(np.argmin(mismatch))
-    return float(grid[best]) if mismatch[best] < _CLEAR_GAIN * mismatch[len(grid) // 2] else 0.0
+    rival = min(mismatch[len(grid) // 2], mismatch[-1 - best])
+    return float(grid[best]) if mismatch[best] < _CLEAR_GAIN * rival else 0.0

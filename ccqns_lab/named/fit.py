@@ -91,18 +91,17 @@ def with_named_model(result: Result, description: str, solver: Solver, fit: Fit)
         "degrees_of_freedom": fitted.degrees_of_freedom,
         "p_value": fitted.p_value,
     }
-    check = Check(
-        "named_model", judge(fitted.chi2, fitted.degrees_of_freedom, _TOLERANCE)[0], message, figures
-    )
+    # Scatter that no spectrum explains is not the model's fault.
+    verdict = judge(fitted.chi2 / fit.inflation, fitted.degrees_of_freedom, _TOLERANCE)[0]
+    check = Check("named_model", verdict, message, figures)
     free = result.spectrum()
     series = (
         Series("model-free", free.omega / (2e6 * np.pi), free.value, curve=True),
         Series(description, free.omega / (2e6 * np.pi), fitted.spectrum(free.omega), curve=True),
     )
     plot = Diagnostic("named_model", "The named model", "Frequency (MHz)", axis_label("re_s_plus"), series)
-    return replace(
-        result, estimates=estimates, checks=(*result.checks, check), diagnostics=(*result.diagnostics, plot)
-    )
+    checks, diagnostics = (*result.checks, check), (*result.diagnostics, plot)
+    return replace(result, estimates=estimates, checks=checks, diagnostics=diagnostics).with_failures_warned()
 
 
 def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, solver: Solver, fit: Fit) -> ModelFit:
