@@ -51,7 +51,12 @@ def train(ground: Complexes, excited: Complexes) -> Discriminator:
             f"{contrasts[best]:.3f}). Check the qubit's frequency, the Rabi rate and the readout. "
             "A readout of low contrast needs more reference_shots."
         )
-    return Discriminator(angle, float(values[best : best + 2].mean()), float(contrasts[best]))
+    # The middle of the flat top varies less between trainings than its highest point does.
+    top = np.flatnonzero(contrasts >= contrasts[best] - 2 * math.sqrt((1 - contrasts[best]) / zeros.size))
+    threshold = (values[top[0]] + values[min(top[-1] + 1, values.size - 1)]) / 2
+    return Discriminator(
+        angle, float(threshold), float(np.mean(ones > threshold) - np.mean(zeros > threshold))
+    )
 
 
 def _project(shots: Complexes, angle: float) -> Floats:

@@ -56,8 +56,7 @@ class RehearsalCluster(Cluster):
         probabilities = [
             self._qubit.probability(driven[start:end], 1 / SAMPLE_RATE) for start, end in windows
         ]
-        points = self._qubit.shots(
-            probabilities, readout.sequence.cache.get()["acquisitions"][ACQUISITION]["num_bins"]
-        )
+        count = readout.sequence.cache.get()["acquisitions"][ACQUISITION]["num_bins"]
+        points = self._qubit.shots(probabilities, count)
         bins = [DummyBinnedAcquisitionData((point.real, point.imag), 0, 1) for point in points.tolist()]
         readout.set_dummy_binned_acquisition_data(ACQUISITION, bins)
