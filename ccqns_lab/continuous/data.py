@@ -1,6 +1,6 @@
 """Tomography rows as data for a fit."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,7 +89,7 @@ class TomographyData:
         """Which rows belong to these sequences."""
         return np.array([each.name in names for each in self.sequences] + [False])[self.owner]
 
-    def start(self) -> tuple[float, Floats]:
+    def starts(self) -> Iterator[tuple[float, Floats]]:
         nuisance = self.nuisance_mean.copy()
         signs = np.kron(PREPARED_VECTORS, np.ones((3, 1))) * np.tile(np.eye(3), (6, 1))
         along = signs.sum(axis=1) * self.measured[-1]
@@ -97,11 +97,13 @@ class TomographyData:
             nuisance[3] = max(along @ self.mean[-1] / (along @ along), 0.05)
         means = self.mean[:-1] / nuisance[3]
         level = white_level(self.sequences, means, self.measured[:-1])
-        nuisance[:3] = rough_statics(self.response, level, means, self.measured[:-1])
-        self._follow(nuisance[:3])
-        if not self.assumptions.linear_drive:
-            self.refresh(np.full(len(self.cells.widths), level), nuisance)
-        return level, nuisance
+        for statics in rough_statics(self.response, level, means, self.measured[:-1]):
+            nuisance = np.append(statics, nuisance[3:])
+            self._follow(statics)
+            self.response.fourth[:] = 0
+            if not self.assumptions.linear_drive:
+                self.refresh(np.full(len(self.cells.widths), level), nuisance)
+            yield level, nuisance
 
     def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
         predicted, slopes, by_nuisance = self.predict(spectrum, nuisance)

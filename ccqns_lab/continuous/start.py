@@ -13,8 +13,7 @@ from ccqns_lab.response.maps import Response
 _ANGLE_STEP = 0.25
 _MOST_STEPS = 400
 _LARGEST_AMPLITUDE_ERROR = 0.05
-# A value away from 0 is taken only if it lowers the mismatch to this share.
-_CLEAR_GAIN = 0.8
+_ABOUT_AS_GOOD, _NEAR_ZERO_STEPS, _MOST_STARTS = 1.6, 8, 6
 # The mean square that is left by taking the noise to be white.
 _USUAL_MISMATCH = 0.01
 
@@ -26,8 +25,12 @@ def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.
     return float(np.median(-np.log(length) / [1.3 * each.duration for each in sequences]))
 
 
-def rough_statics(response: Response, level: float, means: Floats, measured: np.ndarray) -> Floats:
-    """The detuning and amplitude error, on a grid, that best turn the prepared states to those read."""
+def rough_statics(response: Response, level: float, means: Floats, measured: np.ndarray) -> list[Floats]:
+    """Detunings and amplitude errors that turn the prepared states about to those read, smallest first.
+
+    There may be several: a train knows its rotation only up to full turns, and at second order a
+    detuning acts like slow noise.
+    """
     trains = response.trains
     area, drive = np.array([each.area for each in trains]), np.array([each.drive for each in trains])
     ordered = np.array([each.ordered * each.stretch for each in trains])
@@ -48,13 +51,11 @@ def rough_statics(response: Response, level: float, means: Floats, measured: np.
     shortest_cycle = min(each.sequence.cycle for each in trains)
     detunings = _grid(max(2 / shortest_cycle, 10 / longest), longest / 2)
     errors = _grid(_LARGEST_AMPLITUDE_ERROR, np.linalg.norm(drive, axis=1).max())
-    detuning = error = 0.0
-    for _ in range(2):
-        detuning = _best(detunings, mismatch(detunings, np.array([error])))
-        error = _best(errors, mismatch(np.array([detuning]), errors))
-        if error == 0:
-            break
-    return np.array([detuning, 0.0, error])
+    error = _minima(
+        errors, mismatch(np.array(_minima(detunings, mismatch(detunings, np.zeros(1)))[:1]), errors)
+    )[0]
+    found = _minima(detunings, mismatch(detunings, np.array([error])))
+    return [np.array([each, 0.0, _minima(errors, mismatch(np.array([each]), errors))[0]]) for each in found]
 
 
 def _grid(reach: float, angle_per_unit: float) -> Floats:
@@ -62,12 +63,12 @@ def _grid(reach: float, angle_per_unit: float) -> Floats:
     return np.arange(-half, half + 1) * (reach / half)
 
 
-def _best(grid: Floats, mismatch: Floats) -> float:
-    """Of the values that fit about equally well, the smallest.
-
-    It must beat its own opposite too, as slow noise turns the qubit just as a detuning of either sign does.
-    """
-    mismatch = (mismatch + _USUAL_MISMATCH) * (1 + 0.3 * np.abs(grid) / grid[-1])
-    best = int(np.argmin(mismatch))
-    rival = min(mismatch[len(grid) // 2], mismatch[-1 - best])
-    return float(grid[best]) if mismatch[best] < _CLEAR_GAIN * rival else 0.0
+def _minima(grid: Floats, mismatch: Floats) -> list[float]:
+    """The places that fit about as well as the best, smallest first. Near 0, the fit needs no help."""
+    padded = np.pad(mismatch, 1, constant_values=np.inf)
+    dips = (mismatch <= padded[:-2]) & (mismatch <= padded[2:])
+    good = mismatch + _USUAL_MISMATCH < _ABOUT_AS_GOOD * (mismatch.min() + _USUAL_MISMATCH)
+    places = grid[dips & good]
+    if good[len(grid) // 2]:
+        places = np.append(0.0, places[np.abs(places) > _NEAR_ZERO_STEPS * (grid[1] - grid[0])])
+    return sorted(places.tolist(), key=abs)[:_MOST_STARTS]

@@ -1,6 +1,6 @@
 """Decay points as data for a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -44,9 +44,10 @@ class DecayData:
         self.nuisance_mean, self.nuisance_std = np.array([contrast]), np.array([contrast / 2])
         self._set_errors(self.coherence)
 
-    def start(self) -> tuple[float, Floats]:
+    def starts(self) -> Iterator[tuple[float, Floats]]:
+        timed = self.total > 0
         decay = -np.log(np.clip(self.coherence / self.nuisance_mean, 0.05, 0.99))
-        return float(np.median(decay[self.total > 0] / (2 * self.total[self.total > 0]))), self.nuisance_mean
+        yield float(np.median(decay[timed] / (2 * self.total[timed]))), self.nuisance_mean
 
     def predict(self, spectrum: Floats, nuisance: Floats) -> Floats:
         return nuisance[0] * np.exp(-np.clip(self.kernel @ spectrum, -50, 50))

@@ -1,6 +1,6 @@
 """What a fit needs from its data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -50,8 +50,8 @@ class Data(Protocol):
     @property
     def kernel(self) -> Floats: ...
 
-    def start(self) -> tuple[float, Floats]:
-        """A white level and nuisance parameters that roughly suit the data."""
+    def starts(self) -> Iterator[tuple[float, Floats]]:
+        """White levels and nuisance parameters that roughly suit the data, the likeliest first."""
 
     def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear: ...
 

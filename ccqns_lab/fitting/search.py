@@ -16,7 +16,7 @@ SUSPECTED, ESTABLISHED = 1.5, 4.0
 """Log Bayes factors from which a line is worth measuring, and worth reporting."""
 
 _MOST_LINES, _MOST_FIRST_LINES = 12, 4
-_CLEAR_EVIDENCE = 8.0
+_CLEAR_EVIDENCE, _EXPLAINED = 8.0, 1.4
 _LORENTZIAN_EVIDENCE, _SHAPE_SHOWS = 3.0, 20.0
 _BOX_CELLS = (4, 12, 36, 108)
 _LEAST_OCCAM_COST = 1.5
@@ -52,10 +52,7 @@ class Search:
 def search(data: Data) -> Search:
     """Add lines one by one, keep those that the evidence supports, and settle their shapes."""
     background = Background.covering(data.cells)
-    # A supple background would bend to take in a line, and hide it. So clear lines are sought first.
-    stiff, solver = Solver(data, background, allowed=STIFF), Solver(data, background)
-    fit = stiff.refreshed(stiff.solve(stiff.flat(), rounds=1))
-    fit = _grow(stiff, fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES)
+    solver, fit = Solver(data, background), _first_fit(Solver(data, background, allowed=STIFF))
     fit, support = _prune(solver, solver.solve(fit))
     grown = _grow(solver, fit, SUSPECTED, _MOST_LINES)
     if grown is not fit:
@@ -70,6 +67,21 @@ def search(data: Data) -> Search:
         if (fit.values - before.values) @ fit.curvature @ (fit.values - before.values) < 0.5:
             break
     return Search(solver, fit, support)
+
+
+def _first_fit(stiff: Solver) -> Fit:
+    """The clear lines, from the first start that explains the data, or else from the best.
+
+    A supple background would bend to take in a line and hide it, so this one is stiff.
+    """
+    fits = []
+    for start in stiff.data.starts():
+        flat = stiff.refreshed(stiff.solve(stiff.flat(*start), rounds=1))
+        fits.append(_grow(stiff, flat, _CLEAR_EVIDENCE, _MOST_FIRST_LINES))
+        if fits[-1].inflation < _EXPLAINED:
+            return fits[-1]
+    best = max(fits, key=lambda fit: fit.evidence)
+    return best if best is fits[-1] else stiff.refreshed(best)
 
 
 def _grow(solver: Solver, fit: Fit, least_gain: float, most_lines: int) -> Fit:

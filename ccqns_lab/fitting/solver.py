@@ -89,8 +89,7 @@ class Solver:
         self.data, self.background, self.rows, self.allowed = data, background, rows, allowed
         self.basis = background.basis(data.cells.centres)
 
-    def flat(self) -> Guess:
-        level, nuisance = self.data.start()
+    def flat(self, level: float, nuisance: Floats) -> Guess:
         nodes = np.full(len(self.background.nodes), np.log(level))
         form = Form(len(nuisance), self.background)
         return Guess(
