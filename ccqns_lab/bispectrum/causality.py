@@ -44,14 +44,16 @@ class Slice:
     def scores(self) -> Floats:
         """χ of each interval: the smaller |Δ|/scale of its ends if Δ changes sign, and otherwise 0."""
         eta = self.residual / self.scale
+        scores = np.minimum(np.abs(eta[:-1]), np.abs(eta[1:])) * (eta[:-1] * eta[1:] < 0)
         if self.third == 0:
-            # Δ is odd here, so it changes sign across the origin and vanishes at it.
-            eta[len(eta) // 2] = -eta[len(eta) // 2 - 1]
-        return np.minimum(np.abs(eta[:-1]), np.abs(eta[1:])) * (eta[:-1] * eta[1:] < 0)
+            # Δ is odd here, so it also flips across the origin. That counts unless another flip explains it.
+            below = len(eta) // 2 - 1
+            scores[below : below + 2] = abs(eta[below]) * (scores[:below][-1:] <= THRESHOLD).all()
+        return scores
 
 
 def slices(grid: Grid, comb: CombEstimate, explained: Floats | float = 0.0) -> list[Slice]:
-    """The test along each k3 ≥ 0, as the others are their conjugates. `explained` is taken off the unknowns."""
+    """The test along each k3 ≥ 0, the rest being conjugates. `explained` is taken off the unknowns."""
     domain, own = grid.domains[1], slice(grid.domains[0].size, None)
     values, covariance = (comb.values - explained)[own], comb.covariance[own, own]
     basis = LagBasis.around(1.0, 16 + 4 * grid.harmonics)
@@ -83,4 +85,4 @@ def inferred_spectrum(grid: Grid, lines: list[Slice]) -> Spectrum:
         place = sign * second - line.second[0]
         read.append((sign * line.predicted[place], line.predicted_stderr[place]))
     value, stderr = np.transpose(read) * ~domain.real
-    return Spectrum("im_s_xzz", "kk", domain.points * grid.fundamental, value, stderr)
+    return Spectrum("im_s_xzz", "kk", grid.omega(domain), value, stderr)

@@ -63,8 +63,8 @@ def orders_check(departures: Departures, fit: CumulantFit) -> tuple[Check, Diagn
         advice = "The fourth is too large to trust a series that stops at the third. Use fewer repetitions."
     elif fit.detected and fit.truncation > _LARGE_TRUNCATION:
         advice = (
-            f"The noise is so far from Gaussian that the fifth may shift the bispectrum by {fit.truncation:.0%}, "
-            "which the error bars allow for."
+            "The noise is so far from Gaussian that the fifth may shift the bispectrum by "
+            f"{fit.truncation:.0%}, which the error bars allow for."
         )
     else:
         return Check("orders", "pass", f"{listed}, so the series can stop at the third.", figures), plot

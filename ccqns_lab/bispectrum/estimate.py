@@ -74,8 +74,8 @@ def _with_continuous(
         )
     elif not fit.detected and len(departures.sequences) < grid.domains[1].size:
         warnings += (
-            f"{len(departures.sequences)} sequences say little about the {grid.domains[1].size} unknowns of the "
-            "bispectrum, so they can miss non-Gaussian noise. Design sequences for this target.",
+            f"{len(departures.sequences)} sequences say little about the {grid.domains[1].size} unknowns of "
+            "the bispectrum, so they can miss non-Gaussian noise. Design sequences for this target.",
         )
     significance = Estimate(fit.sigma, 1.0, "σ")
     return replace(

@@ -143,7 +143,10 @@ class Resampler:
             )
         (second, third), hertz = next(iter(flagged)), self.grid.fundamental / (2 * np.pi)
         figures |= {"f2_low_hz": second * hertz, "f2_high_hz": (second + 1) * hertz, "f3_hz": third * hertz}
-        place = f"S̃_xzz has structure between ω2 = {second} and {second + 1} ω_h at ω3 = {third} ω_h (χ* = {chi:.2g})"
+        place = (
+            f"S̃_xzz has structure between ω2 = {second} and {second + 1} ω_h at ω3 = {third} ω_h "
+            f"(χ* = {chi:.2g})"
+        )
         if settled:
             return Check(
                 _CHECK,

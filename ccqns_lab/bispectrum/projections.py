@@ -71,6 +71,9 @@ class Grid:
         edges = [0, len(zzz.points), zzz.size, zzz.size + len(xzz.points), zzz.size + xzz.size]
         return [slice(*edges[index : index + 2]) for index in range(4)]
 
+    def omega(self, domain: Domain) -> Floats:
+        return domain.points.astype(np.float64) * self.fundamental
+
     def split(self, unknowns: Floats) -> list[Floats]:
         """The parts of each projection, along the first axis."""
         return np.split(unknowns, [self.domains[0].size])
@@ -78,10 +81,7 @@ class Grid:
     def readout(self, first: Transform, second: Transform) -> Floats:
         """Takes the coefficients of a cumulant, as in `project`, to the real unknowns."""
         return np.vstack(
-            [
-                each.unknowns(project(each.word, first, second, each.points * self.fundamental))
-                for each in self.domains
-            ]
+            [each.unknowns(project(each.word, first, second, self.omega(each))) for each in self.domains]
         )
 
     def matrix(self, sequences: Sequence[PulseSequence]) -> Floats:
@@ -105,7 +105,7 @@ class Grid:
     def spectra(self, estimator: str, unknowns: Floats, stderr: Floats) -> tuple[Spectrum, ...]:
         spectra = []
         for domain, own, errors in zip(self.domains, self.split(unknowns), self.split(stderr), strict=True):
-            omega, value, error = domain.points * self.fundamental, domain.values(own), domain.values(errors)
+            omega, value, error = self.omega(domain), domain.values(own), domain.values(errors)
             spectra += [
                 Spectrum(f"re_s_{domain.word}", estimator, omega, value.real, error.real),
                 Spectrum(f"im_s_{domain.word}", estimator, omega, value.imag, error.imag),

@@ -72,7 +72,7 @@ def sample_between(
     signals = signals.select(probing)
     matrix = np.vstack(rows[:, probing] * np.array([[each.duration] for each in signals.sequences]))
     point = point_readout(omega, basis)
-    others, uncertain = posterior.read(np.vstack(signals.exact) - matrix @ point)
+    others, uncertain = posterior.read(np.concatenate(signals.exact) - matrix @ point)
     whitener = np.linalg.inv(
         np.linalg.cholesky(signals.full_covariance * posterior.inflation + np.diag(uncertain**2))
     )

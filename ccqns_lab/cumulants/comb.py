@@ -95,10 +95,10 @@ def comb_signals(
                 (sequence, values / kept, measured.covariance[np.ix_(picked, picked)] / kept**2, exact)
             )
     count, width = len(found), len(channels)
-    sequences, values, covariances, exacts = zip(*found, strict=True) if found else [()] * 4
+    sequences, excesses, covariances, exacts = zip(*found, strict=True) if found else [()] * 4
     return Signals(
         sequences,
-        np.reshape(values, (count, width)).T,
+        np.reshape(excesses, (count, width)).T,
         np.reshape(covariances, (count, width, width)),
         np.reshape(exacts, (count, width, len(basis.poles) ** len(brackets))).swapaxes(0, 1),
     )
@@ -135,7 +135,7 @@ def invert_comb(
         free: Columns, each at its largest likely size, of further unknowns that are not wanted.
     """
     posterior = fit.posterior
-    exact, shots = np.vstack(signals.exact), signals.full_covariance * posterior.inflation
+    exact, shots = np.concatenate(signals.exact), signals.full_covariance * posterior.inflation
     leakage = ((exact - matrix @ readout) @ posterior.prior) ** 2
     noise = shots + np.diag(leakage.sum(axis=1)) + (0 if free is None else free @ free.T)
     bound = _RIDGE * np.linalg.norm(readout @ posterior.prior, axis=1).max()

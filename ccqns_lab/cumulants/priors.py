@@ -57,6 +57,6 @@ def _mixture(basis: LagBasis, modes: Complexes, weights: Floats, sine: bool) -> 
     """The covariance has unit trace."""
     shapes = basis.laplace(modes * basis.scale)
     if sine:
-        shapes = shapes.imag + 0j
+        shapes = shapes.imag.astype(complex)
     shapes *= np.sqrt(weights / weights.sum()) / np.linalg.norm(shapes, axis=0)
     return (shapes @ shapes.conj().T).real

@@ -1,7 +1,7 @@
 """Time-ordered spectra of any order k, from a correlation function or from an unordered spectrum.
 
 S̃(ω_1 … ω_{k−1}) is the transform of a cumulant over t_1 > … > t_k = 0, with e^{−iΣω_j t_j}. In the lags
-τ_j = t_j − t_{j+1} that phase is e^{−iΣΩ_j τ_j}, where Ω_j = ω_1 + … + ω_j, so each lag is ordered on its own.
+τ_j = t_j − t_{j+1} that phase is e^{−iΣΩ_j τ_j}, where Ω_j = ω_1 + … + ω_j, so each lag is ordered alone.
 """
 
 import math

@@ -41,7 +41,7 @@ def test_rules_equal_the_table(channel, logarithm):
 
 
 class KickedBath:
-    """A random finite bath that meets the qubit in a few steps, with H = Σ y[t, a, b] σ_a ⊗ B[t, b] in each."""
+    """A random finite bath that meets the qubit in steps t, with H = Σ y[t, a, b] σ_a ⊗ B[t, b]."""
 
     def __init__(self, couplings, seed):
         generator = np.random.default_rng(seed)
