@@ -42,7 +42,8 @@ class Case:
         model = sampled_model(DEVICE, timeline, "fast", plan)
         self.sequence, self.solver = sequence, model.solver
         self.cells, self.end = plan.cells * sequence.repetitions, round(sequence.duration * 1e9)
-        self.traces = next(model.sampler.replicate(np.random.default_rng(1), MAX_BATCH))
+        self.batches = list(model.sampler.replicate(np.random.default_rng(1), MAX_BATCH))
+        self.traces = self.batches[0].traces()
         self.exact = self._exact_maps()
 
     def signals(self, times: Floats, count: int) -> tuple[Floats, Floats]:
@@ -124,7 +125,7 @@ def rows() -> Iterator[Row]:
     run = partial(simulate, sequences, DEVICE, shots=0, traces=TRACES, seed=1)
     reached = np.array([row.stderr for row in run().rows]).reshape(len(cases), -1).max(axis=1)
     ours = best_time(run, 2) / TRACES / len(cases)
-    maps = [case.solver.maps(case.traces)[:, 1:, 1:] for case in cases]
+    maps = [case.solver.maps(case.batches)[:, 1:, 1:] for case in cases]
     error = max(np.abs(found[:CHECKED] - case.exact).max() for found, case in zip(maps, cases, strict=True))
     yield Row(
         "Monte Carlo, `fast`, noise generation included",
@@ -142,12 +143,14 @@ def rows() -> Iterator[Row]:
     cells = np.mean([case.cells for case in cases])
     step = ours * usable_cores() / cells
     alone = (
-        np.mean([best_time(partial(case.solver.maps, case.traces), 20) for case in cases]) / MAX_BATCH / cells
+        np.mean([best_time(partial(case.solver.maps, case.batches), 20) for case in cases])
+        / MAX_BATCH
+        / cells
     )
     yield Row(
         f"One step on one core ({cells:.0f} steps a trace)",
         f"{duration(step)}, {step / BARE_STEP:.1f}× the bare stepper's {duration(BARE_STEP)}; "
-        f"{duration(alone)} without making noise",
+        f"{duration(alone)} without the Fourier record",
     )
     gains = np.array([found.var(axis=0, ddof=1).max() for found in maps]) / TRACES / reached**2
     yield Row("Independent traces that one of ours is worth", f"{gains.min():.0f} to {gains.max():.0f}")

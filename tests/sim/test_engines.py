@@ -14,7 +14,7 @@ from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.errors import DoubtfulResult
 from ccqns_sim import Device, bundled_device, simulate
-from ccqns_sim.engines.model import sampled_model, solved_map
+from ccqns_sim.engines.model import cheapest_model, sampled_model, solved_map
 from ccqns_sim.noise.plan import plan_noise, sampled_plan
 from ccqns_sim.noise.traces import sobol_points
 from ccqns_sim.timeline import Timeline
@@ -41,10 +41,10 @@ def test_engines_agree_on_the_same_traces(generic, tables):
     device, timeline = Device(**tables), Timeline.of(generic)
     plan = plan_noise(device, timeline)
     fast, dynamics = (sampled_model(device, timeline, engine, plan) for engine in ("fast", "dynamics"))
-    traces = next(fast.sampler.replicate(np.random.default_rng(1), 8))
-    maps = fast.solver.maps(traces)
+    batches = list(fast.sampler.replicate(np.random.default_rng(1), 8))
+    maps = fast.solver.maps(batches)
     assert maps.std(axis=0).max() > 0.1
-    np.testing.assert_allclose(maps, dynamics.solver.maps(traces), atol=1e-3)
+    np.testing.assert_allclose(maps, dynamics.solver.maps(batches), atol=1e-3)
 
 
 @pytest.mark.parametrize("repetitions", [1, 40])
@@ -76,6 +76,18 @@ def test_sampling_agrees_with_solving(generic, tables, size):
         1, range(64), size
     )
     assert (np.abs(maps.mean(axis=0) - known) < 4 * np.hypot(maps.std(axis=0) / 8, 1e-4)).all()
+
+
+@pytest.mark.parametrize(("level", "decays"), [(1e5, True), (1e4, False)])
+def test_only_a_decayed_train_gets_much_coarser_cells(level, decays):
+    device = Device(noise=[LORENTZIAN | {"level_per_s": level, "cutoff_hz": 4e6}], t1_us=200)
+    timeline = Timeline.of(replace(paper_sequences()[2], repetitions=60))
+    model = cheapest_model(device, timeline, "fast")
+    steps = next(model.sampler.replicate(np.random.default_rng(1), 1)).traces().shape[1] - 2
+    assert (steps < 0.7 * 60 * sampled_plan(device, timeline).cells) == decays
+    known = solved_map(device, timeline, "fast", plan_noise(device, timeline))
+    maps = model.replicates(1, range(25), 256)
+    assert (np.abs(maps.mean(axis=0) - known) < 4 * np.hypot(maps.std(axis=0) / 5, 1e-4)).all()
 
 
 pulses = st.builds(

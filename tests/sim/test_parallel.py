@@ -29,7 +29,11 @@ def test_one_seed_gives_the_same_numbers_on_any_workers_even_if_one_is_killed(mo
     on_threads = job()
     monkeypatch.setattr(parallel, "usable_cores", lambda: 1)
     assert job() == on_threads
-    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
     with (
         distributed.LocalCluster(2, threads_per_worker=1, **settings) as cluster,
         parallel.connect(cluster.scheduler_address) as client,

@@ -5,7 +5,7 @@ noise and each Hermitian basis matrix of qubit ⊗ bath, and one column for each
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -18,19 +18,18 @@ from ccqns_sim.device import Device
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.source import Vector
-from ccqns_sim.noise.traces import Traces, spline_basis
+from ccqns_sim.noise.traces import Batch, Singles, gathered, spline_basis
 from ccqns_sim.operators import PAULIS, Operator, along, sandwich
 from ccqns_sim.timeline import Timeline
 
 _SOLVED_TOLERANCE = 1e-8
 _SAMPLED_TOLERANCE = 1e-6
 _DENSE_ROWS = 32
+_TRACES_AT_ONCE = 1024
 
 
 class Dynamics:
     """Integrates from each edge of a pulse to the next, so that the solver cannot step over one."""
-
-    width = 1024
 
     def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
         self._timeline, self._cells = timeline, plan.cells
@@ -56,22 +55,26 @@ class Dynamics:
         cycle = self._cycle(np.eye(len(start))[..., None], None)[..., 0]
         return self._space.readout @ np.linalg.matrix_power(cycle, repetitions) @ start
 
-    def maps(self, traces: Traces) -> Floats:
+    def maps(self, batches: Iterable[Batch]) -> Floats:
         """Each trace's map on (1, x, y, z), shape (traces, 4, 4)."""
-        return self._train(np.repeat(self._space.initial[..., None], traces.shape[-1], axis=-1), traces)
+        start = self._space.initial[..., None]
+        groups = gathered(batches, _TRACES_AT_ONCE)
+        return np.concatenate(
+            [self._train(np.repeat(start, each.shape[-1], axis=-1), each) for each in groups]
+        )
 
-    def _train(self, state: Floats, traces: Traces | None) -> Floats:
+    def _train(self, state: Floats, traces: Singles | None) -> Floats:
         for repetition in range(self._timeline.repetitions):
             state = self._cycle(state, None if traces is None else traces[:, repetition * self._cells :])
         return np.tensordot(self._space.readout, state, 1).transpose(2, 0, 1)
 
-    def _cycle(self, state: Floats, traces: Traces | None) -> Floats:
+    def _cycle(self, state: Floats, traces: Singles | None) -> Floats:
         knots = self._timeline.knots(1)
         for start, end in pairwise(knots):
             state = self._advance(self._kicked(state, start), traces, start, end)
         return self._kicked(state, knots[-1])
 
-    def _advance(self, state: Floats, traces: Traces | None, start: float, end: float) -> Floats:
+    def _advance(self, state: Floats, traces: Singles | None, start: float, end: float) -> Floats:
         drive = self._timeline.drive_between(start, end)
         steps = self._fastest * (end - start)
         if drive is None and traces is None and steps > len(state):
@@ -95,7 +98,7 @@ class Dynamics:
         return solution.y[-1].reshape(state.shape)
 
     def _slope(
-        self, shape: tuple[int, ...], drive: Callable[[float], complex] | None, traces: Traces | None
+        self, shape: tuple[int, ...], drive: Callable[[float], complex] | None, traces: Singles | None
     ) -> Callable[[float, Floats], Floats]:
         def slope(time: float, state: Floats) -> Floats:
             terms = (self._generators @ state.reshape(shape[0], -1)).reshape(-1, state.size)

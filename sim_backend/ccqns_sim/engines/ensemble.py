@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,9 +14,9 @@ from ccqns_lab.errors import InputError
 from ccqns_lab.parallel import ordered_map
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
-from ccqns_sim.engines.model import SampledModel, choose_engine, sampled_model, solved_map
+from ccqns_sim.engines.model import cheapest_model, choose_engine, solved_map
 from ccqns_sim.noise.markov import NonGaussian
-from ccqns_sim.noise.plan import plan_noise, sampled_plan
+from ccqns_sim.noise.plan import plan_noise
 from ccqns_sim.noise.traces import MAX_REPLICATE
 from ccqns_sim.timeline import Timeline
 
@@ -138,9 +137,4 @@ def _replicates(task: _Task) -> Floats:
     device, timeline = task.job.device, task.job.timeline
     if not task.size:
         return solved_map(device, timeline, task.engine, plan_noise(device, timeline))[None]
-    return _model(device, timeline, task.engine).replicates(task.entropy, task.replicates, task.size)
-
-
-@lru_cache(maxsize=4)
-def _model(device: Device, timeline: Timeline, engine: str) -> SampledModel:
-    return sampled_model(device, timeline, engine, sampled_plan(device, timeline))
+    return cheapest_model(device, timeline, task.engine).replicates(task.entropy, task.replicates, task.size)

@@ -5,6 +5,7 @@ the eigenfunctions of the solved noise and, with a bath qubit, over its Pauli ma
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.engines.magnus import cell_positions
 from ccqns_sim.noise.channel import Channel
 from ccqns_sim.noise.plan import Plan
-from ccqns_sim.noise.traces import Traces
+from ccqns_sim.noise.traces import Batch, gathered
 from ccqns_sim.operators import (
     LOWERING,
     Operator,
@@ -44,8 +45,6 @@ class _Term(NamedTuple):
 class Liouville:
     """Integrates the joint state by fourth-order Runge–Kutta steps."""
 
-    width = _COLUMNS // 4
-
     def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
         terms = _terms(device, plan)
         self._cells, self._repetitions = plan.cells or 1, timeline.repetitions
@@ -71,13 +70,12 @@ class Liouville:
         cycle = np.hstack([self._evolve(block, no_traces, 1) for block in blocks])
         return np.linalg.matrix_power(cycle, self._repetitions)[:4] @ self._start
 
-    def maps(self, traces: Traces) -> Floats:
+    def maps(self, batches: Iterable[Batch]) -> Floats:
         """Each trace's map on (1, x, y, z), shape (traces, 4, 4)."""
         ends = []
-        for first in range(0, traces.shape[-1], self.width):
-            some = np.repeat(traces[..., first : first + self.width], 4, axis=-1)
-            start = np.tile(self._start, some.shape[-1] // 4)
-            ends.append(self._evolve(start, _widened(some), self._repetitions)[:4])
+        for traces in gathered(batches, _COLUMNS // 4):
+            start = np.tile(self._start, traces.shape[-1])
+            ends.append(self._evolve(start, _widened(np.repeat(traces, 4, axis=-1)), self._repetitions)[:4])
         return np.hstack(ends).reshape(4, -1, 4).swapaxes(0, 1)
 
     def _evolve(self, start: Floats, traces: Floats, cycles: int) -> Floats:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
-from typing import TYPE_CHECKING, Protocol
+from functools import lru_cache
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,21 +16,16 @@ from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.engines.liouville import Liouville
 from ccqns_sim.engines.magnus import magnus_weights, slow_probes
 from ccqns_sim.engines.stepper import Stepper
-from ccqns_sim.noise.plan import Plan
-from ccqns_sim.noise.traces import Traces, TraceSampler
+from ccqns_sim.noise.plan import Plan, sampled_plan
+from ccqns_sim.noise.traces import TraceSampler
 from ccqns_sim.timeline import Timeline
 
 if TYPE_CHECKING:
     from ccqns_sim.engines.dynamics import Dynamics
 
 _ENGINES = ("auto", "fast", "dynamics")
-
-
-class TraceSolver(Protocol):
-    width: int
-    """How many traces it likes to take at once."""
-
-    def maps(self, traces: Traces) -> Floats: ...
+_LONG_TRAIN = 4000
+_TRIAL_ERROR = 0.02
 
 
 def choose_engine(device: Device, engine: str) -> str:
@@ -50,20 +45,13 @@ class SampledModel:
     """Noise whose traces are drawn and integrated one by one."""
 
     sampler: TraceSampler
-    solver: TraceSolver
+    solver: Stepper | Liouville | Dynamics
 
     def replicates(self, entropy: int, indices: range, size: int) -> Floats:
         """Independent averages of the map over `size` traces, shape (len(indices), 4, 4)."""
-        batches = self._batches(entropy, indices, size)
-        maps = []
-        for first in batches:
-            more = list(islice(batches, max(self.solver.width // first.shape[-1] - 1, 0)))
-            maps.append(self.solver.maps(np.concatenate([first, *more], axis=-1) if more else first))
-        return np.concatenate(maps).reshape(len(indices), size, 4, 4).mean(axis=1)
-
-    def _batches(self, entropy: int, indices: range, size: int) -> Iterator[Traces]:
-        for index in indices:
-            yield from self.sampler.replicate(np.random.Generator(np.random.SFC64([index, entropy])), size)
+        generators = (np.random.Generator(np.random.SFC64([index, entropy])) for index in indices)
+        batches = chain.from_iterable(self.sampler.replicate(rng, size) for rng in generators)
+        return self.solver.maps(batches).reshape(len(indices), size, 4, 4).mean(axis=1)
 
 
 def solved_map(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Floats:
@@ -78,6 +66,17 @@ def sampled_model(device: Device, timeline: Timeline, engine: str, plan: Plan) -
     if engine == "fast" and not device.bath_qubit:
         return SampledModel(sampler, Stepper(device, timeline, plan, frame, weights))
     return SampledModel(sampler, _general_solver(device, timeline, engine, plan))
+
+
+@lru_cache(maxsize=4)
+def cheapest_model(device: Device, timeline: Timeline, engine: str) -> SampledModel:
+    """A long train needs finer cells than a short one, but less so if a trial shows that it has decayed."""
+    plan = sampled_plan(device, timeline)
+    if plan.cells * timeline.repetitions > _LONG_TRAIN and engine == "fast" and not device.bath_qubit:
+        trial = sampled_model(device, timeline, engine, sampled_plan(device, timeline, survival=_TRIAL_ERROR))
+        left = np.linalg.norm(trial.replicates(0, range(4), 256).mean(axis=0)[1:, 1:], 2)
+        plan = sampled_plan(device, timeline, survival=min(float(left) + _TRIAL_ERROR, 1.0))
+    return sampled_model(device, timeline, engine, plan)
 
 
 def _general_solver(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Liouville | Dynamics:

@@ -39,9 +39,9 @@ def plan_noise(device: Device, timeline: Timeline) -> Plan:
     return _solved_plan(channels_of(device), timeline) or sampled_plan(device, timeline)
 
 
-def sampled_plan(device: Device, timeline: Timeline) -> Plan:
+def sampled_plan(device: Device, timeline: Timeline, *, survival: float = 1.0) -> Plan:
     channels = channels_of(device)
-    cells, floors = choose_cells(device, channels, timeline)
+    cells, floors = choose_cells(device, channels, timeline, survival)
     for channel, floor in zip(channels, floors, strict=True):
         channel.floor = floor
         channel.white += floor

@@ -20,8 +20,13 @@ _LEAST_CELLS = 8
 _REFINEMENTS = 1.1 ** np.arange(160)
 
 
-def choose_cells(device: Device, channels: list[Channel], timeline: Timeline) -> tuple[int, list[float]]:
-    """The fewest cells a cycle that resolve the noise, and for each channel the white level beyond them."""
+def choose_cells(
+    device: Device, channels: list[Channel], timeline: Timeline, survival: float
+) -> tuple[int, list[float]]:
+    """The fewest cells a cycle that resolve the noise, and for each channel the white level beyond them.
+
+    `survival` bounds the length of the Bloch vector that is left at the end. Errors shrink with it.
+    """
     peak = max((source.highest_peak for channel in channels for source in channel.sources), default=0.0)
     decay = device.relaxation_rate + sum(channel.gain**2 / 2 * channel.white for channel in channels)
     rate = max(_PEAK_OVERSAMPLING * peak / math.pi, decay / _DECAY_PER_CELL, _LEAST_CELLS / timeline.duration)
@@ -30,7 +35,9 @@ def choose_cells(device: Device, channels: list[Channel], timeline: Timeline) ->
     turn = _total_turn(device, timeline)
     for cells in candidates[candidates * timeline.repetitions <= caps.NOISE_STEPS]:
         step = timeline.cycle / cells
-        if all(spectrum.is_resolved(step, turn, timeline.duration) for spectrum in spectra):
+        if all(
+            spectrum.is_resolved(step, survival * turn, survival * timeline.duration) for spectrum in spectra
+        ):
             return int(cells), [spectrum.floor(step) for spectrum in spectra]
     raise InputError(
         f"Sampled noise must be resolved by at most {caps.NOISE_STEPS:,} time steps, but is too strong or "

@@ -9,12 +9,13 @@ directions changes the variance of an average and never its mean.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 from scipy.special import ndtri
@@ -24,17 +25,46 @@ from ccqns_sim.noise.channel import Channel, quadrature, total_density
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.timeline import Timeline
 
-Traces = NDArray[np.float32]
-"""Spline coefficients in rad/s, shape (channels, cells + 2, traces)."""
+Singles = NDArray[np.float32]
 
 MAX_BATCH = 512
 MAX_REPLICATE = 4096
+_DIRECTIONS = 32
 # A record is this many trains long, so that it resolves slow noise and narrow lines.
 _WINDOWS = 64
-_BATCH_VALUES = 1 << 20
-_DIRECTIONS = 32
 _RECORD_USES = 8
 _BITS = 16
+
+
+class Batch(NamedTuple):
+    """Traces, kept as shapes @ points + rest, so that the stepper can form them a few rows at a time.
+
+    Attributes:
+        shapes: The leading directions in rad/s, shape (channels, cells + 2, directions).
+        points: Each trace's step along them, shape (directions, traces).
+        rest: Shape (channels, cells + 2, n). Its columns repeat from one n traces to the next.
+    """
+
+    shapes: Singles
+    points: Singles
+    rest: Singles
+
+    @property
+    def size(self) -> int:
+        return self.points.shape[1]
+
+    def traces(self) -> Singles:
+        """Spline coefficients in rad/s, shape (channels, cells + 2, traces)."""
+        return self.shapes @ self.points + np.tile(self.rest, self.size // self.rest.shape[-1])
+
+
+def gathered(batches: Iterable[Batch], width: int) -> Iterator[Singles]:
+    """The traces of equal batches, `width` at a time."""
+    remaining = iter(batches)
+    for first in remaining:
+        group = [first, *islice(remaining, max(width // first.size - 1, 0))]
+        traces = np.concatenate([batch.traces() for batch in group], axis=-1)
+        yield from (traces[..., start : start + width] for start in range(0, traces.shape[-1], width))
 
 
 def spline_basis(u: ArrayLike) -> Floats:
@@ -54,30 +84,28 @@ class TraceSampler:
         self._channels = plan.sampled
         self._step = timeline.cycle / plan.cells
         self._length = plan.cells * timeline.repetitions + 2
-        room = _BATCH_VALUES // (self._length * len(self._channels))
-        self._batch = min(1 << max(room, _WINDOWS).bit_length() - 1, MAX_BATCH)
         self._window = fft.next_fast_len(self._length, real=True)
         power = np.array([_bin_power(each, self._step, _WINDOWS * self._window) for each in self._channels])
         self._amplitudes = np.repeat(np.sqrt(power / 4), 2, axis=1).astype(np.float32)
         self._amplitudes[:, [0, -2]] *= 2
         self._readers, self._shapes = _leading_directions(probes, power)
 
-    def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Traces]:
+    def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Batch]:
         """Batches of `size` traces in all, a power of two. They are dependent; their mean is unbiased."""
         windows = min(size, _WINDOWS)
-        batch = min(size, self._batch)
-        shift = rng.integers(1 << _BITS, size=(len(self._readers), 1), dtype=np.uint16)
-        points = _normal_quantiles().take(sobol_points()[: len(shift), :size] ^ shift, mode="wrap")
+        batch = windows if any(each.non_gaussian for each in self._channels) else min(size, MAX_BATCH)
+        shift = rng.integers(1 << _BITS, size=(_DIRECTIONS, 1), dtype=np.uint16)
+        points = _normal_quantiles().take(sobol_points()[:, :size] ^ shift, mode="wrap")
         for first in range(0, size, batch):
             # What the leading directions leave matters little, so it is drawn less often.
             if first % (_RECORD_USES * windows) == 0:
                 rest = self._gaussian(rng, windows)
-                drawn = np.tile(self._readers @ rest, batch // windows)
-            traces = self._shapes @ (points[:, first : first + batch] - drawn)
-            _add_to_every_group(traces, rest)
-            yield self._add_non_gaussian(rng, traces.reshape(-1, self._length, batch))
+                drawn = np.tile(self._readers @ rest.reshape(-1, windows), batch // windows)
+            yield Batch(
+                self._shapes, points[:, first : first + batch] - drawn, self._with_non_gaussian(rng, rest)
+            )
 
-    def _gaussian(self, rng: np.random.Generator, windows: int) -> Traces:
+    def _gaussian(self, rng: np.random.Generator, windows: int) -> Singles:
         # Looking up quantiles is several times quicker than the generator's own normal numbers.
         draws = rng.bit_generator.random_raw(self._amplitudes.size // 4 + 1).view(np.uint16)
         parts = (
@@ -88,25 +116,18 @@ class TraceSampler:
         parts *= self._amplitudes
         record = fft.irfft(parts.view(np.complex64), norm="forward", overwrite_x=True)
         spread = record.reshape(len(parts), _WINDOWS, -1)[:, :: _WINDOWS // windows, : self._length]
-        return np.ascontiguousarray(spread.transpose(0, 2, 1)).reshape(-1, windows)
+        return np.ascontiguousarray(spread.transpose(0, 2, 1))
 
-    def _add_non_gaussian(self, rng: np.random.Generator, traces: Traces) -> Traces:
-        for channel, trace in zip(self._channels, traces, strict=True):
+    def _with_non_gaussian(self, rng: np.random.Generator, gaussian: Singles) -> Singles:
+        traces = gaussian
+        for index, channel in enumerate(self._channels):
             for source in channel.non_gaussian:
                 from scipy.ndimage import spline_filter1d
 
-                trace += spline_filter1d(source.samples(rng, self._step, trace.shape), order=2, axis=0)
+                traces = traces.copy()
+                samples = source.samples(rng, self._step, traces[index].shape)
+                traces[index] += spline_filter1d(samples, order=2, axis=0)
         return traces
-
-
-@njit(cache=True, nogil=True)
-def _add_to_every_group(traces: Traces, rest: Traces) -> None:
-    """traces += rest, repeated along the rows. Unsigned indices let the loop be vectorised."""
-    windows = np.uint64(rest.shape[1])
-    for row in range(len(traces)):
-        for group in range(np.uint64(traces.shape[1]) // windows):
-            for window in range(windows):
-                traces[row, group * windows + window] += rest[row, window]
 
 
 def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
@@ -123,7 +144,7 @@ def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
     return binned / np.sinc(np.arange(bins + 1) / samples) ** 6
 
 
-def _leading_directions(probes: Floats, power: Floats) -> tuple[Traces, Traces]:
+def _leading_directions(probes: Floats, power: Floats) -> tuple[Singles, Singles]:
     """The probes' principal components: rows that read each as a unit normal, and the traces they imply."""
     length = probes.shape[-1]
     size = fft.next_fast_len(2 * length, real=True)
@@ -137,12 +158,11 @@ def _leading_directions(probes: Floats, power: Floats) -> tuple[Traces, Traces]:
     variances, vectors = np.linalg.eigh(probes @ responses.transpose(0, 2, 1))
     leading = np.argsort(-variances, axis=None)[:_DIRECTIONS]
     leading = leading[variances.flat[leading] > 1e-8 * max(variances.max(), 1e-8)]
-    readers, shapes = np.zeros((2, leading.size, len(probes), length), dtype=np.float32)
+    readers, shapes = np.zeros((2, _DIRECTIONS, len(probes), length), dtype=np.float32)
     for row, (channel, mode) in enumerate(zip(*np.unravel_index(leading, variances.shape), strict=True)):
         vector = vectors[channel, :, mode] / math.sqrt(variances[channel, mode])
         readers[row, channel], shapes[row, channel] = vector @ probes[channel], vector @ responses[channel]
-    flat = leading.size, len(probes) * length
-    return readers.reshape(flat), np.ascontiguousarray(shapes.reshape(flat).T)
+    return readers.reshape(_DIRECTIONS, -1), np.ascontiguousarray(shapes.transpose(1, 2, 0))
 
 
 @cache
@@ -156,6 +176,6 @@ def sobol_points() -> NDArray[np.uint16]:
 
 
 @cache
-def _normal_quantiles() -> Traces:
+def _normal_quantiles() -> Singles:
     quantiles = ndtri((np.arange(1 << _BITS) + 0.5) / (1 << _BITS))
     return (quantiles / quantiles.std()).astype(np.float32)
