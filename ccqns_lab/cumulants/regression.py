@@ -13,6 +13,7 @@ from ccqns_lab.arrays import Floats
 Roots = tuple[Floats, ...]
 """The square root of a prior covariance along each lag. The prior is their Kronecker product."""
 
+# Rows with less than this share of the strong rows' signal are dropped, which only saves time.
 _FAINT_ROW = 0.02
 _NARROWED = 0.7
 _NEGLIGIBLE_GAIN = 0.1
@@ -100,7 +101,7 @@ class Regression:
     def significance(self, roots: Sequence[Roots], inflation: float) -> tuple[float, float]:
         """How strongly the data reject no signal at all: in standard deviations, and as a p-value.
 
-        This is an F test along the directions that hold most of a prior's power. The prior must not have
+        This is a χ² test along the directions that hold most of a prior's power. The prior must not have
         been tuned on these data.
         """
         features = np.hstack([_contract(*each) for each in zip(self.designs, roots, strict=True)])
