@@ -9,10 +9,12 @@ from ccqns_lab.response.train import CROSS
 _THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
 # The fourth cumulant of a small bath changes each decay by about this share.
 _FOURTH_CUMULANT = 0.03
+# The probe acts back on such a bath, which lowers the decay along the drive by up to this share.
+_BACK_ACTION = 0.12
 _FREE_TURN = 3.0
 
 
-def beyond_gaussian(response: Response, spectrum: Floats) -> Floats:
+def beyond_gaussian(response: Response, spectrum: Floats, *, free_contrast: bool) -> Floats:
     """Quantum and non-Gaussian noise, shape (n, 12, 12): each entry of the generator varies by itself.
 
     Under y pulses, odd orders mix y with x and z, and the commutator spectrum shifts the state along y.
@@ -21,6 +23,9 @@ def beyond_gaussian(response: Response, spectrum: Floats) -> Floats:
     sizes = np.empty((len(decay), 3, 4))
     sizes[..., :3] = _FOURTH_CUMULANT * decay[:, None, None]
     sizes[:, [0, 1, 1, 2], [1, 0, 2, 1]] = _THIRD_ORDER
+    # With a fixed contrast, the decay along y is the one sign of a readout error, and must stay in use.
+    if free_contrast:
+        sizes[_about_y(response), 1, 1] *= _BACK_ACTION / _FOURTH_CUMULANT
     sizes[..., 3] = _QUANTUM_SHIFT
     sizes[_about_y(response), ::2, 3] = _SHIFT_IN_PLANE
     return sizes.reshape(-1, 1, 12) * np.eye(12)

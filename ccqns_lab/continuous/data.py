@@ -70,7 +70,8 @@ class TomographyData:
         self.typical_resolution = 2 * np.pi / typical
         # A sequence gives about two numbers. A line takes three, and the background some.
         self.most_lines = (3 * len(sequences) + 4) // 8
-        contrast_std = 0.2 if REFERENCE in measurements or not assumptions.full_contrast else 1e-4
+        self._free_contrast = REFERENCE in measurements or not assumptions.full_contrast
+        contrast_std = 0.2 if self._free_contrast else 1e-4
         self.nuisance_mean = np.array([0, 0, 0, 1, 0, 0.3])
         self.nuisance_std = np.array([10 / typical, 1 / typical, 0.01, contrast_std, 0.1, 0.3])
 
@@ -141,7 +142,11 @@ class TomographyData:
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
         variance[:-1] += self.response.breakdown()[:, None] ** 2
         free = [self.response.truncation()]
-        free += [] if self.assumptions.classical else [beyond_gaussian(self.response, spectrum)]
+        free += (
+            []
+            if self.assumptions.classical
+            else [beyond_gaussian(self.response, spectrum, free_contrast=self._free_contrast)]
+        )
         free += [] if self.assumptions.linear_drive else [over_rotation(self.response)]
         self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
 
