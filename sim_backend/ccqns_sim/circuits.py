@@ -24,6 +24,8 @@ from ccqns_sim.timeline import Kick, Timeline, frame_kicks
 DT = 1e-9
 """The unit of delays that are given in samples."""
 
+# As repeated cycles, a long delay under Markov noise costs only a matrix power.
+_DELAY_CYCLES = 64
 _read_train = lru_cache(maxsize=256)(sequence_from_json)
 
 
@@ -57,7 +59,7 @@ class _History:
             self._play(_read_train(operation.params[0]))
         elif isinstance(operation, Delay):
             if operation.duration:
-                self._play(PulseSequence("delay", _seconds(operation)))
+                self._play(PulseSequence("delay", _seconds(operation) / _DELAY_CYCLES, _DELAY_CYCLES))
         elif isinstance(operation, Gate):
             self.gates[-1] = on_bloch_vector(sandwich(Operator(operation).data)) @ self.gates[-1]
         else:

@@ -12,8 +12,8 @@ from ccqns_lab import caps
 from ccqns_lab.errors import InputError
 from ccqns_sim.device import Device, bundled_device, bundled_names, load_device
 from ccqns_sim.engines.ensemble import Ensemble, Job, require_whole
-from ccqns_sim.engines.estimate import GROUND, MapEstimate
-from ccqns_sim.readout import outcomes
+from ccqns_sim.engines.estimate import GROUND, MapEstimate, shot_noise
+from ccqns_sim.readout import outcomes, warn_if_coarse
 from ccqns_sim.timeline import Timeline, Waveform
 
 _REMEMBERED_WAVEFORMS = 512
@@ -43,7 +43,9 @@ def waveform_qubit(
         estimate = MapEstimate.exact(np.eye(4))
         if waveform.packed:
             (estimate,) = ensemble.estimate([Job(device, Timeline(waveform), shots, ground_only=True)])
-        return (1 - outcomes(device, estimate, GROUND, GROUND)[0].item()) / 2
+        value, error = outcomes(device, estimate, GROUND, GROUND)
+        warn_if_coarse({"a waveform": (error / shot_noise(value, shots)).item()})
+        return (1 - value.item()) / 2
 
     def probability_of_one(drive: ArrayLike, dt: float) -> float:
         samples = np.asarray(drive, dtype=complex)

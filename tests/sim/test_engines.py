@@ -15,7 +15,7 @@ from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.errors import DoubtfulResult
 from ccqns_sim import Device, bundled_device, simulate
 from ccqns_sim.engines.model import cheapest_model, sampled_model, solved_map
-from ccqns_sim.noise.plan import plan_noise, sampled_plan
+from ccqns_sim.noise.plan import sampled_plan, solved_plan
 from ccqns_sim.noise.traces import sobol_points
 from ccqns_sim.timeline import Timeline
 
@@ -39,7 +39,7 @@ FLAWS = {"t1_us": 20, "detuning_hz": 1e5, "amplitude_error": 0.01}
 )
 def test_engines_agree_on_the_same_traces(generic, tables):
     device, timeline = Device(**tables), Timeline.of(generic)
-    plan = plan_noise(device, timeline)
+    plan = sampled_plan(device, timeline)
     fast, dynamics = (sampled_model(device, timeline, engine, plan) for engine in ("fast", "dynamics"))
     batches = list(fast.sampler.replicate(np.random.default_rng(1), 8))
     maps = fast.solver.maps(batches)
@@ -71,7 +71,7 @@ def test_engines_agree_on_solved_noise(expect, generic, repetitions):
 )
 def test_sampling_agrees_with_solving(generic, tables, size):
     device, timeline = Device(**tables), Timeline.of(generic)
-    known = solved_map(device, timeline, "fast", plan_noise(device, timeline))
+    known = solved_map(device, timeline, "fast", solved_plan(device, timeline))
     maps = sampled_model(device, timeline, "fast", sampled_plan(device, timeline)).replicates(
         1, range(64), size
     )
@@ -85,7 +85,7 @@ def test_only_a_decayed_train_gets_much_coarser_cells(level, decays):
     model = cheapest_model(device, timeline, "fast")
     steps = next(model.sampler.replicate(np.random.default_rng(1), 1)).traces().shape[1] - 2
     assert (steps < 0.7 * 60 * sampled_plan(device, timeline).cells) == decays
-    known = solved_map(device, timeline, "fast", plan_noise(device, timeline))
+    known = solved_map(device, timeline, "fast", solved_plan(device, timeline))
     maps = model.replicates(1, range(25), 256)
     assert (np.abs(maps.mean(axis=0) - known) < 4 * np.hypot(maps.std(axis=0) / 5, 1e-4)).all()
 

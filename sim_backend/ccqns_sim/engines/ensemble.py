@@ -16,7 +16,7 @@ from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
 from ccqns_sim.engines.model import cheapest_model, choose_engine, solved_map
 from ccqns_sim.noise.markov import NonGaussian
-from ccqns_sim.noise.plan import plan_noise
+from ccqns_sim.noise.plan import solved_plan
 from ccqns_sim.noise.traces import MAX_REPLICATE
 from ccqns_sim.timeline import Timeline
 
@@ -83,7 +83,7 @@ class Ensemble:
 
     def _first_task(self, job: Job) -> _Task:
         engine = choose_engine(job.device, self.engine)
-        if not plan_noise(job.device, job.timeline).sampled:
+        if solved_plan(job.device, job.timeline):
             return _Task(job, engine, 0, range(1), 0)
         fixed = self.traces or (_DYNAMICS_TRACES if engine == "dynamics" else None)
         count = _REPORTED_REPLICATES if fixed or not job.shots else _FIRST_REPLICATES
@@ -135,6 +135,6 @@ def _split(task: _Task) -> list[_Task]:
 
 def _replicates(task: _Task) -> Floats:
     device, timeline = task.job.device, task.job.timeline
-    if not task.size:
-        return solved_map(device, timeline, task.engine, plan_noise(device, timeline))[None]
+    if not task.size and (plan := solved_plan(device, timeline)):
+        return solved_map(device, timeline, task.engine, plan)[None]
     return cheapest_model(device, timeline, task.engine).replicates(task.entropy, task.replicates, task.size)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ccqns_sim.engines.dynamics import Dynamics
 
 _ENGINES = ("auto", "fast", "dynamics")
-_LONG_TRAIN = 4000
+_LONG_TRAIN = 1500
 _TRIAL_ERROR = 0.02
 
 
@@ -71,12 +71,11 @@ def sampled_model(device: Device, timeline: Timeline, engine: str, plan: Plan) -
 @lru_cache(maxsize=4)
 def cheapest_model(device: Device, timeline: Timeline, engine: str) -> SampledModel:
     """A long train needs finer cells than a short one, but less so if a trial shows that it has decayed."""
-    plan = sampled_plan(device, timeline)
-    if plan.cells * timeline.repetitions > _LONG_TRAIN and engine == "fast" and not device.bath_qubit:
-        trial = sampled_model(device, timeline, engine, sampled_plan(device, timeline, survival=_TRIAL_ERROR))
-        left = np.linalg.norm(trial.replicates(0, range(4), 256).mean(axis=0)[1:, 1:], 2)
-        plan = sampled_plan(device, timeline, survival=min(float(left) + _TRIAL_ERROR, 1.0))
-    return sampled_model(device, timeline, engine, plan)
+    coarse, survival = sampled_plan(device, timeline, survival=_TRIAL_ERROR), 1.0
+    if coarse.cells * timeline.repetitions > _LONG_TRAIN and engine == "fast" and not device.bath_qubit:
+        trial = sampled_model(device, timeline, engine, coarse).replicates(0, range(4), 256).mean(axis=0)
+        survival = min(float(np.linalg.norm(trial[1:, 1:], 2)) + _TRIAL_ERROR, 1.0)
+    return sampled_model(device, timeline, engine, sampled_plan(device, timeline, survival=survival))
 
 
 def _general_solver(device: Device, timeline: Timeline, engine: str, plan: Plan) -> Liouville | Dynamics:

@@ -34,12 +34,8 @@ class Plan:
         return [channel for channel in self.channels if channel.sources and self.cells]
 
 
-def plan_noise(device: Device, timeline: Timeline) -> Plan:
-    """Solve the noise if it is all Markov and that is affordable; else sample it."""
-    return _solved_plan(channels_of(device), timeline) or sampled_plan(device, timeline)
-
-
 def sampled_plan(device: Device, timeline: Timeline, *, survival: float = 1.0) -> Plan:
+    """The plan that samples all noise but the white, for a Bloch vector that ends at most this long."""
     channels = channels_of(device)
     cells, floors = choose_cells(device, channels, timeline, survival)
     for channel, floor in zip(channels, floors, strict=True):
@@ -48,7 +44,9 @@ def sampled_plan(device: Device, timeline: Timeline, *, survival: float = 1.0) -
     return Plan(channels, np.zeros(1), [np.full((1, 1), channel.mean) for channel in channels], cells)
 
 
-def _solved_plan(channels: list[Channel], timeline: Timeline) -> Plan | None:
+def solved_plan(device: Device, timeline: Timeline) -> Plan | None:
+    """The plan without sampling, if the noise is all Markov and that is affordable."""
+    channels = channels_of(device)
     rates, values = np.zeros(1), [np.full((1, 1), channel.mean) for channel in channels]
     for index, channel in enumerate(channels):
         for source in channel.sources:

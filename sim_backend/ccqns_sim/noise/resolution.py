@@ -40,7 +40,7 @@ def choose_cells(
         ):
             return int(cells), [spectrum.floor(step) for spectrum in spectra]
     raise InputError(
-        f"Sampled noise must be resolved by at most {caps.NOISE_STEPS:,} time steps, but is too strong or "
+        f"Noise and T1 must be resolved by at most {caps.NOISE_STEPS:,} time steps, but are too strong or "
         f"too fast for that over {timeline.duration * 1e6:g} µs. Check the device's units."
     )
 
