@@ -5,7 +5,7 @@ from typing import Any
 from qcodes.instrument import Instrument
 from qcodes.validators import Bool, Enum, Ints, MultiType, Numbers, Validator
 
-from ccqns_drivers.waveforms.drive import MHZ, Drive
+from ccqns_drivers.waveforms.drive import MAX_COMPRESSION, MHZ, Drive
 from ccqns_lab.errors import InputError
 
 # name, label, unit, validator, default
@@ -14,7 +14,7 @@ ParameterRow = tuple[str, str, str, Validator, Any]
 _PARAMETERS: tuple[ParameterRow, ...] = (
     ("qubit_frequency_hz", "Qubit frequency", "Hz", Numbers(1e3, 1e12), None),
     ("full_scale_rabi_mhz", "Rabi rate at amplitude 1", "MHz", Numbers(1e-6, 1e4), None),
-    ("compression", "Share of the Rabi rate lost at amplitude 1", "", Numbers(-0.25, 0.25), 0.0),
+    ("compression", "Rabi rate lost at amplitude 1", "", Numbers(-MAX_COMPRESSION, MAX_COMPRESSION), 0.0),
     ("max_amplitude", "Largest drive amplitude", "", Numbers(1e-3, 1), 1.0),
     ("min_width_ns", "Narrowest pulse", "ns", Numbers(0.1, 1e6), 10),
     ("gate_width_ns", "Gate pulse width", "ns", MultiType(Numbers(0.1, 1e6), Enum("auto")), "auto"),

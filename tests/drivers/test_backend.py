@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from qiskit import transpile
 from qiskit.primitives import BackendSamplerV2
+from qiskit_experiments.library import T1
 
 from ccqns_drivers import StationBackend
 from ccqns_drivers.controller import InstrumentError
@@ -59,6 +60,13 @@ def test_counts_follow_the_train_through_split_batches(backend, intermediate):
 def test_sampler_and_transpiler_work_on_it(backend):
     results = BackendSamplerV2(backend=backend).run(transpile([ZERO, ONE], backend), shots=50).result()
     assert [each.data.c.get_counts() for each in results] == [{"0": 50}, {"1": 50}]
+
+
+def test_a_stock_experiment_runs_on_it(backend):
+    experiment = T1([0], [1e-6, 7e-6], backend=backend)
+    data = experiment.run(shots=20, analysis=None, backend_run=True).block_for_results().data()
+    assert [each["counts"] for each in data] == [{"1": 20}] * 2
+    assert [each["metadata"]["xval"] for each in data] == pytest.approx([1e-6, 7e-6])
 
 
 def test_iq_points_are_returned_on_request(backend):

@@ -142,6 +142,7 @@ def test_a_turn_about_z_carries_into_a_later_train(evolve):
     ("changes", "sequence", "message"),
     [
         ({"max_amplitude": 0.005}, GENERIC, "must stay within 1 MHz, but sequence 'generic' needs"),
+        ({"max_amplitude": 1.5}, GENERIC, "max_amplitude must lie"),
         ({"min_width": 400 * NS}, GENERIC, "at least 400 ns wide"),
         ({"gate_width": 4 * NS}, GENERIC, "gate_width_ns must be at least"),
         ({}, replace(GENERIC, cycle=800.4 * NS), "as_played"),

@@ -24,7 +24,7 @@ _POLL = 0.005
 class QbloxController(Controller):
     """Drives through a QCM or QRM and reads through a QRM, each baseband or RF.
 
-    Only the two sequencers named here are touched.
+    Only the two sequencers named here, and their LOs, are touched.
 
     Args:
         cluster: The name of the station's `qblox_instruments.Cluster`.

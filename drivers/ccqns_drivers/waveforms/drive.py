@@ -10,6 +10,7 @@ from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.errors import InputError
 
 MHZ = 2e6 * math.pi
+MAX_COMPRESSION = 0.25
 MIN_PULSE_SAMPLES = 4
 
 
@@ -40,6 +41,12 @@ class Drive:
             raise InputError(
                 "The full-scale Rabi rate must be positive and finite, "
                 f"but is {self.full_scale_rabi / MHZ:g} MHz."
+            )
+        # A station file's `limits` key can replace a parameter's own validator.
+        if not (0 < self.max_amplitude <= 1 and abs(self.compression) <= MAX_COMPRESSION):
+            raise InputError(
+                f"max_amplitude must lie in (0, 1] and compression within ±{MAX_COMPRESSION}, "
+                f"but they are {self.max_amplitude} and {self.compression}."
             )
 
     @property
