@@ -126,9 +126,8 @@ class Smooth:
         most = 3 + len(self.comb.real) // 4
         chosen = _pursue(whitener @ self.trial_response[rows], whitener @ table.values[rows], most)
         response = np.column_stack([self.response, self.trial_response[:, chosen]])
-        solver = _ridge_solver(response[rows], self.covariance[np.ix_(rows, rows)], count) @ table.picker(
-            rows
-        )
+        covariance = self.covariance[np.ix_(rows, rows)]
+        solver = _ridge_solver(response[rows], covariance, count) @ table.picker(rows)
         weights = solver @ table.values
         smooth = weights[:count]
         if smooth[_POSITIVE].min() < 0:

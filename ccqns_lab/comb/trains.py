@@ -15,6 +15,8 @@ from ccqns_lab.tomography.coefficients import CHANNELS, FROM_GENERATOR
 from ccqns_lab.tomography.logarithm import by_axis
 
 _TO_READ = FROM_GENERATOR[[CHANNELS.index(each) for each in READ]].reshape(-1, 3, 4)[..., :3]
+# Data that no spectrum explains can predict coefficients whose exponential overflows.
+_WILD = 20.0
 
 
 @lru_cache(maxsize=128)
@@ -47,7 +49,7 @@ def static_response(sequences: Sequence[PulseSequence]) -> tuple[Floats, Floats]
 
 def axis_bias(table: Table, predicted: Floats) -> Floats:
     """What the logarithm by axis adds to these predicted rows, for the sequences that used it."""
-    generators = np.einsum("cij,cn->nij", _TO_READ, predicted.reshape(len(READ), -1))
+    generators = np.einsum("cij,cn->nij", _TO_READ, np.clip(predicted, -_WILD, _WILD).reshape(len(READ), -1))
     logarithms = by_axis(np.pad(expm(generators), ((0, 0), (0, 0), (0, 1))))[..., :3]
     return as_rows((logarithms - generators) * table.by_axis[:, None, None])
 

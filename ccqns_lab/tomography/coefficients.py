@@ -20,6 +20,8 @@ CHANNELS = tuple(alpha + gamma for alpha in "xyz" for gamma in "1xyz")
 
 # The standard error of a coefficient that the data do not bound.
 _WIDE = 3.0
+# As a share of that variance. It keeps the covariance invertible when countless shots all agree.
+_FINEST = 1e-12
 _SAFE_ANGLE = 2.5
 _FADED = (
     "The signal of {} has decayed into the shot noise or turned by a multiple of π, so the comb's error bars "
@@ -115,7 +117,9 @@ def coefficients_of(
     unbounded = np.maximum(np.outer(generator.lost, columns), ~known).ravel()
     jacobian = FROM_GENERATOR @ generator.jacobian
     shared = jacobian @ bloch.shared
-    spread = np.hstack([jacobian @ bloch.spread, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded)])
+    spread = np.hstack(
+        [jacobian @ bloch.spread, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded + _FINEST)]
+    )
     angle = float(np.linalg.norm(rotation_vector(generator.value) - expected_rotation))
     # The y component fades first, and often does while x and z still serve.
     faded = (generator.lost * whole_rows)[::2].max() > 0.5

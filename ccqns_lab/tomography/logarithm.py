@@ -44,7 +44,7 @@ def map_logarithm(affine: Floats, noise: float, expected: Floats) -> Generator:
 
     principal = _whole(affine, 0)
     winding = rotation_vector(_whole(affine, 1) - principal)
-    turns = round(winding @ (expected - rotation_vector(principal)) / max(float(winding @ winding), 1.0))
+    turns = round(np.dot(winding, expected - rotation_vector(principal)) / (np.dot(winding, winding) + 1e-6))
     value, jacobian = _with_jacobian(lambda each: _whole(each, turns), affine)
     by_axes = (np.abs(vectors[:, lost]) ** 2).sum(axis=1)
     # Near a whole turn the eigenvalues are real, and no branch holds the rotation that was expected.
