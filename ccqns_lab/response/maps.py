@@ -18,7 +18,7 @@ STATICS = ("detuning", "relaxation", "amplitude_error")
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
-_TRUNCATION_ACROSS, _BREAKDOWN_ERROR = 0.3, 0.05
+_TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
 
 
 def cells_for(trains: Sequence[Train], *, resolution: float = np.inf, top: float = 0.0) -> Cells:
@@ -95,14 +95,18 @@ class Response:
         return np.einsum("nrij,nsij->nrs", slopes, self.static_generators[:, :, :3])
 
     def truncation(self) -> Floats:
-        """What orders past the fourth may add, as independent generators of unit variance: (n, 12, 10).
+        """What orders past the fourth may add, as independent generators of unit variance: (n, 12, 13).
 
-        Against exact dynamics they grow as |𝒢₄|^(3/2), mostly along 𝒢₄ itself.
+        Against exact dynamics they grow as |𝒢₄|^(3/2). They lie mostly along 𝒢₄, and in the decay of the
+        axis that y(t) points along least, which is that of the drive.
         """
         size = np.abs(self.fourth).max(axis=(1, 2))[:, None, None]
         along = np.pad(self.fourth, ((0, 0), (0, 0), (0, 1))).reshape(-1, 12, 1) * np.sqrt(size)
-        across = np.delete(np.eye(12), [3, 7, 11], axis=1) * (_TRUNCATION_ACROSS * size**1.5)
-        return np.concatenate([along, across], axis=-1)
+        entries = np.zeros((len(size), 3, 4))
+        entries[..., :3] = _TRUNCATION
+        driven = [np.diag(train.moment).argmin() for train in self.trains]
+        entries[np.arange(len(size)), driven, driven] = _TRUNCATION_ALONG_DRIVE
+        return np.concatenate([along, np.eye(12) * entries.reshape(-1, 1, 12) * size**1.5], axis=-1)
 
     def breakdown(self) -> Floats:
         """The error of any row once 𝒢₄ nears 1. The series then says "decayed" where a signal may be left."""
