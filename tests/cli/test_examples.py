@@ -3,8 +3,17 @@ import sys
 from pathlib import Path
 
 import pytest
+from qcodes.instrument import Instrument
+from qcodes.station import Station
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
+
+
+@pytest.fixture(autouse=True)
+def as_if_the_process_ended(monkeypatch):
+    monkeypatch.setattr(Station, "default", None)
+    yield
+    Instrument.close_all()
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)

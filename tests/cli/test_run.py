@@ -106,7 +106,7 @@ def test_sigterm_switches_the_outputs_off_and_keeps_the_counts(ccqns, monkeypatc
 
     monkeypatch.setattr(VirtualInstrument, "start", start_then_terminate)
     stopped = ccqns("run gaussian-line --station virtual --shots 400 --out out")
-    assert (stopped.code, stopped.err.count("Error")) == (1, 1)
+    assert (stopped.code, stopped.err.count("Error")) == (1, 1), stopped.err
     assert "Stopped" in stopped.err
     assert [output.get() for output in outputs] == [False]
     assert {row.shots for row in read_measurements("out/counts.csv").rows} == {100}

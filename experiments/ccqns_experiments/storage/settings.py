@@ -82,9 +82,8 @@ class OptionsTable(ChoicesTable):
         return validate(OptionsTable, self.model_dump() | choices)
 
     def options(self) -> AnalysisOptions:
-        return AnalysisOptions(
-            **self.model_dump(exclude={"limits"}), limits=self.limits and self.limits.limits()
-        )
+        limits = self.limits.limits() if self.limits else None
+        return AnalysisOptions(**self.model_dump(exclude={"limits"}), limits=limits)
 
 
 class RunState(StrictModel):
