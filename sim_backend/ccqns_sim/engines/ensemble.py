@@ -26,6 +26,7 @@ _MOST_STEPPED_TRACES = 1 << 23
 _MOST_NON_GAUSSIAN_TRACES = 1 << 20
 _MOST_BATH_TRACES = 1 << 12
 _DYNAMICS_TRACES = 1 << 10
+_LEAST_DYNAMICS_ERROR = 0.0125
 _FIRST_REPLICATES = 16
 # Where the error is itself a result, it must rest on many replicates.
 _REPORTED_REPLICATES = 128
@@ -96,11 +97,13 @@ class Ensemble:
     def _top_up(self, first: _Task, tally: Tally) -> _Task:
         """The further replicates that bring the error down to its share of the shot noise."""
         job = first.job
-        if not first.size or self.traces or first.engine == "dynamics":
+        if not first.size or self.traces:
             return first._replace(replicates=range(0))
         settings = (GROUND, np.eye(4)[3:]) if job.ground_only else (STATES, np.eye(4)[1:])
         values, errors = tally.estimate().read(*settings)
         allowed = _SHARE_OF_SHOT_NOISE * shot_noise(values, job.shots or _SHOTS_FOR_EXPECTATIONS)
+        if first.engine == "dynamics":
+            allowed = np.maximum(allowed, _LEAST_DYNAMICS_ERROR)
         wanted = math.ceil(tally.count * ((errors / allowed) ** 2).max())
         return first._replace(replicates=range(tally.count, min(wanted, _most_traces(job) // first.size)))
 
