@@ -2,7 +2,9 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from threading import Thread
 
 import numpy as np
 import pytest
@@ -21,6 +23,12 @@ NS = 1e-9
 MHZ = 2e6 * np.pi
 BARE = Setting("z+", "z")
 ONE = tomography_circuit(None, Setting("z-", "z"))
+
+
+@pytest.fixture(autouse=True)
+def _daemon_sequencers(monkeypatch):
+    """A simulated sequencer that is stopped before its `wait_sync` stays there, and would block the exit."""
+    monkeypatch.setattr("q1simulator.scheduler.Thread", partial(Thread, daemon=True))
 
 
 @pytest.fixture
