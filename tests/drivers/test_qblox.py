@@ -27,7 +27,7 @@ ONE = tomography_circuit(None, Setting("z-", "z"))
 
 @pytest.fixture(autouse=True)
 def _daemon_sequencers(monkeypatch):
-    """A simulated sequencer that is stopped before its `wait_sync` stays there, and would block the exit."""
+    """A simulated sequencer that is stopped in its `wait_sync` stays there, and would block the exit."""
     monkeypatch.setattr("q1simulator.scheduler.Thread", partial(Thread, daemon=True))
 
 
