@@ -127,21 +127,22 @@ def _fit_with_loss(
 ) -> tuple[Posterior, Floats, Floats]:
     """Gauss–Newton steps in the unknowns of back-action, which are appended to the nuisance parameters.
 
-    Losses count from their mean here. Otherwise the prior would shrink the cumulant and call it a gain.
+    Losses count from their mean here, or the prior would shrink the cumulant and call it a gain. Each
+    cycle's own loss stays additive, or a cumulant that acts like a detuning could grow to fit the noise.
     """
-    unknowns, start = np.zeros(directions.shape[1]), None
+    common, start = np.zeros(directions.shape[1]), None
     for _ in range(_MOST_STEPS):
         signals = _signals(kernels, posterior)
-        weights, (kept, slopes) = _weights(rows, signals), kept_shares(directions, unknowns)
+        weights, (kept, slopes) = _weights(rows, signals), kept_shares(directions, common)
         relative = kept / (weights @ kept)
         slopes = (slopes - np.outer(relative, weights @ slopes)) / (weights @ kept)
         columns = rows.design(signals[..., None] * slopes[:, None])
         designs = [rows.design(each * relative[:, None, None]) for each in kernels]
-        regression = Regression(rows.data + columns @ unknowns, designs, np.hstack([rows.nuisance, columns]))
+        regression = Regression(rows.data + columns @ common, designs, np.hstack([rows.nuisance, columns]))
         posterior = regression.fit(family, start)
         nuisance, spread = regression.nuisance(posterior)
-        moved = slopes @ (nuisance[-len(unknowns) :] - unknowns)
-        unknowns, start = nuisance[-len(unknowns) :], posterior.tuning
-        if weights @ moved**2 < _SETTLED**2:
+        step = nuisance[-len(common)] - common[0]
+        common[0], start = common[0] + step, posterior.tuning
+        if weights @ (step * slopes[:, 0]) ** 2 < _SETTLED**2:
             break
     return posterior, nuisance, spread
