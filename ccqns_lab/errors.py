@@ -22,6 +22,5 @@ def require_one_of(name: str, value: object, allowed: Iterable[object]) -> None:
     choices = list(allowed)
     if value not in choices:
         words = [str(choice) for choice in choices]
-        raise InputError(
-            f"{name} must be one of {', '.join(words)}, but is {value!r}.{suggest(str(value), words)}"
-        )
+        wanted = f"one of {', '.join(words)}" if len(words) > 1 else words[0]
+        raise InputError(f"{name} must be {wanted}, but is {value!r}.{suggest(str(value), words)}")

@@ -41,12 +41,13 @@ def test_only_the_command_line_joins_the_packages(package):
     ] == []
 
 
-def test_only_the_instruction_brings_qiskit_into_the_physics():
-    frameworks = ("qiskit", "qcodes")
+def test_only_the_instruction_and_the_backend_base_bring_qiskit_into_the_physics():
     files = imports_by_file("ccqns_lab")
-    assert [
-        name for name, imported in files.items() if any(each.startswith(frameworks) for each in imported)
-    ] == ["instruction.py"]
+    assert {
+        name
+        for name, imported in files.items()
+        if any(each.startswith(("qiskit", "qcodes")) for each in imported)
+    } == {"instruction.py", "backend.py"}
 
 
 def test_the_numerics_load_neither_qiskit_nor_qcodes():

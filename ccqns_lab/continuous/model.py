@@ -28,7 +28,7 @@ _BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
-class BlochMap:
+class PredictedMap:
     """r → matrix[:, :3] @ r + matrix[:, 3] in the rotating frame, and the covariance of `matrix.ravel()`."""
 
     matrix: Floats
@@ -100,7 +100,7 @@ class NoiseModel:
         response.update_fourth_order(spectrum)
         return response, response.generators(spectrum, statics)
 
-    def bloch_map(self, sequence: PulseSequence) -> BlochMap:
+    def bloch_map(self, sequence: PulseSequence) -> PredictedMap:
         return next(self._bloch_maps([sequence]))
 
     def expectations(self, sequences: Sequence[PulseSequence]) -> Measurements:
@@ -190,7 +190,7 @@ class NoiseModel:
         decay = kernel @ spectrum + time / 2 * max(self.relaxation.value, 0)
         return float(decay), np.append([0, time / 2, 0], kernel @ slopes)
 
-    def _bloch_maps(self, sequences: Sequence[PulseSequence]) -> Iterator[BlochMap]:
+    def _bloch_maps(self, sequences: Sequence[PulseSequence]) -> Iterator[PredictedMap]:
         for first in range(0, len(sequences), _BATCH):
             response, generators = self.response(sequences[first : first + _BATCH])
             maps, slopes = response.evolve(generators, np.eye(4))
@@ -198,4 +198,4 @@ class NoiseModel:
             along = by_spectrum(slopes, response.kernel @ self._on(response.cells)[1])
             jacobians = np.concatenate([response.by_statics(slopes), along], axis=-1)
             for matrix, jacobian, cut in zip(maps, jacobians, response.truncation_error(slopes), strict=True):
-                yield BlochMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut**2))
+                yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut**2))

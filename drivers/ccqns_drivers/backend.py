@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +12,30 @@ import numpy as np
 from qcodes.station import Station
 from qcodes.utils import NumpyJSONEncoder
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import BackendV2, JobV1, Options
-from qiskit.transpiler import Target
+from qiskit.providers import JobV1, Options
 
 from ccqns_drivers.acquisition import Batch, outputs_guarded, plan, switch_off, take_shots
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller
 from ccqns_drivers.discriminator import Discriminator, train
-from ccqns_drivers.job import FinishedJob, Tally, one_qubit_target
 from ccqns_drivers.station import load_station, the_one
+from ccqns_drivers.tally import Tally
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.trains import snap
-from ccqns_lab import caps
 from ccqns_lab.arrays import Complexes
+from ccqns_lab.backend import FinishedJob, TrainBackend
 from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.errors import InputError
 from ccqns_lab.instruction import tomography_circuit
 from ccqns_lab.measurements import ALL_SETTINGS, Count, Setting
 
+_GATES = ("id", "x", "sx", "rx", "ry", "rz", "delay", "measure")
 _REFERENCES = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]
 
 
-class StationBackend(BackendV2):
+class StationBackend(TrainBackend):
     """One qubit on a lab's instruments.
 
     The station must hold one `Calibration` and one controller. `run` returns when the shots are in, and
@@ -55,7 +54,7 @@ class StationBackend(BackendV2):
         self._owns_station = False
         self.unfinished: list[Count] = []
         self._plan(_REFERENCES)  # A calibration with a value missing is refused here.
-        self._target = one_qubit_target(self._drive().dt)
+        self._offer(_GATES, qubits=1, dt=self._drive().dt)
 
     @classmethod
     def from_file(cls, path: str | Path) -> StationBackend:
@@ -91,14 +90,6 @@ class StationBackend(BackendV2):
     @classmethod
     def _default_options(cls) -> Options:
         return Options(shots=1024, memory=False, meas_level=2, meas_return="single", seed_simulator=None)
-
-    @property
-    def target(self) -> Target:
-        return self._target
-
-    @property
-    def max_circuits(self) -> None:
-        return None
 
     @property
     def limits(self) -> DriveLimits:
@@ -141,7 +132,7 @@ class StationBackend(BackendV2):
         Options are `shots`, `memory`, and `meas_level`: 2 for counts, 1 for IQ points.
         """
         self.unfinished = []
-        chosen = self._chosen(options)
+        chosen = self._chosen(options, meas_levels=(1, 2))
         circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
         batches = self._plan(circuits)
         if chosen["seed_simulator"] is not None:
@@ -172,15 +163,3 @@ class StationBackend(BackendV2):
         for batch in batches:
             for records in take_shots(self._controller, self._calibration, batch, shots):
                 yield from zip(batch.positions, records.T, strict=True)
-
-    def _chosen(self, options: dict[str, Any]) -> dict[str, Any]:
-        chosen = dict(self.options.items())
-        for name in options.keys() - chosen.keys():
-            raise InputError(f"The run option {name!r} is unknown.{suggest(name, chosen)}")
-        chosen |= {name: value for name, value in options.items() if value is not None}
-        if not isinstance(chosen["shots"], Integral) or int(chosen["shots"]) < 1:
-            raise InputError(f"shots must be a whole number from 1, but is {chosen['shots']}.")
-        caps.require_at_most("shots", int(chosen["shots"]), caps.SHOTS)
-        if chosen["meas_level"] not in (1, 2):
-            raise InputError(f"meas_level must be 1 or 2, but is {chosen['meas_level']}.")
-        return chosen

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections import Counter
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -10,17 +9,14 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.providers import BackendV2, JobStatus, JobV1, Options
-from qiskit.result import Result
-from qiskit.transpiler import Target
+from qiskit.providers import JobV1, Options
 
 from ccqns_lab import caps
-from ccqns_lab.errors import InputError, suggest
-from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
+from ccqns_lab.backend import FinishedJob, TrainBackend, circuit_result
+from ccqns_lab.errors import InputError
 from ccqns_sim.circuits import DT, Reading, read_circuit
 from ccqns_sim.device import Device
-from ccqns_sim.engines.ensemble import Ensemble, Job, require_whole
+from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import MapEstimate, shot_noise
 from ccqns_sim.engines.model import choose_engine
 from ccqns_sim.readout import outcomes, warn_if_coarse
@@ -31,7 +27,7 @@ _CLASSIFIED = 2
 _LEAST_SHOTS = 10_000
 
 
-class SimulatedBackend(BackendV2):
+class SimulatedBackend(TrainBackend):
     """Independent noisy qubits that run pulse trains, one-qubit gates and delays.
 
     Circuits that differ only in their opening and closing gates are sampled from one cached Bloch map.
@@ -64,17 +60,9 @@ class SimulatedBackend(BackendV2):
         for each in self._devices:
             choose_engine(each, engine)
         self._ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
-        self._target = _target(len(self._devices))
+        self._offer(_INSTRUCTIONS.split(), qubits=len(self._devices), dt=DT)
         self._maps: dict[Job, MapEstimate] = {}
         self._unseeded_runs = 0
-
-    @property
-    def target(self) -> Target:
-        return self._target
-
-    @property
-    def max_circuits(self) -> None:
-        return None
 
     @classmethod
     def _default_options(cls) -> Options:
@@ -85,8 +73,10 @@ class SimulatedBackend(BackendV2):
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
         """Simulate the circuits and return a finished job."""
         circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
-        settings = self._settings(options)
+        settings = self._chosen(options, meas_levels=(_CLASSIFIED,))
         shots = settings["shots"]
+        if settings["memory"]:
+            caps.require_at_most("shots", shots, caps.LISTED_SHOTS)
         readings = [read_circuit(circuit, len(self._devices)) for circuit in circuits]
         pooled = [max(shots, _total_shots(circuit.metadata)) for circuit in circuits]
         jobs = [self._job(each, n) for group, n in zip(readings, pooled, strict=True) for each in group]
@@ -100,22 +90,9 @@ class SimulatedBackend(BackendV2):
             name = str((circuit.metadata or {}).get("sequence", circuit.name))
             ratios[name] = (errors / shot_noise(values, total)).max(initial=ratios.get(name, 0.0))
             data = _sample(rng, group, (1 - values) / 2, shots, memory=settings["memory"])
-            results.append(_experiment_result(circuit, shots, data | {"monte_carlo_stderr": errors.tolist()}))
+            results.append(circuit_result(circuit, shots, data | {"monte_carlo_stderr": errors.tolist()}))
         warn_if_coarse(ratios)
-        return _FinishedJob(self, results)
-
-    def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
-        for key in options.keys() - self.options.keys():
-            known = list(self.options)
-            raise InputError(f"A run option must be one of {known}, but is {key!r}.{suggest(key, known)}")
-        settings = dict(self.options) | {key: value for key, value in options.items() if value is not None}
-        require_whole("shots", settings["shots"], 1)
-        caps.require_at_most(
-            "shots", settings["shots"], caps.LISTED_SHOTS if settings["memory"] else caps.SHOTS
-        )
-        if settings["meas_level"] != _CLASSIFIED:
-            raise InputError(f"meas_level must be 2 (classified), but is {settings['meas_level']}.")
-        return settings
+        return FinishedJob(self, results)
 
     def _job(self, reading: Reading, shots: int) -> Job | None:
         if reading.timeline is None:
@@ -141,32 +118,6 @@ class SimulatedBackend(BackendV2):
         return np.random.default_rng(self._ensemble.entropy(int(seed), timelines, settings))
 
 
-class _FinishedJob(JobV1):
-    def __init__(self, backend: BackendV2, results: list[dict[str, Any]]) -> None:
-        super().__init__(backend, str(uuid.uuid4()))
-        names = {"backend_name": backend.name, "backend_version": backend.backend_version}
-        ids = {"job_id": self.job_id(), "qobj_id": None}
-        self._result = Result.from_dict(names | ids | {"success": True, "results": results})
-
-    def submit(self) -> None:
-        """There is nothing left to submit."""
-
-    def result(self, timeout: float | None = None) -> Result:
-        return self._result
-
-    def status(self) -> JobStatus:
-        return JobStatus.DONE
-
-
-def _target(qubits: int) -> Target:
-    target = Target(num_qubits=qubits, dt=DT)
-    standard = get_standard_gate_name_mapping()
-    for name in _INSTRUCTIONS.split():
-        target.add_instruction(standard[name], {(qubit,): None for qubit in range(qubits)})
-    target.add_instruction(PulseTrain, name=PULSE_TRAIN)
-    return target
-
-
 def _total_shots(metadata: dict[str, Any] | None) -> int:
     """The shots that will be pooled, also from the parts of a parallel or batch experiment."""
     metadata = metadata or {}
@@ -188,13 +139,3 @@ def _sample(
         listed = np.repeat(np.array(list(data["counts"]), dtype=object), list(counts.values()))
         data["memory"] = rng.spawn(1)[0].permutation(listed).tolist()
     return data
-
-
-def _experiment_result(circuit: QuantumCircuit, shots: int, data: dict[str, Any]) -> dict[str, Any]:
-    header = {
-        "name": circuit.name,
-        "metadata": circuit.metadata,
-        "memory_slots": circuit.num_clbits,
-        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-    }
-    return {"shots": shots, "success": True, "meas_level": _CLASSIFIED, "data": data, "header": header}

@@ -1,28 +1,14 @@
 """Shots in the forms that Qiskit expects."""
 
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.providers import BackendV2, JobStatus, JobV1
-from qiskit.result import Result
-from qiskit.transpiler import Target
 
 from ccqns_drivers.discriminator import Discriminator
 from ccqns_lab.arrays import Complexes
-from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
+from ccqns_lab.backend import circuit_result
 from ccqns_lab.measurements import Count
-
-
-def one_qubit_target(dt: float) -> Target:
-    target = Target(num_qubits=1, dt=dt)
-    standard = get_standard_gate_name_mapping()
-    for name in ("id", "x", "sx", "rx", "ry", "rz", "delay", "measure"):
-        target.add_instruction(standard[name], {(0,): None})
-    target.add_instruction(PulseTrain, name=PULSE_TRAIN)
-    return target
 
 
 class Tally:
@@ -50,21 +36,8 @@ class Tally:
         return Count(labels[0], labels[1], labels[2], self._shots, self._ones)
 
     def as_result(self, meas_return: str) -> dict[str, Any]:
-        circuit = self._circuit
-        header = {
-            "name": circuit.name,
-            "metadata": circuit.metadata,
-            "memory_slots": 1,
-            "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-        }
-        form = {"meas_level": 2} if self._discriminator else {"meas_level": 1, "meas_return": meas_return}
-        return {
-            "shots": self._shots,
-            "success": True,
-            "header": header,
-            "data": self._data(meas_return),
-            **form,
-        }
+        form = {} if self._discriminator else {"meas_level": 1, "meas_return": meas_return}
+        return circuit_result(self._circuit, self._shots, self._data(meas_return), **form)
 
     def _data(self, meas_return: str) -> dict[str, Any]:
         shots = np.concatenate(self._kept) if self._keep else None
@@ -76,24 +49,3 @@ class Tally:
         if shots is not None:
             data["memory"] = np.where(shots, "0x1", "0x0").tolist()
         return data
-
-
-class FinishedJob(JobV1):
-    def __init__(self, backend: BackendV2, results: list[dict[str, Any]]) -> None:
-        super().__init__(backend, str(uuid4()))
-        labels = {
-            "backend_name": backend.name,
-            "backend_version": "1",
-            "job_id": self.job_id(),
-            "qobj_id": "",
-        }
-        self._result = Result.from_dict({**labels, "success": True, "results": results})
-
-    def submit(self) -> None:
-        """The shots were taken before this job was made."""
-
-    def status(self) -> JobStatus:
-        return JobStatus.DONE
-
-    def result(self, timeout: float | None = None) -> Result:
-        return self._result
