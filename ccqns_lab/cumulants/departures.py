@@ -25,9 +25,9 @@ _NUMERICAL_ERROR = 2e-4
 _LEAST_MISFIT = 0.005
 _NEWTON_STEPS = 3
 _BLIND = 0.15
-# In a detuned frame relaxation does not commute with the decay, and the model has it to first order only.
-# These are the shares of their product that go astray in the map's matrix and in its shift.
-_RELAXED_MATRIX, _RELAXED_SHIFT = 0.02, 0.15
+# Relaxation does not commute with the decay, and the model has it to first order only. These shares of their
+# product go astray: in any element that the coupling reaches, and along the net shift.
+_RELAXED_ANYWHERE, _RELAXED_SHIFT = 0.02, 0.15
 _FOURTH_ORDER_ERROR = 0.3
 
 
@@ -148,8 +148,9 @@ class Departures:
         across = reach[:, :, None] * reach[:, None] * self.decays[:, None, None]
         linear = self.misfit * np.maximum(across, np.eye(3) * self.decays[:, None, None])
         relaxed = abs(self.model.relaxation.value) * np.array([each.duration for each in self.sequences])
-        linear += _RELAXED_MATRIX * relaxed[:, None, None] * across
+        linear += _RELAXED_ANYWHERE * relaxed[:, None, None] * across
         shift = _RELAXED_SHIFT * across @ np.abs(self.generators[:, :3, 3:])
+        shift += (_RELAXED_ANYWHERE * relaxed * self.decays)[:, None, None] * reach[..., None]
         linear = np.hypot(linear, _FOURTH_ORDER_ERROR * self.response.fourth)
         return np.concatenate([linear, shift], axis=-1).reshape(-1, 12)
 
