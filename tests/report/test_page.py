@@ -115,5 +115,5 @@ def test_amounts(value, unit, stderr, text):
 
 
 def test_a_key_may_hold_a_frequency_besides_its_unit():
-    key = "temperature_k_at_2083333_hz"
+    key = "temperature_at_2083333hz_k"
     assert (label(key), keyed(key, Estimate(2e-4, 1e-5, "K"))) == ("Temperature at 2.083 MHz", "200 ± 10 µK")

@@ -70,7 +70,7 @@ def symbol(quantity: str) -> str:
 
 def label(key: str) -> str:
     """A key of a file, such as `detuning_hz`, as words and without its unit."""
-    if at := re.fullmatch(r"(.+)_at_([\d.]+(?:e[+-]\d+)?)_hz", key):
+    if at := re.fullmatch(r"(.+)_at_([\d.]+(?:e[+-]\d+)?)hz", _split_unit(key)[0]):
         return f"{label(at[1])} at {amount(float(at[2]), 'Hz')}"
     stem = _split_unit(key)[0]
     words = stem.replace("_", " ")
