@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ccqns_sim.engines.dynamics import Dynamics
 
 _ENGINES = ("auto", "fast", "dynamics")
+_TRACES_AT_ONCE = 1024
 _LONG_TRAIN = 1500
 _TRIAL_ERROR = 0.02
 
@@ -49,6 +50,12 @@ class SampledModel:
 
     def replicates(self, entropy: int, indices: range, size: int) -> Floats:
         """Independent averages of the map over `size` traces, shape (len(indices), 4, 4)."""
+        # Averaging as it goes keeps the traces' maps in the cache.
+        stride = max(_TRACES_AT_ONCE // size, 1)
+        groups = (indices[first : first + stride] for first in range(0, len(indices), stride))
+        return np.concatenate([self._averages(entropy, group, size) for group in groups])
+
+    def _averages(self, entropy: int, indices: range, size: int) -> Floats:
         generators = (np.random.Generator(np.random.SFC64([index, entropy])) for index in indices)
         batches = chain.from_iterable(self.sampler.replicate(rng, size) for rng in generators)
         return self.solver.maps(batches).reshape(len(indices), size, 4, 4).mean(axis=1)

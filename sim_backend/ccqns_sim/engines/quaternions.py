@@ -12,7 +12,7 @@ from ccqns_sim.noise.traces import MAX_BATCH, Singles
 # Rows a power of two apart would compete for the same lines of the cache.
 ROW = MAX_BATCH + 16
 # Traces are formed this many cells at a time, so that they never leave the cache.
-_CHUNK = 126
+_CHUNK = 254
 _ONE, _THIRD, _TWO_FIFTEENTHS = (np.float32(value) for value in (1, 1 / 3, 2 / 15))
 
 
