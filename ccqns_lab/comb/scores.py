@@ -67,11 +67,6 @@ class Scores:
         return np.minimum(self.eta[:-1], self.eta[1:]) * (self.residual[:-1] * self.residual[1:] < 0)
 
     @property
-    def has_run(self) -> bool:
-        """Whether Δ is significant anywhere, with or without a flip."""
-        return bool((self.eta > self.trigger.threshold).any())
-
-    @property
     def interval(self) -> tuple[float, float] | None:
         """Where to resample: the strongest flip, or else where a narrow line would explain a run.
 
