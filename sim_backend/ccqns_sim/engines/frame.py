@@ -10,6 +10,9 @@ from ccqns_lab.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.timeline import Timeline
 
+FUSED = {"contract"}
+"""Fused multiply-adds and nothing more: with sums reordered too, new and cached code round differently."""
+
 _STEPS_PER_PULSE = 8
 _RADIANS_PER_STEP = 0.4
 

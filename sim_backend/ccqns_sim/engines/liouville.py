@@ -13,7 +13,7 @@ from numba import njit
 
 from ccqns_lab.arrays import Floats
 from ccqns_sim.device import Device
-from ccqns_sim.engines.frame import toggling_frame
+from ccqns_sim.engines.frame import FUSED, toggling_frame
 from ccqns_sim.engines.magnus import cell_positions
 from ccqns_sim.noise.channel import Channel
 from ccqns_sim.noise.plan import Plan
@@ -141,7 +141,7 @@ def _step_rate(device: Device, plan: Plan) -> float:
     return float(max(10 * lasting, fleeting, 1e-300))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=FUSED)
 def _cycle(
     widths: Floats,
     qubit: Floats,
@@ -177,7 +177,7 @@ def _cycle(
                     slope[row, i] = 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=FUSED)
 def _add_slope(
     qubit: Floats, places: np.ndarray, entries: Floats, scales: Floats, state: Floats, slope: Floats
 ) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from ccqns_lab.arrays import Floats
+from ccqns_sim.engines.frame import FUSED
 from ccqns_sim.noise.traces import MAX_BATCH, Singles
 
 # Rows a power of two apart would compete for the same lines of the cache.
@@ -60,7 +61,7 @@ def _form_traces(shapes: Singles, points: Singles, rest: Singles, first: int, tr
                     traces[channel, row, group * period + lane] += rest[channel, first + row, lane]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=FUSED)
 def _turn(traces: Singles, offset: int, weights: Singles, first: int, last: int, q: Singles) -> None:
     """Turn each trace's quaternion over some cells. Its length drifts; `_apply` divides that out.
 
@@ -97,14 +98,14 @@ def _terms(w: Singles, row: int) -> tuple[np.float32, ...]:
     return w[row, 0], w[row, 1], w[row, 2], w[row, 3], w[row, 4], w[row, 5], w[row, 6], w[row, 7], w[row, 8]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=FUSED)
 def _polynomial(w: tuple[np.float32, ...], a: np.float32, b: np.float32, c: np.float32) -> np.float32:
     return (
         a * (w[0] + a * w[3] + b * w[4] + c * w[5]) + b * (w[1] + b * w[6] + c * w[7]) + c * (w[2] + c * w[8])
     )
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
 def _apply(q: Singles, decay: Floats, state: Floats, count: int) -> None:
     """Rotate each trace's map by its quaternion. Then let it decay."""
     to_x = decay[1, 0], decay[1, 1], decay[1, 2], decay[1, 3]
