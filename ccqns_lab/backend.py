@@ -1,7 +1,6 @@
 """What every Qiskit backend that plays pulse trains shares."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
@@ -12,7 +11,7 @@ from qiskit.result import Result
 from qiskit.transpiler import Target
 
 from ccqns_lab import caps
-from ccqns_lab.errors import InputError, require_one_of
+from ccqns_lab.errors import require_one_of, require_whole
 from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
 
 
@@ -40,8 +39,7 @@ class TrainBackend(BackendV2):
         for name in options:
             require_one_of("A run option", name, self.options)
         chosen = dict(self.options) | {name: value for name, value in options.items() if value is not None}
-        if not isinstance(chosen["shots"], Integral) or int(chosen["shots"]) < 1:
-            raise InputError(f"shots must be a whole number from 1, but is {chosen['shots']}.")
+        require_whole("shots", chosen["shots"], 1)
         caps.require_at_most("shots", int(chosen["shots"]), caps.SHOTS)
         require_one_of("meas_level", chosen["meas_level"], meas_levels)
         return chosen

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -24,3 +25,8 @@ def require_one_of(name: str, value: object, allowed: Iterable[object]) -> None:
         words = [str(choice) for choice in choices]
         wanted = f"one of {', '.join(words)}" if len(words) > 1 else words[0]
         raise InputError(f"{name} must be {wanted}, but is {value!r}.{suggest(str(value), words)}")
+
+
+def require_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least}, but is {value!r}.")

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccqns_lab import caps
 from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.errors import InputError, require_whole
 
 # Times that were rounded in a file may overhang the cycle by this fraction of it.
 _EDGE_TOLERANCE = 1e-5
@@ -71,8 +70,7 @@ class PulseSequence:
             raise InputError("A sequence must have a name, but it is empty.")
         if not (math.isfinite(self.cycle) and self.cycle > 0):
             raise InputError(f"The cycle time must be positive and finite, but is {self.cycle * 1e9:g} ns.")
-        if not isinstance(self.repetitions, Integral) or self.repetitions < 1:
-            raise InputError(f"Repetitions must be a whole number from 1, but are {self.repetitions}.")
+        require_whole("Repetitions", self.repetitions, 1)
         if not math.isfinite(self.phi_r):
             raise InputError(f"phi_r must be finite, but is {self.phi_r}.")
         caps.require_at_most("The number of repetitions", self.repetitions, caps.REPETITIONS)

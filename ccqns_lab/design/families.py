@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.design.bounds import even_nodes, narrowest_samples, on_grid, require_within
 from ccqns_lab.design.tone import tone_pulses
-from ccqns_lab.errors import InputError, require_one_of
+from ccqns_lab.errors import InputError, require_one_of, require_whole
 
 _X, _Y = math.pi / 2, 0.0
 _SLEPIAN_HALF_BANDWIDTH = 2.0  # In harmonics.
@@ -41,8 +40,7 @@ def standard_sequence(
         name: By default the family and its order.
     """
     require_one_of("family", family, tuple(FAMILIES))
-    if not isinstance(order, Integral) or order < 1:
-        raise InputError(f"order must be a whole number from 1, but is {order}.")
+    require_whole("order", order, 1)
     caps.require_at_most("order", order, caps.PULSES_PER_CYCLE)
     limits = limits or DriveLimits()
     name = name or (family if family in ("ramsey", "echo") else f"{family}_{order}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
 from typing import Any, get_args
 
 from ccqns_lab import caps
@@ -13,7 +12,7 @@ from ccqns_lab.design.bispectrum import design_bispectrum
 from ccqns_lab.design.bounds import on_grid
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
-from ccqns_lab.errors import InputError, require_one_of
+from ccqns_lab.errors import require_one_of, require_whole
 
 
 def design(
@@ -41,8 +40,7 @@ def design(
     require_one_of("target", target, get_args(Target))
     seed, limits = seed or 0, limits or DriveLimits()
     for name, value, least in (("harmonics", harmonics, 1), ("shots", shots, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be a whole number from {least}, but is {value}.")
+        require_whole(name, value, least)
     caps.require_at_most("The number of harmonics", harmonics, caps.HARMONICS)
     cycle = on_grid(PulseSequence("design", cycle, repetitions).cycle, limits)
     make: Callable[..., Design] = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from ccqns_lab import caps
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
+from ccqns_lab.errors import InputError, require_whole
 from ccqns_lab.measurements import ALL_SETTINGS, REFERENCE, Count, Expectation, Measurements
 from ccqns_sim.device import Device
-from ccqns_sim.engines.ensemble import Ensemble, Job, require_whole
+from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import STATES, MapEstimate, shot_noise
 from ccqns_sim.readout import outcomes, warn_if_coarse
 from ccqns_sim.timeline import Timeline

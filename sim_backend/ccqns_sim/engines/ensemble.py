@@ -3,14 +3,13 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccqns_lab import caps
 from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.errors import require_whole
 from ccqns_lab.parallel import ordered_map
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
@@ -114,11 +113,6 @@ class Ensemble:
         answers = ordered_map(_replicates, [piece for piece, _ in pieces], client=self.client)
         for maps, (_, tally) in zip(answers, pieces, strict=True):
             tally.add(maps)
-
-
-def require_whole(what: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{what} must be a whole number from {least}, but is {value!r}.")
 
 
 def _most_traces(job: Job) -> int:
