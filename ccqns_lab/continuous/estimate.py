@@ -126,9 +126,9 @@ def _fit(data: TomographyData) -> ContinuousFit:
     found = search(data)
     names = [each.name for each in data.sequences] + [REFERENCE]
     groups = {repr(names[index]): data.owner == index for index in np.unique(data.owner)}
-    return ContinuousFit(
-        data, found, found.established(), goodness_check(found.fit, groups, tolerance=_TOLERANCE)
-    )
+    saturated = 0 < len(found.support) == data.most_lines
+    goodness = goodness_check(found.fit, groups, tolerance=_TOLERANCE, saturated=saturated)
+    return ContinuousFit(data, found, found.established(), goodness)
 
 
 def _relaxes(found: ContinuousFit) -> bool:

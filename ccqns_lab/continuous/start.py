@@ -60,7 +60,7 @@ def rough_statics(response: Response, level: float, means: Floats, measured: np.
 
 def _grid(reach: float, angle_per_unit: float) -> Floats:
     half = min(int(reach * angle_per_unit / _ANGLE_STEP) + 1, _MOST_STEPS // 2)
-    return np.arange(-half, half + 1) * (reach / half)
+    return np.arange(-half, half + 1, dtype=np.float64) * (reach / half)
 
 
 def _minima(grid: Floats, mismatch: Floats) -> list[float]:

@@ -20,13 +20,18 @@ def judge(chi2: float, freedom: float, tolerance: float) -> tuple[Verdict, float
     return ("warn" if p < _DOUBTFUL else "pass"), p
 
 
-def goodness_check(fit: Fit, groups: Mapping[str, np.ndarray], *, tolerance: float) -> Check:
-    """χ² of the whole fit, and of the worst of the named groups of rows."""
+def goodness_check(
+    fit: Fit, groups: Mapping[str, np.ndarray], *, tolerance: float, saturated: bool = False
+) -> Check:
+    """χ² of the whole fit, and of the worst of the named groups of rows.
+
+    A `saturated` fit has all the lines that the data allow. It can mimic much, so any doubt fails it.
+    """
     freedom, squares = fit.freedom, fit.linear.residual**2
     verdict, p = judge(fit.chi2, freedom, tolerance)
     worst = max(groups, key=lambda name: (squares[groups[name]] - 1).sum() / np.sqrt(groups[name].sum()))
     rows = squares[groups[worst]]
-    if judge(rows.sum(), len(rows), _GROUP_TOLERANCE)[0] == "fail":
+    if judge(rows.sum(), len(rows), _GROUP_TOLERANCE)[0] == "fail" or (saturated and verdict == "warn"):
         verdict = "fail"
     opening = {
         "pass": "One spectrum explains all the data",

@@ -50,7 +50,7 @@ class Cells:
         return np.diff(self.edges)
 
     def width_at(self, omega: float) -> float:
-        return float(self.widths[min(self.edges.searchsorted(omega, "right"), len(self.widths)) - 1])
+        return float(self.widths[min(int(self.edges.searchsorted(omega, "right")), len(self.widths)) - 1])
 
     def share_out(self, omega: Floats, cumulative: Floats, total: float) -> Floats:
         """A filter's weight in each cell, from its weight below each `omega` and its total.

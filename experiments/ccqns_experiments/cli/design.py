@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from ccqns_lab.design.request import design
-
 from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.settings import LimitsTable
 from ccqns_lab.analysis.options import Target
+from ccqns_lab.design.request import design
 from ccqns_lab.formats.atomic import write_atomically
 from ccqns_lab.formats.sequences import write_sequences
 from ccqns_lab.parallel import connect
