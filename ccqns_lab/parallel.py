@@ -4,9 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
-from itertools import islice
+from itertools import count, islice
 from typing import Any, TypeVar
 
 from ccqns_lab.errors import InputError
@@ -31,12 +31,24 @@ def ordered_map(
         return
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+    with (
+        _thread_pools().limit(limits=1, user_api="blas"),
+        ThreadPoolExecutor(threads, initializer=_move_to_own_core, initargs=(count(),)) as pool,
+    ):
         yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _move_to_own_core(numbers: Iterator[int]) -> None:
+    """Linux can leave new threads on one core for seconds. Each is moved once, and then left free."""
+    if hasattr(os, "sched_setaffinity"):
+        with suppress(OSError):
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, [cores[next(numbers) % len(cores)]])
+            os.sched_setaffinity(0, cores)
 
 
 @contextmanager
