@@ -44,8 +44,8 @@ class Stepper:
         for batch in batches:
             state = np.repeat(self._first, ROW)
             run(*batch, self._weights, self._bounds, self._between, self._repetitions, state)
-            ends.append(state.reshape(4, 4, ROW)[..., : batch.size])
-        return np.tensordot(self._undo, np.concatenate(ends, axis=-1), 1).transpose(2, 0, 1)
+            ends.append((self._undo @ state.reshape(4, -1)).reshape(4, 4, ROW)[..., : batch.size])
+        return np.concatenate(ends, axis=-1).transpose(2, 0, 1)
 
 
 def _half_block_decays(frame: Frame, generator: Floats, bounds: np.ndarray) -> tuple[Floats, Floats]:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 from scipy.special import ndtri
@@ -95,25 +96,19 @@ class TraceSampler:
         windows = min(size, _WINDOWS)
         batch = windows if any(each.non_gaussian for each in self._channels) else min(size, MAX_BATCH)
         shift = rng.integers(1 << _BITS, size=(_DIRECTIONS, 1), dtype=np.uint16)
-        points = _normal_quantiles().take(sobol_points()[:, :size] ^ shift, mode="wrap")
+        digits = sobol_points()[:, :size] ^ shift
         for first in range(0, size, batch):
             # What the leading directions leave matters little, so it is drawn less often.
             if first % (_RECORD_USES * windows) == 0:
                 rest = self._gaussian(rng, windows)
-                drawn = np.tile(self._readers @ rest.reshape(-1, windows), batch // windows)
-            yield Batch(
-                self._shapes, points[:, first : first + batch] - drawn, self._with_non_gaussian(rng, rest)
-            )
+                drawn = self._readers @ rest.reshape(-1, windows)
+            steps = _steps(digits[:, first : first + batch], _normal_quantiles(), drawn)
+            yield Batch(self._shapes, steps, self._with_non_gaussian(rng, rest))
 
     def _gaussian(self, rng: np.random.Generator, windows: int) -> Singles:
         # Looking up quantiles is several times quicker than the generator's own normal numbers.
         draws = rng.bit_generator.random_raw(self._amplitudes.size // 4 + 1).view(np.uint16)
-        parts = (
-            _normal_quantiles()
-            .take(draws[: self._amplitudes.size], mode="wrap")
-            .reshape(self._amplitudes.shape)
-        )
-        parts *= self._amplitudes
+        parts = _scaled_normals(draws, _normal_quantiles(), self._amplitudes)
         record = fft.irfft(parts.view(np.complex64), norm="forward", overwrite_x=True)
         spread = record.reshape(len(parts), _WINDOWS, -1)[:, :: _WINDOWS // windows, : self._length]
         return np.ascontiguousarray(spread.transpose(0, 2, 1))
@@ -128,6 +123,26 @@ class TraceSampler:
                 samples = source.samples(rng, self._step, traces[index].shape)
                 traces[index] += spline_filter1d(samples, order=2, axis=0)
         return traces
+
+
+@njit(cache=True, nogil=True)
+def _scaled_normals(draws: NDArray[np.uint16], quantiles: Singles, amplitudes: Singles) -> Singles:
+    flat = amplitudes.ravel()
+    scaled = np.empty_like(flat)
+    for index in range(flat.size):
+        scaled[index] = quantiles[draws[index]] * flat[index]
+    return scaled.reshape(amplitudes.shape)
+
+
+@njit(cache=True, nogil=True)
+def _steps(digits: NDArray[np.uint16], quantiles: Singles, drawn: Singles) -> Singles:
+    """From where each window lies along the leading directions, to the quasi-random points."""
+    steps, windows = np.empty(digits.shape, np.float32), drawn.shape[1]
+    for row in range(len(steps)):
+        for first in range(0, steps.shape[1], windows):
+            for window in range(windows):
+                steps[row, first + window] = quantiles[digits[row, first + window]] - drawn[row, window]
+    return steps
 
 
 def _bin_power(channel: Channel, step: float, samples: int) -> Floats:
