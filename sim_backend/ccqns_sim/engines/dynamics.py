@@ -40,7 +40,7 @@ class Dynamics:
         steady = space.lift(space.generator(static, jumps))
         steady -= sparse.kron(sparse.diags_array(plan.rates), sparse.eye_array(space.size**2))
         for value, coupling in zip(plan.values, couplings, strict=True):
-            steady += sparse.kron(value, space.generator(coupling))
+            steady += sparse.kron(sparse.coo_array(value), space.generator(coupling))
         driven = [(1 + device.amplitude_error) / 2 * space.coupling(axis) for axis in np.eye(3)[:2]]
         driven += [space.coupling(channel.axis, channel.through_bath) for channel in plan.sampled]
         stacked = sparse.vstack([steady, *(space.lift(space.generator(each)) for each in driven)]).tocsr()

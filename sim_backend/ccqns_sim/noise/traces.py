@@ -139,7 +139,7 @@ def _steps(digits: NDArray[np.uint16], quantiles: Singles, drawn: Singles) -> Si
     """From where each window lies along the leading directions, to the quasi-random points."""
     steps, windows = np.empty(digits.shape, np.float32), drawn.shape[1]
     for row in range(len(steps)):
-        for first in range(0, steps.shape[1], windows):
+        for first in range(0, digits.shape[1], windows):
             for window in range(windows):
                 steps[row, first + window] = quantiles[digits[row, first + window]] - drawn[row, window]
     return steps
