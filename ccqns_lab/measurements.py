@@ -19,6 +19,7 @@ REFERENCE = "reference"
 PREPARATIONS = ("x+", "x-", "y+", "y-", "z+", "z-")
 AXES = ("x", "y", "z")
 PREPARED_VECTORS = np.kron(np.eye(3), [[1.0], [-1.0]])
+PREPARED_AFFINE = np.column_stack([PREPARED_VECTORS, np.ones(6)])
 
 
 class Setting(NamedTuple):

@@ -20,7 +20,7 @@ from ccqns_lab.errors import InputError
 from ccqns_lab.fitting.background import Background
 from ccqns_lab.fitting.form import Form
 from ccqns_lab.fitting.lines import PEAK
-from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS, DecayPoint, Expectation, Measurements
+from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_AFFINE, DecayPoint, Expectation, Measurements
 from ccqns_lab.response.cells import Cells
 from ccqns_lab.response.maps import STATICS, Response, by_spectrum
 
@@ -105,8 +105,7 @@ class NoiseModel:
 
     def expectations(self, sequences: Sequence[PulseSequence]) -> Measurements:
         """All 18 settings of each sequence, with standard errors."""
-        states = np.column_stack([PREPARED_VECTORS, np.ones(6)])
-        pick = np.einsum("ab,pk->pabk", np.eye(3), states).reshape(18, 12)
+        pick = np.einsum("ab,pk->pabk", np.eye(3), PREPARED_AFFINE).reshape(18, 12)
         rows = []
         for sequence, bloch in zip(sequences, self._bloch_maps(sequences), strict=True):
             means = np.clip(pick @ bloch.matrix.ravel(), -1, 1)

@@ -8,10 +8,9 @@ from scipy.linalg import null_space
 from ccqns_lab.arrays import Floats
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.measurements import PREPARED_VECTORS, SettingGrid
+from ccqns_lab.measurements import PREPARED_AFFINE, SettingGrid
 from ccqns_lab.tomography.calibration import Calibration
 
-_PREPARED = np.column_stack([PREPARED_VECTORS, np.ones(6)])
 _IDENTITY = np.eye(3, 4).ravel()
 _OFFSETS = np.array([3, 7, 11])
 _MIXING_Y = np.array([1, 4, 6, 9])
@@ -40,7 +39,9 @@ class BlochMap:
 
 def bloch_map(sequence: PulseSequence, grid: SettingGrid, calibration: Calibration) -> BlochMap:
     """Weighted least squares over the settings that were measured."""
-    design = np.einsum("ab,pc->pabc", ideal_rotation(sequence), _PREPARED)[grid.measured].reshape(-1, 12)
+    design = np.einsum("ab,pc->pabc", ideal_rotation(sequence), PREPARED_AFFINE)[grid.measured].reshape(
+        -1, 12
+    )
     mean = (grid.mean[grid.measured] - calibration.offset) / calibration.contrast
     stderr = np.sqrt(grid.variance[grid.measured]) / calibration.contrast
     solver = np.linalg.pinv(design / stderr[:, None], rcond=1e-10) / stderr

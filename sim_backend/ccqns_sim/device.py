@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.errors import require_one_of
 from ccqns_lab.formats.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
@@ -95,8 +95,5 @@ def bundled_names() -> list[str]:
 
 def bundled_device(name: str) -> Device:
     """The device of a bundled protocol: `gaussian-line`, `quantum-bath` or `bispectrum`."""
-    if name not in (names := bundled_names()):
-        raise InputError(
-            f"A bundled device must be one of {', '.join(names)}, but is {name!r}.{suggest(name, names)}"
-        )
+    require_one_of("A bundled device", name, bundled_names())
     return load_device(_BUNDLED / f"{name}.toml")

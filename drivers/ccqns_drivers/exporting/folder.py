@@ -16,7 +16,7 @@ from ccqns_drivers.waveforms.gates import plain_pulse
 from ccqns_drivers.waveforms.program import Program
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import DoubtfulResult, InputError, suggest
+from ccqns_lab.errors import DoubtfulResult, InputError, require_one_of
 from ccqns_lab.formats.atomic import write_atomically
 from ccqns_lab.formats.sequences import write_sequences
 
@@ -66,10 +66,7 @@ def export(
         full_scale_rabi: The Rabi rate in rad/s at amplitude 1. The default is 2π·200 MHz.
         station: A station file whose calibration gives that rate and the limits. Nothing is connected to.
     """
-    if format not in _FORMATS:
-        raise InputError(
-            f"format must be one of {', '.join(_FORMATS)}, but is {format!r}.{suggest(format, _FORMATS)}"
-        )
+    require_one_of("format", format, _FORMATS)
     given, chosen, out = list(sequences), _FORMATS[format], Path(out)
     if not given or len({sequence.name for sequence in given}) < len(given):
         raise InputError("There must be at least one sequence to export, and no name may be used twice.")
