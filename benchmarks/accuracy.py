@@ -19,9 +19,9 @@ from ccqns_lab import (
     analyze,
     paper_sequences,
 )
-from ccqns_lab.comb.loop import analyze_comb
-from ccqns_lab.continuous.holdout import holdout_sequences
-from ccqns_lab.parallel import connect, ordered_map
+from ccqns_lab.core.parallel import connect, ordered_map
+from ccqns_lab.design.holdouts import holdout_sequences
+from ccqns_lab.targets.oldcomb.loop import analyze_comb
 from ccqns_sim import Device, simulate
 
 HARMONIC_HZ = 1 / 960e-9

@@ -20,8 +20,8 @@ from quantum_baths import (
 )
 
 from ccqns_lab import Pulse, PulseSequence
+from ccqns_lab.core.parallel import connect
 from ccqns_lab.design.request import design
-from ccqns_lab.parallel import connect
 
 COLUMNS = {
     f"{estimator.capitalize()} S̃_{word}": ([f"re_s_{word}", f"im_s_{word}"], estimator)

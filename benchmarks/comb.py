@@ -7,15 +7,15 @@ import warnings
 
 import numpy as np
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.result import Result
-from ccqns_lab.comb.loop import analyze_comb
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import DoubtfulResult
-from ccqns_lab.fitting.lines import PEAK
-from ccqns_lab.measurements import Count, Measurements
-from ccqns_lab.tomography.settings import required_settings
+from ccqns_lab.core.errors import DoubtfulResult
+from ccqns_lab.core.measurements import Count, Measurements
+from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.spectra.lines import PEAK
+from ccqns_lab.targets.oldcomb.loop import analyze_comb
 from ccqns_sim import Device, simulate
 
 SPACING_HZ = 1 / 960e-9

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.comb.survey import survey
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.control.paper import paper_sequences
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage, matrices_of
 from ccqns_lab.design.request import design
+from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 MHZ = 2e6 * math.pi

@@ -18,8 +18,8 @@ from ccqns_drivers.waveforms.drive import MHZ, Drive
 from ccqns_drivers.waveforms.program import unroll
 from ccqns_experiments import cli
 from ccqns_lab import paper_sequences
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS
+from ccqns_lab.core.measurements import ALL_SETTINGS
+from ccqns_lab.io.circuits import tomography_circuit
 from ccqns_sim import Device, simulate, waveform_qubit
 
 STATIONS = {"virtual": virtual_station_file(), "qblox": Path(qblox.__file__).with_name("rehearsal.yaml")}

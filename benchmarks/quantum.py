@@ -17,7 +17,7 @@ from quantum_baths import (
 
 from ccqns_experiments import protocol_sequences
 from ccqns_lab import paper_sequences
-from ccqns_lab.parallel import connect
+from ccqns_lab.core.parallel import connect
 
 COLUMNS = {
     "Comb Re S̃⁽⁻⁾": (["re_s_minus"], "comb"),

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ccqns_lab import AnalysisOptions, Count, Expectation, Measurements, PulseSequence, Result, analyze
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.parallel import ordered_map
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.options import Target
+from ccqns_lab.core.parallel import ordered_map
 from ccqns_sim import Device, simulate
 
 Columns = dict[str, tuple[list[str], str]]

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from qcodes.dataset import connect, load_by_id
 
-from ccqns_lab.formats.counts import read_measurements
+from ccqns_lab.io.counts import read_measurements
 
 RUN = [sys.executable, "-m", "ccqns_experiments", "run", "gaussian-line", "--seed", "1", "--method", "comb"]
 SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)

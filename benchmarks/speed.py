@@ -9,7 +9,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from ccqns_lab.parallel import usable_cores
+from ccqns_lab.core.parallel import usable_cores
 
 PARTS = ("monte-carlo", "filters", "product", "scaling")
 

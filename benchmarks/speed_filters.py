@@ -10,9 +10,9 @@ import numpy as np
 from speed_timing import Row, duration, speed_up, spread_time
 
 from ccqns_lab import paper_sequences
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.filters import train_filter
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.operators import PAULIS
 
 FREQUENCIES = 4000

@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 from speed_timing import Row, best_time, duration, speed_up, spread_time
 
 from ccqns_lab import paper_sequences
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.parallel import usable_cores
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.parallel import usable_cores
 from ccqns_sim import bundled_device, simulate
 from ccqns_sim.engines.model import sampled_model
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics

@@ -11,8 +11,8 @@ import numpy as np
 from speed_timing import Row, best_time, duration
 
 from ccqns_lab import AnalysisOptions, analyze, paper_sequences
-from ccqns_lab.decay.estimate import analyze_decay
-from ccqns_lab.measurements import DecayPoint
+from ccqns_lab.core.decays import DecayPoint
+from ccqns_lab.targets.decay import analyze_decay
 from ccqns_sim import bundled_device, simulate
 
 CCQNS = str(Path(sys.executable).with_name("ccqns"))

@@ -12,7 +12,7 @@ from speed_timing import Row, best_time
 
 from ccqns_lab import paper_sequences
 from ccqns_lab.control.filters import train_filter
-from ccqns_lab.formats.sequences import write_sequences
+from ccqns_lab.io.sequences import write_sequences
 from ccqns_sim import bundled_device, simulate
 
 # Ten times the work, with room for a Fourier transform's logarithm and for caches that it outgrows.

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ccqns_lab.parallel import usable_cores
+from ccqns_lab.core.parallel import usable_cores
 
 
 class Row(NamedTuple):

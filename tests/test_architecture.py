@@ -47,7 +47,7 @@ def test_only_the_instruction_and_the_backend_base_bring_qiskit_into_the_physics
         name
         for name, imported in files.items()
         if any(each.startswith(("qiskit", "qcodes")) for each in imported)
-    } == {"instruction.py", "backend.py"}
+    } == {"io/circuits.py", "io/backend.py"}
 
 
 def test_the_numerics_load_neither_qiskit_nor_qcodes():

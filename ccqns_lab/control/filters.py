@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.control.frame import cycle_rotations, rotation_y
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Complexes, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _RADIANS_PER_PANEL = 5.0

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
 
 _STEPS_PER_HALF_TURN = 48
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError, require_whole
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError, require_whole
 
 # Times that were rounded in a file may overhang the cycle by this fraction of it.
 _EDGE_TOLERANCE = 1e-5

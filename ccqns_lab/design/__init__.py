@@ -1,1 +1,1 @@
-"""Sequences made for a given band and drive."""
+"""Sequence design, and the policies that choose what to measure next."""

@@ -5,20 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import expm
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.result import CombMatrix, Spectrum
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.comb.matrices import comb_matrix, labelled
-from ccqns_lab.comb.spectra import comb_matrices
-from ccqns_lab.comb.survey import survey
 from ccqns_lab.control.filters import cycle_filter, cycle_quadrature
 from ccqns_lab.control.frame import cycle_rotations, rotation_y
+from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS, Expectation, Measurements
-from ccqns_lab.response.cells import Cells
-from ccqns_lab.response.train import Train
-from ccqns_lab.tomography.coefficients import coefficients
-from ccqns_lab.tomography.settings import required_settings
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_VECTORS, Expectation, Measurements
+from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.core.records import CombMatrix, Spectrum
+from ccqns_lab.forward.comb import comb_matrices, comb_matrix, labelled
+from ccqns_lab.forward.train import Train
+from ccqns_lab.inference.coefficients import coefficients
+from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.targets.oldcomb.survey import survey
 
 AMPLITUDE_ERROR = 0.01
 # The nominal Re S̃⁽⁻⁾ is this share of Re S̃⁽⁺⁾.

@@ -10,21 +10,19 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import minimize
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
-from ccqns_lab.bispectrum.projections import CHANNELS, WORDS, Grid, sequence_count
-from ccqns_lab.blas import serial_algebra
-from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.cumulants.basis import LagBasis
-from ccqns_lab.cumulants.comb import channel_rows
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
+from ccqns_lab.core.parallel import ordered_map, serial_algebra
 from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage
-from ccqns_lab.design.bispectrum_families import Slots, Symmetry, symmetrise
-from ccqns_lab.design.bispectrum_objective import Objective
+from ccqns_lab.design.bispectrum_search import Objective, Slots, Symmetry, symmetrise
 from ccqns_lab.design.result import Design
-from ccqns_lab.errors import InputError
-from ccqns_lab.parallel import ordered_map
-from ccqns_lab.response.train import Train
+from ccqns_lab.forward.bispectrum import CHANNELS, WORDS, Grid, sequence_count
+from ccqns_lab.forward.train import Train
+from ccqns_lab.spectra.cumulants import LagBasis
+from ccqns_lab.targets.cumulant_comb import channel_rows
 
 _FAMILIES: tuple[Symmetry, ...] = ("mirrored", "mirrored", "anti-mirrored")
 _STARTS, _TRIAL_STEPS, _STEPS = 2, 40, 260

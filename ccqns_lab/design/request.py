@@ -4,15 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, get_args
 
-from ccqns_lab import caps
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.bounds import on_grid
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import require_one_of, require_whole
+from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.design.bispectrum import design_bispectrum
-from ccqns_lab.design.bounds import on_grid
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
-from ccqns_lab.errors import require_one_of, require_whole
 
 
 def design(

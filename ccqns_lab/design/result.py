@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ccqns_lab.analysis.result import CombMatrix, Spectrum
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import CombMatrix, Spectrum
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

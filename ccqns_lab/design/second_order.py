@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ccqns_lab import caps
-from ccqns_lab.blas import serial_algebra
-from ccqns_lab.comb.layout import FEWEST_POINTS
-from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.bounds import in_mhz
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.control.spin_lock import tone_pulses
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
+from ccqns_lab.core.parallel import ordered_map, serial_algebra
 from ccqns_lab.design.appraisal import leakage, matrices_of, rehearsal
-from ccqns_lab.design.bounds import in_mhz
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.rows import Row
-from ccqns_lab.design.tone import tone_pulses
-from ccqns_lab.errors import InputError
-from ccqns_lab.parallel import ordered_map
+from ccqns_lab.inference.comb import FEWEST_POINTS
 
 # Leakage and condition number: past the first pair a design is in doubt, past the second it is useless.
 _GOAL, _WORST = (0.03, 2.0), (0.25, 6.0)

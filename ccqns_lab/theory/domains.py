@@ -9,9 +9,9 @@ from itertools import permutations, product
 import numpy as np
 from numpy.typing import NDArray
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError
 
 Integers = NDArray[np.int64]
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _RADIANS_PER_PANEL = 4.0

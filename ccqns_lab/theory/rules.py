@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccqns_lab import caps
-from ccqns_lab.analysis.options import Logarithm
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.errors import InputError
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import Logarithm
 
 BASIS = "1xyz"
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

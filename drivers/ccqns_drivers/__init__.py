@@ -1,16 +1,6 @@
 """Noise spectroscopy on lab instruments through QCoDeS, and programs for other control stacks."""
 
-from ccqns_lab.lazy import exports
+import lazy_loader
 
-_MODULES = {
-    "AwgController": "awg.controller",
-    "Calibration": "calibration",
-    "QbloxController": "qblox.controller",
-    "StationBackend": "backend",
-    "Tektronix5014Controller": "awg.tektronix",
-    "VirtualInstrument": "virtual.instrument",
-    "export": "exporting.folder",
-    "virtual_station_file": "virtual",
-}
-__all__ = list(_MODULES)
-__getattr__ = exports(__name__, _MODULES)
+# The public names are in __init__.pyi. Each loads on first use, so that the command line starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

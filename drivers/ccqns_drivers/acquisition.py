@@ -15,7 +15,7 @@ from pyvisa import VisaIOError
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, InstrumentError
 from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes
 
 _TRANSIENT = (TimeoutError, ConnectionError, VisaIOError)
 _FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]

@@ -23,13 +23,13 @@ from ccqns_drivers.tally import Tally
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.trains import snap
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.backend import FinishedJob, TrainBackend
-from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS, Count, Setting
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Setting
+from ccqns_lab.core.options import DriveLimits
+from ccqns_lab.io.backend import FinishedJob, TrainBackend
+from ccqns_lab.io.circuits import tomography_circuit
 
 _GATES = ("id", "x", "sx", "rx", "ry", "rz", "delay", "measure")
 _REFERENCES = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]

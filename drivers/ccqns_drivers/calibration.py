@@ -6,7 +6,7 @@ from qcodes.instrument import Instrument
 from qcodes.validators import Bool, Enum, Ints, MultiType, Numbers, Validator
 
 from ccqns_drivers.waveforms.drive import MAX_COMPRESSION, MHZ, Drive
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 
 # name, label, unit, validator, default
 ParameterRow = tuple[str, str, str, Validator, Any]

@@ -11,8 +11,8 @@ from qcodes.validators import Ints, Numbers
 
 from ccqns_drivers.calibration import Calibration, SoftwareInstrument
 from ccqns_drivers.waveforms.program import Program
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError, suggest
 
 
 class InstrumentError(RuntimeError):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccqns_drivers.controller import InstrumentError
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 
 # Two samples of one distribution reach this Kolmogorov–Smirnov statistic about once in 10⁷ trials.
 _SIGNIFICANT = 3.0

@@ -19,8 +19,8 @@ from ruamel.yaml import YAML
 from ccqns_drivers.calibration import Calibration, SoftwareInstrument
 from ccqns_drivers.controller import Controller, InstrumentError, find_parameter
 from ccqns_drivers.waveforms.drive import Drive
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.settings import StrictModel, place_of, read_yaml, validate
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.settings import StrictModel, place_of, read_yaml, validate
 
 Kind = TypeVar("Kind", bound=Instrument)
 

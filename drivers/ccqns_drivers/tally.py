@@ -6,9 +6,9 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from ccqns_drivers.discriminator import Discriminator
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.backend import circuit_result
-from ccqns_lab.measurements import Count
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.measurements import Count
+from ccqns_lab.io.backend import circuit_result
 
 
 class Tally:

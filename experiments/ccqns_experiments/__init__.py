@@ -1,16 +1,6 @@
 """Noise spectroscopy as qiskit-experiments classes, and the adaptive loop on any backend."""
 
-from ccqns_lab.lazy import exports
+import lazy_loader
 
-_MODULES = {
-    "BispectrumAnalysis": "framework.analyses",
-    "BispectrumExperiment": "framework.experiments",
-    "PsdAnalysis": "framework.analyses",
-    "PsdExperiment": "framework.experiments",
-    "QuantumAnalysis": "framework.analyses",
-    "QuantumExperiment": "framework.experiments",
-    "protocol_sequences": "protocols.protocol",
-    "run_adaptive": "framework.adaptive",
-}
-__all__ = list(_MODULES)
-__getattr__ = exports(__name__, _MODULES)
+# The public names are in __init__.pyi. Each loads on first use, so that the command line starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,14 +1,6 @@
 """A simulated noisy qubit. It integrates the equations of motion and uses no filter function."""
 
-from ccqns_lab.lazy import exports
+import lazy_loader
 
-_MODULES = {
-    "Device": "device",
-    "SimulatedBackend": "backend",
-    "bundled_device": "device",
-    "load_device": "device",
-    "simulate": "tomography",
-    "waveform_qubit": "waveform",
-}
-__all__ = list(_MODULES)
-__getattr__ = exports(__name__, _MODULES)
+# The public names are in __init__.pyi. Each loads on first use, so that the command line starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

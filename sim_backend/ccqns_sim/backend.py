@@ -11,9 +11,9 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobV1, Options
 
-from ccqns_lab import caps
-from ccqns_lab.backend import FinishedJob, TrainBackend, circuit_result
-from ccqns_lab.errors import InputError
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.backend import FinishedJob, TrainBackend, circuit_result
 from ccqns_sim.circuits import DT, Reading, read_circuit
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.formats.settings import StrictModel
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.io.settings import StrictModel
 from ccqns_sim.noise.source import Axis, Finite, NonNegative
 from ccqns_sim.operators import PAULIS, Operator, along, commutator, dissipator
 

@@ -12,11 +12,11 @@ from qiskit.quantum_info import Operator
 from qiskit.utils import apply_prefix
 from scipy.spatial.transform import Rotation
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.instruction import PULSE_TRAIN, sequence_from_json
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_from_json
 from ccqns_sim.engines.estimate import GROUND
 from ccqns_sim.operators import on_bloch_vector, sandwich
 from ccqns_sim.timeline import Kick, Timeline, frame_kicks

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import require_one_of
-from ccqns_lab.formats.settings import StrictModel, read_toml, validate
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import require_one_of
+from ccqns_lab.io.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
 from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 
 Operator = NDArray[Any]
 """A real or complex matrix."""

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import DoubtfulResult
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import DoubtfulResult
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import MapEstimate
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab.arrays import Complexes, Floats
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_sim.noise.source import Vector
 
 

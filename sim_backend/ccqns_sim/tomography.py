@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ccqns_lab import caps
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError, require_whole
-from ccqns_lab.measurements import ALL_SETTINGS, REFERENCE, Count, Expectation, Measurements
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.measurements import ALL_SETTINGS, REFERENCE, Count, Expectation, Measurements
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import STATES, MapEstimate, shot_noise

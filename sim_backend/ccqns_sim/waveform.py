@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab import caps
-from ccqns_lab.errors import InputError, require_whole
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_sim.device import Device, bundled_device, bundled_names, load_device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import GROUND, MapEstimate, shot_noise

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from ccqns_lab import DriveLimits, InputError, cycle_filter
 from ccqns_lab.control.frame import is_periodic
-from ccqns_lab.design.bispectrum_families import Slots, symmetrise
-from ccqns_lab.design.bispectrum_objective import Objective
+from ccqns_lab.design.bispectrum_search import Objective, Slots, symmetrise
 from ccqns_lab.design.request import design
 
 MHZ = 2e6 * np.pi

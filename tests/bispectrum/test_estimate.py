@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, InputError, Measurements, analyze, read_measurements, read_sequences
-from ccqns_lab.cumulants.basis import LagBasis
-from ccqns_lab.cumulants.comb import channel_rows
-from ccqns_lab.response.train import Train
-from ccqns_lab.tomography.coefficients import coefficients
+from ccqns_lab.forward.train import Train
+from ccqns_lab.inference.coefficients import coefficients
+from ccqns_lab.spectra.cumulants import LagBasis
+from ccqns_lab.targets.cumulant_comb import channel_rows
 from ccqns_sim import Device, load_device, simulate
 
 BISPECTRUM = AnalysisOptions(target="bispectrum")

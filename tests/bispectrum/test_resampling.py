@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, DriveLimits, PulseSequence, Result
-from ccqns_lab.bispectrum.causality import THRESHOLD, slices
-from ccqns_lab.bispectrum.checks import projection_check
-from ccqns_lab.bispectrum.loop import Resampler
-from ccqns_lab.bispectrum.projections import CHANNELS, Grid
-from ccqns_lab.cumulants.basis import LagBasis
-from ccqns_lab.cumulants.comb import CombEstimate, Signals, channel_rows
-from ccqns_lab.cumulants.regression import Posterior
-from ccqns_lab.response.train import Train
+from ccqns_lab.forward.bispectrum import CHANNELS, Grid
+from ccqns_lab.forward.train import Train
+from ccqns_lab.inference.regression import Posterior
+from ccqns_lab.spectra.cumulants import LagBasis
+from ccqns_lab.targets.bispectrum import projection_check
+from ccqns_lab.targets.bispectrum_causality import THRESHOLD, slices
+from ccqns_lab.targets.bispectrum_policy import Resampler
+from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals, channel_rows
 
 BASE = PulseSequence("base", 960e-9, 20)
 GRID = Grid(BASE.fundamental, 4)

@@ -37,7 +37,7 @@ def test_simulate_writes_all_settings_and_one_seed_gives_one_file(ccqns):
 def test_predictions_match_the_reference_for_an_unseen_sequence(ccqns, main_job, data_dir):
     shown = ccqns(
         "predict --out p.csv --sequences",
-        data_dir.parents[1] / "ccqns_lab/control/paper_sequences.csv",
+        data_dir.parents[1] / "ccqns_lab/io/paper_sequences.csv",
         main_job,
     )
     assert "T2, echo" in shown.out

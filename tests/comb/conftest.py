@@ -1,6 +1,6 @@
 import pytest
 
-from ccqns_lab.formats.counts import read_measurements
+from ccqns_lab.io.counts import read_measurements
 from ccqns_sim import Device
 
 SPACING_HZ = 1 / 960e-9

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccqns_lab.comb.kramers_kronig import conjugate_part, interpolant
+from ccqns_lab.theory.kramers_kronig import conjugate_part, interpolant
 
 OMEGA = np.arange(0, 60, 0.25)
 AT = np.array([0.0, 0.3, 1.0, 4.0])

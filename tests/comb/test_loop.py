@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.comb.loop import analyze_comb
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.control.paper import paper_sequences
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.sequences import read_sequences, write_sequences
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.sequences import paper_sequences, read_sequences, write_sequences
+from ccqns_lab.targets.oldcomb.loop import analyze_comb
 from ccqns_sim import simulate
 
 SPACING = paper_sequences()[0].fundamental

@@ -4,17 +4,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.result import Estimate, Line
-from ccqns_lab.comb import NoComb
-from ccqns_lab.comb.matrices import comb_rows
-from ccqns_lab.comb.survey import survey
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.families import standard_sequence
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.design.families import standard_sequence
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.sequences import read_sequences
-from ccqns_lab.measurements import Count, Measurements
+from ccqns_lab.core.measurements import Count, Measurements
+from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.core.records import Estimate, Line
+from ccqns_lab.forward.comb import comb_rows
+from ccqns_lab.inference.comb import NoComb
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.sequences import paper_sequences, read_sequences
+from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 PAPER, OPTIONS = paper_sequences(), AnalysisOptions()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, DriveLimits, analyze, paper_sequences
-from ccqns_lab.continuous.holdout import holdout_sequences
 from ccqns_lab.control.filters import train_filter
+from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_sim import Device, simulate
 
 HARMONIC_HZ = 1 / 960e-9

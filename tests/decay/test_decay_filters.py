@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from ccqns_lab import DecayPoint, Pulse, PulseSequence
 from ccqns_lab.control.filters import train_filter
-from ccqns_lab.decay.filters import decay_kernel
-from ccqns_lab.response.cells import Cells
+from ccqns_lab.forward.decays import decay_kernel
+from ccqns_lab.spectra.cells import Cells
 
 X, Y = np.pi / 2, 0.0
 XY8 = [Y, X, Y, X, X, Y, X, Y]

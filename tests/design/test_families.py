@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import hadamard
 
+from ccqns_lab.control.families import FAMILIES, standard_sequence
 from ccqns_lab.control.filters import cycle_filter, train_filter
 from ccqns_lab.control.frame import control_functions, ideal_rotation
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.spin_lock import limits_of, tone_sequence
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.appraisal import leakage
-from ccqns_lab.design.families import FAMILIES, standard_sequence
-from ccqns_lab.design.tone import limits_of, tone_sequence
-from ccqns_lab.errors import InputError
+from ccqns_lab.io.sequences import paper_sequences
 
 CYCLE, MHZ = 100e-6, 2e6 * np.pi
 

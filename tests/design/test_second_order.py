@@ -3,14 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.comb.survey import survey
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import leakage
-from ccqns_lab.design.objective import filter_cost
 from ccqns_lab.design.request import design
-from ccqns_lab.errors import InputError
+from ccqns_lab.design.rows import filter_cost
+from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 MHZ = 2e6 * np.pi

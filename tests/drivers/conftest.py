@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ccqns_drivers import StationBackend, virtual_station_file
 from ccqns_lab import paper_sequences
-from ccqns_lab.formats.settings import read_yaml
+from ccqns_lab.io.settings import read_yaml
 
 FULL_SCALE_RABI = 2 * np.pi * 200e6
 

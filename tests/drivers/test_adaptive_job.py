@@ -8,7 +8,7 @@ import pytest
 from ccqns_drivers import StationBackend, qblox, virtual_station_file
 from ccqns_experiments import PsdExperiment, run_adaptive
 from ccqns_lab import paper_sequences
-from ccqns_lab.formats.settings import read_yaml
+from ccqns_lab.io.settings import read_yaml
 
 SHOTS = 2000
 HARMONIC_HZ = 1 / 960e-9

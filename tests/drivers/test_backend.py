@@ -14,8 +14,8 @@ from ccqns_drivers.controller import InstrumentError
 from ccqns_drivers.discriminator import train
 from ccqns_lab import InputError, Pulse, PulseSequence
 from ccqns_lab.control.frame import ideal_rotation
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS, Count, Setting
+from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_VECTORS, Count, Setting
+from ccqns_lab.io.circuits import tomography_circuit
 
 NS = 1e-9
 TILTED = PulseSequence("tilted", 333 * NS, 7, (Pulse(20 * NS, 0.8, 200 * NS, 0.6),), phi_r=1.0)

@@ -10,8 +10,8 @@ import pytest
 
 from ccqns_drivers import export
 from ccqns_lab import InputError, Pulse, PulseSequence
-from ccqns_lab.errors import DoubtfulResult
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.core.errors import DoubtfulResult
+from ccqns_lab.io.sequences import read_sequences
 
 NS = 1e-9
 MHZ = 2e6 * np.pi

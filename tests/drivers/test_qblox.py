@@ -12,9 +12,9 @@ import pytest
 from ccqns_drivers import StationBackend, export, qblox
 from ccqns_drivers.controller import InstrumentError
 from ccqns_lab import InputError, Pulse, PulseSequence
-from ccqns_lab.formats.settings import read_yaml
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS, Setting
+from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
+from ccqns_lab.io.circuits import tomography_circuit
+from ccqns_lab.io.settings import read_yaml
 
 qblox_instruments = pytest.importorskip("qblox_instruments")
 q1simulator = pytest.importorskip("q1simulator")

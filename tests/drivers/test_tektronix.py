@@ -12,8 +12,8 @@ from qcodes.instrument_drivers.tektronix.AWGFileParser import parse_awg_file
 from ccqns_drivers import StationBackend
 from ccqns_drivers.waveforms.program import Segment
 from ccqns_lab import InputError
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import Setting
+from ccqns_lab.core.measurements import Setting
+from ccqns_lab.io.circuits import tomography_circuit
 
 pytest.importorskip("pyvisa_sim")
 

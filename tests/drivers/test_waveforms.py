@@ -13,9 +13,9 @@ from ccqns_drivers.waveforms.program import Segment, quantise, regroup, unroll
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab import InputError, Pulse, PulseSequence
 from ccqns_lab.control.frame import ideal_rotation
-from ccqns_lab.errors import DoubtfulResult
-from ccqns_lab.instruction import tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS
+from ccqns_lab.core.errors import DoubtfulResult
+from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_VECTORS
+from ccqns_lab.io.circuits import tomography_circuit
 
 NS = 1e-9
 DRIVE = Drive(dt=NS, full_scale_rabi=200 * MHZ)

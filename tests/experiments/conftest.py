@@ -6,7 +6,7 @@ from qiskit.providers import BackendV2, Options
 from qiskit.result import Result
 from qiskit.transpiler import Target
 
-from ccqns_lab.instruction import PULSE_TRAIN, PulseTrain
+from ccqns_lab.io.circuits import PULSE_TRAIN, PulseTrain
 
 
 class CoinBackend(BackendV2):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import chi2_contingency
 
-from ccqns_lab.analysis.drift import drift_check
-from ccqns_lab.measurements import ALL_SETTINGS, Count, Expectation, Measurements
+from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Expectation, Measurements
+from ccqns_lab.inference.checks import drift_check
 
 
 def reference_rows(rng, misread, shots=25_000):

@@ -13,7 +13,7 @@ from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder, P
 from ccqns_experiments import BispectrumExperiment, PsdExperiment, QuantumExperiment, run_adaptive
 from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_lab import DriveLimits, InputError, Result, paper_sequences, read_measurements
-from ccqns_lab.analysis.result import Spectrum
+from ccqns_lab.core.records import Spectrum
 from ccqns_sim import Device, SimulatedBackend, bundled_device
 
 CUTOFF_HZ = 2e6

@@ -9,7 +9,7 @@ from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.meter import Meter, playable_limits
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_lab import AnalysisOptions, DriveLimits, InputError, PulseSequence, paper_sequences
-from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.requests import Request
 
 
 def free(name, shots=100):

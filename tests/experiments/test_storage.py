@@ -19,7 +19,7 @@ from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.run import record_run
 from ccqns_experiments.storage.settings import OptionsTable, RunState
 from ccqns_lab import Count, InputError, Pulse, PulseSequence, Result, read_measurements
-from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.requests import Request
 
 COLUMNS = ["sequence", "prepare", "measure", "shots", "ones"]
 

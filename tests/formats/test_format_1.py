@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from ccqns_experiments.cli import main
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.results import read_model, read_summary
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.results import read_model, read_summary
 
 
 @pytest.fixture

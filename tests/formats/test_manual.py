@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from ccqns_lab import caps
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.decay import read_decay
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.core import caps
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.decay import read_decay
+from ccqns_lab.io.sequences import read_sequences
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
 

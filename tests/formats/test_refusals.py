@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccqns_lab import caps
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.decay import read_decay
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.decay import read_decay
+from ccqns_lab.io.sequences import read_sequences
 
 COUNTS = "sequence,prepare,measure,shots,ones\n\necho,x+,x,100,12\n"
 SEQUENCES = "sequence,cycle_ns,repetitions,start_ns,area_pi,width_ns\n\necho,960,10,10,1,60\n"

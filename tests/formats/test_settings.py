@@ -3,8 +3,8 @@ from typing import Annotated, Literal
 import pytest
 from pydantic import Field
 
-from ccqns_lab.errors import DoubtfulResult, InputError
-from ccqns_lab.formats.settings import StrictModel, read_toml, read_yaml, validate
+from ccqns_lab.core.errors import DoubtfulResult, InputError
+from ccqns_lab.io.settings import StrictModel, read_toml, read_yaml, validate
 
 
 class White(StrictModel):

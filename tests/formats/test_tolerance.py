@@ -10,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import DoubtfulResult
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.decay import read_decay
-from ccqns_lab.formats.sequences import read_sequences
-from ccqns_lab.measurements import Count, DecayPoint, Expectation
+from ccqns_lab.core.decays import DecayPoint
+from ccqns_lab.core.errors import DoubtfulResult
+from ccqns_lab.core.measurements import Count, Expectation
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.decay import read_decay
+from ccqns_lab.io.sequences import read_sequences
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,14 +10,20 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from ccqns_lab.analysis.result import Request
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import append_counts, read_measurements, write_measurements
-from ccqns_lab.formats.decay import read_decay, write_decay
-from ccqns_lab.formats.sequences import read_requests, read_sequences, write_requests, write_sequences
-from ccqns_lab.measurements import Count, DecayPoint, Expectation, Measurements
+from ccqns_lab.core.decays import DecayPoint
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import Count, Expectation, Measurements
+from ccqns_lab.io.counts import append_counts, read_measurements, write_measurements
+from ccqns_lab.io.decay import read_decay, write_decay
+from ccqns_lab.io.sequences import (
+    paper_sequences,
+    read_requests,
+    read_sequences,
+    write_requests,
+    write_sequences,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 

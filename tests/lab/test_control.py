@@ -9,9 +9,9 @@ from scipy.integrate import solve_ivp
 
 from ccqns_lab.control.filters import cycle_filter, train_filter
 from ccqns_lab.control.frame import control_functions, cycle_rotations, ideal_rotation, is_periodic
-from ccqns_lab.control.paper import paper_sequences
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.sequences import paper_sequences
 
 pulses = st.builds(
     Pulse, st.floats(0, 300e-9), st.floats(-np.pi, np.pi), st.floats(15e-9, 200e-9), st.floats(-np.pi, np.pi)

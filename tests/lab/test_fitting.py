@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from ccqns_lab.fitting.background import Background
-from ccqns_lab.fitting.form import Form
-from ccqns_lab.fitting.lines import PEAK, causal_values, cell_means
-from ccqns_lab.response.cells import Cells
+from ccqns_lab.spectra.background import Background
+from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.spectra.lines import PEAK, causal_values, cell_means
+from ccqns_lab.spectra.noise import Form
 
 CELLS = Cells.covering(0.1, 10.0)
 SHAPES = st.sampled_from(["gaussian", "lorentzian"])

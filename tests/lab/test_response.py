@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from ccqns_lab.control.paper import paper_sequences
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.measurements import PREPARED_VECTORS
-from ccqns_lab.response.cells import Cells
-from ccqns_lab.response.maps import Response, by_spectrum
+from ccqns_lab.core.measurements import PREPARED_VECTORS
+from ccqns_lab.forward.bloch_maps import Response, by_spectrum
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.spectra.cells import Cells
 
 OMEGA_H = 2 * np.pi / 960e-9
 CELLS = Cells.covering(OMEGA_H / 20, 12 * OMEGA_H)

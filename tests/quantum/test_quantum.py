@@ -15,7 +15,7 @@ from ccqns_lab import (
     read_measurements,
     read_sequences,
 )
-from ccqns_lab.quantum.temperature import effective_temperature
+from ccqns_lab.targets.commutator import effective_temperature
 from ccqns_sim import Device, load_device, simulate
 
 QUANTUM = AnalysisOptions(target="quantum")

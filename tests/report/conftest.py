@@ -1,17 +1,8 @@
 import numpy as np
 import pytest
 
-from ccqns_lab.analysis.result import (
-    Check,
-    CombMatrix,
-    Diagnostic,
-    Estimate,
-    Iteration,
-    Line,
-    Result,
-    Series,
-    Spectrum,
-)
+from ccqns_lab.core.records import Check, CombMatrix, Diagnostic, Estimate, Iteration, Line, Series, Spectrum
+from ccqns_lab.inference.result import Result
 
 MHZ = 2e6 * np.pi
 

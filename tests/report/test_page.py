@@ -5,10 +5,12 @@ from html.parser import HTMLParser
 import pytest
 
 from ccqns_experiments.report.page import write_report
-from ccqns_lab.analysis.result import Check, Estimate, Request, Result
-from ccqns_lab.control.paper import paper_sequences
-from ccqns_lab.formats.display.wording import amount, keyed, label
-from ccqns_lab.formats.notebook import result_html
+from ccqns_lab.control.requests import Request
+from ccqns_lab.core.records import Check, Estimate
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.plot.markup import result_html
+from ccqns_lab.plot.wording import amount, keyed, label
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -8,9 +8,9 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit_experiments.framework import ParallelExperiment
 from qiskit_experiments.library import T1, T2Hahn
 
-from ccqns_lab.errors import DoubtfulResult, InputError
-from ccqns_lab.instruction import PulseTrain, tomography_circuit
-from ccqns_lab.measurements import ALL_SETTINGS, Setting
+from ccqns_lab.core.errors import DoubtfulResult, InputError
+from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
+from ccqns_lab.io.circuits import PulseTrain, tomography_circuit
 from ccqns_sim import Device, SimulatedBackend, waveform_qubit
 
 LINE = {"kind": "gaussian_line", "height_per_s": 2e5, "center_hz": 1e6, "fwhm_hz": 3e5}

@@ -1,7 +1,7 @@
 import pytest
 
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 from ccqns_sim import Device, bundled_device, load_device, simulate
 
 PI = PulseSequence("pi", 1e-6, 1, (Pulse(0, 3.14, 1e-6),))

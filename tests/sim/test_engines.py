@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from ccqns_lab import paper_sequences
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import DoubtfulResult
+from ccqns_lab.core.errors import DoubtfulResult
 from ccqns_sim import Device, bundled_device, simulate
 from ccqns_sim.engines.model import cheapest_model, sampled_model, solved_map
 from ccqns_sim.noise.plan import sampled_plan, solved_plan

@@ -6,8 +6,9 @@ import time
 
 import pytest
 
-from ccqns_lab import paper_sequences, parallel
-from ccqns_lab.errors import InputError
+from ccqns_lab import paper_sequences
+from ccqns_lab.core import parallel
+from ccqns_lab.core.errors import InputError
 from ccqns_sim import bundled_device, simulate
 
 

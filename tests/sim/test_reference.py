@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ccqns_lab import paper_sequences
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.sequences import read_sequences
 from ccqns_sim import bundled_device, load_device, simulate
 
 

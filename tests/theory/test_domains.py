@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.theory.domains import principal_domain, stabiliser
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.theory.ordering import ordered_from_correlation, ordered_from_spectrum
 
 TRIADS = np.array([[0.0, 0.0], [1.0, 0.5], [-2.0, 3.0]])

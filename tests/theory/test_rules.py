@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, logm
 
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.theory.rules import BASIS, PAULI, filter_weights, order_phase, selection_rule
 
 # Half of I⁽ᵏ⁾ at k = 2 and 3, from an independent fit to the exact propagators of random baths.

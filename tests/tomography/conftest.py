@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ccqns_lab.control.frame import ideal_rotation
-from ccqns_lab.measurements import ALL_SETTINGS, PREPARED_VECTORS, Count, Expectation, Measurements
+from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_VECTORS, Count, Expectation, Measurements
 
 
 @pytest.fixture(scope="session")

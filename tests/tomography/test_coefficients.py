@@ -6,15 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import read_measurements
-from ccqns_lab.formats.sequences import read_sequences
-from ccqns_lab.measurements import ALL_SETTINGS, REFERENCE, Count, Measurements, Setting
-from ccqns_lab.tomography.calibration import calibrate
-from ccqns_lab.tomography.coefficients import coefficients, stack
-from ccqns_lab.tomography.settings import required_settings
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import ALL_SETTINGS, REFERENCE, Count, Measurements, Setting
+from ccqns_lab.inference.bloch import calibrate
+from ccqns_lab.inference.coefficients import coefficients, stack
+from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.sequences import paper_sequences, read_sequences
 
 FREE = PulseSequence("free", 1e-6)
 TURNED = PulseSequence("turned", 1e-6, 3, (Pulse(1e-7, 0.7, 5e-8), Pulse(3e-7, 1.1, 5e-8, 0.9)), 0.4)

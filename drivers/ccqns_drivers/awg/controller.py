@@ -20,8 +20,8 @@ from ccqns_drivers.waveforms.program import (
     regroup,
     require_room,
 )
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError
 
 # Waits are loops over about this many zeros, so that long ones need few table entries.
 _IDLE_SAMPLES = 1000

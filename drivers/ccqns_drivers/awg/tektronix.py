@@ -8,7 +8,7 @@ import numpy as np
 
 from ccqns_drivers.awg.controller import AwgController, Element
 from ccqns_drivers.controller import find_instrument
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 
 
 class Tektronix5014Controller(AwgController):

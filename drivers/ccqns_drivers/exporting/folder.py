@@ -16,9 +16,9 @@ from ccqns_drivers.waveforms.gates import plain_pulse
 from ccqns_drivers.waveforms.program import Program
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import DoubtfulResult, InputError, require_one_of
-from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.sequences import write_sequences
+from ccqns_lab.core.errors import DoubtfulResult, InputError, require_one_of
+from ccqns_lab.io.sequences import write_sequences
+from ccqns_lab.io.writing import write_atomically
 
 _DEFAULT_FULL_SCALE_RABI = 200 * MHZ
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ccqns_drivers.waveforms.program import Program, bursts
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes
 
 SAMPLE_RATE = 1e9
 _SHORTEST_DELAY = 1000

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ccqns_drivers.waveforms.program import Program, quantise, regroup, require_room
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 
 SAMPLE_RATE = 2.4e9
 _STEPS = 2**15 - 1

@@ -15,8 +15,8 @@ from ccqns_drivers.qblox import q1asm
 from ccqns_drivers.qblox.port import Port
 from ccqns_drivers.qblox.shots import ACQUISITION, ShotPrograms, integration_length, shot_programs
 from ccqns_drivers.waveforms.program import Program
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError
 
 _POLL = 0.005
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ccqns_drivers.controller import InstrumentError
 from ccqns_drivers.qblox import q1asm
-from ccqns_lab.errors import DoubtfulResult, InputError
+from ccqns_lab.core.errors import DoubtfulResult, InputError
 
 _LO_RANGE = (2e9, 18e9)
 

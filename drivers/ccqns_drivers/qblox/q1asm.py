@@ -9,7 +9,7 @@ import numpy as np
 
 from ccqns_drivers.qblox.ramps import STEPS, fit_ramps
 from ccqns_drivers.waveforms.program import Program, TooLarge, bursts, quantise, regroup, require_room
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 
 Built = TypeVar("Built")
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccqns_drivers.waveforms.program import quantise
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 
 STEPS = 2**15
 """Converter levels from zero to full scale."""

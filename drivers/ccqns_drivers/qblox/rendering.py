@@ -9,7 +9,7 @@ from q1simulator import Cluster
 
 from ccqns_drivers.controller import InstrumentError
 from ccqns_drivers.qblox.ramps import STEPS
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes
 
 _FULL_SCALE_VOLTS = {"QCM": 2.5, "QRM": 0.5, "QCM-RF": 3.3, "QRM-RF": 3.3}
 _LONGEST_NS = 200_000_000

@@ -8,7 +8,7 @@ from typing import Any
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.qblox import q1asm
 from ccqns_drivers.waveforms.program import Program, length_of, require_room
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 
 ACQUISITION = "shots"
 SHOT_LABEL = "shot"

@@ -9,7 +9,7 @@ from qcodes.validators import Bool, Ints, Numbers
 from ccqns_drivers.awg.controller import AwgController, Element
 from ccqns_drivers.virtual.qubit import VirtualQubit
 from ccqns_drivers.waveforms.program import Segment, unroll
-from ccqns_lab.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes
 
 
 class VirtualInstrument(AwgController):

@@ -8,9 +8,9 @@ from pydantic import PositiveFloat
 
 from ccqns_drivers.station import import_named
 from ccqns_drivers.waveforms.drive import MHZ
-from ccqns_lab.arrays import Complexes
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.settings import StrictModel, validate
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.settings import StrictModel, validate
 
 _FACTORY = "waveform_qubit"
 # Where |0⟩ and |1⟩ appear in the IQ plane. The backend is not told.

@@ -16,10 +16,10 @@ from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.gates import from_pole, gate_samples, plain_pulse, to_pole
 from ccqns_drivers.waveforms.program import Program, Segment, idle
 from ccqns_drivers.waveforms.trains import snap, train_segment
-from ccqns_lab.arrays import Complexes
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import DoubtfulResult, InputError
-from ccqns_lab.instruction import PULSE_TRAIN, sequence_from_json
+from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.errors import DoubtfulResult, InputError
+from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_from_json
 
 # Noise faster than a gate cannot be refocused, and adds about this share to the decay.
 _MAX_GATE_SHARE = 0.02

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
 
 MHZ = 2e6 * math.pi
 MAX_COMPRESSION = 0.25

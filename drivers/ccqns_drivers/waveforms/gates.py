@@ -13,8 +13,8 @@ import numpy as np
 
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, require_room
-from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
 
 _NO_ROTATION = 1e-9
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError
 
 Inexact = TypeVar("Inexact", Floats, Complexes)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, idle, require_room
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 
 _ON_GRID = 1e-6
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.measurements import Count
+from ccqns_lab.core.measurements import Count
 
 
 class Journal:

@@ -8,16 +8,15 @@ from functools import lru_cache
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.meter import Meter, as_played
 from ccqns_experiments.acquisition.schedule import Batch, interleave, require_measurable
-from ccqns_lab.analysis.naming import is_holdout
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.analysis.pipeline import analyze
-from ccqns_lab.analysis.result import Request, Result
-from ccqns_lab.comb.layout import find_comb
-from ccqns_lab.continuous.holdout import holdout_sequences
-from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.requests import Request, is_holdout
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.design.tone import limits_of
-from ccqns_lab.measurements import Count, Measurements, Setting
+from ccqns_lab.control.spin_lock import limits_of
+from ccqns_lab.core.measurements import Count, Measurements, Setting
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.design.holdouts import holdout_sequences
+from ccqns_lab.inference.comb import find_comb
+from ccqns_lab.inference.result import Result
+from ccqns_lab.targets.analyze import analyze
 
 
 class Observer:

@@ -11,12 +11,11 @@ from qiskit.providers import BackendV2
 
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.schedule import Batch
-from ccqns_lab.analysis.options import AnalysisOptions
-from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.instruction import PULSE_TRAIN, tomography_circuit
-from ccqns_lab.measurements import Count, Setting
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import Count, Setting
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.io.circuits import PULSE_TRAIN, tomography_circuit
 
 
 def batch_circuits(batch: Batch) -> list[QuantumCircuit]:

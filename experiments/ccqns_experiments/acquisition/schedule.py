@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 
-from ccqns_lab import caps
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.measurements import REFERENCE, Setting
-from ccqns_lab.tomography.settings import required_settings
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import REFERENCE, Setting
+from ccqns_lab.core.options import Target
 
 PASSES = 4
 

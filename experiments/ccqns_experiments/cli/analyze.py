@@ -10,14 +10,14 @@ from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
 from ccqns_experiments.storage.settings import FolderSettings, LimitsTable, OptionsTable, RunState
-from ccqns_lab.analysis.result import Result
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import read_measurements, write_measurements
-from ccqns_lab.formats.decay import read_decay, write_decay
-from ccqns_lab.formats.sequences import read_sequences, write_sequences
-from ccqns_lab.formats.text import Place
-from ccqns_lab.measurements import Measurements
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import Measurements
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.counts import read_measurements, write_measurements
+from ccqns_lab.io.decay import read_decay, write_decay
+from ccqns_lab.io.sequences import read_sequences, write_sequences
+from ccqns_lab.io.text import Place
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
     if inputs.settings.run:
         _warn_if_unfinished(inputs.settings.run, measurements)
 
-    from ccqns_lab.analysis.pipeline import analyze
-    from ccqns_lab.design.tone import limits_of
+    from ccqns_lab.control.spin_lock import limits_of
+    from ccqns_lab.targets.analyze import analyze
 
     if limits:
         usual = options.limits or LimitsTable.of(limits_of(sequences))
@@ -143,7 +143,7 @@ def _decay(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _
     (path,) = inputs.sources[files.DECAY]
     points = read_decay(path)
 
-    from ccqns_lab.decay.estimate import analyze_decay
+    from ccqns_lab.targets.decay import analyze_decay
 
     with Place(path).blamed():
         result = analyze_decay(points, model=options.model)

@@ -7,11 +7,11 @@ from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.settings import LimitsTable
-from ccqns_lab.analysis.options import Target
+from ccqns_lab.core.options import Target
+from ccqns_lab.core.parallel import connect
 from ccqns_lab.design.request import design
-from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.sequences import write_sequences
-from ccqns_lab.parallel import connect
+from ccqns_lab.io.sequences import write_sequences
+from ccqns_lab.io.writing import write_atomically
 
 
 def design_file(
@@ -32,8 +32,8 @@ def design_file(
         warn(doubt)
     say(f"Wrote {len(made.sequences)} sequences to {out}.")
     if out.is_file():
-        from ccqns_experiments.report.figures import design_figure
-        from ccqns_lab.formats.display.canvas import png
+        from ccqns_lab.plot.canvas import png
+        from ccqns_lab.plot.figures import design_figure
 
         plot = out.with_name(f"{out.stem}_design.png")
         write_atomically(plot, png(design_figure(made)))

@@ -10,9 +10,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from ccqns_experiments.cli.outcome import doubts, printable, warn
-from ccqns_lab.analysis.result import Result
-from ccqns_lab.formats.display.wording import keyed, label
-from ccqns_lab.formats.results import line_in_hertz
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.results import line_in_hertz
+from ccqns_lab.plot.wording import keyed, label
 
 _STYLES = {
     "converged": "green",

@@ -7,8 +7,8 @@ from typing import Any
 from ccqns_drivers import export
 from ccqns_experiments.cli.display import progress, say
 from ccqns_experiments.cli.paths import station_at
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.sequences import read_sequences
 
 
 def export_file(

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec
 from typer import Exit
 
 from ccqns_experiments.storage.interrupts import handling_stop_signals
-from ccqns_lab.errors import DoubtfulResult, InputError
+from ccqns_lab.core.errors import DoubtfulResult, InputError
 
 Flags = ParamSpec("Flags")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ccqns_experiments.protocols import BUNDLED
 from ccqns_experiments.storage.folder import require_not_run_data
-from ccqns_lab.errors import InputError
+from ccqns_lab.core.errors import InputError
 
 
 def require_output_file(out: Path, *inputs: Path) -> None:

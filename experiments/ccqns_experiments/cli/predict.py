@@ -7,13 +7,13 @@ from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.folder import COUNTS, DECAY, SEQUENCES, SUMMARY
-from ccqns_lab.continuous.model import NoiseModel
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import write_measurements
-from ccqns_lab.formats.display.wording import keyed
-from ccqns_lab.formats.results import read_model, read_summary
-from ccqns_lab.formats.sequences import read_sequences
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.io.counts import write_measurements
+from ccqns_lab.io.results import read_model, read_summary
+from ccqns_lab.io.sequences import read_sequences
+from ccqns_lab.plot.wording import keyed
 
 _MOST_SHOWN = 12
 

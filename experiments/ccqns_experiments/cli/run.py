@@ -23,10 +23,11 @@ from ccqns_experiments.storage.folder import holds_counts, run_to_continue, writ
 from ccqns_experiments.storage.results import store_result
 from ccqns_experiments.storage.run import record_run
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
-from ccqns_lab.analysis.result import Request, Result
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.display.wording import amount
-from ccqns_lab.parallel import connect
+from ccqns_lab.control.requests import Request
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.parallel import connect
+from ccqns_lab.inference.result import Result
+from ccqns_lab.plot.wording import amount
 
 _FLAGS = ("device", "station", "engine", "traces", "shots", "seed")
 

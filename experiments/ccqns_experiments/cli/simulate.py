@@ -7,11 +7,11 @@ from typing import Any
 from ccqns_experiments.cli.display import progress, say
 from ccqns_experiments.cli.paths import device_at, require_output_file
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import write_measurements
-from ccqns_lab.formats.sequences import read_requests, read_sequences
-from ccqns_lab.measurements import Measurements
-from ccqns_lab.parallel import connect
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import Measurements
+from ccqns_lab.core.parallel import connect
+from ccqns_lab.io.counts import write_measurements
+from ccqns_lab.io.sequences import read_requests, read_sequences
 
 
 def simulate_file(

@@ -14,9 +14,9 @@ from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.framework.experiments import SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
-from ccqns_lab.analysis.result import Request
-from ccqns_lab.errors import InputError
-from ccqns_lab.instruction import sequence_to_json
+from ccqns_lab.control.requests import Request
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.circuits import sequence_to_json
 
 _SHOTS = 10_000
 

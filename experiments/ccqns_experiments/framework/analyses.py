@@ -18,14 +18,14 @@ from uncertainties import ufloat
 from ccqns_experiments.acquisition.loop import analyze_rows
 from ccqns_experiments.acquisition.meter import as_count, playable_limits
 from ccqns_experiments.framework.dataset import spectra_dataset
-from ccqns_experiments.report.figures import result_figures
 from ccqns_experiments.storage.settings import OptionsTable
-from ccqns_lab.analysis.options import AnalysisOptions, Target
-from ccqns_lab.analysis.result import Estimate, Result
-from ccqns_lab.control.limits import DriveLimits
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError, suggest
-from ccqns_lab.instruction import sequence_from_json
+from ccqns_lab.core.errors import InputError, suggest
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
+from ccqns_lab.core.records import Estimate
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.circuits import sequence_from_json
+from ccqns_lab.plot.figures import result_figures
 
 _CHOICES = tuple(field.name for field in fields(AnalysisOptions) if field.name != "target")
 _LINE_UNITS = {"center": "rad/s", "fwhm": "rad/s", "height": "1/s", "weight": "rad/s²"}

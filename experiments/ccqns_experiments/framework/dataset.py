@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ccqns_lab.analysis.result import Result, Spectrum
+from ccqns_lab.core.records import Spectrum
+from ccqns_lab.inference.result import Result
 
 _AXES = {1: ["omega"], 2: ["omega1", "omega2"]}
 

@@ -17,11 +17,11 @@ from ccqns_experiments.framework.analyses import (
     QuantumAnalysis,
     SpectroscopyAnalysis,
 )
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.analysis.result import Request
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError
-from ccqns_lab.instruction import sequence_from_json, sequence_to_json
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import Target
+from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
 
 # What Qiskit's simulators take when a run names no shots.
 _USUAL_SHOTS = 1024

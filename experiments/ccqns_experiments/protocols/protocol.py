@@ -11,13 +11,12 @@ from ccqns_experiments.acquisition.schedule import PASSES
 from ccqns_experiments.protocols import BUNDLED
 from ccqns_experiments.protocols.sources import Context, Source, as_list
 from ccqns_experiments.storage.settings import ChoicesTable, LimitsTable, OptionsTable
-from ccqns_lab import caps
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.analysis.result import Request
-from ccqns_lab.control.limits import DriveLimits
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.errors import InputError, suggest
-from ccqns_lab.formats.settings import StrictModel, place_of, read_toml, validate
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError, suggest
+from ccqns_lab.core.options import DriveLimits, Target
+from ccqns_lab.io.settings import StrictModel, place_of, read_toml, validate
 
 
 class ProtocolTable(StrictModel):

@@ -8,15 +8,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 
-from ccqns_lab import caps
-from ccqns_lab.analysis.options import Target
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.control.paper import paper_sequences
+from ccqns_lab.control.families import standard_sequence
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.design.families import standard_sequence
-from ccqns_lab.errors import DoubtfulResult
-from ccqns_lab.formats.sequences import read_sequences
-from ccqns_lab.formats.settings import StrictModel
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import DoubtfulResult
+from ccqns_lab.core.options import DriveLimits, Target
+from ccqns_lab.io.sequences import paper_sequences, read_sequences
+from ccqns_lab.io.settings import StrictModel
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import Any
 
 from PIL import Image
 
-from ccqns_experiments.report.figures import result_plots
-from ccqns_lab.analysis.result import Result
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.formats.atomic import write_atomically
-from ccqns_lab.formats.display.canvas import png
-from ccqns_lab.formats.display.markup import templates
-from ccqns_lab.formats.display.spectrum import Truth
-from ccqns_lab.formats.results import versions
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.results import versions
+from ccqns_lab.io.writing import write_atomically
+from ccqns_lab.plot.canvas import png
+from ccqns_lab.plot.figures import result_plots
+from ccqns_lab.plot.markup import templates
+from ccqns_lab.plot.spectrum import Truth
 
 _PLOTS = "report_plots"
 _GUTTER = 30

@@ -18,7 +18,7 @@ from qcodes.dataset.sqlite.connection import AtomicConnection
 from qcodes.parameters import ParamSpecBase
 from qcodes.utils import NumpyJSONEncoder
 
-from ccqns_lab.measurements import Count
+from ccqns_lab.core.measurements import Count
 
 _ROW = ParamSpecBase("row", "numeric", "Row of counts.csv")
 _COLUMNS = (

@@ -10,9 +10,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.results import read_json, read_summary, write_json
-from ccqns_lab.formats.settings import validate
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.results import read_json, read_summary, write_json
+from ccqns_lab.io.settings import validate
 
 SEQUENCES = "sequences.csv"
 COUNTS = "counts.csv"

@@ -11,12 +11,12 @@ from ccqns_experiments.storage.database import Database
 from ccqns_experiments.storage.folder import COUNTS, DATABASE, SEQUENCES, holds_counts, write_settings
 from ccqns_experiments.storage.interrupts import uninterrupted
 from ccqns_experiments.storage.settings import FolderSettings, RunState
-from ccqns_lab.analysis.result import Request
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.counts import append_counts, read_measurements
-from ccqns_lab.formats.results import versions
-from ccqns_lab.formats.sequences import read_sequences, write_sequences
-from ccqns_lab.measurements import Count
+from ccqns_lab.control.requests import Request
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import Count
+from ccqns_lab.io.counts import append_counts, read_measurements
+from ccqns_lab.io.results import versions
+from ccqns_lab.io.sequences import read_sequences, write_sequences
 
 _BATCH_BYTES = 1 << 14
 

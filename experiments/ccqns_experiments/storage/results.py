@@ -6,9 +6,9 @@ from typing import Any
 
 from ccqns_experiments.report.page import write_report
 from ccqns_experiments.storage.settings import FolderSettings
-from ccqns_lab.analysis.result import Result
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.formats.results import write_result
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.results import write_result
 
 
 def store_result(

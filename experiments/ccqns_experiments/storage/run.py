@@ -8,7 +8,8 @@ from ccqns_experiments.acquisition.loop import Observer, opening_round, run_loop
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.storage.journal import StoredJournal
 from ccqns_experiments.storage.settings import RunState
-from ccqns_lab.analysis.result import Request, Result
+from ccqns_lab.control.requests import Request
+from ccqns_lab.inference.result import Result
 
 
 def record_run(

@@ -8,11 +8,10 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from ccqns_lab.analysis.options import AnalysisOptions, Logarithm, Method, Target
-from ccqns_lab.control.limits import DriveLimits
-from ccqns_lab.errors import InputError
-from ccqns_lab.formats.results import FORMAT
-from ccqns_lab.formats.settings import StrictModel, validate
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Logarithm, Method, Target
+from ccqns_lab.io.results import FORMAT
+from ccqns_lab.io.settings import StrictModel, validate
 
 _RAD_PER_S_PER_MHZ = 2e6 * math.pi
 
@@ -62,7 +61,7 @@ class ChoicesTable(StrictModel):
     def _require_known_terms(cls, description: str | None) -> str | None:
         """A slip must show now, not after the first round has been measured."""
         if description is not None:
-            from ccqns_lab.named.models import named_model
+            from ccqns_lab.spectra.parametric import named_model
 
             named_model(description)
         return description

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, expm
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
 from ccqns_sim.noise.plan import Plan

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import require_whole
-from ccqns_lab.parallel import ordered_map
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import require_whole
+from ccqns_lab.core.parallel import ordered_map
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
 from ccqns_sim.engines.model import cheapest_model, choose_engine, solved_map

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
-from ccqns_lab.measurements import PREPARED_VECTORS
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.measurements import PREPARED_VECTORS
 
 STATES = np.column_stack([np.ones(6), PREPARED_VECTORS])
 """(1, x, y, z) of the six preparations."""

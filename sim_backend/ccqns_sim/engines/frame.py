@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.timeline import Timeline
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.engines.frame import Frame
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import spline_basis

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import InputError, suggest
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError, suggest
 from ccqns_sim.device import Device
 from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.engines.liouville import Liouville

@@ -6,7 +6,7 @@ Flat arrays are indexed at fixed multiples of ROW, so the compiler sees that the
 import numpy as np
 from numba import njit
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.engines.frame import FUSED
 from ccqns_sim.noise.traces import MAX_BATCH, Singles
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.engines.frame import Frame
 from ccqns_sim.engines.magnus import SIMPSON, cell_positions

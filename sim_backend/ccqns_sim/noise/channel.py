@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.noise.gaussian import White
 from ccqns_sim.noise.markov import NonGaussian

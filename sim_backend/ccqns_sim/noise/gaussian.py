@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 from scipy.special import wofz
 
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_sim.noise.source import Finite, NonNegative, Positive, Source
 
 _LANDMARKS_PER_DECADE = 40

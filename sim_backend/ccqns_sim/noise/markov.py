@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ccqns_lab.arrays import Complexes, Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_sim.noise.source import NonNegative, Positive, Source
 
 MAX_LEVELS = 256

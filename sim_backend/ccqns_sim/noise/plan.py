@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
 from ccqns_sim.noise.channel import Channel, channels_of
 from ccqns_sim.noise.markov import MAX_LEVELS, Markov

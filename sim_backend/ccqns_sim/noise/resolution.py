@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ccqns_lab import caps
-from ccqns_lab.arrays import Floats
-from ccqns_lab.errors import InputError
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
 from ccqns_sim.device import Device
 from ccqns_sim.noise.channel import Channel, quadrature, total_density
 from ccqns_sim.timeline import Timeline

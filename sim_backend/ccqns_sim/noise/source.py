@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ccqns_lab.arrays import Complexes, Floats
-from ccqns_lab.formats.settings import StrictModel
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.io.settings import StrictModel
 
 Vector = tuple[float, float, float]
 _NAMED_AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}

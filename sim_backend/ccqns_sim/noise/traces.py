@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-from ccqns_lab.arrays import Floats
+from ccqns_lab.core.arrays import Floats
 from ccqns_sim.noise.channel import Channel, quadrature, total_density
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.timeline import Timeline

@@ -1,0 +1,59 @@
+from .control.families import standard_sequence
+from .control.filters import cycle_filter, train_filter
+from .control.frame import control_functions
+from .control.sequence import Pulse, PulseSequence
+from .core.conventions import Convention
+from .core.decays import DecayPoint
+from .core.errors import DoubtfulResult, InputError
+from .core.measurements import Count, Expectation, Measurements
+from .core.options import AnalysisOptions, DriveLimits
+from .design.request import design_sequences
+from .inference.model import NoiseModel
+from .inference.named import fit_decay_model, fit_model
+from .inference.result import Result
+from .io.counts import read_measurements
+from .io.decay import read_decay
+from .io.results import read_model
+from .io.sequences import paper_sequences, read_sequences, write_sequences
+from .spectra.parametric import named_model
+from .targets.analyze import analyze
+from .targets.decay import analyze_decay
+from .theory.domains import principal_domain
+from .theory.ordering import ordered_from_correlation, ordered_from_spectrum
+from .theory.rules import selection_rule
+
+__all__ = [
+    "AnalysisOptions",
+    "Convention",
+    "Count",
+    "DecayPoint",
+    "DoubtfulResult",
+    "DriveLimits",
+    "Expectation",
+    "InputError",
+    "Measurements",
+    "NoiseModel",
+    "Pulse",
+    "PulseSequence",
+    "Result",
+    "analyze",
+    "analyze_decay",
+    "control_functions",
+    "cycle_filter",
+    "design_sequences",
+    "fit_decay_model",
+    "fit_model",
+    "named_model",
+    "ordered_from_correlation",
+    "ordered_from_spectrum",
+    "paper_sequences",
+    "principal_domain",
+    "read_decay",
+    "read_measurements",
+    "read_model",
+    "read_sequences",
+    "selection_rule",
+    "standard_sequence",
+    "train_filter",
+    "write_sequences",
+]

@@ -1,1 +1,0 @@
-"""From sequences and measurements to a result."""

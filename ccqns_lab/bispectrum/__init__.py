@@ -1,1 +1,0 @@
-"""The time-ordered bispectrum, on the domains of the filters zzz and xzz."""

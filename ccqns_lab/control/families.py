@@ -1,0 +1,118 @@
+"""The standard families of sequences, built within a drive's limits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccqns_lab.control.bounds import even_nodes, narrowest_samples, on_grid, require_within
+from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.control.spin_lock import tone_pulses
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError, require_one_of, require_whole
+from ccqns_lab.core.options import DriveLimits
+
+_X, _Y = math.pi / 2, 0.0
+_SLEPIAN_HALF_BANDWIDTH = 2.0  # In harmonics.
+_SLEPIAN_DEPTH = 0.8
+_SLEPIAN_PULSES_PER_TURN = 12
+
+
+def standard_sequence(
+    family: str,
+    *,
+    cycle: float,
+    order: int = 1,
+    repetitions: int = 1,
+    limits: DriveLimits | None = None,
+    name: str | None = None,
+) -> PulseSequence:
+    """One sequence of a family. Its π pulses are as short as the limits allow.
+
+    Args:
+        family: One of `FAMILIES`.
+        cycle: The length of one cycle in seconds. It is rounded to the limits' grid.
+        order: The pulses in a cycle for `cpmg` and `uhrig`, the blocks for `xy4` and `xy8`, the sign changes
+            for `walsh`, and the harmonic of the filter's peak for `spin_locking` and `slepian`.
+            `ramsey` and `echo` have none.
+        name: By default the family and its order.
+    """
+    require_one_of("family", family, tuple(FAMILIES))
+    require_whole("order", order, 1)
+    caps.require_at_most("order", order, caps.PULSES_PER_CYCLE)
+    limits = limits or DriveLimits()
+    name = name or (family if family in ("ramsey", "echo") else f"{family}_{order}")
+    cycle = on_grid(PulseSequence(name, cycle).cycle, limits)
+    pulses = FAMILIES[family](_Cycle(cycle, int(order), limits))
+    sequence = PulseSequence(name, cycle, repetitions, pulses, math.pi / 2 if family == "slepian" else 0.0)
+    require_within(sequence, limits)
+    return sequence
+
+
+@dataclass(frozen=True)
+class _Cycle:
+    length: float
+    order: int
+    limits: DriveLimits
+
+    def flips(self, centres: Floats, phases: tuple[float, ...] = (_Y,)) -> tuple[Pulse, ...]:
+        """π pulses centred at these shares of the cycle, with phases that repeat."""
+        grid, samples = self.limits.grid, narrowest_samples(self.limits)
+        by_drive = math.ceil(2 * math.pi / (self.limits.max_rabi or math.inf) / grid - 1e-9)
+        width = max(samples, by_drive) * grid
+        starts = np.floor((centres * self.length - width / 2) / grid + 0.5 + 1e-6) * grid
+        if np.diff(starts, prepend=-width, append=self.length).min() < width - grid / 2:
+            raise InputError(
+                f"{len(starts)} π pulses must fit in the cycle of {self.length * 1e9:g} ns, but the limit "
+                f"{'max_rabi' if by_drive > samples else 'min_width'} makes each {width * 1e9:g} ns wide."
+            )
+        return tuple(Pulse(start, math.pi, width, phases[i % len(phases)]) for i, start in enumerate(starts))
+
+    def even_flips(self, phases: tuple[float, ...]) -> tuple[Pulse, ...]:
+        count = self.order * len(phases)
+        return self.flips((np.arange(count) + 0.5) / count, phases)
+
+
+def _uhrig(cycle: _Cycle) -> tuple[Pulse, ...]:
+    return cycle.flips(np.sin(np.pi * np.arange(1, cycle.order + 1) / (2 * cycle.order + 2)) ** 2)
+
+
+def _walsh(cycle: _Cycle) -> tuple[Pulse, ...]:
+    """The Walsh function is the product of the square waves that the order's Gray code picks."""
+    bits, gray = cycle.order.bit_length(), cycle.order ^ (cycle.order >> 1)
+    slots = np.arange(1 << bits)
+    parity = np.sum([slots >> (bits - 1 - bit) for bit in range(bits) if gray >> bit & 1], axis=0) % 2
+    return cycle.flips((np.flatnonzero(np.diff(parity)) + 1) / len(slots))
+
+
+def _slepian(cycle: _Cycle) -> tuple[Pulse, ...]:
+    """From φ_R = π/2, steer y_z = cos φ along a carrier under the most concentrated Slepian taper."""
+    from scipy.signal.windows import dpss
+
+    count = _SLEPIAN_PULSES_PER_TURN * max(cycle.order, 4)
+    nodes = even_nodes(cycle.length, min(count, cycle.limits.max_pulses or count), cycle.limits)
+    if len(nodes) - 2 < 4 * cycle.order:
+        binding = "max_pulses" if len(nodes) - 2 == cycle.limits.max_pulses else "min_width"
+        raise InputError(
+            f"Slepian modulation at harmonic {cycle.order} needs {4 * cycle.order} pulses, "
+            f"but the limit {binding} allows {len(nodes) - 2}."
+        )
+    shares = np.concatenate([[0], (nodes[1:-2] + nodes[2:-1]) / (2 * cycle.length), [1]])
+    taper = np.interp(shares, np.linspace(0, 1, 513), dpss(513, _SLEPIAN_HALF_BANDWIDTH))
+    areas = -np.diff(np.arcsin(_SLEPIAN_DEPTH * taper * np.sin(2 * np.pi * cycle.order * shares)))
+    return tuple(map(Pulse, nodes, areas, nodes[2:] - nodes[:-2]))
+
+
+FAMILIES: dict[str, Callable[[_Cycle], tuple[Pulse, ...]]] = {
+    "ramsey": lambda cycle: (),
+    "echo": lambda cycle: cycle.flips(np.array([0.5])),
+    "cpmg": lambda cycle: cycle.even_flips((_Y,)),
+    "xy4": lambda cycle: cycle.even_flips((_X, _Y, _X, _Y)),
+    "xy8": lambda cycle: cycle.even_flips((_X, _Y, _X, _Y, _Y, _X, _Y, _X)),
+    "uhrig": _uhrig,
+    "walsh": _walsh,
+    "spin_locking": lambda cycle: tone_pulses(cycle.order, cycle.length, cycle.limits),
+    "slepian": _slepian,
+}

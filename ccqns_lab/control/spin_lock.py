@@ -1,0 +1,86 @@
+"""Tones: a nearly constant drive at Rabi rate ω, whose filter is one peak at ω."""
+
+import math
+from collections.abc import Iterable
+from itertools import product
+
+import numpy as np
+
+from ccqns_lab.control.bounds import broken_limit, even_nodes, in_mhz, narrowest_samples, on_grid, stacked
+from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
+
+_REPETITIONS = 10
+_PULSES_PER_TURN = 4
+_FEWEST_PULSES = 11
+_MOST_TURNS = 32
+# A cycle this many samples long sets the tone's frequency to 0.1%.
+_FEWEST_SAMPLES = 500
+_NANOSECOND = 1e-9
+
+
+def tone_sequence(name: str, omega: float, duration: float, limits: DriveLimits) -> PulseSequence:
+    """A periodic train of y pulses, about `duration` long, whose filter peaks at `omega`.
+
+    A frequency that such a train cannot tell from zero gives free evolution.
+    """
+    if not (math.isfinite(omega) and omega >= 0 and math.isfinite(duration) and duration > 0):
+        raise InputError(
+            "A tone needs a frequency from 0 and a positive duration, "
+            f"but has {omega:g} rad/s and {duration:g} s."
+        )
+    if omega * duration < math.pi:
+        return PulseSequence(name, on_grid(duration, limits))
+    period = 2 * math.pi / omega
+    wanted = max(
+        min(duration / _REPETITIONS, _MOST_TURNS * period),
+        min(duration / 3, _FEWEST_SAMPLES * limits.grid),
+        min(duration, 8 * narrowest_samples(limits) * limits.grid),
+    )
+    turns = round(wanted / period)
+    if limits.max_pulses is not None:
+        turns = min(turns, limits.max_pulses // _PULSES_PER_TURN)
+    turns = max(turns, 1)
+    cycle = on_grid(turns * period, limits)
+    repetitions = min(max(round(duration / cycle), 1), caps.REPETITIONS)
+    return PulseSequence(name, cycle, repetitions, tone_pulses(turns, cycle, limits))
+
+
+def tone_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
+    """Pulses that turn the qubit `turns` times in one cycle, at as even a rate as the limits allow."""
+    most = limits.max_pulses or caps.PULSES_PER_CYCLE
+    what = f"A tone at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
+    if 2 * turns > most:
+        raise InputError(f"{what} needs {2 * turns} pulses of area π, but the limit max_pulses is {most}.")
+    count = max(_PULSES_PER_TURN * turns, _FEWEST_PULSES)
+    # The drive starts and ends at zero. Stronger end pulses make up for that, or else narrower ones do.
+    for spread, end_boost in product((1, 2, 4, 16), (0.5, 0.25, 0.0)):
+        nodes = even_nodes(cycle, min(spread * count, most), limits)
+        widths = nodes[2:] - nodes[:-2]
+        # Rounding to the grid must not take an area past π where pulses are scarce.
+        areas = widths.copy() if len(widths) > 2.5 * turns else np.ones_like(widths)
+        areas[[0, -1]] *= 1 + end_boost
+        pulses = stacked(nodes[:-2], areas * (2 * math.pi * turns / areas.sum()), widths)
+        if (need := broken_limit(PulseSequence("tone", cycle, 1, pulses), limits)) is None:
+            return pulses
+    raise InputError(f"{what} needs {need}.")
+
+
+def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
+    """The narrowest pulse, the strongest drive and the time grid that these sequences use."""
+    driven = [sequence for sequence in sequences if any(pulse.area for pulse in sequence.pulses)]
+    if not driven:
+        return DriveLimits()
+    pulses = [pulse for sequence in driven for pulse in sequence.pulses]
+    min_width = min(pulse.width for pulse in pulses)
+    times = np.array(
+        [each.cycle for each in driven] + [t for each in pulses for t in (each.start, each.width)]
+    )
+    whole = np.round(times / _NANOSECOND)
+    grid = min(_NANOSECOND, min_width / 10)
+    if np.abs(times / _NANOSECOND - whole).max() < 1e-4:
+        common = math.gcd(*map(int, whole)) * _NANOSECOND
+        grid = common if common <= min_width / 2 else _NANOSECOND
+    return DriveLimits(min_width=min_width, max_rabi=max(each.peak_rabi() for each in driven), grid=grid)

@@ -1,0 +1,1 @@
+"""Errors, units, limits, options and the tables of measurements."""

@@ -1,0 +1,147 @@
+"""What was measured: counts or expectation values for each sequence and setting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
+
+REFERENCE = "reference"
+"""The sequence name for no train at all. Its rows calibrate preparation and readout."""
+
+PREPARATIONS = ("x+", "x-", "y+", "y-", "z+", "z-")
+AXES = ("x", "y", "z")
+PREPARED_VECTORS = np.kron(np.eye(3), [[1.0], [-1.0]])
+PREPARED_AFFINE = np.column_stack([PREPARED_VECTORS, np.ones(6)])
+
+
+class Setting(NamedTuple):
+    prepare: str
+    measure: str
+
+
+ALL_SETTINGS = tuple(Setting(prepare, measure) for prepare in PREPARATIONS for measure in AXES)
+
+# Expectations that come without an error bar are taken to be good to this.
+EXACT_STDERR = 1e-4
+
+
+@dataclass(frozen=True)
+class _Row:
+    sequence: str
+    prepare: str
+    measure: str
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("prepare", PREPARATIONS), ("measure", AXES)):
+            if getattr(self, name) not in allowed:
+                raise InputError(
+                    f"{name} must be one of {' '.join(allowed)}, but is {getattr(self, name)!r}."
+                )
+
+
+@dataclass(frozen=True)
+class Count(_Row):
+    """`ones` of `shots` outcomes were −1."""
+
+    shots: int
+    ones: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        caps.require_at_most("shots", self.shots, caps.SHOTS)
+        if not 0 <= self.ones <= self.shots:
+            raise InputError(f"ones must lie between 0 and shots ({self.shots}), but is {self.ones}.")
+
+
+@dataclass(frozen=True)
+class Expectation(_Row):
+    """A mean outcome, with its standard error if that is known."""
+
+    expectation: float
+    stderr: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stderr is not None and not (math.isfinite(self.stderr) and self.stderr >= 0):
+            raise InputError(f"stderr must be finite and not negative, but is {self.stderr}.")
+        # Readout correction can push a noisy value past ±1.
+        if not abs(self.expectation) <= 1.1 + 5 * (self.stderr or 0):
+            raise InputError(f"expectation must lie between -1 and 1, but is {self.expectation}.")
+
+
+@dataclass(frozen=True)
+class SettingGrid:
+    """One sequence's pooled rows. Arrays are (6 preparations, 3 axes).
+
+    A setting that was not measured has mean 0 and infinite variance. `shots` is 0 for expectations.
+    """
+
+    mean: Floats
+    variance: Floats
+    shots: Floats
+
+    @property
+    def measured(self) -> np.ndarray:
+        return np.isfinite(self.variance)
+
+
+class Measurements:
+    """Rows of counts, or of expectations, in the order measured. Repeated settings are pooled."""
+
+    def __init__(self, rows: Iterable[Count | Expectation]) -> None:
+        self.rows = tuple(rows)
+        if len({type(row) for row in self.rows}) > 1:
+            raise InputError("Measurements must be all counts or all expectations, but are a mixture.")
+        self._by_sequence: dict[str, list[Count | Expectation]] = {}
+        for row in self.rows:
+            if not (isinstance(row, Count) and row.shots == 0):
+                self._by_sequence.setdefault(row.sequence, []).append(row)
+
+    def __add__(self, other: Measurements) -> Measurements:
+        return Measurements(self.rows + other.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._by_sequence
+
+    def __repr__(self) -> str:
+        return f"<Measurements: {len(self.rows)} rows of {len(self.names)} sequences>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The measured sequences, `reference` included, in order of first appearance."""
+        return tuple(self._by_sequence)
+
+    @property
+    def are_counts(self) -> bool:
+        return any(isinstance(row, Count) for row in self.rows[:1])
+
+    def select(self, names: Iterable[str]) -> Measurements:
+        """Only the rows of these sequences, and the `reference` rows."""
+        kept = {*names, REFERENCE}
+        return Measurements(row for row in self.rows if row.sequence in kept)
+
+    def grid(self, name: str) -> SettingGrid:
+        weight, total = np.zeros((6, 3)), np.zeros((6, 3))
+        for row in self._by_sequence.get(name, ()):
+            cell = PREPARATIONS.index(row.prepare), AXES.index(row.measure)
+            if isinstance(row, Count):
+                weight[cell] += row.shots
+                total[cell] += row.shots - 2 * row.ones
+            else:
+                precision = 1 / (row.stderr or EXACT_STDERR) ** 2
+                weight[cell] += precision
+                total[cell] += precision * row.expectation
+        with np.errstate(divide="ignore"):
+            mean, variance = total / np.where(weight > 0, weight, np.inf), 1 / weight
+        if not self.are_counts:
+            return SettingGrid(mean, variance, np.zeros((6, 3)))
+        # One pseudo-count of each outcome keeps the error bar open when all shots agree.
+        return SettingGrid(mean, (1 - (total / (weight + 2)) ** 2) * variance, weight)

@@ -1,0 +1,64 @@
+"""The choices that an analysis takes, and what the hardware can play."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from ccqns_lab.core.errors import InputError, require_one_of
+
+Target = Literal["psd", "quantum", "bispectrum"]
+Method = Literal["continuous", "comb"]
+Logarithm = Literal["map", "axis"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DriveLimits:
+    """Limits that designed and adaptive sequences obey.
+
+    Attributes:
+        min_width: The narrowest pulse, in seconds.
+        max_rabi: The peak Rabi rate after overlapping pulses add, in rad/s. None sets no limit.
+        max_pulses: The most pulses in a cycle. None sets no limit.
+        grid: The sample period in seconds. Starts, widths and cycle times are multiples of it.
+    """
+
+    min_width: float = 11e-9
+    max_rabi: float | None = None
+    max_pulses: int | None = None
+    grid: float = 1e-9
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and not (math.isfinite(value) and value > 0):
+                raise InputError(f"The limit {name} must be positive and finite, but is {value:g}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalysisOptions:
+    """How to analyse, and when to stop asking for more.
+
+    Attributes:
+        target: The spectra to estimate.
+        method: The adaptive rule that picks the next sequences.
+        precision: The relative standard error asked of each line's weight. Its width gets twice this.
+        budget: The most extra sequences to ask for, those already measured included.
+        logarithm: The logarithm of the whole Bloch map, or the paper's, one axis at a time.
+        limits: What the next sequences obey. None stays within what the given sequences use.
+        model: A named model to fit as well, such as `lorentzian + white + line`.
+    """
+
+    target: Target = "psd"
+    method: Method = "continuous"
+    precision: float = 0.05
+    budget: int = 12
+    logarithm: Logarithm = "map"
+    limits: DriveLimits | None = None
+    model: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
+            require_one_of(name, getattr(self, name), get_args(kind))
+        if not 0 < self.precision < 1:
+            raise InputError(f"precision must lie between 0 and 1, but is {self.precision}.")
+        if self.budget < 0:
+            raise InputError(f"budget must not be negative, but is {self.budget}.")

@@ -1,1 +1,0 @@
-"""The spectrum from ordinary decoupling data: Ramsey, echo, CPMG and XY decays."""

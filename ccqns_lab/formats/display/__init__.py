@@ -1,1 +1,0 @@
-"""What the report and a notebook both show of a result."""

@@ -1,0 +1,1 @@
+"""What each kind of measurement reads under a noise model."""

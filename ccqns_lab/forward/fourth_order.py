@@ -1,0 +1,98 @@
+"""The fourth-order term that Gaussian noise adds to the logarithm of the Bloch map.
+
+It vanishes when y(t) keeps one direction, and grows as the square of the decay otherwise. Left out, it
+biases a narrow line's weight by several standard errors at 10⁴ shots.
+"""
+
+import numpy as np
+from numba import njit
+from scipy import fft
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
+from ccqns_lab.spectra.cells import Cells
+
+_BINS_PER_TURN = 5
+_FEWEST_BINS, _MOST_BINS = 160, 1500
+
+
+def _pairing_operators() -> Floats:
+    """For each Wick pairing of four ordered times, L_a L_b L_c L_d less its share of ½𝒢₂²."""
+    pair = np.einsum("aij,bjk->abik", CROSS, CROSS)
+    ordered = np.einsum("abij,cdjk->abcdik", pair, pair)
+    return np.stack(
+        [
+            ordered
+            - (np.einsum(f"{one}{two}ik->abcdik", ordered) + np.einsum(f"{two}{one}ik->abcdik", ordered)) / 2
+            for one, two in (("ab", "cd"), ("ac", "bd"), ("ad", "bc"))
+        ]
+    )
+
+
+_OPERATORS = _pairing_operators()
+
+
+class FourthOrder:
+    """𝒢₄ of one train, shape (3, 3), as a function of the spectrum on the cells."""
+
+    def __init__(self, train: Train, cells: Cells) -> None:
+        count = train.control.shape[1]
+        turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
+        bins = min(round(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
+        running = np.pad(np.cumsum(train.control[train.axes], axis=1), ((0, 0), (1, 0)))
+        edges = np.linspace(0, count, bins + 1)
+        control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (bins / count)
+        self.control, self.cells = np.ascontiguousarray(sharpen(control)), cells
+        self.step = train.step * count / bins
+        self.operators = _OPERATORS[np.ix_(np.arange(3), *[train.axes] * 4)] * train.stretch
+
+    def __call__(self, spectrum: Floats) -> Floats:
+        bins = self.control.shape[1]
+        power = np.append(0, np.cumsum(spectrum * self.cells.widths))
+        slices = np.diff(np.interp(np.linspace(0, np.pi / self.step, 4 * bins + 1), self.cells.edges, power))
+        correlation = fft.dct(slices)[:bins] * (2 * self.step**2 / np.pi)
+        return np.tensordot(_ordered_sums(self.control, correlation), self.operators, 5)
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def _ordered_sums(by_axis: Floats, correlation: Floats) -> Floats:
+    """Σ_{t1>t2>t3>t4} y_a y_b y_c y_d times C12·C34, C13·C24 and C14·C23, in O(n²). Ties count half."""
+    axes, count = by_axis.shape
+    sums = np.zeros((3, axes, axes, axes, axes))
+    later = np.zeros((axes, count))  # Σ_{t1>t2} C(t1 − t)·y(t1)
+    earlier = np.zeros((axes, count))  # Σ_{t4<t} C(t2 − t4)·y(t4)
+    product = np.zeros(count)
+    backwards = correlation[::-1].copy()
+    late_pairs = np.zeros((axes, axes))
+    for second in range(count - 1, -1, -1):
+        size = second + 1
+        lagged = backwards[count - size :]
+        for a in range(axes):
+            total = 0.0
+            for t in range(size):
+                later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
+                term = lagged[t] * by_axis[a, t]
+                earlier[a, t] = total + 0.5 * term
+                total += term
+        for a in range(axes):
+            for p in range(axes):
+                newest = later[a, second] * by_axis[p, second]
+                plain = -0.5 * newest
+                for t in range(size):
+                    product[t] = later[a, t] * by_axis[p, t]
+                    plain += product[t]
+                product[second] *= 0.5
+                for q in range(axes):
+                    weighted = 0.0
+                    for t in range(size):
+                        weighted += product[t] * earlier[q, t]
+                    for b in range(axes):
+                        here = by_axis[b, second]
+                        sums[0, a, p, b, q] += (late_pairs[a, p] + 0.5 * newest) * here * earlier[q, second]
+                        sums[1, a, b, p, q] += here * weighted
+                        sums[2, a, b, q, p] += here * (plain * earlier[q, second] - weighted)
+                late_pairs[a, p] += newest
+        for a in range(axes):
+            for t in range(size):
+                later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
+    return sums

@@ -1,0 +1,1 @@
+"""Likelihoods, the solver, the line search, checks, the verdict and the fitted model."""

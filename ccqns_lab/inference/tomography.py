@@ -1,0 +1,247 @@
+"""Tomography rows as data for a fit."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccqns_lab.control.frame import ideal_rotation
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError, suggest
+from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements
+from ccqns_lab.forward.bloch_maps import Readout, Response, by_spectrum, cells_for
+from ccqns_lab.forward.train import CROSS, Train
+from ccqns_lab.inference.likelihood import Linear
+from ccqns_lab.inference.tomography_start import rough_statics, white_level
+from ccqns_lab.spectra.cells import Cells
+
+# The response is computed to about this, so no row is trusted further.
+_MODEL_ERROR = 3e-4
+# The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
+_STALE_ANGLE = 25.0
+_TURNING_STEPS = 8
+
+_THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
+# The fourth cumulant of a small bath changes each decay by about this share.
+_FOURTH_CUMULANT = 0.03
+# The probe acts back on such a bath, which lowers the decay along the drive by up to this share.
+_BACK_ACTION = 0.12
+_FREE_TURN = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    """What a fit takes for granted.
+
+    Attributes:
+        classical: The noise is classical and Gaussian. Otherwise the channels that other noise fills
+            carry little weight.
+        full_contrast: Preparation and readout lose no contrast. `reference` rows override this.
+        linear_drive: One amplitude error suits all trains. Otherwise each has its own over-rotation,
+            and only the decays speak of the spectrum.
+    """
+
+    classical: bool = True
+    full_contrast: bool = True
+    linear_drive: bool = True
+
+
+class TomographyData:
+    """All measured settings of the sequences, and the `reference` rows, which come last.
+
+    The nuisance parameters are the response's `STATICS`, then the fields of `Readout`.
+    """
+
+    def __init__(
+        self,
+        sequences: Sequence[PulseSequence],
+        measurements: Measurements,
+        assumptions: Assumptions,
+        cells: Cells | None = None,
+    ) -> None:
+        self.sequences, self.assumptions = tuple(sequences), assumptions
+        self._over_rotations = np.zeros((len(sequences), 4, 4))
+        grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
+        self.measured = np.stack([grid.measured.ravel() for grid in grids])
+        self.mean = np.stack([grid.mean.ravel() for grid in grids])
+        self.shots = np.stack([grid.shots.ravel() for grid in grids])
+        self.variance = np.where(self.measured, np.stack([grid.variance.ravel() for grid in grids]), 1.0)
+        self.owner = np.nonzero(self.measured)[0]
+        self._whiten(self.variance + _MODEL_ERROR**2, np.zeros((len(sequences), 18, 0)))
+
+        trains = [Train.of(each) for each in sequences]
+        self.cells = cells or cells_for(trains)
+        self.response = Response(trains, self.cells)
+        typical = float(np.median([each.duration for each in sequences]))
+        self.typical_resolution = 2 * np.pi / typical
+        # A sequence gives about two numbers. A line takes three, and the background some.
+        self.most_lines = (3 * len(sequences) + 4) // 8
+        self._free_contrast = REFERENCE in measurements or not assumptions.full_contrast
+        contrast_std = 0.2 if self._free_contrast else 1e-4
+        self.nuisance_mean = np.array([0, 0, 0, 1, 0, 0.3])
+        self.nuisance_std = np.array([10 / typical, 1 / typical, 0.01, contrast_std, 0.1, 0.3])
+
+    @property
+    def kernel(self) -> Floats:
+        return self.response.kernel
+
+    @property
+    def usual_shots(self) -> int:
+        """The median shots of a setting. For expectations, the shots that would match their errors."""
+        measured = self.measured[:-1]
+        matching = np.clip(1 / self.variance[:-1][measured], 1e3, 1e5)
+        return int(np.median(self.shots[:-1][measured]) or np.median(matching))
+
+    def rows_of(self, names: Collection[str]) -> np.ndarray:
+        """Which rows belong to these sequences."""
+        return np.array([each.name in names for each in self.sequences] + [False])[self.owner]
+
+    def starts(self) -> Iterator[tuple[float, Floats]]:
+        nuisance = self.nuisance_mean.copy()
+        signs = np.kron(PREPARED_VECTORS, np.ones((3, 1))) * np.tile(np.eye(3), (6, 1))
+        along = signs.sum(axis=1) * self.measured[-1]
+        if along.any():
+            nuisance[3] = max(along @ self.mean[-1] / (along @ along), 0.05)
+        means = self.mean[:-1] / nuisance[3]
+        level = white_level(self.sequences, means, self.measured[:-1])
+        for statics in rough_statics(self.response, level, means, self.measured[:-1]):
+            nuisance = np.append(statics, nuisance[3:])
+            self._follow(statics)
+            self.response.fourth[:] = 0
+            if not self.assumptions.linear_drive:
+                self.refresh(np.full(len(self.cells.widths), level), nuisance)
+            yield level, nuisance
+
+    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
+        predicted, slopes, by_nuisance = self.predict(spectrum, nuisance)
+        whitening, measured = self._whitening, self.measured
+        residual = (whitening @ (self.mean - predicted)[..., None])[measured][:, 0]
+        whitened = (whitening[:-1] @ slopes.reshape(-1, 18, 12)).reshape(slopes.shape)
+
+        def lift(overlaps: Floats) -> Floats:
+            rows = np.zeros((len(residual), overlaps.shape[1]))
+            trains = by_spectrum(whitened, overlaps)[measured[:-1]]
+            rows[: len(trains)] = trains
+            return rows
+
+        return Linear(residual, (whitening @ by_nuisance)[measured], lift)
+
+    def predict(self, spectrum: Floats, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
+        """All 18 rows of each train, with derivatives by its generator and by the nuisance parameters."""
+        generators = self.response.generators(spectrum, nuisance[:3]) + self._over_rotations
+        predicted, slopes, by_readout = Readout(*nuisance[3:]).rows(self.response, generators)
+        by_statics = np.pad(self.response.by_statics(slopes), ((0, 1), (0, 0), (0, 0)))
+        return predicted, slopes, np.concatenate([by_statics, by_readout], axis=-1)
+
+    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
+        self._follow(nuisance[:3])
+        self.response.update_fourth_order(spectrum)
+        if not self.assumptions.linear_drive:
+            self._turn_to_data(spectrum, nuisance)
+        self.reweigh(spectrum, nuisance)
+
+    def reweigh(self, spectrum: Floats, nuisance: Floats) -> None:
+        """Take the binomial variances from the fit, which makes its fixed point the likelihood's maximum."""
+        predicted, slopes, _ = self.predict(spectrum, nuisance)
+        shots = np.maximum(self.shots, 1)
+        binomial = np.maximum(1 - predicted**2, np.minimum(4 / shots, 1)) / shots
+        variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
+        variance[:-1] += self.response.breakdown()[:, None] ** 2
+        free = [self.response.truncation()]
+        free += (
+            []
+            if self.assumptions.classical
+            else [beyond_gaussian(self.response, spectrum, free_contrast=self._free_contrast)]
+        )
+        free += [] if self.assumptions.linear_drive else [over_rotation(self.response)]
+        self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
+
+    def _turn_to_data(self, spectrum: Floats, nuisance: Floats) -> None:
+        """Give each train the over-rotation that suits it best, so that what is left free is small."""
+        direction = over_rotation(self.response)
+        for _ in range(_TURNING_STEPS):
+            predicted, slopes, _ = self.predict(spectrum, nuisance)
+            along = (slopes.reshape(-1, 18, 12) @ direction)[..., 0] * self.measured[:-1]
+            steps = (along * (self.mean - predicted)[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
+            self._over_rotations[:, :3] += np.clip(steps, -0.3, 0.3)[:, None, None] * direction.reshape(
+                -1, 3, 4
+            )
+
+    def _whiten(self, variance: Floats, extra: Floats) -> None:
+        """Set the matrices that turn each train's rows into independent ones of unit variance.
+
+        Each column of `extra` is an error that the rows of a train share.
+        """
+        covariance = np.eye(18) * variance[:, None]
+        extra = extra * self.measured[:-1, :, None]
+        covariance[:-1] += extra @ extra.transpose(0, 2, 1)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance)) * self.measured[:, None]
+
+    def _follow(self, statics: Floats) -> None:
+        detuning, _, error = np.abs(statics - self.response.frame)
+        trains = self.response.trains
+        # An amplitude error moves each filter by the angle that it adds.
+        lag = max(
+            detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive) for each in trains
+        )
+        if lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2):
+            self.response = Response.at(self.sequences, statics, self.cells)
+
+
+def beyond_gaussian(response: Response, spectrum: Floats, *, free_contrast: bool) -> Floats:
+    """Quantum and non-Gaussian noise, shape (n, 12, 12): each entry of the generator varies by itself.
+
+    Under y pulses, odd orders mix y with x and z, and the commutator spectrum shifts the state along y.
+    """
+    decay = response.decays(spectrum)
+    sizes = np.empty((len(decay), 3, 4))
+    sizes[..., :3] = _FOURTH_CUMULANT * decay[:, None, None]
+    sizes[:, [0, 1, 1, 2], [1, 0, 2, 1]] = _THIRD_ORDER
+    # With a fixed contrast, the decay along y is the one sign of a readout error, and must stay in use.
+    if free_contrast:
+        sizes[_about_y(response), 1, 1] *= _BACK_ACTION / _FOURTH_CUMULANT
+    sizes[..., 3] = _QUANTUM_SHIFT
+    sizes[_about_y(response), ::2, 3] = _SHIFT_IN_PLANE
+    return sizes.reshape(-1, 1, 12) * np.eye(12)
+
+
+def over_rotation(response: Response) -> Floats:
+    """A turn about the drive's axis, for each train of y pulses, shape (n, 12, 1)."""
+    turn = _FREE_TURN * np.pad(CROSS[1], ((0, 0), (0, 1))).reshape(12, 1)
+    return _about_y(response)[:, None, None] * turn
+
+
+def _about_y(response: Response) -> np.ndarray:
+    return np.array([train.sequence.drives_y_only for train in response.trains])
+
+
+def usable_sequences(
+    sequences: Sequence[PulseSequence], measurements: Measurements
+) -> tuple[list[PulseSequence], tuple[str, ...]]:
+    """The sequences that were measured, and a warning about the others."""
+    names = Counter(sequence.name for sequence in sequences)
+    if repeated := [name for name, count in names.items() if count > 1 or name == REFERENCE]:
+        raise InputError(
+            f"Each sequence needs a name of its own, other than {REFERENCE!r}, but one is {repeated[0]!r}."
+        )
+    if unknown := [name for name in measurements.names if name not in names and name != REFERENCE]:
+        raise InputError(
+            f"Each measured sequence must be defined, but {unknown[0]!r} is not.{suggest(unknown[0], names)}"
+        )
+    measured = [sequence for sequence in sequences if sequence.name in measurements]
+    if not measured:
+        raise InputError("At least one sequence must have measurements, but none has.")
+    if not any(_shows_decay_and_turn(sequence, measurements) for sequence in measured):
+        raise InputError(
+            "There are too few settings: a sequence needs one that reads the state where it ends up, "
+            "and one across it. Measure x+ and z+ along both x and z, or more."
+        )
+    idle = [name for name in names if name not in measurements]
+    return measured, (f"Left out, as they have no measurements: {', '.join(idle)}.",) if idle else ()
+
+
+def _shows_decay_and_turn(sequence: PulseSequence, measurements: Measurements) -> bool:
+    pairs = measurements.grid(sequence.name).measured.reshape(3, 2, 3).any(axis=1)
+    return bool(pairs.sum() > 1 and np.abs(ideal_rotation(sequence).T[pairs]).max() > 0.3)

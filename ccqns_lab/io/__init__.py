@@ -1,0 +1,1 @@
+"""Files, and the circuits that Qiskit backends take."""

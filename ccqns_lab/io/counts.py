@@ -1,0 +1,93 @@
+"""Tables of counts or of expectation values, one row a setting."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ccqns_lab.core.errors import InputError, suggest
+from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
+from ccqns_lab.io.columns import STDERR, Column, Layout
+from ccqns_lab.io.numbers import plain
+from ccqns_lab.io.table import Row, read_table
+from ccqns_lab.io.text import Place, decode, quoted
+from ccqns_lab.io.writing import Cell, csv_text, write_atomically
+
+_SETTING = (Column("sequence", "name"), Column("prepare", "word"), Column("measure", "word"))
+_COUNTS = Layout("counts", (*_SETTING, Column("shots", "whole"), Column("ones", "whole")))
+_EXPECTATIONS = Layout("expectations", (*_SETTING, Column("expectation", "real"), STDERR))
+_SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
+
+
+def read_measurements(path: str | Path, *, sequences: Iterable[str] | None = None) -> Measurements:
+    """Counts or expectations, whichever the header names.
+
+    With the names of the known `sequences`, a row of any other is refused, and letter case is forgiven.
+    """
+    known = None if sequences is None else {*sequences, REFERENCE}
+    rows = read_table(path, _COUNTS, _EXPECTATIONS)
+    with_errors = any(row.text("stderr") for row in rows)
+    read: list[Count | Expectation] = []
+    for row in rows:
+        with row.place.blamed():
+            setting = _known_name(row.name("sequence"), known), _prepare(row), _measure(row)
+            if row.block.header.layout is _COUNTS:
+                read.append(Count(*setting, row.whole("shots"), row.whole("ones")))
+            else:
+                read.append(Expectation(*setting, row.number("expectation"), _stderr(row, with_errors)))
+    measurements = Measurements(read)
+    if not measurements.names:
+        raise Place(path).error("Some row must have shots, but all have 0.")
+    return measurements
+
+
+def write_measurements(path: str | Path, measurements: Measurements) -> None:
+    """Write the table that `read_measurements` reads."""
+    layout = _EXPECTATIONS if measurements.rows and not measurements.are_counts else _COUNTS
+    write_atomically(path, csv_text([layout.titles, *map(_cells, measurements.rows)]))
+
+
+def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
+    """Add rows to a table, or start one. After a crash it holds all of them or none."""
+    path, header = Path(path), csv_text([_COUNTS.titles]).encode()
+    earlier = path.read_bytes() if path.exists() else b""
+    if not (earlier.startswith(header) and earlier.endswith(b"\n")):
+        # A file that a spreadsheet has saved may have another encoding, separator or order of columns.
+        earlier = f"{decode(earlier, path).content}\n".lstrip().encode() + header
+    write_atomically(path, earlier + csv_text(map(_cells, rows)).encode())
+
+
+def _cells(row: Count | Expectation) -> list[Cell]:
+    values = (row.shots, row.ones) if isinstance(row, Count) else (row.expectation, row.stderr or 0)
+    return [row.sequence, row.prepare, row.measure, *values]
+
+
+def _known_name(name: str, known: set[str] | None) -> str:
+    if known is None:
+        return REFERENCE if name.casefold() == REFERENCE else name
+    if name in known:
+        return name
+    alike = [each for each in known if plain(each) == plain(name)]
+    if len(alike) == 1:
+        return alike[0]
+    raise InputError(
+        f"sequence must be {REFERENCE!r} or a name in the table of sequences, but is {quoted(name)}."
+        f"{suggest(name, sorted(known))}"
+    )
+
+
+def _prepare(row: Row) -> str:
+    """The state in our spelling. Any other text is passed on, to be refused with the list of states."""
+    match = _SIGNED_AXIS.fullmatch(plain(row.text("prepare")))
+    return (match[2] or match[3]) + (match[1] or match[4] or "+") if match else row.text("prepare")
+
+
+def _measure(row: Row) -> str:
+    match = _SIGNED_AXIS.fullmatch(plain(row.text("measure")))
+    return (match[2] or match[3]) if match and "-" not in match[0] else row.text("measure")
+
+
+def _stderr(row: Row, with_errors: bool) -> float | None:
+    if with_errors and not row.text("stderr"):
+        # A row without one counts as exact, and would outweigh all the others.
+        raise InputError("stderr must be given in every row or in none, but is missing here.")
+    return row.optional("stderr") or None

@@ -1,0 +1,198 @@
+"""The files of a result: spectrum.csv, summary.json, next_sequences.csv and model.json."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.records import Estimate, Iteration, Line, Spectrum
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.sequences import write_requests
+from ccqns_lab.io.text import Place, decode, read_bytes
+from ccqns_lab.io.writing import Cell, csv_text, number_text, write_atomically
+
+if TYPE_CHECKING:
+    from ccqns_lab.inference.model import NoiseModel
+
+FORMAT = 1
+"""The format of the folders that we write. A release reads its own and all earlier ones."""
+
+_SPECTRUM_TITLES = ("quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr")
+_PACKAGES = (
+    "ccqns-lab",
+    "numpy",
+    "scipy",
+    "numba",
+    "lmfit",
+    "qiskit",
+    "qiskit-experiments",
+    "qiskit-dynamics",
+    "qcodes",
+)
+
+
+def write_result(
+    folder: str | Path, result: Result, *, seed: int | None = None, settings: Mapping[str, Any] | None = None
+) -> None:
+    """Write a result's files, and remove those of an earlier result that this one does not have."""
+    folder = Path(folder)
+    rows = (row for spectrum in result.spectra for row in _spectrum_rows(spectrum))
+    write_atomically(folder / "spectrum.csv", csv_text([_SPECTRUM_TITLES, *rows]))
+    if result.status == "needs_more" and result.requests:
+        write_requests(folder / "next_sequences.csv", result.requests)
+    else:
+        (folder / "next_sequences.csv").unlink(missing_ok=True)
+    if result.model is not None:
+        write_json(folder / "model.json", {"model": result.model.to_dict()})
+    else:
+        (folder / "model.json").unlink(missing_ok=True)
+    # Last, so that a summary vouches for the files beside it.
+    about = {"settings": settings or {}, "versions": versions(), "seed": seed}
+    write_json(folder / "summary.json", _summary(result) | about)
+
+
+def read_summary(folder: str | Path) -> dict[str, Any]:
+    """The content of a folder's summary.json."""
+    path = Path(folder) / "summary.json"
+    if not path.is_file():
+        raise Place(folder).error(
+            "The folder must hold a result of `run` or `analyze`, but has no summary.json."
+        )
+    return read_json(path)
+
+
+def read_model(folder: str | Path) -> NoiseModel:
+    """The noise that was fitted in a folder's run or analysis."""
+    from ccqns_lab.inference.model import NoiseModel
+
+    read_summary(folder)
+    path = Path(folder) / "model.json"
+    if not path.is_file():
+        raise Place(folder).error("The folder must hold a fitted noise model, but has no model.json.")
+    stored = read_json(path)
+    try:
+        return NoiseModel.from_dict(stored["model"])
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise Place(path).error(f"The file must be as it was written, but is damaged: {error!r}.") from None
+
+
+def write_json(path: str | Path, content: Mapping[str, Any]) -> None:
+    """Write strict JSON that states its format. A number that is not finite becomes null."""
+    write_atomically(path, json.dumps({"format": FORMAT} | _plain(content), indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: str | Path) -> dict[str, Any]:
+    """Read what `write_json` wrote, unless a later release did so in a newer format."""
+    text = decode(read_bytes(path), path).content
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = Place(path, getattr(error, "lineno", None))
+        raise place.error(f"The file must be valid JSON. {getattr(error, 'msg', error)}.") from None
+    stated = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(stated, int) or stated < 1:
+        raise Place(path).error("The file must state its format as a whole number from 1, but does not.")
+    if stated > FORMAT:
+        raise InputError(
+            f"{path}: The file has format {stated}, which is newer than this release of ccqns-lab can read "
+            f"(format {FORMAT}). Upgrade ccqns-lab to open it."
+        )
+    return content
+
+
+def versions() -> dict[str, str]:
+    """The releases of Python and of the installed packages that shape a result."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        found.update((package, each.version) for each in metadata.distributions(name=package))
+    return found
+
+
+def _spectrum_rows(spectrum: Spectrum) -> Iterator[list[Cell]]:
+    for omega, value, stderr in zip(spectrum.omega, spectrum.value, spectrum.stderr, strict=True):
+        if math.isfinite(value):
+            hertz = [*np.atleast_1d(omega / math.tau).tolist(), None]
+            yield [spectrum.quantity, spectrum.estimator, *hertz[:2], value, stderr]
+
+
+def _summary(result: Result) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "target": result.target,
+        "iterations": [_iteration(each) for each in result.iterations],
+        "lines": [_line(line) for line in result.lines],
+        "checks": [vars(check) for check in result.checks],
+        "warnings": result.warnings,
+        "estimates": _with_errors(result.estimates),
+        "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
+        "unresolved_hz": [
+            _in_hertz(band)
+            for spectrum in result.spectra
+            if (spectrum.quantity, spectrum.estimator) == ("re_s_plus", "continuous")
+            for band in unresolved_bands(spectrum)
+        ],
+    }
+
+
+def unresolved_bands(spectrum: Spectrum) -> list[tuple[float, float]]:
+    """The stretches of a one-dimensional spectrum, in rad/s, about which the data say nothing."""
+    if spectrum.resolved is None:
+        return []
+    order = np.argsort(spectrum.omega)
+    omega, blind = spectrum.omega[order], ~spectrum.resolved[order].astype(bool)
+    borders = np.concatenate([omega[:1], (omega[:-1] + omega[1:]) / 2, omega[-1:]])
+    changes = np.flatnonzero(np.diff(blind, prepend=False, append=False))
+    return [(low, high) for low, high in borders[changes].reshape(-1, 2).tolist()]
+
+
+def line_in_hertz(line: Line) -> dict[str, Estimate]:
+    """A line's figures under the names, and in the units, that files give them. Its weight is ∫df."""
+    scaled = {
+        "center_hz": (line.center, math.tau),
+        "fwhm_hz": (line.fwhm, math.tau),
+        "height_per_s": (line.height, 1.0),
+        "weight_hz_per_s": (line.weight, math.tau),
+    }
+    return {key: Estimate(each.value / unit, each.stderr / unit) for key, (each, unit) in scaled.items()}
+
+
+def _line(line: Line) -> dict[str, Any]:
+    return {**_with_errors(line_in_hertz(line)), "shape": line.shape}
+
+
+def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
+    pairs = (((key, each.value), (f"{key}_stderr", each.stderr)) for key, each in estimates.items())
+    return dict(item for pair in pairs for item in pair)
+
+
+def _iteration(iteration: Iteration) -> dict[str, Any]:
+    return {
+        "chi": iteration.chi,
+        "interval_hz": None if iteration.interval is None else _in_hertz(iteration.interval),
+        "action": iteration.action,
+        "threshold": iteration.threshold,
+    }
+
+
+def _in_hertz(band: tuple[float, float]) -> list[float]:
+    return [float(number_text(omega / math.tau)) for omega in band]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return str(value) if isinstance(value, Path) else value

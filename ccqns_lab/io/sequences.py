@@ -1,0 +1,148 @@
+"""Tables of pulse sequences, one row a pulse."""
+
+import math
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+from ccqns_lab.control.requests import Request, round_of
+from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import REFERENCE
+from ccqns_lab.io.columns import Column, Layout
+from ccqns_lab.io.numbers import plain
+from ccqns_lab.io.table import Row, read_table
+from ccqns_lab.io.text import quoted
+from ccqns_lab.io.writing import Cell, csv_text, write_atomically
+
+_LAYOUT = Layout(
+    "sequences",
+    (
+        Column("sequence", "name"),
+        Column("cycle", "time"),
+        Column("repetitions", "whole"),
+        Column("phi_r", "angle", required=False),
+        Column("start", "time"),
+        Column("area", "angle"),
+        Column("width", "time"),
+        Column("phase", "angle", required=False),
+    ),
+)
+_REQUESTS = Layout("requested sequences", (*_LAYOUT.columns, Column("shots", "whole")))
+_PULSE_COLUMNS = ("start", "area", "width")
+
+
+def read_sequences(path: str | Path) -> list[PulseSequence]:
+    """The sequences of a table, in order of first appearance."""
+    groups: dict[str, list[Row]] = {}
+    for row in read_table(path, _LAYOUT, headless=_request_titles, admit=partial(_count, Counter())):
+        with row.place.blamed():
+            groups.setdefault(row.name("sequence"), []).append(row)
+    sequences = [_sequence(name, rows) for name, rows in groups.items()]
+    for earlier, later in pairwise(sequences):
+        with groups[later.name][0].place.blamed():
+            _require_distinct(earlier, later)
+    return sequences
+
+
+def read_requests(path: str | Path) -> list[Request]:
+    """The sequences of a table that `write_requests` wrote, each with its suggested shots."""
+    shots = {}
+    for row in read_table(path, _REQUESTS):
+        with row.place.blamed():
+            shots[row.name("sequence")] = row.whole("shots")
+    return [Request(sequence, shots[sequence.name]) for sequence in read_sequences(path)]
+
+
+def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> None:
+    """Write the table that `read_sequences` reads. Numbers keep 14 significant digits."""
+    sequences = list(sequences)
+    names = Counter(unicodedata.normalize("NFC", sequence.name).strip() for sequence in sequences)
+    for name, count in names.items():
+        if count > 1:
+            raise InputError(f"Each sequence must have its own name, but {count} are named {quoted(name)}.")
+    write_atomically(path, csv_text([_LAYOUT.titles, *(row for each in sequences for row in _rows(each))]))
+
+
+def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
+    """Write sequences to measure next, with the shots suggested for each setting in a last column."""
+    rows = ([*row, request.shots] for request in requests for row in _rows(request.sequence))
+    write_atomically(path, csv_text([_REQUESTS.titles, *rows]))
+
+
+def _rows(sequence: PulseSequence) -> Iterator[list[Cell]]:
+    train: list[Cell] = [sequence.name, sequence.cycle * 1e9, sequence.repetitions, sequence.phi_r / math.pi]
+    for pulse in sequence.pulses:
+        yield [*train, pulse.start * 1e9, pulse.area / math.pi, pulse.width * 1e9, pulse.phase / math.pi]
+    if not sequence.pulses:
+        yield [*train, None, None, None, None]
+
+
+def _count(pulses: Counter[str], row: Row) -> None:
+    name = row.text("sequence")
+    pulses[name] += 1
+    with row.place.blamed():
+        caps.require_at_most("The number of pulses in a cycle", pulses[name], caps.PULSES_PER_CYCLE)
+        caps.require_at_most("The number of sequences", len(pulses), caps.SEQUENCES)
+
+
+def _request_titles(line: str) -> Sequence[str] | None:
+    """Rows of next_sequences.csv are known by their names, so they can be appended under any header."""
+    cells = line.split(",")
+    known = round_of(cells[0]) and len(_LAYOUT.columns) <= len(cells) <= len(_REQUESTS.titles)
+    return _REQUESTS.titles[: len(cells)] if known else None
+
+
+def _sequence(name: str, rows: list[Row]) -> PulseSequence:
+    first = rows[0]
+    with first.place.blamed():
+        if name.casefold() == REFERENCE:
+            raise InputError(f"The name {REFERENCE!r} means no train at all, so no sequence may have it.")
+        phi_r = first.optional("phi_r") or 0.0
+        train = PulseSequence(name, first.number("cycle"), first.whole("repetitions"), phi_r=phi_r)
+    pulses = []
+    for row in rows:
+        with row.place.blamed():
+            _require_same_train(row, train, first)
+            if len(rows) > 1 or any(map(row.text, _PULSE_COLUMNS)):
+                start, area, width = map(row.number, _PULSE_COLUMNS)
+                pulses.append(Pulse(start, area, width, row.optional("phase") or 0.0))
+                pulses[-1].require_inside(train.cycle)
+    half = len(pulses) // 2
+    if len(set(pulses)) > 1 and pulses[:half] == pulses[half:]:
+        rows[half].place.warn(
+            f"The pulses of {quoted(name)} are listed a second time from here, which doubles their areas. "
+            "Was a file appended twice?"
+        )
+    return replace(train, pulses=tuple(pulses))
+
+
+def _require_same_train(row: Row, train: PulseSequence, first: Row) -> None:
+    for column in ("cycle", "repetitions", "phi_r"):
+        value = row.optional(column)
+        if value is not None and not math.isclose(value, getattr(train, column), rel_tol=1e-9):
+            raise InputError(
+                f"All rows of {quoted(train.name)} must agree on {column}, but this one has "
+                f"{row.text(column)} and line {first.place.line} has {first.text(column) or 0}."
+            )
+
+
+def _require_distinct(earlier: PulseSequence, later: PulseSequence) -> None:
+    """Refuse what looks like one sequence, cut in two by a slip in its name."""
+    alike = plain(earlier.name).strip(". ") == plain(later.name).strip(". ")
+    if alike and earlier.pulses and later.pulses and earlier.pulses[0].start < later.pulses[0].start:
+        raise InputError(
+            f"{quoted(earlier.name)} and {quoted(later.name)} may be one sequence or two. "
+            "Spell them the same, or give them names that differ by more."
+        )
+
+
+def paper_sequences(*, refine: bool = False) -> list[PulseSequence]:
+    """The paper's `s1` to `s8`, and on request its doubled-cycle sequence `refine`."""
+    table = read_sequences(Path(__file__).with_name("paper_sequences.csv"))
+    return [sequence for sequence in table if refine or sequence.name != "refine"]

@@ -1,0 +1,61 @@
+"""Writes that a crash cannot leave half done, and CSV that a spreadsheet opens without running anything."""
+
+import math
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from uuid import uuid4
+
+Cell = str | int | float | None
+
+# What starts a formula in a spreadsheet, or a comment for our own reader. Wide forms are folded by some.
+_ACTIVE = re.compile(r"'*[=+\-@#\s＝＋－＠]")
+# More would show the rounding of a change of units, as in 11.000000000000002.
+_DIGITS = 14
+
+
+def unguarded(text: str) -> str:
+    """The text without the apostrophe that `csv_text` puts before a would-be formula."""
+    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
+
+
+def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
+    """Lines of CSV. None and numbers that are not finite become empty cells."""
+    return "".join(",".join(map(_cell, row)) + "\n" for row in rows)
+
+
+def number_text(value: float) -> str:
+    return f"{value:z.{_DIGITS}g}"
+
+
+def _cell(value: Cell) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, str):
+        return number_text(value) if math.isfinite(value) else ""
+    text = f"'{value}" if _ACTIVE.match(value) else value
+    # Spreadsheets in many countries split at semicolons, where a formula could start a cell of its own.
+    return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",;\t\r\n]', text) else text
+
+
+def write_atomically(path: str | Path, content: str | bytes) -> None:
+    """Replace the file in one step, making its folder if need be. Text is written as UTF-8."""
+    data = content.encode() if isinstance(content, str) else content
+    path = Path(path)
+    if path.exists() and not path.is_file():
+        path.write_bytes(data)  # A pipe or a terminal cannot be replaced.
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)

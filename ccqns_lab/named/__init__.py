@@ -1,1 +1,0 @@
-"""Parametric spectra, fitted through lmfit."""

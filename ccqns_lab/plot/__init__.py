@@ -1,0 +1,1 @@
+"""Figures, and the wording and markup that the terminal, the report and a notebook share."""

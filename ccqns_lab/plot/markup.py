@@ -1,0 +1,52 @@
+"""HTML templates. They escape every value, so that names and notes stay text."""
+
+import base64
+import math
+import re
+from functools import cache
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from ccqns_lab.inference.result import Result
+from ccqns_lab.io.results import line_in_hertz
+from ccqns_lab.plot import wording
+from ccqns_lab.plot.canvas import new_panel, png
+from ccqns_lab.plot.spectrum import draw_spectrum, spectra_of
+from ccqns_lab.plot.wording import symbol
+
+
+@cache
+def templates(*packages: str) -> Environment:
+    """The templates of this package, and of these others, which may import its macros."""
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader(package, ".") for package in (*packages, __package__)]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(wording=wording, line_in_hertz=line_in_hertz, tau=math.tau, png_uri=_png_uri)
+    environment.filters["prose"] = _prose
+    return environment
+
+
+def _prose(message: str) -> Markup:
+    """An escaped message, with its `commands` as code and its G_zz as subscripts."""
+    text = re.sub(r"`([\w -]+)`", r"<code>\1</code>", str(escape(message)))
+    return Markup(re.sub(r"(?<![\w'])(G|S̃?|ω)_([xyz]{2,3}|h)\b", r"\1<sub>\2</sub>", text))
+
+
+def _png_uri(image: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(image).decode()}"
+
+
+def result_html(result: Result) -> str:
+    """The verdict, lines, spectrum and checks, as a self-contained piece of HTML."""
+    plots = {}
+    for quantity in ("re_s_plus", "re_s_minus"):
+        if spectra_of(result, quantity):
+            figure, axes = new_panel()
+            draw_spectrum(axes, result, quantity)
+            plots[symbol(quantity)] = png(figure)
+    return templates().get_template("notebook.html").render(result=result, plots=plots)

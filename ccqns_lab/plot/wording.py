@@ -1,0 +1,118 @@
+"""Verdicts, names and numbers in words."""
+
+import math
+import re
+
+from ccqns_lab.core.records import Estimate
+from ccqns_lab.inference.result import Result
+
+_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+# The longest first, as several end alike.
+_UNIT_SUFFIXES = {
+    "_hz_per_s": "Hz/s",
+    "_rad_per_s": "rad/s",
+    "_per_s": "/s",
+    "_hz": "Hz",
+    "_s": "s",
+    "_k": "K",
+    "_sigma": "σ",
+}
+_PREFIXED = {"Hz": range(0, 10), "s": range(-9, 1), "K": range(-6, 1)}
+_LABELS = {
+    "kramers_kronig": "Kramers–Kronig",
+    "holdout": "Hold-out prediction",
+    "cross_channel": "Cross-channel agreement",
+    "kramers_kronig_xzz": "Kramers–Kronig of the bispectrum",
+    "zzz_against_xzz": "zzz against xzz",
+    "back_action": "Back-action",
+    "non_gaussian": "Non-Gaussian noise",
+    "non_gaussian_significance": "Significance of non-Gaussian noise",
+    "quantum_significance": "Significance of a quantum bath",
+    "relaxation": "Relaxation rate 1/T1",
+    "p1_given_0": "P(1|0)",
+    "p0_given_1": "P(0|1)",
+}
+_SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}
+
+
+def verdict(result: Result) -> tuple[str, str]:
+    """The status as a heading, and what it means for the reader."""
+    if result.status == "needs_more":
+        return "More measurements are needed", (
+            f"Measure the {counted(len(result.requests), 'sequence')} suggested below, "
+            "add the counts and analyse again. Until then the figures are provisional."
+        )
+    if result.status == "budget_spent":
+        return "The budget is spent", (
+            "The loop stopped before it reached the precision asked for. The error bars say how far it got."
+        )
+    failed = ", ".join(label(check.name) for check in result.checks if check.verdict == "fail")
+    if result.status == "inconsistent":
+        return "The data are inconsistent", (
+            f"No spectrum passes every check{f' (failed: {failed})' if failed else ''}. "
+            "The figures below are the best compromise, and may mislead."
+        )
+    doubts = len(result.warnings) or sum(check.verdict in ("warn", "fail") for check in result.checks)
+    settled = "The fit has settled" if result.target == "decay" else "Nothing more needs measuring"
+    but = f"but read the {counted(doubts, 'caution')} below" if doubts else "and no check raised a doubt"
+    return "Converged", f"{settled}, {but}."
+
+
+def counted(count: int, noun: str) -> str:
+    return noun if count == 1 else f"{count:,} {noun}s"
+
+
+def symbol(quantity: str) -> str:
+    """A quantity such as `re_s_plus` in plain text."""
+    part, _, name = quantity.partition("_")
+    return f"{part.capitalize()} {_SYMBOLS[name]}"
+
+
+def label(key: str) -> str:
+    """A key of a file, such as `detuning_hz`, as words and without its unit."""
+    if at := re.fullmatch(r"(.+)_at_([\d.]+(?:e[+-]\d+)?)hz", _split_unit(key)[0]):
+        return f"{label(at[1])} at {amount(float(at[2]), 'Hz')}"
+    stem = _split_unit(key)[0]
+    words = stem.replace("_", " ")
+    return _LABELS.get(stem, words[:1].upper() + words[1:])
+
+
+def keyed(key: str, estimate: Estimate) -> str:
+    """An estimate in its own unit, or else in the one that its key ends in."""
+    return amount(estimate.value, estimate.unit.replace("1/", "/") or _split_unit(key)[1], estimate.stderr)
+
+
+def amount(value: float, unit: str = "", stderr: float = 0.0) -> str:
+    """A value to the second digit of its error, or to four digits without one: `3.646 ± 0.012 MHz`."""
+    if not math.isfinite(value):
+        return "unknown"
+    if not math.isfinite(stderr):
+        return f"{amount(value, unit)} (error unknown)"
+    power, unit = scale_of(max(abs(value), stderr), unit)
+    value, stderr = value / 10.0**power, stderr / 10.0**power
+    digits = min(max(1 - math.floor(math.log10(stderr)), 0), 8) if stderr > 0 else None
+    text = f"{value:z.4g}" if digits is None else f"{value:z.{digits}f} ± {stderr:.{digits}f}"
+    if unit.startswith("×") and digits is not None:
+        text = f"({text})"
+    return f"{text} {unit}".strip().replace("-", "−")
+
+
+def scale_of(size: float, unit: str) -> tuple[int, str]:
+    """The power of ten in which to count a quantity of this size, and the unit that goes with it."""
+    exponent = math.floor(math.log10(size) + 1e-9) if size > 0 else 0
+    if unit in _PREFIXED:
+        power = min(max(3 * (exponent // 3), _PREFIXED[unit][0]), _PREFIXED[unit][-1])
+        return power, _PREFIXES[power] + unit
+    if -4 <= exponent < 4:
+        return 0, unit
+    return exponent, f"× {power_of_ten(exponent)} {unit}"
+
+
+def power_of_ten(exponent: int) -> str:
+    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+
+
+def _split_unit(key: str) -> tuple[str, str]:
+    suffix = next((suffix for suffix in _UNIT_SUFFIXES if key.endswith(suffix)), "")
+    return key.removesuffix(suffix), _UNIT_SUFFIXES.get(suffix, "")

@@ -1,1 +1,0 @@
-"""The commutator spectrum, which only a quantum bath has."""

@@ -1,1 +1,0 @@
-"""The Bloch map that a train leaves under a given spectrum, from its exact filter."""

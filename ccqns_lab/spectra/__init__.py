@@ -1,0 +1,1 @@
+"""Spectral models and their priors: smooth backgrounds, lines, parametric models and cumulants."""

@@ -1,0 +1,19 @@
+from .awg.controller import AwgController
+from .awg.tektronix import Tektronix5014Controller
+from .backend import StationBackend
+from .calibration import Calibration
+from .exporting.folder import export
+from .qblox.controller import QbloxController
+from .virtual import virtual_station_file
+from .virtual.instrument import VirtualInstrument
+
+__all__ = [
+    "AwgController",
+    "Calibration",
+    "QbloxController",
+    "StationBackend",
+    "Tektronix5014Controller",
+    "VirtualInstrument",
+    "export",
+    "virtual_station_file",
+]
