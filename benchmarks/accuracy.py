@@ -21,7 +21,6 @@ from ccqns_lab import (
 )
 from ccqns_lab.core.parallel import connect, ordered_map
 from ccqns_lab.design.holdouts import holdout_sequences
-from ccqns_lab.targets.oldcomb.loop import analyze_comb
 from ccqns_sim import Device, simulate
 
 HARMONIC_HZ = 1 / 960e-9
@@ -102,12 +101,11 @@ def adaptive_loop(device: Device, case: Case, random: np.random.Generator) -> tu
     def measure(sequences: list[PulseSequence], shots: int, *, reference: bool = False) -> Measurements:
         return simulate(sequences, device, shots=shots, seed=int(random.integers(2**31)), reference=reference)
 
-    estimator = analyze if case.method == "continuous" else analyze_comb
     sequences = paper_sequences()
     sequences += holdout_sequences(sequences, DriveLimits()) if case.holdouts else []
     first_round = len(sequences)
     counts = measure(sequences, SHOTS, reference=True)
-    while (result := estimator(sequences, counts, AnalysisOptions())).requests:
+    while (result := analyze(sequences, counts, AnalysisOptions(method=case.method))).requests:
         for request in result.requests:
             sequences.append(request.sequence)
             counts += measure([request.sequence], request.shots)
@@ -135,7 +133,7 @@ def trial(case: Case, seed: int) -> Outcome:
     truth = device.spectrum(HARMONICS).real
     missed = spectrum.value[nearest] - truth
     prediction = np.nan
-    if result.model is not None and not case.readout_errors:
+    if case.method == "continuous" and not case.readout_errors:
         unseen = unseen_sequences(random)
         exact, predicted = (
             simulate(unseen, device, shots=0, traces=4096, seed=seed),

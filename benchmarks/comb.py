@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from ccqns_lab import analyze
 from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import DoubtfulResult
@@ -14,8 +15,7 @@ from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import paper_sequences
-from ccqns_lab.spectra.lines import PEAK
-from ccqns_lab.targets.oldcomb.loop import analyze_comb
+from ccqns_lab.spectra.lines import peak_factor
 from ccqns_sim import Device, simulate
 
 SPACING_HZ = 1 / 960e-9
@@ -48,7 +48,7 @@ def run(device: Device, shots: int, seed: int) -> tuple[Result, int]:
     """The loop's last result, and how many sequences it added."""
     sequences = paper_sequences()
     measurements = measure(sequences, device, shots, seed)
-    while (result := analyze_comb(sequences, measurements, AnalysisOptions(method="comb"))).requests:
+    while (result := analyze(sequences, measurements, AnalysisOptions(method="comb"))).requests:
         for request in result.requests:
             sequences.append(request.sequence)
             measurements += measure([request.sequence], device, request.shots, seed)
@@ -63,7 +63,7 @@ def line_row(position: float, shots: int, seeds: int) -> str:
         flagged += first is not None and first[0] < position * SPACING < first[1]
         extras.append(extra)
         if len(result.lines) == 1 and result.status == "converged":
-            line, weight = result.lines[0], HEIGHT * FWHM * SPACING / PEAK["gaussian"]
+            line, weight = result.lines[0], HEIGHT * FWHM * SPACING / peak_factor("gaussian")
             center, fwhm = line.center.value / SPACING, line.fwhm.value / SPACING
             errors.append([center - position, fwhm / FWHM - 1, line.weight.value / weight - 1])
     sizes = np.abs(errors).reshape(-1, 3)
@@ -81,7 +81,7 @@ def false_flag_row(name: str, draws: int) -> str:
     exact = simulate(sequences, Device(noise=BACKGROUNDS[name]), shots=0, seed=0, traces=200_000).rows
     for shots in (10**2, 10**3, 10**4, 10**5, 10**7, 10**10):
         results = [
-            analyze_comb(sequences, drawn(exact, shots, generator), AnalysisOptions(method="comb"))
+            analyze(sequences, drawn(exact, shots, generator), AnalysisOptions(method="comb"))
             for _ in range(draws)
         ]
         cells.append(f"{sum(each.status != 'converged' for each in results)}/{draws}")

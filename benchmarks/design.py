@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ccqns_lab import analyze
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage, matrices_of
 from ccqns_lab.design.request import design
 from ccqns_lab.io.sequences import paper_sequences
-from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 MHZ = 2e6 * math.pi
@@ -34,7 +34,7 @@ def quality(sequences: Sequence[PulseSequence]) -> str:
 def comb_errors(sequences: Sequence[PulseSequence], amplitude_error: float) -> str:
     """Relative L2 errors of the comb's Re and Im, from exact dynamics without shot noise."""
     device = Device(noise=[BACKGROUND], amplitude_error=amplitude_error)
-    result, errors = survey(sequences, simulate(sequences, device, shots=0), AnalysisOptions()), []
+    result, errors = analyze(sequences, simulate(sequences, device, shots=0), AnalysisOptions()), []
     for quantity, part in (("re_s_plus", np.real), ("im_s_plus", np.imag)):
         found = result.spectrum(quantity, "comb")
         true = part(device.spectrum(found.omega))

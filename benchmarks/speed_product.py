@@ -12,7 +12,7 @@ from speed_timing import Row, best_time, duration
 
 from ccqns_lab import AnalysisOptions, analyze, paper_sequences
 from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.targets.decay import analyze_decay
+from ccqns_lab.targets.analyze import analyze_decay
 from ccqns_sim import bundled_device, simulate
 
 CCQNS = str(Path(sys.executable).with_name("ccqns"))

@@ -9,15 +9,14 @@ from .core.measurements import Count, Expectation, Measurements
 from .core.options import AnalysisOptions, DriveLimits
 from .design.request import design_sequences
 from .inference.model import NoiseModel
-from .inference.named import fit_decay_model, fit_model
 from .inference.result import Result
 from .io.counts import read_measurements
 from .io.decay import read_decay
 from .io.results import read_model
 from .io.sequences import paper_sequences, read_sequences, write_sequences
 from .spectra.parametric import named_model
-from .targets.analyze import analyze
-from .targets.decay import analyze_decay
+from .targets.analyze import analyze, analyze_decay
+from .targets.named import fit_decay_model, fit_model
 from .theory.domains import principal_domain
 from .theory.ordering import ordered_from_correlation, ordered_from_spectrum
 from .theory.rules import selection_rule

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccqns_lab.control.bounds import even_nodes, narrowest_samples, on_grid, require_within
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.control.spin_lock import tone_pulses
+from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
@@ -113,6 +113,6 @@ FAMILIES: dict[str, Callable[[_Cycle], tuple[Pulse, ...]]] = {
     "xy8": lambda cycle: cycle.even_flips((_X, _Y, _X, _Y, _Y, _X, _Y, _X)),
     "uhrig": _uhrig,
     "walsh": _walsh,
-    "spin_locking": lambda cycle: tone_pulses(cycle.order, cycle.length, cycle.limits),
+    "spin_locking": lambda cycle: spin_lock_pulses(cycle.order, cycle.length, cycle.limits),
     "slepian": _slepian,
 }

@@ -40,7 +40,7 @@ def train_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
     net = Rotation.from_matrix(cycle_rotations(sequence, sequence.cycle)[0]).as_rotvec()
     angle = float(np.linalg.norm(net))
     advance = omega.ravel() * sequence.cycle
-    total = bare * _geometric_sum(advance, sequence.repetitions)
+    total = bare * geometric_sum(advance, sequence.repetitions)
     if angle > 1e-12:
         # Across the net rotation's axis, the two circular components see combs shifted by ∓ its angle.
         axis = net / angle
@@ -48,11 +48,11 @@ def train_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
         total = np.outer(axis, axis @ total)
         for sign in (1, -1):
             circular = (across + sign * 1j * np.cross(axis, across, axis=0)) / 2
-            total += circular * _geometric_sum(advance + sign * angle, sequence.repetitions)
+            total += circular * geometric_sum(advance + sign * angle, sequence.repetitions)
     return (rotation_y(sequence.phi_r).T @ total).reshape(3, *omega.shape)
 
 
-def _geometric_sum(advance: Floats, count: int) -> Complexes:
+def geometric_sum(advance: Floats, count: int) -> Complexes:
     """Σ_{m<count} e^{i·m·advance}."""
     half = (advance - 2 * np.pi * np.round(advance / (2 * np.pi))) / 2
     ratio = np.divide(np.sin(count * half), np.sin(half), out=np.full_like(half, count), where=half != 0)

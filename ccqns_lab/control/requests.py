@@ -1,13 +1,14 @@
-"""Names of the sequences that the loop adds.
+"""Requests for sequences, and the settings to measure for each.
 
-A name records a sequence's role and round, so the two files of a run hold the loop's whole state.
+A sequence's name records its round and whether it is held out, so that the two tables of a run hold the
+loop's whole state.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ccqns_lab.control.filters import train_filter
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
 from ccqns_lab.core.options import Target
+
+Role = Literal["base", "holdout", "adaptive", "line", "shorter", "slow_noise", "resample", "alias"]
 
 _EXTRA = re.compile(r"next(\d{1,6})_\d+")
 _HOLDOUT = "holdout"
@@ -32,10 +35,8 @@ def round_of(name: str) -> int:
     return int(match[1]) if match else 0
 
 
-def next_names(taken: Iterable[str], count: int) -> list[str]:
-    """Names for the next round, none of which is taken."""
-    coming = max(map(round_of, taken), default=0) + 1
-    return [f"next{coming}_{index + 1}" for index in range(count)]
+def adaptive_name(round_number: int, index: int) -> str:
+    return f"next{round_number}_{index + 1}"
 
 
 def holdout_name(index: int) -> str:
@@ -48,10 +49,24 @@ def is_holdout(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Request:
-    """A sequence to measure next, and the shots suggested for each setting."""
+    """A sequence to measure, and the shots suggested for each setting.
+
+    Attributes:
+        round: The adaptive round that asks for it. The first sequences have round 0.
+        role: What it is for. A file keeps only `base`, `holdout`, and `adaptive` for all other roles.
+    """
 
     sequence: PulseSequence
     shots: int
+    round: int = 0
+    role: Role = "base"
+
+    @classmethod
+    def by_name(cls, sequence: PulseSequence, shots: int) -> Request:
+        """With the round and the role that the sequence's name records."""
+        number = round_of(sequence.name)
+        role: Role = "holdout" if is_holdout(sequence.name) else "adaptive" if number else "base"
+        return cls(sequence, shots, number, role)
 
 
 def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[Setting, ...]:

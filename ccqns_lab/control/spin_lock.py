@@ -1,4 +1,4 @@
-"""Tones: a nearly constant drive at Rabi rate ω, whose filter is one peak at ω."""
+"""Spin locks: a nearly constant drive at Rabi rate ω, whose filter is one peak at ω."""
 
 import math
 from collections.abc import Iterable
@@ -16,19 +16,19 @@ _REPETITIONS = 10
 _PULSES_PER_TURN = 4
 _FEWEST_PULSES = 11
 _MOST_TURNS = 32
-# A cycle this many samples long sets the tone's frequency to 0.1%.
+# A cycle this many samples long sets the spin lock's frequency to 0.1%.
 _FEWEST_SAMPLES = 500
 _NANOSECOND = 1e-9
 
 
-def tone_sequence(name: str, omega: float, duration: float, limits: DriveLimits) -> PulseSequence:
+def spin_lock_sequence(name: str, omega: float, duration: float, limits: DriveLimits) -> PulseSequence:
     """A periodic train of y pulses, about `duration` long, whose filter peaks at `omega`.
 
     A frequency that such a train cannot tell from zero gives free evolution.
     """
     if not (math.isfinite(omega) and omega >= 0 and math.isfinite(duration) and duration > 0):
         raise InputError(
-            "A tone needs a frequency from 0 and a positive duration, "
+            "A spin lock needs a frequency from 0 and a positive duration, "
             f"but has {omega:g} rad/s and {duration:g} s."
         )
     if omega * duration < math.pi:
@@ -45,13 +45,13 @@ def tone_sequence(name: str, omega: float, duration: float, limits: DriveLimits)
     turns = max(turns, 1)
     cycle = on_grid(turns * period, limits)
     repetitions = min(max(round(duration / cycle), 1), caps.REPETITIONS)
-    return PulseSequence(name, cycle, repetitions, tone_pulses(turns, cycle, limits))
+    return PulseSequence(name, cycle, repetitions, spin_lock_pulses(turns, cycle, limits))
 
 
-def tone_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
+def spin_lock_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
     """Pulses that turn the qubit `turns` times in one cycle, at as even a rate as the limits allow."""
     most = limits.max_pulses or caps.PULSES_PER_CYCLE
-    what = f"A tone at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
+    what = f"A spin lock at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
     if 2 * turns > most:
         raise InputError(f"{what} needs {2 * turns} pulses of area π, but the limit max_pulses is {most}.")
     count = max(_PULSES_PER_TURN * turns, _FEWEST_PULSES)
@@ -63,7 +63,7 @@ def tone_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, .
         areas = widths.copy() if len(widths) > 2.5 * turns else np.ones_like(widths)
         areas[[0, -1]] *= 1 + end_boost
         pulses = stacked(nodes[:-2], areas * (2 * math.pi * turns / areas.sum()), widths)
-        if (need := broken_limit(PulseSequence("tone", cycle, 1, pulses), limits)) is None:
+        if (need := broken_limit(PulseSequence("spin lock", cycle, 1, pulses), limits)) is None:
             return pulses
     raise InputError(f"{what} needs {need}.")
 

@@ -145,3 +145,9 @@ class Measurements:
             return SettingGrid(mean, variance, np.zeros((6, 3)))
         # One pseudo-count of each outcome keeps the error bar open when all shots agree.
         return SettingGrid(mean, (1 - (total / (weight + 2)) ** 2) * variance, weight)
+
+
+def binomial_variance(expectation: Floats, shots: Floats) -> Floats:
+    """Of a mean of outcomes ±1. It stays open where the expectation nears ±1, as one count could differ."""
+    counted = np.maximum(shots, 1)
+    return np.maximum(1 - expectation**2, np.minimum(4 / counted, 1)) / counted

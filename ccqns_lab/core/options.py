@@ -45,6 +45,7 @@ class AnalysisOptions:
         logarithm: The logarithm of the whole Bloch map, or the paper's, one axis at a time.
         limits: What the next sequences obey. None stays within what the given sequences use.
         model: A named model to fit as well, such as `lorentzian + white + line`.
+        t1: In seconds, if it is known. It is then held, and not fitted.
     """
 
     target: Target = "psd"
@@ -54,11 +55,14 @@ class AnalysisOptions:
     logarithm: Logarithm = "map"
     limits: DriveLimits | None = None
     model: str | None = None
+    t1: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
             require_one_of(name, getattr(self, name), get_args(kind))
         if not 0 < self.precision < 1:
             raise InputError(f"precision must lie between 0 and 1, but is {self.precision}.")
+        if self.t1 is not None and not (math.isfinite(self.t1) and self.t1 > 0):
+            raise InputError(f"t1 must be positive and finite, but is {self.t1}.")
         if self.budget < 0:
             raise InputError(f"budget must not be negative, but is {self.budget}.")

@@ -11,10 +11,13 @@ import numpy as np
 from ccqns_lab.core.arrays import Floats
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
+Shape = Literal["gaussian", "lorentzian", "tone", "spin"]
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A posterior mean and standard deviation."""
+
     value: float
     stderr: float
     unit: str = ""
@@ -41,13 +44,26 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Line:
-    """A narrow line at ±center. `height` is above the background, and `weight` is ∫dω of one line."""
+    """A narrow line at ±center.
+
+    Attributes:
+        height: Above the background.
+        weight: ∫dω of one of the two mirror images.
+        shape: Gaussian noise with a `gaussian` or `lorentzian` profile, a `tone` of fixed amplitude, or
+            one weakly coupled `spin`. The last two have no width, so only their centre and weight count.
+        aliases: The other centres, in rad/s, that explain the data about as well.
+    """
 
     center: Estimate
     fwhm: Estimate
     height: Estimate
     weight: Estimate
-    shape: Literal["gaussian", "lorentzian"] = "gaussian"
+    shape: Shape = "gaussian"
+    aliases: tuple[float, ...] = ()
+
+    def is_peak(self, resolution: float) -> bool:
+        """Whether it stands apart from zero frequency. If not, it only gives the slow noise its shape."""
+        return self.center.value > max(self.fwhm.value, resolution)
 
 
 @dataclass(frozen=True)
@@ -97,13 +113,17 @@ class CombMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Points of a diagnostic plot: measured ones have `stderr` or markers, model ones are a curve."""
+    """Points of a diagnostic plot: measured ones have `stderr` or markers, model ones are a curve.
+
+    `residual` is each point's departure from the fit, in standard errors. It gets a panel of its own.
+    """
 
     label: str
     x: Floats
     y: Floats
     stderr: Floats | None = None
     curve: bool = False
+    residual: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

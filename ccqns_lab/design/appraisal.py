@@ -1,23 +1,29 @@
 """How well a set of comb sequences will measure a second-order spectrum."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import expm
 
 from ccqns_lab.control.filters import cycle_filter, cycle_quadrature
 from ccqns_lab.control.frame import cycle_rotations, rotation_y
 from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_VECTORS, Expectation, Measurements
-from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.core.measurements import (
+    ALL_SETTINGS,
+    Expectation,
+    Measurements,
+    binomial_variance,
+)
 from ccqns_lab.core.records import CombMatrix, Spectrum
+from ccqns_lab.forward.bloch_maps import Readout, Response
 from ccqns_lab.forward.comb import comb_matrices, comb_matrix, labelled
-from ccqns_lab.forward.train import Train
 from ccqns_lab.inference.coefficients import coefficients
-from ccqns_lab.spectra.cells import Cells
-from ccqns_lab.targets.oldcomb.survey import survey
+from ccqns_lab.inference.comb import find_comb
+from ccqns_lab.inference.comb_inversion import Table, as_rows, comb_spectra
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.noise import STATICS, Given, Noise
 
 AMPLITUDE_ERROR = 0.01
 # The nominal Re S̃⁽⁻⁾ is this share of Re S̃⁽⁺⁾.
@@ -51,31 +57,30 @@ def rehearsal(
     def nominal(omega: Floats) -> Complexes:
         return level / (1 + 1j * omega / corner)
 
-    cells = Cells.covering(2 * np.pi * level, 5 * corner)
-    exact, skewed = (
-        _expectations(sequences, cells, nominal(cells.centres).real, shots, error)
-        for error in (0, AMPLITUDE_ERROR)
-    )
-    plain, moved = (survey(sequences, each, AnalysisOptions()) for each in (exact, skewed))
+    bins = FrequencyBins.covering(2 * np.pi * level, 5 * corner)
+    noise = Noise(np.zeros(len(STATICS)), given=(Given(lambda omega: nominal(omega).real),))
+    exact, comb = _expectations(Response(sequences, bins), noise, shots), find_comb(sequences, ("x1", "xy"))
+    table = Table.of([coefficients(each, exact) for each in comb.sequences])
+    skewed = Response(comb.sequences, bins, amplitude_error=AMPLITUDE_ERROR).second_order(noise)
+    plain, moved = comb_spectra(comb, table), comb_spectra(comb, replace(table, values=as_rows(skewed)))
     net_areas = [sum(pulse.area for pulse in each.pulses) * each.repetitions for each in sequences]
     expected, figures = [], {"amplitude_turn_rad": AMPLITUDE_ERROR * float(np.abs(net_areas).max())}
-    for quantity, part in (("re_s_plus", np.real), ("im_s_plus", np.imag)):
-        read, shifted = plain.spectrum(quantity, "comb"), moved.spectrum(quantity, "comb")
-        true = part(nominal(read.omega))
+    for read, shifted, part in zip(plain, moved, (np.real, np.imag), strict=False):
+        quantity, true = read.quantity, part(nominal(read.omega))
         expected.append(Spectrum(quantity, "comb", read.omega, true, read.stderr))
-        errors = {
+        parts = {
             "shot_error": read.stderr,
             "comb_bias": read.value - true,
-            "amplitude_error": np.interp(read.omega, shifted.omega, shifted.value) - read.value,
+            "amplitude_error": shifted.value - read.value,
         }
-        figures |= {f"{kind}_{quantity}": _relative(error, true) for kind, error in errors.items()}
+        figures |= {f"{kind}_{quantity}": _relative(error, true) for kind, error in parts.items()}
     if not quantum:
         return tuple(expected), figures, ()
 
     omega = sequences[0].fundamental * np.arange(1, harmonics, dtype=np.float64)
     matrix, true = comb_matrix(sequences, omega, "yy", "-").real, _NOMINAL_ASYMMETRY * nominal(omega).real
-    noise = np.array([coefficients(each, exact).stderr[1, 2] for each in sequences])
-    stderr = np.linalg.norm(np.linalg.pinv(matrix / noise[:, None]), axis=1)
+    errors = np.array([coefficients(each, exact).stderr[1, 2] for each in sequences])
+    stderr = np.linalg.norm(np.linalg.pinv(matrix / errors[:, None]), axis=1)
     expected.append(Spectrum("re_s_minus", "comb", omega, true, stderr))
     figures["shot_error_re_s_minus"] = _relative(stderr, true)
     # The drive's rate sets the frequency that a sequence reads, and the turn that it gains leaves y alone.
@@ -85,21 +90,16 @@ def rehearsal(
     return tuple(expected), figures, (labelled("G_yy", matrix, sequences, omega / omega[0]),)
 
 
-def _expectations(
-    sequences: Sequence[PulseSequence], cells: Cells, spectrum: Floats, shots: int, amplitude_error: float
-) -> Measurements:
+def _expectations(response: Response, noise: Noise, shots: int) -> Measurements:
     """What a run would measure on average, with the error bars of this many shots."""
+    means = Readout().rows(response, response.generators(noise))[0][:-1]
+    errors = np.sqrt(binomial_variance(means, np.array(float(shots))))
     rows = []
-    for sequence in sequences:
-        train, wanted = (
-            Train.of(sequence, amplitude_error=amplitude_error),
-            required_settings("psd", sequence),
-        )
-        means = (PREPARED_VECTORS @ (train.rotation @ expm(train.kernel(cells) @ spectrum)).T).ravel()
+    for sequence, *own in zip(response.sequences, means, errors, strict=True):
+        wanted = required_settings("psd", sequence)
+        settings = zip(ALL_SETTINGS, *own, strict=True)
         rows += [
-            Expectation(sequence.name, *setting, mean, float(np.sqrt(max(1 - mean**2, 1 / shots) / shots)))
-            for setting, mean in zip(ALL_SETTINGS, means, strict=True)
-            if setting in wanted
+            Expectation(sequence.name, *setting, *read) for setting, *read in settings if setting in wanted
         ]
     return Measurements(rows)
 

@@ -20,9 +20,10 @@ from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage
 from ccqns_lab.design.bispectrum_search import Objective, Slots, Symmetry, symmetrise
 from ccqns_lab.design.result import Design
 from ccqns_lab.forward.bispectrum import CHANNELS, WORDS, Grid, sequence_count
+from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
+from ccqns_lab.inference.coefficients import channel_rows
 from ccqns_lab.spectra.cumulants import LagBasis
-from ccqns_lab.targets.cumulant_comb import channel_rows
 
 _FAMILIES: tuple[Symmetry, ...] = ("mirrored", "mirrored", "anti-mirrored")
 _STARTS, _TRIAL_STEPS, _STEPS = 2, 40, 260
@@ -125,7 +126,7 @@ class _Nominal:
     def signals(self, sequences: Sequence[PulseSequence], amplitude_error: float = 0.0) -> Floats:
         """Both channels of each train, shape (2, trains)."""
         trains = [Train.of(each, amplitude_error=amplitude_error) for each in sequences]
-        kernels = np.stack([self._basis.kernels(each, ["++"])[0] for each in trains])
+        kernels = np.stack([cumulant_kernels(self._basis, each, ["++"])[0] for each in trains])
         return self._size * channel_rows(kernels, CHANNELS).reshape(len(CHANNELS), -1)
 
 

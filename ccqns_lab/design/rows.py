@@ -12,7 +12,7 @@ from scipy.optimize import brentq, minimize
 
 from ccqns_lab.control.bounds import broken_limit, even_nodes, narrowest_samples, stacked
 from ccqns_lab.control.sequence import Pulse, PulseSequence
-from ccqns_lab.control.spin_lock import tone_pulses
+from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.options import DriveLimits
@@ -48,9 +48,9 @@ class Row:
     seed: int
 
     def best_pulses(self) -> tuple[Pulse, ...]:
-        """The cheapest of a plain tone and of several optimised starts that keep to the limits."""
+        """The cheapest of a plain spin lock and of several optimised starts that keep to the limits."""
         generator = np.random.default_rng([self.seed, self.harmonic])
-        found = [tone_pulses(self.harmonic, self.cycle, self.limits)]
+        found = [spin_lock_pulses(self.harmonic, self.cycle, self.limits)]
         found += [self._descend(slots, generator) for slots in self._layouts(generator)]
         trials = [PulseSequence("trial", self.cycle, 1, pulses) for pulses in found]
         return min((each for each in trials if not broken_limit(each, self.limits)), key=self.cost).pulses

@@ -9,7 +9,7 @@ import numpy as np
 
 from ccqns_lab.control.bounds import in_mhz
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.control.spin_lock import tone_pulses
+from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
@@ -42,7 +42,7 @@ def design_second_order(
             f"but has {harmonics} and {repetitions}."
         )
     top = Row(harmonics - 1, harmonics, cycle, limits, seed)
-    tone_pulses(top.harmonic, cycle, limits)  # Refuses at once what no search could give.
+    spin_lock_pulses(top.harmonic, cycle, limits)  # Refuses at once what no search could give.
     rows = [replace(top, harmonic=harmonic) for harmonic in range(harmonics)]
     sequences = tuple(
         PulseSequence(f"h{harmonic}", cycle, repetitions, pulses)

@@ -1,21 +1,22 @@
-"""The Bloch maps of a set of trains, with their derivatives."""
+"""What tomography reads under a noise model: the Bloch maps of trains, then preparation and readout."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import PREPARED_VECTORS
 from ccqns_lab.forward.fourth_order import FourthOrder
 from ccqns_lab.forward.train import Train
-from ccqns_lab.spectra.cells import Cells
-
-STATICS = ("detuning", "relaxation", "amplitude_error")
-"""What acts on a train besides the spectrum: rad/s, 1/T1 in 1/s, and a relative error."""
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.noise import STATICS, Noise
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
@@ -23,57 +24,84 @@ _FOURTH_ORDER_CEILING = 0.5
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
 
 
-def cells_for(trains: Sequence[Train], *, resolution: float = np.inf, top: float = 0.0) -> Cells:
-    """Cells that resolve these trains' filters, and at least the given resolution and band."""
-    finest = 2 * np.pi / max(train.sequence.duration for train in trains)
-    highest = 1.3 * max(train.weight_quantile(0.6) for train in trains)
-    return Cells.covering(min(resolution, finest), max(top, highest))
-
-
 class Response:
-    """Affine Bloch maps R·exp(K·S + statics + 𝒢₄) of n trains, each of shape (3, 4).
+    """Affine Bloch maps R·exp(𝒢) of n trains, each of shape (3, 4), with 𝒢 = Σ_channels K·S + statics + 𝒢₄.
 
-    The frames R and kernels K hold the detuning and amplitude error of `frame` exactly, and a departure
-    from them to first order. 𝒢₄ stays at its last value until `update_fourth_order`.
+    The rotations R and kernels K hold a `detuning` and an `amplitude_error` exactly, and a departure from
+    them to first order. 𝒢₄ is that of dephasing, and stays as `with_fourth_order` set it.
+
+    Args:
+        bins: By default, bins that resolve the trains' filters.
+        refine: Make the given bins as fine and as wide as the trains need.
     """
 
-    def __init__(self, trains: Sequence[Train], cells: Cells, frame: Floats | None = None) -> None:
-        self.trains, self.cells = tuple(trains), cells
-        self.frame = np.zeros(3) if frame is None else frame
-        self.kernel = np.concatenate([train.kernel(cells).reshape(9, -1) for train in trains])
-        self.rotations = np.stack([train.rotation for train in trains])
-        self.static_generators = np.stack([train.static_generators() for train in trains])
-        self.fourth = np.zeros((len(trains), 3, 3))
+    def __init__(
+        self,
+        sequences: Sequence[PulseSequence],
+        bins: FrequencyBins | None = None,
+        *,
+        detuning: float = 0.0,
+        amplitude_error: float = 0.0,
+        refine: bool = False,
+    ) -> None:
+        self.sequences = tuple(sequences)
+        self.frame = {"detuning": detuning, "amplitude_error": amplitude_error}
+        self.trains = tuple(Train.of(each, DEPHASING, **self.frame) for each in sequences)
+        if bins is None or refine:
+            resolution = 2 * np.pi / max(each.duration for each in sequences)
+            top = 1.3 * max(train.weight_quantile(0.6) for train in self.trains)
+            bins = FrequencyBins.covering(
+                min(resolution, bins.resolution if bins else np.inf), max(top, bins.top if bins else 0.0)
+            )
+        self.bins = bins
+        self.rotations = np.stack([train.rotation for train in self.trains])
+        self.static_generators = np.stack([train.static_generators() for train in self.trains])
+        self.fourth = np.zeros((len(sequences), 3, 3))
+        # Copies share these two, and fill them for each other.
+        self._kernels: dict[Channel, Floats] = {}
+        self._fourth_orders: list[FourthOrder] = []
 
     @classmethod
-    def at(
-        cls, sequences: Sequence[PulseSequence], statics: Floats, cells: Cells, *, refine: bool = False
-    ) -> "Response":
-        """In the frames of these statics, on the cells, which `refine` adapts to the trains."""
-        detuning, _, error = statics
-        trains = [Train.of(each, detuning=detuning, amplitude_error=error) for each in sequences]
-        if refine:
-            cells = cells_for(trains, resolution=cells.resolution, top=cells.top)
-        return cls(trains, cells, np.array([detuning, 0.0, error]))
+    def in_frame_of(
+        cls, noise: Noise, sequences: Sequence[PulseSequence], bins: FrequencyBins, *, refine: bool = False
+    ) -> Response:
+        detuning, error = noise.static("detuning"), noise.static("amplitude_error")
+        return cls(sequences, bins, detuning=detuning, amplitude_error=error, refine=refine)
 
-    def update_fourth_order(self, spectrum: Floats) -> None:
-        second = np.linalg.norm((self.kernel @ spectrum).reshape(-1, 9), axis=1)
+    def kernel(self, channel: Channel = DEPHASING) -> Floats:
+        """K of shape (9n, bins)."""
+        if channel not in self._kernels:
+            own = (Train.of(each, channel, **self.frame) for each in self.sequences)
+            trains = self.trains if channel == DEPHASING else own
+            self._kernels[channel] = np.concatenate(
+                [each.kernel(self.bins).reshape(9, -1) for each in trains]
+            )
+        return self._kernels[channel]
+
+    def with_fourth_order(self, noise: Noise) -> Response:
+        if not self._fourth_orders:
+            self._fourth_orders += [FourthOrder(train, self.bins) for train in self.trains]
+        spectrum, updated = noise.on_bins(self.bins)[0], copy(self)
+        second = np.linalg.norm((self.kernel() @ spectrum).reshape(-1, 9), axis=1)
         fourth = np.stack([term(spectrum) for term in self._fourth_orders])
         excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
-        self.fourth = fourth / np.hypot(1, excess)[:, None, None]
+        updated.fourth = fourth / np.hypot(1, excess)[:, None, None]
+        return updated
 
-    @cached_property
-    def _fourth_orders(self) -> list[FourthOrder]:
-        return [FourthOrder(train, self.cells) for train in self.trains]
+    def second_order(self, noise: Noise) -> Floats:
+        """Σ K·S, shape (n, 3, 3)."""
+        terms = (self.kernel(each) @ noise.on_bins(self.bins, each)[0] for each in noise.channels)
+        return np.reshape(sum(terms), (-1, 3, 3))
 
-    def decays(self, spectrum: Floats) -> Floats:
+    def decays(self, noise: Noise) -> Floats:
         """Each train's decay exponent at second order: 2·T·S for white noise."""
-        return -np.trace((self.kernel @ spectrum).reshape(-1, 3, 3), axis1=1, axis2=2) / 2
+        return -np.trace(self.second_order(noise), axis1=1, axis2=2) / 2
 
-    def generators(self, spectrum: Floats, statics: Floats) -> Floats:
-        """The logarithms of the toggling-frame maps, shape (n, 4, 4)."""
-        generators = np.einsum("s,nsij->nij", statics - self.frame, self.static_generators)
-        generators[:, :3, :3] += (self.kernel @ spectrum).reshape(-1, 3, 3) + self.fourth
+    def generators(self, noise: Noise) -> Floats:
+        """𝒢, the logarithms of the toggling-frame maps, shape (n, 4, 4)."""
+        departure = noise.statics - [self.frame.get(name, 0.0) for name in STATICS]
+        generators = np.einsum("s,nsij->nij", departure, self.static_generators)
+        generators[:, :3, :3] += self.second_order(noise) + self.fourth
         return generators
 
     def evolve(self, generators: Floats, states: Floats) -> tuple[Floats, Floats]:
@@ -89,12 +117,19 @@ class Response:
         # d exp(G) = ∫₀¹ exp(sG) dG exp((1 − s)G) ds
         after = (self.rotations @ powers[..., :3, :3]).reshape(steps, count, 9) * _SIMPSON[:, None, None]
         before = (powers[::-1] @ states.T).reshape(steps, count, -1)
-        slopes = (after.transpose(1, 2, 0) @ before.transpose(1, 0, 2)).reshape(count, 3, 3, 4, len(states))
-        return self.rotations @ powers[-1, :, :3], slopes.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
+        jacobian = (after.transpose(1, 2, 0) @ before.transpose(1, 0, 2)).reshape(count, 3, 3, 4, len(states))
+        return self.rotations @ powers[-1, :, :3], jacobian.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
 
-    def by_statics(self, slopes: Floats) -> Floats:
-        """Derivatives by `STATICS`, shape (n, rows, 3), from those by the generator."""
-        return np.einsum("nrij,nsij->nrs", slopes, self.static_generators[:, :, :3])
+    def by_noise(self, jacobian: Floats, noise: Noise) -> Floats:
+        """Derivatives by the noise's values, shape (n, rows, values), from those by the generator."""
+        overlaps = sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.channels)
+        chained = by_spectrum(jacobian, np.asarray(overlaps))
+        chained[..., : len(STATICS)] = self.by_statics(jacobian)
+        return chained
+
+    def by_statics(self, jacobian: Floats) -> Floats:
+        """Derivatives by `STATICS`, shape (n, rows, 4), from those by the generator."""
+        return np.einsum("nrij,nsij->nrs", jacobian, self.static_generators[:, :, :3])
 
     def truncation(self) -> Floats:
         """What orders past the fourth may add, as independent generators of unit variance: (n, 12, 13).
@@ -114,16 +149,16 @@ class Response:
         """The error of any row once 𝒢₄ nears 1. The series then says "decayed" where a signal may be left."""
         return _BREAKDOWN_ERROR * np.minimum(np.abs(self.fourth).max(axis=(1, 2)), 1) ** 3
 
-    def truncation_error(self, slopes: Floats) -> Floats:
+    def truncation_error(self, jacobian: Floats) -> Floats:
         """Both of the above as a standard error of each row, shape (n, rows)."""
-        rows = np.linalg.norm(slopes.reshape(*slopes.shape[:2], 12) @ self.truncation(), axis=-1)
+        rows = np.linalg.norm(jacobian.reshape(*jacobian.shape[:2], 12) @ self.truncation(), axis=-1)
         return np.hypot(rows, self.breakdown()[:, None])
 
 
-def by_spectrum(slopes: Floats, overlaps: Floats) -> Floats:
+def by_spectrum(jacobian: Floats, overlaps: Floats) -> Floats:
     """Derivatives, shape (n, rows, k), along k spectra whose products with the kernel are `overlaps`."""
-    count, rows = slopes.shape[:2]
-    return slopes[..., :3].reshape(count, rows, 9) @ overlaps.reshape(count, 9, -1)
+    count, rows = jacobian.shape[:2]
+    return jacobian[..., :3].reshape(count, rows, 9) @ overlaps.reshape(count, 9, -1)
 
 
 @dataclass(frozen=True)
@@ -145,7 +180,7 @@ class Readout:
         """
         carried = self.contrast + (1 - self.contrast) * self.preparation_share
         states = np.column_stack([self.contrast * PREPARED_VECTORS, np.full(6, carried)])
-        maps, slopes = response.evolve(generators, states)
+        maps, jacobian = response.evolve(generators, states)
         maps = np.concatenate([maps, np.eye(3, 4)[None]])
         turned = (PREPARED_VECTORS @ maps[:, :, :3].transpose(0, 2, 1)).reshape(-1, 18)
         shifted = np.tile(maps[:, :, 3], 6)
@@ -154,4 +189,4 @@ class Readout:
             np.ones_like(turned),
             (1 - self.contrast) * shifted,
         ]
-        return self.contrast * turned + carried * shifted + self.offset, slopes, np.stack(by_field, axis=-1)
+        return self.contrast * turned + carried * shifted + self.offset, jacobian, np.stack(by_field, axis=-1)

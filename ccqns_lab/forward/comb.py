@@ -45,13 +45,6 @@ def tooth_shares(sequence: PulseSequence, omega: Floats) -> Floats:
     return np.asarray(decay) / (-4 * sequence.duration)
 
 
-def regularised_inverse(matrix: Floats, covariance: Floats, bound: float) -> Floats:
-    """G⁺ of least squares weighted by this covariance, with a ridge that keeps values within `bound`."""
-    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-    left, singular, right = np.linalg.svd(whitener @ matrix * bound, full_matrices=False)
-    return bound * (right.T * (singular / (singular**2 + 1))) @ left.T @ whitener
-
-
 def labelled(label: str, values: Floats, sequences: Sequence[PulseSequence], harmonics: Floats) -> CombMatrix:
     names, points = tuple(each.name for each in sequences), tuple(f"{k:g}" for k in harmonics)
     singular = np.linalg.svd(values, compute_uv=False)

@@ -1,101 +1,109 @@
-"""Filters of evenly spaced π pulses, with finite cosine pulses and all harmonics.
+"""What a decay sequence leaves of the coherence under a noise model. Only dephasing is modelled.
 
-With spacing τ, x = ωτ and Σ(x) = Σ_j (−1)^j e^{i(j + ½)x},
+    W = exp(−χ − 2σ²|F(0)|² − T/2T1) · Π f(χ_line)
 
-    iω F_z = E(x) − 2p(ω)Σ(x),    E = (−1)^N e^{iNx} − 1 + 2Σ,
-
-where p is what a pulse's width takes from its edge. During a pulse the noise also points across z, and
-that part harms the stored state if the pulse turns about the state's own axis.
+χ is the overlap of the spectrum with the filter, and σ² the static variance. A line's own overlap χ_line
+enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed amplitude, and about cos √(2χ) for one
+weakly coupled spin. A `t1` sequence leaves exp(−T/T1).
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy import fft
-from scipy.integrate import cumulative_trapezoid
+from scipy import sparse
+from scipy.special import j0, j1
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.core.records import Shape
+from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
+from ccqns_lab.spectra.noise import STATICS, Noise
 
-_SAMPLES_PER_FRINGE = 12
-_XY8 = (1, 1j, 1, 1j, 1j, 1, 1j, 1)
-# Each pulse's axis as a complex number, the stored state being along 1.
-_AXES: dict[str, tuple[complex, ...]] = {
-    "cp": (1j,),
-    "xy": (1, 1j),
-    "xy4": (1, 1j),
-    "xy8": _XY8,
-    "xy16": (*_XY8, *(-axis for axis in _XY8)),
-}
-
-
-def decay_kernel(points: Sequence[DecayPoint], cells: Cells) -> Floats:
-    """K of shape (points, cells), such that each coherence is exp(−K @ S)."""
-    kernel = np.zeros((len(points), len(cells.widths)))
-    curves = defaultdict(list)
-    for index, point in enumerate(points):
-        if point.total > 0:
-            curves[point.pulses, point.family].append(index)
-    for (pulses, family), indices in curves.items():
-        x, cumulatives = _cumulatives(pulses, family)
-        for index in indices:
-            kernel[index] = _weights(points[index], x, cumulatives, cells)
-    return kernel * (2 / np.pi)
+# A line narrower than this many bins is integrated on nodes of its own.
+_NARROW_BINS = 4
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+# Takes a function on the nodes to its mean, and to the mean's derivatives by the centre (times σ) and log σ.
+_MOMENTS = (
+    np.stack([_NODES, _NODES**2 - 1, np.ones(12)], axis=1) * _NODE_WEIGHTS[:, None] / np.sqrt(2 * np.pi)
+)
+# Up to this σ·T, the nodes follow a filter's fringes to 1%.
+_MOST_PHASE = 3.5
+_LARGEST_EXPONENT = 50.0
+# In log ω. Linear interpolation over this step follows a power law of exponent 2 to 0.1%.
+_COARSE_STEP = 0.035
 
 
-def _weights(point: DecayPoint, x: Floats, cumulatives: Floats, cells: Cells) -> Floats:
-    """∫|F|² dω over each cell."""
-    spacing = point.total / max(point.pulses, 1)
-    edges = cells.edges * spacing
-    outside = np.maximum(edges, x[-1])
-    beyond = np.pi * max(point.pulses, 1) - cumulatives[0, -1]
-    weights = np.diff(np.interp(edges, x, cumulatives[0]) + beyond * (1 - x[-1] / outside))
-    remainder = np.pi * max(point.pulses, 1) - weights.sum()
-    if point.pulses and point.pulse_width:
-        cross, along, across = (
-            np.diff(np.interp(edges, x, row) * outside / x[-1]) for row in cumulatives[1:]
-        )
-        angles, *shapes = _pulse_shapes()
-        loss, tilt = (np.interp(cells.centres * point.pulse_width, angles, shape) for shape in shapes)
-        weights += 4 * loss * (loss * along - cross) / (cells.centres * spacing) ** 2
-        weights += (tilt * point.pulse_width / spacing) ** 2 * across
-        remainder *= (1 - loss[-1]) ** 2
-    weights[-1] += remainder
-    return np.maximum(weights, 0) * spacing
+class DecayResponse:
+    def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins) -> None:
+        self.filters, self.bins = DecayFilters(points), bins
+        self.kernel = self.filters.kernel(bins)
+        self._locked = np.array([point.kind == "spin_lock" for point in points])
+        self._by_static = np.zeros((len(points), len(STATICS)))
+        relaxing = [1.0 if point.kind == "t1" else 0.5 for point in points]
+        self._by_static[:, STATICS.index("relaxation")] = self.filters.total * relaxing
+        self._by_static[:, STATICS.index("static_variance")] = 2 * self.filters.power(np.zeros(1))[:, 0]
 
+    def coherence(self, noise: Noise) -> tuple[Floats, Callable[[], Floats]]:
+        """W of each point, and a function that gives its Jacobian in the noise's values."""
+        bins, kernel = (self.bins, self.kernel) if noise.given else self._coarse
+        spectrum, on_bins = noise.on_bins(bins, skip=range(len(noise.lines)))
+        exponent = kernel @ spectrum + self._by_static @ noise.statics
+        value, by_line = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), list[Floats]()
+        for index, line in enumerate(noise.lines):
+            overlap = self.line_overlap(line.shape, noise.values[noise.line_slice(index)])
+            factor, slope = self.line_factor(line.shape, overlap[:, 2:])
+            by_line = [*(each * factor for each in by_line), value[:, None] * slope * overlap]
+            value = value * factor[:, 0]
 
-@lru_cache(maxsize=8)
-def _cumulatives(pulses: int, family: str) -> tuple[Floats, Floats]:
-    """x, and the integrals up to it of |E|²/x², Re(E*Σ), |Σ|² and the like sum across z."""
-    size = fft.next_fast_len(2 * _SAMPLES_PER_FRINGE * max(pulses, 16))
-    # Every term has the period 4π, so edges and pulses sit on a grid of half spacings.
-    signs = (-1.0) ** np.arange(pulses)
-    ends, along, across = np.zeros((3, size))
-    ends[[0, 2 * max(pulses, 1)]] = -1, (-1) ** pulses
-    along[1 : 2 * pulses : 2] = signs
-    axes = np.resize(_AXES.get(family, (1,)), pulses)
-    # A pulse about the state's own axis tips z across it, on a side that every such pulse reverses.
-    across[1 : 2 * pulses : 2] = axes.real * (-1.0) ** np.cumsum(np.abs(axes.real))
-    ends, along, across = fft.fft([ends, along, across])
-    edge = ends + 2 * along
-    terms = np.stack([np.abs(edge) ** 2, (edge.conj() * along).real, np.abs(along) ** 2, np.abs(across) ** 2])
-    terms = np.tile(terms, int(np.clip(2048 // max(pulses, 1), 2, 16)))
-    x = 4 * np.pi / size * np.arange(terms.shape[1])
-    terms[0, 1:] /= x[1:] ** 2
-    terms[0, 0] = float(pulses == 0)
-    return x, cumulative_trapezoid(terms, x, initial=0)
+        def jacobian() -> Floats:
+            smooth = np.hstack(
+                [self._by_static, kernel @ on_bins[:, len(STATICS) : noise.line_slice(0).start]]
+            )
+            return np.hstack([-value[:, None] * smooth, *by_line])
 
+        return value, jacobian
 
-@cache
-def _pulse_shapes() -> tuple[Floats, Floats, Floats]:
-    """ω·width, and there p and the transform of sin φ over the width, for a cosine π pulse."""
-    nodes, weights = np.polynomial.legendre.leggauss(96)
-    time, weights = nodes / 2, weights / 2
-    angle = np.pi * (time + 0.5) + np.sin(2 * np.pi * time) / 2
-    rate = np.pi * (1 + np.cos(2 * np.pi * time))
-    advance = np.append(0, np.geomspace(1e-4, 150, 2000))
-    waves = np.cos(np.outer(advance, time))
-    return advance, (1 - waves) @ (weights * rate * np.sin(angle) / 2), waves @ (weights * np.sin(angle))
+    @cached_property
+    def _coarse(self) -> tuple[FrequencyBins, Floats]:
+        """Fewer bins for a smooth background, and the kernel for one that is linear between their centres."""
+        bins = self.bins
+        steps = (np.arcsinh(bins.edges / bins.resolution) / _COARSE_STEP).astype(int)
+        coarse = replace(bins, edges=bins.edges[np.unique(steps, return_index=True)[1]])
+        place = np.interp(bins.centres, coarse.centres, np.arange(len(coarse.centres)))
+        lower, fine = np.minimum(place.astype(int), len(coarse.centres) - 2), np.arange(len(place))
+        shares = np.append(1 + lower - place, place - lower), (np.append(lower, lower + 1), np.tile(fine, 2))
+        return coarse, (sparse.csr_array(shares) @ self.kernel.T).T
+
+    def line_overlap(self, shape: Shape, values: Floats) -> Floats:
+        """The derivatives of one line's χ by its parameters, shape (points, 3). The last is χ itself."""
+        center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])
+        sigma = fwhm / FWHM_PER_SIGMA
+        narrow = shape != "lorentzian" and fwhm < _NARROW_BINS * self.bins.width_at(center)
+        on_nodes = (sigma * self.filters.total < _MOST_PHASE) & narrow
+        overlap = np.zeros((len(on_nodes), 3))
+        if not on_nodes.all():
+            on_bins = SpectralLine(shape).on_bins(values, self.bins)[1]
+            held = np.flatnonzero(on_bins[:, 2] > 1e-9 * on_bins[:, 2].max())
+            span = slice(held[0], held[-1] + 1) if held.size else slice(0)
+            overlap = self.kernel[:, span] @ on_bins[span]
+        if on_nodes.any():
+            moments = self.filters.power(center + sigma * _NODES) @ _MOMENTS
+            overlap[on_nodes] = (2 / np.pi * weight * moments / [sigma, 1, 1])[on_nodes]
+        return overlap
+
+    def line_factor(self, shape: Shape, overlap: Floats) -> tuple[Floats, Floats]:
+        """f(χ) and its derivative, for overlaps of shape (points, k)."""
+        if shape not in COHERENT:
+            factor = np.exp(-overlap)
+            return factor, -factor
+        angle = np.sqrt(2 * np.maximum(overlap, 1e-30))
+        factor, slope = np.cos(angle), -np.sin(angle) / angle
+        # A tone drives a locked spin round at one rate whatever its phase, which gives the cosine too.
+        if shape == "tone":
+            pulsed, turn = ~self._locked, np.sqrt(2) * angle[~self._locked]
+            factor[pulsed], slope[pulsed] = j0(turn), -2 * j1(turn) / turn
+        return factor, slope

@@ -10,10 +10,10 @@ from scipy import fft
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.spectra.bins import FrequencyBins
 
-_BINS_PER_TURN = 5
-_FEWEST_BINS, _MOST_BINS = 160, 1500
+_STEPS_PER_TURN = 5
+_FEWEST_STEPS, _MOST_STEPS = 160, 1500
 
 
 def _pairing_operators() -> Floats:
@@ -33,24 +33,24 @@ _OPERATORS = _pairing_operators()
 
 
 class FourthOrder:
-    """𝒢₄ of one train, shape (3, 3), as a function of the spectrum on the cells."""
+    """𝒢₄ of one train, shape (3, 3), as a function of the spectrum on the bins."""
 
-    def __init__(self, train: Train, cells: Cells) -> None:
+    def __init__(self, train: Train, bins: FrequencyBins) -> None:
         count = train.control.shape[1]
         turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
-        bins = min(round(np.clip(_BINS_PER_TURN * turns, _FEWEST_BINS, _MOST_BINS)), count)
+        steps = min(round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS)), count)
         running = np.pad(np.cumsum(train.control[train.axes], axis=1), ((0, 0), (1, 0)))
-        edges = np.linspace(0, count, bins + 1)
-        control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (bins / count)
-        self.control, self.cells = np.ascontiguousarray(sharpen(control)), cells
-        self.step = train.step * count / bins
+        edges = np.linspace(0, count, steps + 1)
+        control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (steps / count)
+        self.control, self.bins = np.ascontiguousarray(sharpen(control)), bins
+        self.step = train.step * count / steps
         self.operators = _OPERATORS[np.ix_(np.arange(3), *[train.axes] * 4)] * train.stretch
 
     def __call__(self, spectrum: Floats) -> Floats:
-        bins = self.control.shape[1]
-        power = np.append(0, np.cumsum(spectrum * self.cells.widths))
-        slices = np.diff(np.interp(np.linspace(0, np.pi / self.step, 4 * bins + 1), self.cells.edges, power))
-        correlation = fft.dct(slices)[:bins] * (2 * self.step**2 / np.pi)
+        steps = self.control.shape[1]
+        power = np.append(0, np.cumsum(spectrum * self.bins.widths))
+        slices = np.diff(np.interp(np.linspace(0, np.pi / self.step, 4 * steps + 1), self.bins.edges, power))
+        correlation = fft.dct(slices)[:steps] * (2 * self.step**2 / np.pi)
         return np.tensordot(_ordered_sums(self.control, correlation), self.operators, 5)
 
 

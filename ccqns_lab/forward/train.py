@@ -9,15 +9,16 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.frame import cycle_rotations, cycle_starts, rotation_y
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.spectra.bins import FrequencyBins
 
-_BINS_PER_TURN = 20
-_FEWEST_BINS = 1024
+_STEPS_PER_TURN = 20
+_FEWEST_STEPS = 1024
 # A longer train has reached its steady decay rate, so its first part is scaled up.
-_MOST_BINS = 1 << 17
+_MOST_STEPS = 1 << 17
 _OVERSAMPLING = 8
 _GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 # The integral from a panel's start to each node, as shares of the two nodes' weighted values.
@@ -27,10 +28,10 @@ CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)
 """CROSS[a] @ r is the cross product of the unit vector a with r."""
 
 
-def sharpen(bin_means: Floats) -> Floats:
-    """Undo, to second order, the loss at high frequency that averaging over a bin causes. Shape (3, n)."""
-    padded = np.pad(bin_means, ((0, 0), (1, 1)), mode="edge")
-    return bin_means - np.diff(padded, 2) / 24
+def sharpen(step_means: Floats) -> Floats:
+    """Undo, to second order, the loss at high frequency that averaging over a step causes. Shape (3, n)."""
+    padded = np.pad(step_means, ((0, 0), (1, 1)), mode="edge")
+    return step_means - np.diff(padded, 2) / 24
 
 
 def turns_of(sequence: PulseSequence) -> float:
@@ -54,7 +55,7 @@ class Train:
 
     Attributes:
         rotation: The Bloch map without noise.
-        control: y(t) averaged over even bins of length `step`, shape (3, n).
+        control: One channel's y(t), averaged over even steps of length `step`, shape (3, n).
         stretch: The train's length over the length that `control` covers. 1 unless it is very long.
         area: ∫y dt.
         moment: ∫y yᵀ dt.
@@ -73,34 +74,42 @@ class Train:
     drive: Floats
 
     @classmethod
-    def of(cls, sequence: PulseSequence, *, detuning: float = 0.0, amplitude_error: float = 0.0) -> Train:
+    def of(
+        cls,
+        sequence: PulseSequence,
+        channel: Channel = DEPHASING,
+        *,
+        detuning: float = 0.0,
+        amplitude_error: float = 0.0,
+    ) -> Train:
         played = sequence
         if amplitude_error:
             pulses = tuple(replace(each, area=each.area * (1 + amplitude_error)) for each in sequence.pulses)
             played = replace(sequence, pulses=pulses)
-        bins = round(max(48, _BINS_PER_TURN * turns_of(played), _FEWEST_BINS / played.repetitions))
-        edges = np.linspace(0, played.cycle, bins + 1)
+        steps = round(max(48, _STEPS_PER_TURN * turns_of(played), _FEWEST_STEPS / played.repetitions))
+        edges = np.linspace(0, played.cycle, steps + 1)
         knots = np.union1d(edges, played.knots(6))
         lengths = np.diff(knots)
         times = (knots[:-1, None] + lengths[:, None] * _GAUSS_NODES).ravel()
         weights = np.repeat(lengths / 2, 2)
         frames = cycle_rotations(played, times, detuning=detuning)
-        weighted = frames[:, 2] * weights[:, None]
-        binned = np.add.reduceat(weighted, 2 * knots.searchsorted(edges[:-1]))
+        sensitivity = channel.sensitivity(frames, played.drive(times))
+        weighted = sensitivity * weights[:, None]
+        by_step = np.add.reduceat(weighted, 2 * knots.searchsorted(edges[:-1]))
         areas = np.repeat(np.diff(sequence.drive_area(knots)) / 2, 2)
         drive = areas.real @ frames[:, 0] + areas.imag @ frames[:, 1]
 
         starts = cycle_starts(played, detuning=detuning)
-        each, kept = starts[:-1], min(played.repetitions, max(_MOST_BINS // bins, 1))
-        step = played.cycle / bins
+        each, kept = starts[:-1], min(played.repetitions, max(_MOST_STEPS // steps, 1))
+        step = played.cycle / steps
         return cls(
             sequence=sequence,
             rotation=rotation_y(-played.phi_r) @ starts[-1],
-            control=(binned @ each[:kept]).reshape(-1, 3).T / step,
+            control=(by_step @ each[:kept]).reshape(-1, 3).T / step,
             step=step,
             stretch=played.repetitions / kept,
-            area=binned.sum(axis=0) @ each.sum(axis=0),
-            moment=(each.transpose(0, 2, 1) @ (frames[:, 2].T @ weighted) @ each).sum(axis=0),
+            area=by_step.sum(axis=0) @ each.sum(axis=0),
+            moment=(each.transpose(0, 2, 1) @ (sensitivity.T @ weighted) @ each).sum(axis=0),
             ordered=_ordered_integral(weighted, each[:kept]),
             drive=drive @ each.sum(axis=0),
         )
@@ -108,27 +117,28 @@ class Train:
     def weight_quantile(self, share: float) -> float:
         """The frequency below which this share of the filter's weight lies."""
         omega, cumulative = self._cumulative
-        return float(np.interp(share * self.sequence.duration / 2, np.trace(cumulative), omega))
+        return float(np.interp(share * np.trace(self.moment) / 2, np.trace(cumulative), omega))
 
-    def kernel(self, cells: Cells) -> Floats:
-        """K of shape (3, 3, cells), such that the Bloch map's logarithm is K @ S at second order.
+    def kernel(self, bins: FrequencyBins) -> Floats:
+        """K of shape (3, 3, bins), such that the Bloch map's logarithm is K @ S at second order.
 
         𝒢 = 4∫∫_{t1>t2} C(t1 − t2) [y(t1)]×[y(t2)]×, with C(τ) = (1/π)∫₀^∞ S(ω) cos(ωτ) dω. The time
         ordering brings in Im S̃⁽⁺⁾, so causality holds by construction.
         """
         omega, cumulative = self._cumulative
-        overlaps = np.zeros((3, 3, len(cells.widths)))
+        overlaps = np.zeros((3, 3, len(bins.widths)))
         for a, b in product(self.axes, repeat=2):
-            overlaps[a, b] = cells.share_out(omega, cumulative[a, b], self.moment[a, b] / 2)
+            overlaps[a, b] = bins.share_out(omega, cumulative[a, b], self.moment[a, b] / 2)
         return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
 
     def static_generators(self) -> Floats:
-        """The affine generator of a unit of detuning, of 1/T1 and of amplitude error. Shape (3, 4, 4)."""
-        generators = np.zeros((3, 4, 4))
+        """The affine generator of a unit of each of the `STATICS`, shape (4, 4, 4). For dephasing only."""
+        generators = np.zeros((4, 4, 4))
         generators[0, :3, :3] = np.tensordot(self.area, CROSS, 1)
         generators[1, :3, :3] = -(self.sequence.duration * np.eye(3) + self.moment) / 2
         generators[1, :3, 3] = self.area
         generators[2, :3, :3] = np.tensordot(self.drive, CROSS, 1)
+        generators[3, :3, :3] = 4 * self.stretch * (self.ordered.T - np.eye(3) * np.trace(self.ordered))
         return generators
 
     @cached_property
@@ -148,7 +158,7 @@ class Train:
         for a, b in product(self.axes, repeat=2):
             lagged = fft.irfft(transforms[a] * transforms[b].conj(), size)[:count]
             sines = -fft.rfft(np.append(0, lagged[1:] / np.arange(1, count)), padded).imag
-            # Bins hide the order of times within them. All that they miss lies at lags below one bin.
+            # Steps hide the order of times within them. All that they miss lies at lags below one step.
             missed = self.ordered[a, b] / self.step**2 - lagged.sum() + lagged[0] / 2
             cumulative[a, b] = sines + (lagged[0] / 2 + missed) * advance
         return advance / self.step, cumulative * (self.stretch * self.step / np.pi)

@@ -33,12 +33,12 @@ class Calibration:
     The `reference` rows cannot tell a mixed preparation from a poor readout, so both go into the contrast.
 
     Attributes:
-        spread: A square root of the covariance of (offset, contrast).
+        covariance_factor: A square root of the covariance of (offset, contrast).
     """
 
     offset: float = 0.0
     contrast: float = 1.0
-    spread: Floats = field(default_factory=lambda: np.zeros((2, 2)))
+    covariance_factor: Floats = field(default_factory=lambda: np.zeros((2, 2)))
 
 
 def calibrate(measurements: Measurements) -> Calibration:
@@ -54,14 +54,14 @@ def calibrate(measurements: Measurements) -> Calibration:
     solver = np.linalg.pinv(design / stderr[:, None])
     offset, loss = solver @ ((mean - ideal) / stderr)
     variances, axes = np.linalg.eigh(solver @ solver.T)
-    spread = axes * np.sqrt(np.maximum(variances, 0))
-    contrast, contrast_stderr = 1 + loss, np.linalg.norm(spread[1])
+    covariance_factor = axes * np.sqrt(np.maximum(variances, 0))
+    contrast, contrast_stderr = 1 + loss, np.linalg.norm(covariance_factor[1])
     if contrast <= _LEAST_SIGNIFICANCE * contrast_stderr:
         raise InputError(
             f"The reference rows must show a clearly positive contrast, but give {contrast:.3f} ± "
             f"{contrast_stderr:.3f}. Check that `ones` counts the −1 outcome, or take more shots."
         )
-    return Calibration(float(offset), float(contrast), spread)
+    return Calibration(float(offset), float(contrast), covariance_factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +70,14 @@ class BlochMap:
 
     Attributes:
         affine: [A | t], shape (3, 4).
-        spread: A square root of its covariance from this sequence's own rows, shape (12, rows).
+        covariance_factor: A square root of its covariance from this sequence's own rows, shape (12, rows).
         shared: The same from the calibration, which all sequences share, shape (12, 2).
         known: The entries that the data fix. The others hold their value without noise.
         assumed: The entries that were not measured, and that classical Gaussian noise leaves at zero.
     """
 
     affine: Floats
-    spread: Floats
+    covariance_factor: Floats
     shared: Floats
     known: np.ndarray
     assumed: np.ndarray
@@ -105,8 +105,8 @@ def bloch_map(sequence: PulseSequence, grid: SettingGrid, calibration: Calibrati
     by_calibration = -np.stack([np.ones_like(mean), mean], axis=1) / calibration.contrast
     return BlochMap(
         affine=(_IDENTITY + solver @ (mean - design @ _IDENTITY)).reshape(3, 4),
-        spread=solver * stderr,
-        shared=solver @ by_calibration @ calibration.spread,
+        covariance_factor=solver * stderr,
+        shared=solver @ by_calibration @ calibration.covariance_factor,
         known=known.reshape(3, 4),
         assumed=assumed.reshape(3, 4),
     )

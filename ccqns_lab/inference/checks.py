@@ -1,14 +1,13 @@
-"""Whether residuals are as small as their errors say."""
+"""Whether residuals are as small as their errors say, and whether the readout held still."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
 from ccqns_lab.core.records import Check, Verdict
-from ccqns_lab.inference.solver import Fit
+from ccqns_lab.inference.fit import Fit
 
 _DOUBTFUL, _DAMNING = 1e-3, 1e-6
 _GROUP_TOLERANCE = 4.0
@@ -26,15 +25,14 @@ def judge(chi2: float, freedom: float, tolerance: float) -> tuple[Verdict, float
     return ("warn" if p < _DOUBTFUL else "pass"), p
 
 
-def goodness_check(
-    fit: Fit, groups: Mapping[str, np.ndarray], *, tolerance: float, saturated: bool = False
-) -> Check:
-    """χ² of the whole fit, and of the worst of the named groups of rows.
+def goodness_check(fit: Fit, *, saturated: bool = False) -> Check:
+    """χ² of the whole fit, and of its worst sequence or sweep.
 
     A `saturated` fit has all the lines that the data allow. It can mimic much, so any doubt fails it.
     """
-    freedom, squares = fit.freedom, fit.linear.residual**2
-    verdict, p = judge(fit.chi2, freedom, tolerance)
+    chi2, freedom, groups = fit.laplace.chi2, fit.laplace.freedom, fit.likelihood.groups
+    verdict, p = judge(chi2, freedom, fit.likelihood.tolerance)
+    squares = fit.linear.residual**2
     worst = max(groups, key=lambda name: (squares[groups[name]] - 1).sum() / np.sqrt(groups[name].sum()))
     rows = squares[groups[worst]]
     if judge(rows.sum(), len(rows), _GROUP_TOLERANCE)[0] == "fail" or (saturated and verdict == "warn"):
@@ -44,11 +42,11 @@ def goodness_check(
         "warn": "The data scatter more than their errors allow, so the error bars are widened",
         "fail": "No spectrum explains these data",
     }[verdict]
-    message = f"{opening}: χ² is {fit.chi2 / freedom:.2f} a degree of freedom."
+    message = f"{opening}: χ² is {chi2 / freedom:.2f} a degree of freedom."
     if verdict != "pass":
         message += f" The worst is {worst}, with {rows.mean():.1f} a point."
     return Check(
-        "goodness_of_fit", verdict, message, {"chi2": fit.chi2, "degrees_of_freedom": freedom, "p_value": p}
+        "goodness_of_fit", verdict, message, {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": p}
     )
 
 

@@ -110,7 +110,7 @@ def coefficients_of(
     # With y pulses the xz block has a logarithm of its own, so the y row may be missing.
     if not whole_rows[:: 2 if sequence.drives_y_only else 1].all():
         logarithm = "axis"
-    noise = max(float(np.linalg.norm(bloch.spread, axis=1).max()), 1e-9)
+    noise = max(float(np.linalg.norm(bloch.covariance_factor, axis=1).max()), 1e-9)
     if logarithm == "map":
         generator = map_logarithm(bloch.affine, noise, expected_rotation)
     else:
@@ -121,8 +121,8 @@ def coefficients_of(
     unbounded = np.maximum(np.outer(generator.lost, columns), ~known).ravel()
     jacobian = FROM_GENERATOR @ generator.jacobian
     shared = jacobian @ bloch.shared
-    spread = np.hstack(
-        [jacobian @ bloch.spread, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded + _FINEST)]
+    covariance_factor = np.hstack(
+        [jacobian @ bloch.covariance_factor, shared, FROM_GENERATOR * _WIDE * np.sqrt(unbounded + _FINEST)]
     )
     angle = float(np.linalg.norm(rotation_vector(generator.value) - expected_rotation))
     # The y component fades first, and often does while x and z still serve.
@@ -130,7 +130,7 @@ def coefficients_of(
     return Coefficients(
         sequence=sequence,
         values=(FROM_GENERATOR @ generator.value.ravel()).reshape(3, 4),
-        covariance=spread @ spread.T,
+        covariance=covariance_factor @ covariance_factor.T,
         shared=shared,
         known=(np.abs(FROM_GENERATOR) @ known.ravel()).reshape(3, 4) > 0,
         logarithm=logarithm,
@@ -211,9 +211,9 @@ def _whole(affine: Floats, turns: int) -> Floats:
     eigenvalues, vectors = np.linalg.eig(affine[..., :3] + _JITTER)
     logs = np.log(eigenvalues + 0j) + 2j * np.pi * turns * np.sign(eigenvalues.imag)
     # The offset is the generator's drift, integrated over the decay.
-    slopes = np.divide(logs, eigenvalues - 1, out=np.ones_like(logs), where=np.abs(eigenvalues - 1) > 1e-9)
+    jacobian = np.divide(logs, eigenvalues - 1, out=np.ones_like(logs), where=np.abs(eigenvalues - 1) > 1e-9)
     inverse = np.linalg.inv(vectors)
-    linear, drift = ((vectors * each[..., None, :]) @ inverse for each in (logs, slopes))
+    linear, drift = ((vectors * each[..., None, :]) @ inverse for each in (logs, jacobian))
     return np.concatenate([linear, drift @ affine[..., 3:]], axis=-1).real
 
 
@@ -230,3 +230,8 @@ def _with_jacobian(logarithm: Callable[[Floats], Floats], affine: Floats) -> tup
     steps = step * np.eye(12).reshape(12, 3, 4)
     values = logarithm(affine + np.concatenate([np.zeros((1, 3, 4)), steps, -steps]))
     return values[0], (values[1:13] - values[13:]).reshape(12, 12).T / (2 * step)
+
+
+def channel_rows(kernels: Floats, channels: Sequence[str]) -> Floats:
+    """Rows for each channel αγ in turn, shape (channels·trains, k), from kernels of shape (trains, 12, k)."""
+    return np.vstack([FROM_GENERATOR[CHANNELS.index(channel)] @ kernels for channel in channels])

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.forward.comb import comb_matrix, regularised_inverse, tooth_shares
+from ccqns_lab.core.records import Spectrum
+from ccqns_lab.forward.comb import comb_matrix, tooth_shares
+from ccqns_lab.inference.coefficients import CHANNELS, FROM_GENERATOR, Coefficients, stack
 from ccqns_lab.inference.comb import FINEST, Comb
+from ccqns_lab.inference.solver import regularised_inverse
 from ccqns_lab.theory.kramers_kronig import Part, interpolant
 
 # Over the trains' length. A spectrum this large would leave no signal, so the ridge costs no accuracy.
@@ -21,6 +24,7 @@ _LEAST_SHARE = 0.08
 
 READ = ("x1", "xy", "z1", "zy", "y1")
 """The channels αγ that S̃⁽⁺⁾ enters under y pulses."""
+_TO_READ = FROM_GENERATOR[[CHANNELS.index(each) for each in READ]].reshape(-1, 3, 4)[..., :3]
 
 
 def invert_real(comb: Comb, table: Table, channel: str | None = None) -> Samples:
@@ -99,13 +103,16 @@ class Table:
     known: np.ndarray
     by_axis: np.ndarray
 
+    @classmethod
+    def of(cls, measured: Sequence[Coefficients]) -> Table:
+        known = np.array([[each.has(channel) for each in measured] for channel in READ])
+        by_axis = np.array([each.logarithm == "axis" for each in measured])
+        return cls(tuple(each.sequence for each in measured), *stack(measured, READ), known.ravel(), by_axis)
+
     def rows(self, channel: str, sequences: Sequence[PulseSequence]) -> np.ndarray:
         place = {each.name: index for index, each in enumerate(self.sequences)}
         offset = READ.index(channel) * len(self.sequences)
         return np.array([offset + place[each.name] for each in sequences], dtype=int)
-
-    def all_rows(self, sequences: Sequence[PulseSequence]) -> np.ndarray:
-        return np.concatenate([self.rows(channel, sequences) for channel in READ])
 
     def picker(self, rows: np.ndarray) -> Floats:
         """The matrix that takes `values` to these rows."""
@@ -115,9 +122,6 @@ class Table:
     def decays(self) -> Floats:
         """The sum of each sequence's decays along x and z."""
         return np.abs((self.values * self.known).reshape(len(READ), -1)[[0, 2]].sum(axis=0))
-
-    def minus(self, explained: Floats) -> Table:
-        return replace(self, values=self.values - explained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +152,19 @@ class Samples:
         positions = np.concatenate([self.positions, other.positions])
         order = np.argsort(positions)
         return Samples(positions[order], np.vstack([self.operator, other.operator])[order])
+
+
+def comb_spectra(comb: Comb, table: Table) -> tuple[Spectrum, ...]:
+    real = invert_real(comb, table)
+    parts = {"re_s_plus": real, "im_s_plus": invert_imaginary(comb, table, real)}
+    return tuple(
+        Spectrum(name, "comb", part.positions * comb.fundamental, part.values(table), part.stderr(table))
+        for name, part in parts.items()
+        if part.positions.size
+    )
+
+
+def as_rows(generators: Floats) -> Floats:
+    """Generators of shape (sequences, 3 or 4, 3 or 4, …) in the order of a `Table`, shape (rows, …)."""
+    rows = np.einsum("cij,nij...->cn...", _TO_READ, generators[:, :3, :3])
+    return rows.reshape(-1, *generators.shape[3:])

@@ -12,6 +12,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Estimate
+from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.inference.departures import TRANSLATION, Departures, Rows
 from ccqns_lab.inference.regression import Family, Posterior, Regression, Roots
 from ccqns_lab.spectra.cumulants import LagBasis
@@ -93,7 +94,7 @@ class CumulantFit:
 
 def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> CumulantFit:
     trains, family = departures.response.trains, problem.family
-    kernels = np.stack([basis.kernels(train, problem.brackets) for train in trains], axis=1)
+    kernels = np.stack([cumulant_kernels(basis, train, problem.brackets) for train in trains], axis=1)
     sensitivity = np.sqrt(np.einsum("bnek,bnek->ne", kernels, kernels))
     modelled = TRANSLATION if problem.brackets[0].count("-") % 2 else ~TRANSLATION
     if not departures.sees(sensitivity):
@@ -101,18 +102,27 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
     rows = departures.rows(modelled, sensitivity)
     plain = Regression(rows.data, [rows.design(each) for each in kernels], rows.nuisance)
     directions = loss_directions(departures.sequences, departures.decays)
-    posterior, nuisance, spread = _fit_with_loss(rows, kernels, directions, family, plain.first_guess(family))
+    posterior, nuisance, covariance_factor = _fit_with_loss(
+        rows, kernels, directions, family, plain.first_guess(family)
+    )
     statics, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
-    back_action = BackAction.fitted(directions, nuisance[statics:], spread[statics:], _weights(rows, signals))
+    back_action = BackAction.fitted(
+        directions, nuisance[statics:], covariance_factor[statics:], _weights(rows, signals)
+    )
     gain = 1 / (1 - back_action.loss.value)
     truncation = _truncation(signals, departures.decays)
     scale_stderr = float(np.hypot(gain * back_action.loss.stderr, truncation))
-    widened = np.column_stack([posterior.spread, scale_stderr * posterior.mean])
+    widened = np.column_stack([posterior.covariance_factor, scale_stderr * posterior.mean])
     return CumulantFit(
-        replace(posterior, mean=gain * posterior.mean, spread=gain * widened, prior=gain * posterior.prior),
+        replace(
+            posterior,
+            mean=gain * posterior.mean,
+            covariance_factor=gain * widened,
+            prior=gain * posterior.prior,
+        ),
         *plain.significance(problem.tested, posterior.inflation),
         nuisance=nuisance[:statics],
-        detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(spread, axis=1)),
+        detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(covariance_factor, axis=1)),
         signals=signals,
         back_action=back_action,
         truncation=truncation,
@@ -131,7 +141,7 @@ def _truncation(signals: Floats, decays: Floats) -> float:
 
 def _weights(rows: Rows, signals: Floats) -> Floats:
     """Each train's share of the information on the signal's size."""
-    information = ((rows.slopes @ signals[..., None]) ** 2).sum(axis=(1, 2)) + 1e-300
+    information = ((rows.jacobian @ signals[..., None]) ** 2).sum(axis=(1, 2)) + 1e-300
     return information / information.sum()
 
 
@@ -146,19 +156,19 @@ def _fit_with_loss(
     common, start = np.zeros(directions.shape[1]), None
     for _ in range(_MOST_STEPS):
         signals = _signals(kernels, posterior)
-        weights, (kept, slopes) = _weights(rows, signals), kept_shares(directions, common)
+        weights, (kept, jacobian) = _weights(rows, signals), kept_shares(directions, common)
         relative = kept / (weights @ kept)
-        slopes = (slopes - np.outer(relative, weights @ slopes)) / (weights @ kept)
-        columns = rows.design(signals[..., None] * slopes[:, None])
+        jacobian = (jacobian - np.outer(relative, weights @ jacobian)) / (weights @ kept)
+        columns = rows.design(signals[..., None] * jacobian[:, None])
         designs = [rows.design(each * relative[:, None, None]) for each in kernels]
         regression = Regression(rows.data + columns @ common, designs, np.hstack([rows.nuisance, columns]))
         posterior = regression.fit(family, start)
-        nuisance, spread = regression.nuisance(posterior)
+        nuisance, covariance_factor = regression.nuisance(posterior)
         step = nuisance[-len(common)] - common[0]
         common[0], start = common[0] + step, posterior.tuning
-        if weights @ (step * slopes[:, 0]) ** 2 < _SETTLED**2:
+        if weights @ (step * jacobian[:, 0]) ** 2 < _SETTLED**2:
             break
-    return posterior, nuisance, spread
+    return posterior, nuisance, covariance_factor
 
 
 def shortest_of_each_cycle(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
@@ -197,11 +207,13 @@ class BackAction:
     measured: bool
 
     @classmethod
-    def fitted(cls, directions: Floats, unknowns: Floats, spread: Floats, weights: Floats) -> BackAction:
+    def fitted(
+        cls, directions: Floats, unknowns: Floats, covariance_factor: Floats, weights: Floats
+    ) -> BackAction:
         """From the unknowns, a square root of their covariance, and each train's share of the information."""
-        kept, slopes = kept_shares(directions, unknowns)
-        stderr = float(np.linalg.norm(weights @ slopes @ spread))
-        if stderr < _NARROWED * np.linalg.norm(weights @ slopes):
+        kept, jacobian = kept_shares(directions, unknowns)
+        stderr = float(np.linalg.norm(weights @ jacobian @ covariance_factor))
+        if stderr < _NARROWED * np.linalg.norm(weights @ jacobian):
             return cls(kept, Estimate(float(1 - weights @ kept), stderr), measured=True)
         return cls(np.ones_like(kept), Estimate(0.0, stderr), measured=False)
 

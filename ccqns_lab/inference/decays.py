@@ -1,90 +1,251 @@
-"""Decay points as data for a fit."""
+"""The likelihood of decay curves as labs measure them.
 
+A row reads offset + contrast·W·m, for the coherence W that the noise leaves. m is 1 except in a Ramsey sweep
+with fringes, where it is Σ share·cos(frequency·t + phase).
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.forward.decays import decay_kernel
-from ccqns_lab.inference.likelihood import Linear
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.core.measurements import binomial_variance
+from ccqns_lab.core.records import Shape
+from ccqns_lab.forward.decays import DecayResponse
+from ccqns_lab.inference.curves import Curves, Sweep
+from ccqns_lab.inference.decay_priors import NONE, fringe_priors, level_priors
+from ccqns_lab.inference.decay_start import Sketch, sketches
+from ccqns_lab.inference.likelihood import Likelihood, Linearisation, LineProbe, Start
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.priors import Prior
 
 # 95% of a square wave's weight lies below this multiple of its fundamental.
-_HIGHEST_HARMONIC = 8
+_BULK_HARMONIC = 8
+# Lines are looked for up to this harmonic of a typical point.
+_HIGHEST_HARMONIC = 52
 # The filters are computed to about this share of the contrast.
 _MODEL_ERROR = 1e-3
-# A curve's estimated noise is pulled towards that of all curves, as if by this many points.
-_POOLING = 5
+_BETWEEN_FILTERS = 0.01
+_NARROWEST = 0.003  # Of the resolution.
 
 
-class DecayData:
-    """Points that read contrast·exp(−K @ S), sorted by curve and then by time.
+class DecayLikelihood(Likelihood):
+    """The nuisance parameters are each curve's initial level and offset, then those of the fringes.
 
-    A point without an error bar gets its curve's scatter from one residual to the next. A smooth misfit
+    A point without an error bar gets its sweep's scatter from one residual to the next. A smooth misfit
     hardly adds to that, so it still shows in χ².
+
+    Args:
+        t1: In seconds, if it is known. It is then held. Otherwise `t1` curves give it, or it counts as noise.
     """
 
-    def __init__(self, points: Sequence[DecayPoint]) -> None:
-        self.points = sorted(
-            points, key=lambda point: (point.pulses, point.family, point.pulse_width, point.total)
+    # Error bars on lab data are often somewhat small, so it takes more to refute a fit than with tomography.
+    tolerance = 2.0
+    shapes = ("gaussian", "lorentzian", "tone", "spin")
+    spans_decades = True
+    # A floor and a bend of the spectrum can cancel, and then look simpler than either. This value gave 95%
+    # intervals their share on seeds from 1000 of benchmarks/decays.py, which is judged on seeds from 0.
+    hedge = 0.5
+
+    def __init__(self, points: Sequence[DecayPoint], *, t1: float | None = None) -> None:
+        self.curves, self.t1 = (curves := Curves(points)), t1
+        self.groups = {each.label: np.isin(np.arange(len(curves.total)), each.rows) for each in curves.sweeps}
+        timed = [point for point in curves.points if point.total > 0]
+        fundamentals, cutoffs = np.array([_band(point) for point in timed]).T
+        top = max(
+            np.minimum(_BULK_HARMONIC * fundamentals, cutoffs).max(),
+            np.median(np.minimum(_HIGHEST_HARMONIC * fundamentals, cutoffs)),
         )
-        labels = [_curve_label(point) for point in self.points]
-        self.curves = {label: np.array(labels) == label for label in dict.fromkeys(labels)}
-        self.total = np.array([point.total for point in self.points])
-        self.coherence = np.array([point.coherence for point in self.points])
-        self.given = np.array([point.stderr or np.nan for point in self.points])
-
-        timed = [point for point in self.points if point.total > 0]
-        self.cells = Cells.covering(2 * np.pi / self.total.max(), max(map(_band_end, timed)))
-        self.kernel = decay_kernel(self.points, self.cells)
+        self.bins = FrequencyBins.covering(2 * np.pi / curves.total.max(), top)
+        self.response = DecayResponse(curves.points, self.bins)
         self.typical_resolution = 2 * np.pi / float(np.median([point.total for point in timed]))
-        self.most_lines = len(timed) // 10
-        contrast = float(np.quantile(self.coherence, 0.95))
-        self.nuisance_mean, self.nuisance_std = np.array([contrast]), np.array([contrast / 2])
-        self._set_errors(self.coherence)
+        self.most_lines = sum(point.kind != "t1" for point in timed) // 10
+        # Between the filters a line would need an absurd weight to show, so there the filters' peaks count.
+        sensitivity, squared = self.response.kernel.max(axis=0) / self.bins.widths, self.bins.centres**2
+        peaks = (sensitivity * squared)[:-1].max() / (squared + self.typical_resolution**2)
+        self._sensitivity = np.maximum(sensitivity, _BETWEEN_FILTERS * peaks)
+        self.static_priors = self.nuisance_priors = ()
+        self.fringes: dict[Sweep, np.ndarray] = {}
+        """For each sweep with fringes, the indices of their frequencies, phases and shares, shape (3, k)."""
 
-    def starts(self) -> Iterator[tuple[float, Floats]]:
-        timed = self.total > 0
-        decay = -np.log(np.clip(self.coherence / self.nuisance_mean, 0.05, 0.99))
-        yield float(np.median(decay[timed] / (2 * self.total[timed]))), self.nuisance_mean
+    def sweeps_of(self, kind: str) -> list[Sweep]:
+        return [each for each in self.curves.sweeps if each.kind == kind]
 
-    def predict(self, spectrum: Floats, nuisance: Floats) -> Floats:
-        return nuisance[0] * np.exp(-np.clip(self.kernel @ spectrum, -50, 50))
+    def starts(self) -> Iterator[Sequence[Start]]:
+        for group in sketches(self.curves):
+            yield [copy(self)._start(own, free_offsets=free) for free, own in group]
 
-    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
-        scaled = self.predict(spectrum, nuisance) / self.stderr
-        residual = self.coherence / self.stderr - scaled
-        return Linear(residual, scaled[:, None] / nuisance[0], lambda overlaps: -scaled[:, None] * overlaps)
+    def predict(self, noise: Noise, nuisance: Floats) -> Floats:
+        offset, contrast = self._levels(nuisance)
+        return offset + contrast * self._modulation(nuisance)[0] * self.response.coherence(noise)[0]
 
-    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
-        self._set_errors(self.coherence - self.predict(spectrum, nuisance))
+    def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
+        (offset, contrast), (modulation, by_fringes) = self._levels(nuisance), self._modulation(nuisance)
+        coherence, by_noise = self.response.coherence(noise)
+        left, gain = modulation * coherence, contrast * modulation / self.stderr
 
-    def _set_errors(self, residual: Floats) -> None:
+        def derivatives() -> Floats:
+            rows, by_nuisance = np.arange(self.rows), by_fringes * (contrast * coherence)[:, None]
+            by_nuisance[rows, self._initials[self.curves.curve]] = left
+            by_nuisance[rows, self._offsets[self.curves.curve]] = 1 - left
+            return np.hstack([gain[:, None] * by_noise(), by_nuisance / self.stderr[:, None]])
+
+        def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
+            felt = gain * coherence * (channel == DEPHASING)
+            return -felt[:, None] * self.bins.integrate(self.response.kernel, low, high)
+
+        return Linearisation(
+            (self.curves.value - offset - contrast * left) / self.stderr, derivatives, along_boxes
+        )
+
+    def refreshed(self, noise: Noise, nuisance: Floats) -> DecayLikelihood:
+        new = copy(self)
+        new._set_errors(self.curves.value - self.predict(noise, nuisance), nuisance)
+        return new
+
+    def narrowest(self, shape: Shape, center: float) -> float:
+        return self.bins.width_at(center) if shape == "lorentzian" else _NARROWEST * self.bins.resolution
+
+    def usual_weight(self, center: Floats, fwhm: Floats, level: float) -> Floats:
+        """The weight that would show as a dip, whichever harmonic sees it."""
+        return 1 / (np.interp(center, self.bins.centres, self._sensitivity) + 1e-300)
+
+    def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
+        """A dip at the spacing τ allows a line at every odd multiple of π/τ."""
+        row, center = self.deepest_dip(noise, nuisance, index), noise.line(index)[0]
+        point = self.curves.points[row]
+        if not point.flips or point.kind == "uhrig":
+            return np.zeros(0)
+        harmonic = max(2 * round((center * self.response.filters.spacing[row] / np.pi - 1) / 2) + 1, 1)
+        others = np.setdiff1d(np.arange(1, _HIGHEST_HARMONIC, 2), harmonic) * center / harmonic
+        return others[others < self.bins.top]
+
+    def deepest_dip(self, noise: Noise, nuisance: Floats, index: int) -> int:
+        """The row that a line moves most."""
+        moved = self.predict(noise, nuisance) - self.predict(noise.without_lines([index]), nuisance)
+        return int(np.argmax(np.abs(moved) / self.stderr))
+
+    def line_probe(self, noise: Noise, nuisance: Floats) -> LineProbe:
+        offset = self._levels(nuisance)[0]
+        measured = ((self.curves.value - offset) / self.stderr)[:, None]
+        without = ((self.predict(noise, nuisance) - offset) / self.stderr)[:, None]
+
+        def residuals(shape: Shape, center: float, fwhm: float, weights: Floats) -> Floats:
+            overlap = self.response.line_overlap(shape, np.array([center, np.log(fwhm), 0.0]))[:, 2:]
+            return measured - without * self.response.line_factor(shape, overlap * weights)[0]
+
+        return residuals
+
+    def _levels(self, nuisance: Floats) -> tuple[Floats, Floats]:
+        """Each row's offset and contrast."""
+        offset = nuisance[self._offsets[self.curves.curve]]
+        return offset, nuisance[self._initials[self.curves.curve]] - offset
+
+    def _modulation(self, nuisance: Floats) -> tuple[Floats, Floats]:
+        """m of each row, and its Jacobian in the nuisance parameters."""
+        modulation, jacobian = np.ones(self.rows), np.zeros((self.rows, len(nuisance)))
+        for sweep, indices in self.fringes.items():
+            (frequency, phase, share), times = nuisance[indices], self.curves.total[sweep.rows, None]
+            cos, sin = np.cos(frequency * times + phase), np.sin(frequency * times + phase)
+            modulation[sweep.rows] = cos @ share
+            jacobian[sweep.rows[:, None], indices.ravel()] = np.hstack(
+                [-share * sin * times, -share * sin, cos]
+            )
+        return modulation, jacobian
+
+    def _set_errors(self, residual: Floats, nuisance: Floats) -> None:
+        curves = self.curves
         # Held below the data's own roughness, or a jagged fit would excuse itself.
-        scatter = np.minimum(self._scatter(residual), self._scatter(self.coherence))
-        variance = np.where(np.isnan(self.given), scatter, self.given**2)
-        self.stderr = np.sqrt(variance + (_MODEL_ERROR * self.nuisance_mean[0]) ** 2)
+        estimated = np.minimum(curves.scatter(residual), curves.scatter(curves.value))
+        variance = np.where(np.isnan(curves.stderr), estimated, curves.stderr**2)
+        variance = np.where(
+            curves.shots > 0, binomial_variance(curves.value - residual, curves.shots), variance
+        )
+        floor = _MODEL_ERROR * np.abs(self._levels(nuisance)[1]) + 1e-9 * np.abs(curves.value).max()
+        self.stderr = np.sqrt(variance + floor**2)
+        self.log_scale = float(np.log(self.stderr).sum())
 
-    def _scatter(self, values: Floats) -> Floats:
-        """Each curve's variance, from second differences, which a slope does not enter."""
-        squares = [np.diff(values[rows], 2) ** 2 / 6 for rows in self.curves.values()]
-        every = np.concatenate(squares)
-        pooled = np.mean(every if len(every) >= _POOLING else np.diff(values, 2) ** 2 / 6)
-        variance = np.empty(len(values))
-        for rows, own in zip(self.curves.values(), squares, strict=True):
-            variance[rows] = (own.sum() + _POOLING * pooled) / (len(own) + _POOLING)
-        return variance
+    def _start(self, sketched: Sequence[Sketch], *, free_offsets: bool) -> Start:
+        """Give this copy the priors and errors that go with the sketches."""
+        pairs = list(zip(self.curves.sweeps, sketched, strict=True))
+        leading = {
+            sweep.curve: (sweep, sketch) for sweep, sketch in sorted(pairs, key=lambda p: len(p[0].rows))
+        }
+        # Curves may share their readout if they are read alike. A T1 curve spans twice the range.
+        alike = defaultdict(list)
+        for curve, (sweep, _) in sorted(leading.items()):
+            alike[sweep.reading, sweep.kind == "t1"].append(curve)
+        priors, values = list[Prior](), list[float]()
+        self._initials, self._offsets = np.zeros((2, len(leading)), dtype=int)
+        for (reading, _), own in alike.items():
+            shown, free = [leading[curve][1] for curve in own], free_offsets or reading == "signal"
+            self._initials[own], self._offsets[own] = len(values) + np.arange(2 * len(own)).reshape(2, -1)
+            # A sweep that shows no decay at all still needs a scale.
+            read = self.curves.value[np.isin(self.curves.curve, own)]
+            least = 0.1 * np.ptp(read) + 1e-6 * np.abs(self.curves.value).max()
+            first_times = np.array([self.curves.total[self.curves.curve == curve].min() for curve in own])
+            priors += level_priors(own, shown, first_times, least, natural=reading != "signal", free=free)
+            values += [
+                *(each.contrast + each.offset for each in shown),
+                *(each.offset * free for each in shown),
+            ]
+        self.fringes = {}
+        for sweep, sketch in pairs:
+            if count := len(sketch.frequencies):
+                self.fringes[sweep] = len(values) + np.arange(3 * count).reshape(3, count)
+                priors += fringe_priors(len(self.fringes) - 1, sketch, self.curves.total[sweep.rows])
+                values += [*sketch.frequencies, *np.angle(sketch.amplitudes), *np.abs(sketch.amplitudes)]
+        self.nuisance_priors, nuisance = tuple(priors), np.array(values)
+        self._set_errors(np.concatenate([each.residual for each in sketched]), nuisance)
+        statics = self._start_statics(pairs)
+        return Start(self, statics, nuisance, *self._start_spectrum(pairs, statics))
+
+    def _start_statics(self, pairs: Sequence[tuple[Sweep, Sketch]]) -> Floats:
+        statics, priors = dict.fromkeys(STATICS, 0.0), []
+        if self.t1:
+            statics["relaxation"] = 1 / self.t1
+        elif rates := [1 / sketch.time for sweep, sketch in pairs if sweep.kind == "t1"]:
+            statics["relaxation"] = rate = float(np.median(rates))
+            priors.append(Prior.mixture(["relaxation"], rate, [(3 * rate) ** 2], [1], step=rate / 2, lower=0))
+        if ramsey := [sketch for sweep, sketch in pairs if sweep.kind == "ramsey"]:
+            # A static variance this large gives the whole Ramsey decay. The evidence says if there is one.
+            whole = 0.5 / ramsey[0].time ** 2
+            statics["static_variance"] = whole * float(np.clip(ramsey[0].power - 1, 0, 0.9))
+            variances = (whole * np.array([1, NONE])) ** 2
+            priors.append(Prior.mixture(["static_variance"], 0, variances, [0.5, 0.5], step=whole, lower=0))
+        self.static_priors = tuple(priors)
+        return np.array(list(statics.values()))
+
+    def _start_spectrum(
+        self, pairs: Sequence[tuple[Sweep, Sketch]], statics: Floats
+    ) -> tuple[float, float, float]:
+        """A power law through each sweep's first-harmonic estimate: its level, pivot and slope."""
+        pulsed = [pair for pair in pairs if pair[0].kind not in ("ramsey", "t1")]
+        estimates = []
+        for sweep, sketch in pulsed or [pair for pair in pairs if pair[0].kind == "ramsey"] or pairs:
+            middle = self.curves.points[
+                sweep.rows[np.abs(self.curves.total[sweep.rows] - sketch.time).argmin()]
+            ]
+            rate = 1 / sketch.time - statics[1] / 2 - (not pulsed) * 2 * statics[3] * sketch.time
+            omega = _band(middle)[0] if middle.total else self.bins.resolution
+            estimates.append((omega, max(rate, 0.1 / sketch.time) / 2, sketch.power))
+        omega, level, power = np.transpose(estimates)
+        x, y = np.log(omega) - np.log(omega).mean(), np.log(level)
+        # A stretched exponential of power p comes from a spectrum that falls as ω^(1 − p).
+        slope = (x @ y + bool(pulsed) * (1 - power.mean())) / (x @ x + 1)
+        return float(np.exp(y.mean())), float(np.exp(np.log(omega).mean())), float(np.clip(slope, -2, 0))
 
 
-def _curve_label(point: DecayPoint) -> str:
-    if point.pulses < 2:
-        return "echo" if point.pulses else "Ramsey"
-    return f"{point.family.upper()}, {point.pulses} pulses"
-
-
-def _band_end(point: DecayPoint) -> float:
-    """Where the point's filter has all but ended. Wide pulses cut off the harmonics."""
-    fundamental = np.pi * max(point.pulses, 1) / point.total
-    cutoff = 4 * np.pi / point.pulse_width if point.pulses and point.pulse_width else np.inf
-    return min(_HIGHEST_HARMONIC * fundamental, cutoff)
+def _band(point: DecayPoint) -> tuple[float, float]:
+    """The fundamental of a point's filter, and the frequency at which its harmonics end."""
+    if point.kind == "spin_lock" and point.rabi:
+        return point.rabi, 2 * point.rabi + 8 * np.pi / point.total
+    cutoff = 4 * np.pi / point.pulse_width if point.flips and point.pulse_width else np.inf
+    return np.pi * max(point.flips, 1) / point.total, cutoff

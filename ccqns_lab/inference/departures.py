@@ -33,21 +33,21 @@ _FOURTH_ORDER_ERROR = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A linear model with independent errors of unit variance: data = slopes·Δ𝒢 + nuisance·(unit normals).
+    """A linear model with independent errors of unit variance: data = jacobian·Δ𝒢 + nuisance·(unit normals).
 
     Attributes:
         data: Shape (rows,). Each train has 18 rows, and the `reference` rows come last.
-        slopes: By each train's own generator, shape (trains, 18, 12).
+        jacobian: By each train's own generator, shape (trains, 18, 12).
         nuisance: By the detuning, 1/T1, the amplitude error and the readout, shape (rows, 6).
     """
 
     data: Floats
-    slopes: Floats
+    jacobian: Floats
     nuisance: Floats
 
     def design(self, kernels: Floats) -> Floats:
         """The rows' derivatives, shape (rows, k), from the generators', shape (trains, 12, k)."""
-        return np.pad((self.slopes @ kernels).reshape(-1, kernels.shape[-1]), ((0, 18), (0, 0)))
+        return np.pad((self.jacobian @ kernels).reshape(-1, kernels.shape[-1]), ((0, 18), (0, 0)))
 
 
 class Departures:
@@ -92,13 +92,15 @@ class Departures:
         Each train's rows are rotated so that the first ones carry the signal, whose size in each element
         is `sensitivity`, shape (trains, 12).
         """
-        spread = self._slopes * np.where(modelled, self._model_errors(), _UNMODELLED)[:, None]
-        whitening = np.linalg.inv(np.linalg.cholesky(np.eye(18) + spread @ spread.transpose(0, 2, 1)))
-        directions = np.linalg.svd(whitening @ self._slopes * sensitivity[:, None])[0]
+        covariance_factor = self._jacobian * np.where(modelled, self._model_errors(), _UNMODELLED)[:, None]
+        whitening = np.linalg.inv(
+            np.linalg.cholesky(np.eye(18) + covariance_factor @ covariance_factor.transpose(0, 2, 1))
+        )
+        directions = np.linalg.svd(whitening @ self._jacobian * sensitivity[:, None])[0]
         whitening = np.concatenate([directions.transpose(0, 2, 1) @ whitening, np.eye(18)[None]])
         return Rows(
             data=(whitening @ self._residual[..., None]).ravel(),
-            slopes=whitening[:-1] @ self._slopes,
+            jacobian=whitening[:-1] @ self._jacobian,
             nuisance=np.vstack(whitening * self._weight[:, None] @ self._nuisance),
         )
 
@@ -113,17 +115,17 @@ class Departures:
         for _ in range(_NEWTON_STEPS):
             moved = self.generators + np.pad(shift.reshape(-1, 3, 4), ((0, 0), (0, 1), (0, 0)))
             predicted, by_generator, by_readout = self.model.readout.rows(self.response, moved)
-            slopes = by_generator.reshape(-1, 18, 12) * weight[:-1, :, None]
+            jacobian = by_generator.reshape(-1, 18, 12) * weight[:-1, :, None]
             residual = (self._mean - predicted) * weight
-            residual[:-1] += (slopes @ shift)[..., 0]
-            covariance = np.linalg.inv(slopes.transpose(0, 2, 1) @ slopes + np.eye(12) / _UNMODELLED**2)
-            shift = covariance @ slopes.transpose(0, 2, 1) @ residual[:-1, :, None]
+            residual[:-1] += (jacobian @ shift)[..., 0]
+            covariance = np.linalg.inv(jacobian.transpose(0, 2, 1) @ jacobian + np.eye(12) / _UNMODELLED**2)
+            shift = covariance @ jacobian.transpose(0, 2, 1) @ residual[:-1, :, None]
 
-        by_statics = self.response.by_statics(by_generator)
+        by_statics = self.response.by_statics(by_generator)[..., :3]
         by_statics[..., 0] += self._detuning_correction()
         by_statics = np.pad(by_statics * [self._rate_unit, self._rate_unit, 0.01], ((0, 1), (0, 0), (0, 0)))
         self._nuisance = np.concatenate([by_statics, by_readout * 0.1], axis=-1)
-        self._slopes, self._residual = slopes, residual
+        self._jacobian, self._residual = jacobian, residual
         self.misfit = _relative_excess(
             shift[..., 0] @ _DIAGONAL / 2, _DIAGONAL @ covariance @ _DIAGONAL / 4, self.decays
         )

@@ -4,27 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
+from ccqns_lab.control.channels import CHANNELS
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_AFFINE, Expectation, Measurements
-from ccqns_lab.core.records import Estimate, Line
-from ccqns_lab.forward.bloch_maps import STATICS, Readout, Response, by_spectrum
-from ccqns_lab.forward.decays import decay_kernel
-from ccqns_lab.spectra.background import Background
-from ccqns_lab.spectra.cells import Cells
-from ccqns_lab.spectra.lines import PEAK
-from ccqns_lab.spectra.noise import Form
+from ccqns_lab.core.records import Estimate, Line, Shape
+from ccqns_lab.forward.bloch_maps import Readout, Response
+from ccqns_lab.forward.decays import DecayResponse
+from ccqns_lab.spectra.background import Background, Spline
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
+from ccqns_lab.spectra.noise import STATICS, Noise
 
 _BATCH = 32
+# T2 is looked for within this many decades of the longest train.
+_DECADES, _TIMES_PER_DECADE, _FINE_TIMES = 4, 16, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,24 +43,38 @@ class PredictedMap:
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A Gaussian, classical model of the noise, with a static detuning, T1 and a drive amplitude error.
+    """The posterior of classical noise, with a static detuning, T1 and a drive amplitude error.
 
-    Predictions are for the qubit itself, without preparation and readout errors. Get a model from
-    `Result.model` or `read_model`: its fields are not part of the API.
+    Predictions are for the qubit itself, without preparation and readout errors, and their errors are
+    posterior standard deviations. Get a model from `Result.model` or `read_model`: its fields are not part of
+    the API.
+
+    Examples:
+        White noise of 10⁴ /s leaves exp(−2·10⁴·T), so T2 is 50 µs:
+
+        >>> import numpy as np
+        >>> from ccqns_lab import analyze_decay
+        >>> times = np.linspace(2e-6, 150e-6, 30)
+        >>> model = analyze_decay([DecayPoint(1, t, np.exp(-2e4 * t), 0.002) for t in times]).model
+        >>> round(model.t2().value * 1e6), round(model.spectrum(6e4).real / 1e3)
+        (50, 10)
     """
 
-    form: Form
-    values: Floats
+    noise: Noise
     covariance: Floats
-    cells: Cells
+    bins: FrequencyBins
     readout: Readout = field(default_factory=Readout)
 
     def __repr__(self) -> str:
-        return f"<NoiseModel: a background and {len(self.form.shapes)} line(s)>"
+        return f"<NoiseModel: a background and {len(self.noise.lines)} line(s)>"
 
     @property
     def lines(self) -> tuple[Line, ...]:
-        return self.form.lines(self.values, self.covariance)
+        """Largest weight first."""
+        parts = ((line, self.noise.line_slice(index)) for index, line in enumerate(self.noise.lines))
+        found = (line.estimate(self.noise.values[part], self.covariance[part, part]) for line, part in parts)
+        peaks = (line for line in found if line.is_peak(self.bins.resolution))
+        return tuple(sorted(peaks, key=lambda line: -line.weight.value))
 
     @property
     def detuning(self) -> Estimate:
@@ -76,31 +92,30 @@ class NoiseModel:
 
     def with_statics(self, **statics: float) -> NoiseModel:
         """The same noise with another `detuning`, `relaxation` or `amplitude_error`."""
-        values = self.values.copy()
-        for name, value in statics.items():
-            values[STATICS.index(name)] = value
-        return replace(self, values=values)
+        return replace(self, noise=self.noise.with_statics(**statics))
 
     def spectrum(self, omega: ArrayLike) -> Complexes:
-        """S̃⁽⁺⁾(ω) in 1/s."""
-        omega = np.asarray(omega, dtype=float)
-        return self.form.causal(self.values, omega.ravel())[0].reshape(omega.shape)
+        """S̃⁽⁺⁾(ω) = ∫₀^∞ e^{−iωτ} ⟨B(τ)B(0) + B(0)B(τ)⟩ dτ in 1/s, at ω in rad/s of any shape."""
+        return self.spectrum_with_stderr(omega)[0]
 
     def spectrum_stderr(self, omega: ArrayLike) -> Complexes:
         """The standard errors of Re and Im S̃⁽⁺⁾(ω), as the two parts of a complex array."""
+        return self.spectrum_with_stderr(omega)[1]
+
+    def spectrum_with_stderr(self, omega: ArrayLike) -> tuple[Complexes, Complexes]:
         omega = np.asarray(omega, dtype=float)
-        slopes = self.form.causal(self.values, omega.ravel())[1]
-        return (self._stderr(slopes.real) + 1j * self._stderr(slopes.imag)).reshape(omega.shape)
+        value, jacobian = self.noise.causal(omega.ravel())
+        stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
+        return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
     def response(self, sequences: Sequence[PulseSequence]) -> tuple[Response, Floats]:
         """The sequences' response, and their toggling-frame generators under this noise, shape (n, 4, 4)."""
-        statics = self.values[: len(STATICS)]
-        response = Response.at(sequences, statics, self.cells, refine=True)
-        spectrum = self._on(response.cells)[0]
-        response.update_fourth_order(spectrum)
-        return response, response.generators(spectrum, statics)
+        response = Response.in_frame_of(self.noise, sequences, self.bins, refine=True)
+        response = response.with_fourth_order(self.noise)
+        return response, response.generators(self.noise)
 
     def bloch_map(self, sequence: PulseSequence) -> PredictedMap:
+        """The affine map R·exp(𝒢) of a train. A tone or a spin enters as Gaussian noise of its weight."""
         return next(self._bloch_maps([sequence]))
 
     def expectations(self, sequences: Sequence[PulseSequence]) -> Measurements:
@@ -117,84 +132,114 @@ class NoiseModel:
         return Measurements(rows)
 
     def gate_infidelity(self, gate: PulseSequence) -> Estimate:
-        """1 − the average fidelity of a sequence, against the rotation that it makes without noise."""
+        """1 − F = (3 − tr RᵀM)/6 of a sequence's map M, against its rotation R without noise."""
         bloch = self.bloch_map(gate)
         ideal = np.pad(ideal_rotation(gate), ((0, 0), (0, 1))).ravel() / 6
         variance = max(float(ideal @ bloch.covariance @ ideal), 0)
         return Estimate(float(0.5 - ideal @ bloch.matrix.ravel()), float(np.sqrt(variance)))
 
     def t2(self, pulses: int = 1) -> Estimate:
-        """When the coherence first falls to 1/e under ideal π pulses: 0 is Ramsey, 1 an echo, more CPMG."""
-        times = 2 * np.pi / self.cells.resolution * np.geomspace(1e-4, 1e4, 161)
-        past = next((index for index, time in enumerate(times) if self._decay(pulses, time)[0] > 1), 0)
-        if past == 0:
-            raise InputError(
-                f"T2 must lie between {times[0]:g} and {times[-1]:g} s for these data to give it."
-            )
-        time = brentq(
-            lambda time: self._decay(pulses, time)[0] - 1,
-            *times[past - 1 : past + 1],
-            xtol=1e-6 * times[past],
-        )
-        rate = (self._decay(pulses, 1.01 * time)[0] - self._decay(pulses, 0.99 * time)[0]) / (0.02 * time)
-        return Estimate(time, float(self._stderr(self._decay(pulses, time)[1][None])[0] / abs(rate)), "s")
+        """When the coherence first falls to 1/e under ideal π pulses, in seconds, with T1's share.
+
+        0 pulses is Ramsey's T2*, 1 an echo, and more CPMG.
+        """
+        noise = self.noise.with_statics(relaxation=max(self.relaxation.value, 0))
+        longest = 2 * np.pi / self.bins.resolution
+        # Each decade past the longest train needs finer bins than the one before.
+        spans = [(-_DECADES, 0), *((decade, decade + 1) for decade in range(_DECADES))]
+        for low, high in spans:
+            times = longest * np.logspace(low, high, (high - low) * _TIMES_PER_DECADE + 1)
+            bins = FrequencyBins.covering(2 * np.pi / times[-1], self.bins.top) if high else self.bins
+            if (fallen := self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e).any():
+                break
+        if not fallen.any() or (fallen[0] and high == 0):
+            shortest, last = longest * 10.0**-_DECADES, longest * 10.0**_DECADES
+            raise InputError(f"T2 must lie between {shortest:g} and {last:g} s for these data to give it.")
+        past = max(int(fallen.argmax()), 1)
+        times = np.linspace(times[past - 1], times[past], _FINE_TIMES)
+        coherence, jacobian = self.decay_response(pulses, times, bins).coherence(noise)
+        past = max(int(np.argmax(coherence < 1 / np.e)), 1)
+        rate = (coherence[past - 1] - coherence[past]) / (times[1] - times[0])
+        time = times[past] - (1 / np.e - coherence[past]) / rate
+        stderr = self._stderr(jacobian())[past] / abs(rate)
+        return Estimate(float(time), float(stderr), "s")
+
+    def decay_response(self, pulses: int, times: Floats, bins: FrequencyBins | None = None) -> DecayResponse:
+        return DecayResponse([DecayPoint(pulses, time, 1.0) for time in times], bins or self.bins)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON types, in seconds and rad/s. `values` is laid out as `Form` says."""
+        """Plain JSON types, in seconds and rad/s. `names` labels the values and the covariance's rows."""
+        noise = self.noise
         return {
-            "scale": self.form.background.scale,
-            "nodes": self.form.background.nodes.tolist(),
-            "shapes": list(self.form.shapes),
-            "values": self.values.tolist(),
+            "backgrounds": [
+                {
+                    "channel": each.channel.name,
+                    "scale": each.spline.scale,
+                    "nodes": each.spline.nodes.tolist(),
+                }
+                for each in noise.backgrounds
+            ],
+            "lines": [{"channel": each.channel.name, "shape": each.shape} for each in noise.lines],
+            "names": list(noise.names),
+            "values": noise.values.tolist(),
             "covariance": self.covariance.tolist(),
-            "resolution": self.cells.resolution,
-            "top": self.cells.top,
+            "resolution": self.bins.resolution,
+            "top": self.bins.top,
             "readout": asdict(self.readout),
         }
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> NoiseModel:
+        """From what `to_dict` gave, in this release or an earlier one."""
         try:
-            background = Background(float(fields["scale"]), np.array(fields["nodes"], dtype=float))
-            form = Form(len(STATICS), background, tuple(fields["shapes"]))
-            size = form.line_slice(len(form.shapes)).start
+            fields = fields if "backgrounds" in fields else _from_format_1(fields)
+            backgrounds = tuple(
+                Background(
+                    Spline(float(each["scale"]), np.array(each["nodes"], float)), CHANNELS[each["channel"]]
+                )
+                for each in fields["backgrounds"]
+            )
+            lines = tuple(SpectralLine(each["shape"], CHANNELS[each["channel"]]) for each in fields["lines"])
+            size = len(STATICS) + sum(len(each.names) for each in backgrounds) + len(PARAMETERS) * len(lines)
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)
-            if not (
-                np.isfinite(values).all() and np.isfinite(covariance).all() and set(form.shapes) <= set(PEAK)
-            ):
+            finite = np.isfinite(values).all() and np.isfinite(covariance).all()
+            if not (finite and all(each.shape in get_args(Shape) for each in lines)):
                 raise ValueError("a number is not finite, or a line's shape is unknown")
-            cells = Cells.covering(float(fields["resolution"]), float(fields["top"]))
-            return cls(form, values, covariance, cells, Readout(**fields["readout"]))
-        except (KeyError, TypeError, ValueError, ArithmeticError) as error:
+            bins = FrequencyBins.covering(float(fields["resolution"]), float(fields["top"]))
+            return cls(Noise(values, backgrounds, lines), covariance, bins, Readout(**fields["readout"]))
+        except (LookupError, TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"A stored noise model must be complete, but this one is not: {error}."
             ) from error
 
     def _static(self, name: str, unit: str) -> Estimate:
         index = STATICS.index(name)
-        return Estimate(float(self.values[index]), float(np.sqrt(self.covariance[index, index])), unit)
+        return Estimate(self.noise.static(name), float(np.sqrt(self.covariance[index, index])), unit)
 
-    def _stderr(self, slopes: Floats) -> Floats:
-        return np.sqrt(np.maximum((slopes @ self.covariance * slopes).sum(axis=1), 0))
-
-    def _on(self, cells: Cells) -> tuple[Floats, Floats]:
-        return self.form.on_cells(self.values, cells, self.form.background.basis(cells.centres))
-
-    def _decay(self, pulses: int, time: float) -> tuple[float, Floats]:
-        """−log coherence, and its derivatives."""
-        cells = Cells.covering(min(self.cells.resolution, 2 * np.pi / time), self.cells.top)
-        kernel = decay_kernel([DecayPoint(pulses, time, 1.0)], cells)[0]
-        spectrum, slopes = self._on(cells)
-        decay = kernel @ spectrum + time / 2 * max(self.relaxation.value, 0)
-        return float(decay), np.append([0, time / 2, 0], kernel @ slopes)
+    def _stderr(self, jacobian: Floats) -> Floats:
+        return np.sqrt(np.maximum((jacobian @ self.covariance * jacobian).sum(axis=1), 0))
 
     def _bloch_maps(self, sequences: Sequence[PulseSequence]) -> Iterator[PredictedMap]:
         for first in range(0, len(sequences), _BATCH):
             response, generators = self.response(sequences[first : first + _BATCH])
-            maps, slopes = response.evolve(generators, np.eye(4))
-            slopes = slopes.reshape(-1, 4, 3, 3, 4).swapaxes(1, 2).reshape(-1, 12, 3, 4)
-            along = by_spectrum(slopes, response.kernel @ self._on(response.cells)[1])
-            jacobians = np.concatenate([response.by_statics(slopes), along], axis=-1)
-            for matrix, jacobian, cut in zip(maps, jacobians, response.truncation_error(slopes), strict=True):
+            maps, by_generator = response.evolve(generators, np.eye(4))
+            by_generator = by_generator.reshape(-1, 4, 3, 3, 4).swapaxes(1, 2).reshape(-1, 12, 3, 4)
+            jacobians, cuts = (
+                response.by_noise(by_generator, self.noise),
+                response.truncation_error(by_generator),
+            )
+            for matrix, jacobian, cut in zip(maps, jacobians, cuts, strict=True):
                 yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut**2))
+
+
+def _from_format_1(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 knew only dephasing, and had no static variance."""
+    place, covariance = STATICS.index("static_variance"), np.array(fields["covariance"], dtype=float)
+    return {
+        **fields,
+        "backgrounds": [{"channel": "z", "scale": fields["scale"], "nodes": fields["nodes"]}],
+        "lines": [{"channel": "z", "shape": shape} for shape in fields["shapes"]],
+        "values": np.insert(np.array(fields["values"], dtype=float), place, 0),
+        "covariance": np.insert(np.insert(covariance, place, 0, axis=0), place, 0, axis=1),
+    }

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.inference.solver import LinearFit
 
 Roots = tuple[Floats, ...]
 """The square root of a prior covariance along each lag. The prior is their Kronecker product."""
@@ -37,16 +38,16 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The coefficients of all blocks in turn, as mean + spread @ (unit normals).
+    """The coefficients of all blocks in turn, as mean + covariance_factor @ (unit normals).
 
     Attributes:
         prior: The square root of the first block's prior covariance.
         tuning: The log of each block's prior power, then the family's shape parameters.
-        inflation: The residuals' variance over that of the errors, at least 1. `spread` includes it.
+        inflation: The residuals' variance over that of the errors, at least 1. The covariance has it.
     """
 
     mean: Floats
-    spread: Floats
+    covariance_factor: Floats
     prior: Floats
     tuning: Floats
     inflation: float
@@ -54,7 +55,7 @@ class Posterior:
     def read(self, readout: Floats) -> tuple[Floats, Floats]:
         """The values and standard errors of linear functions of the first coefficients."""
         size = readout.shape[1]
-        return readout @ self.mean[:size], np.linalg.norm(readout @ self.spread[:size], axis=1)
+        return readout @ self.mean[:size], np.linalg.norm(readout @ self.covariance_factor[:size], axis=1)
 
     def resolves(self, readout: Floats) -> np.ndarray:
         """Where the data have narrowed the prior on these linear functions."""
@@ -68,7 +69,7 @@ class Regression:
         axes, sizes, turn = np.linalg.svd(nuisance, full_matrices=False)
         shrink = 1 - (1 + sizes**2) ** -0.5
         self._nuisance_gain = turn.T * (sizes / (1 + sizes**2))
-        self._nuisance_spread = turn.T / np.sqrt(1 + sizes**2)
+        self._nuisance_factor = turn.T / np.sqrt(1 + sizes**2)
         self._along = [axes.T @ each for each in (data[:, None], *designs)]
         columns = [
             each - axes * shrink @ along
@@ -89,7 +90,7 @@ class Regression:
         def cost(tuning: Floats) -> float:
             shape = tuning[blocks:]
             unlikely = (((shape - family.centre) / family.width) ** 2).sum() / 2
-            return self._solve(family.roots(shape), tuning[:blocks])[0] + unlikely
+            return self._solve(family.roots(shape), tuning[:blocks])[0].cost + unlikely
 
         if start is None:
             start = min((np.append(self._rough_powers(), shape) for shape in family.starts), key=cost)
@@ -115,39 +116,33 @@ class Regression:
     def nuisance(self, posterior: Posterior) -> tuple[Floats, Floats]:
         """The nuisance parameters, and a square root of their covariance."""
         along = self._nuisance_gain @ np.hstack(self._along[1:])
-        spread = np.hstack([np.sqrt(posterior.inflation) * self._nuisance_spread, along @ posterior.spread])
-        return self._nuisance_gain @ self._along[0][:, 0] - along @ posterior.mean, spread
+        covariance_factor = np.hstack(
+            [np.sqrt(posterior.inflation) * self._nuisance_factor, along @ posterior.covariance_factor]
+        )
+        return self._nuisance_gain @ self._along[0][:, 0] - along @ posterior.mean, covariance_factor
 
     def _rough_powers(self) -> Floats:
         excess = max(self.data @ self.data - len(self.data), 1)
         return np.full(len(self.designs), np.clip(np.log(excess), *_LOG_POWER))
 
-    def _solve(
-        self, roots: Sequence[Roots], log_powers: Floats
-    ) -> tuple[float, Floats, Floats, Floats, float]:
-        """−log evidence, each block's gain, the Cholesky factor, the reduced data and the inflation."""
+    def _solve(self, roots: Sequence[Roots], log_powers: Floats) -> tuple[LinearFit, Floats]:
+        """The fit under one prior, and the gain that gives each block its power."""
         blocks = [_contract(*each) for each in zip(self.designs, roots, strict=True)]
         gains = np.exp(log_powers / 2) / np.maximum([np.linalg.norm(each) for each in blocks], 1e-300)
         features = np.hstack([gain * each for gain, each in zip(gains, blocks, strict=True)])
-        factor = linalg.cholesky(features.T @ features + np.eye(features.shape[1]), lower=True)
-        reduced = linalg.solve_triangular(factor, features.T @ self.data, lower=True)
-        misfit, count = self.data @ self.data - reduced @ reduced, len(self.data)
-        inflation = max(misfit / count, 1.0)
-        cost = np.log(np.diag(factor)).sum() + (misfit / inflation + count * np.log(inflation)) / 2
-        return float(cost), gains, factor, reduced, float(inflation)
+        return LinearFit(features, self.data), gains
 
     def _posterior(self, family: Family, tuning: Floats) -> Posterior:
         """The posterior under one prior of the family."""
         log_powers, shape = np.split(tuning, [len(self.designs)])
         roots = family.roots(shape)
-        _, gains, factor, reduced, inflation = self._solve(roots, log_powers)
+        fit, gains = self._solve(roots, log_powers)
         priors = [
             gain * (np.kron(*each) if len(each) > 1 else each[0])
             for gain, each in zip(gains, roots, strict=True)
         ]
-        spread = linalg.solve_triangular(factor, linalg.block_diag(*priors).T, lower=True).T
-        widen = np.sqrt(inflation)
-        return Posterior(spread @ reduced, spread * widen, priors[0] * widen, tuning, inflation)
+        mean, factor = fit.read(linalg.block_diag(*priors))
+        return Posterior(mean, factor, priors[0] * np.sqrt(fit.inflation), tuning, fit.inflation)
 
 
 def _contract(design: Floats, roots: Roots) -> Floats:

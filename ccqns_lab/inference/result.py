@@ -50,7 +50,8 @@ class Result:
     def with_failures_warned(self) -> Result:
         """With a warning for each check that did not pass, and for a spectrum that is nowhere resolved."""
         doubts = [check.message for check in self.checks if check.verdict in ("warn", "fail")]
-        if (resolved := self.spectrum().resolved) is not None and not resolved.any():
+        power = (each.resolved for each in self.spectra if each.quantity == "re_s_plus")
+        if any(resolved is not None and not resolved.any() for resolved in power):
             doubts.append("The data resolve no part of the spectrum: it is only an upper bound, or a guess.")
         return replace(self, warnings=tuple(dict.fromkeys((*doubts, *self.warnings))))
 

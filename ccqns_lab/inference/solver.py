@@ -1,247 +1,271 @@
-"""The most probable spectrum of a given form, with its covariance and evidence (Laplace's method)."""
+"""The one solver: least squares under Gaussian priors, with Laplace's posterior and evidence.
+
+It knows nothing of spectra. Residuals and Jacobians are whitened, so their errors have unit variance.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import linalg
+from scipy.special import softmax
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.inference.likelihood import Data, Linear
-from ccqns_lab.spectra.background import ANY_SMOOTHNESS, FIRST_SMOOTHNESS, Background
-from ccqns_lab.spectra.noise import Form
+from ccqns_lab.spectra.priors import Prior
 
-LOG_WIDTH_STD, LOG_WEIGHT_STD = 1.0, 2.5
-_MOST_STEPS, _MOST_HALVINGS = 40, 8
+_MOST_STEPS, _MOST_DAMPINGS = 40, 8
 _SETTLED = 0.01
-_LONGEST_LOG_STEP = 1.5
+_DRAWS = 200
+# Log odds for which a family's member is exchanged, and by which the exchange may then fall short.
+_WORTH_EXCHANGING, _BROKEN_PROMISE = np.log(3), np.log(1000)
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A form, values for it, and the prior's mean and chosen smoothness."""
-
-    form: Form
-    values: Floats
-    mean: Floats
-    smoothness: int
-
-    def line(self, index: int) -> tuple[float, float]:
-        """A line's centre and FWHM."""
-        center, log_width, _ = self.values[self.form.line_slice(index)]
-        return float(center), float(np.exp(log_width))
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Guess):
-    """A converged guess.
-
-    Attributes:
-        jacobian: The whitened prediction's derivatives by every parameter.
-        curvature: The inverse covariance under the chosen smoothness.
-        evidence: The log probability of the data under this form, averaged over smoothness.
-        shares: How much of that each smoothness holds.
-    """
-
-    spectrum: Floats
-    linear: Linear
-    jacobian: Floats
-    curvature: Floats
-    evidence: float
-    shares: Floats
+class Evaluation(Protocol):
+    @property
+    def residual(self) -> Floats:
+        """Measured less predicted."""
 
     @property
+    def jacobian(self) -> Floats:
+        """Of the prediction, by all parameters."""
+
+
+class Block(NamedTuple):
+    """A prior, the parameters that it covers, and the member of its family that is in use."""
+
+    indices: np.ndarray
+    prior: Prior
+    member: int
+
+
+class Region(NamedTuple):
+    """Where a step from some values may lead: each parameter's bounds, and its longest step."""
+
+    lower: Floats
+    upper: Floats
+    step: Floats
+
+
+def inflation(chi2: float, rows: int) -> float:
+    """What the variances are multiplied by, when the data scatter by more than their errors."""
+    return max(chi2 / rows, 1.0)
+
+
+def misfit(chi2: float, rows: int) -> float:
+    """−log likelihood, with the errors scaled up (never down) to suit the scatter."""
+    factor = inflation(chi2, rows)
+    return float(chi2 / factor + rows * np.log(factor)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace:
+    """The Gaussian approximation to the posterior around `values`. Parameters in no block are held."""
+
+    values: Floats
+    evaluation: Evaluation
+    blocks: tuple[Block, ...]
+
+    @cached_property
     def chi2(self) -> float:
-        return float(self.linear.residual @ self.linear.residual)
+        return float(self.evaluation.residual @ self.evaluation.residual)
 
     @property
     def inflation(self) -> float:
-        """What the variances are multiplied by, when the data scatter by more than their errors."""
-        return _inflation(self.linear.residual)
+        return inflation(self.chi2, len(self.evaluation.residual))
+
+    @cached_property
+    def cost(self) -> float:
+        """−log(likelihood × prior), up to a constant."""
+        return self._cost_under(self.blocks)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.values)), np.concatenate([each.indices for each in self.blocks]))
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        return self.evaluation.jacobian * self.free
+
+    @property
+    def hessian(self) -> Floats:
+        """The inverse covariance under the members in use. A held parameter has a 1 on the diagonal."""
+        return self._quadratic[0]
+
+    @property
+    def gradient(self) -> Floats:
+        """Of the log posterior."""
+        return self._quadratic[1]
 
     @property
     def freedom(self) -> float:
         """Rows, less the number of parameters that the data determine."""
-        used = np.trace(np.linalg.solve(self.curvature, self.jacobian.T @ self.jacobian)) / self.inflation
-        return max(len(self.jacobian) - float(used), 1.0)
+        used = np.trace(np.linalg.solve(self.hessian, self._from_data[0]))
+        return max(len(self.evaluation.residual) - float(used), 1.0)
 
+    @cached_property
+    def evidence(self) -> float:
+        """The log probability of the data, summed over each family of priors."""
+        in_use = self._evidence_under([each.member for each in self.blocks], self.hessian, self.gradient)
+        return float(in_use + sum(np.logaddexp.reduce(odds) for odds in self.log_odds))
 
-def _inflation(residual: Floats) -> float:
-    return max(float(residual @ residual) / len(residual), 1.0)
+    @cached_property
+    def log_odds(self) -> list[Floats]:
+        """For each block, each member's evidence over that of the member in use, in the linear model."""
+        return [self._log_odds(block) for block in self.blocks]
 
+    def posterior(self, hedge: float = 1.0) -> tuple[Floats, Floats]:
+        """The mean and covariance, averaged over the families of priors.
 
-def _misfit(chi2: Floats | float, rows: int) -> Floats:
-    """−log likelihood, with the errors scaled up (never down) to suit the scatter."""
-    return np.where(chi2 <= rows, chi2, rows * (1 + np.log(np.maximum(chi2, rows) / rows))) / 2
-
-
-class Solver:
-    """Fits forms to the data, or to the given `rows` of them, under the `allowed` smoothness priors."""
-
-    def __init__(
-        self,
-        data: Data,
-        background: Background,
-        rows: np.ndarray | None = None,
-        *,
-        allowed: np.ndarray = ANY_SMOOTHNESS,
-    ) -> None:
-        self.data, self.background, self.rows, self.allowed = data, background, rows, allowed
-        self.basis = background.basis(data.cells.centres)
-
-    def flat(self, level: float, nuisance: Floats) -> Guess:
-        nodes = np.full(len(self.background.nodes), np.log(level))
-        form = Form(len(nuisance), self.background)
-        return Guess(
-            form, np.append(nuisance, nodes), np.append(self.data.nuisance_mean, nodes), FIRST_SMOOTHNESS
+        With a `hedge` below 1 the covariance weighs the members by that power of their evidence, and so
+        allows more for those that the data disfavour without ruling them out.
+        """
+        # There are too many combinations of members, so each family is sampled evenly, in a shuffled order.
+        places, shuffle = (np.arange(_DRAWS) + 0.5) / _DRAWS, np.random.default_rng(0).permutation
+        draws = [shuffle(np.cumsum(softmax(hedge * odds)).searchsorted(places)) for odds in self.log_odds]
+        choices, counts = np.unique(np.transpose(draws), axis=0, return_counts=True)
+        drawn = np.log(counts) - hedge * sum(
+            odds[own] for odds, own in zip(self.log_odds, choices.T, strict=True)
         )
+        evidences, covariances, steps = np.empty(len(choices)), [], np.empty((len(choices), len(self.values)))
+        for index, members in enumerate(choices):
+            hessian, gradient = self._with_members(members)
+            covariances.append(np.linalg.inv(hessian))
+            evidences[index] = self._evidence_under(members, hessian, gradient)
+            steps[index] = covariances[-1] @ gradient
+        step, shares = softmax(drawn + evidences) @ steps, softmax(drawn + hedge * evidences)
+        covariance = np.tensordot(shares, covariances, 1) + (steps - step).T * shares @ (steps - step)
+        return self.values + step, covariance * np.outer(self.free, self.free)
 
-    def refreshed(self, fit: Fit) -> Fit:
-        self.data.refresh(fit.spectrum, fit.values[: fit.form.nuisances])
-        return self.solve(fit)
+    def _evidence_under(self, members: Iterable[int], hessian: Floats, gradient: Floats) -> float:
+        blocks = [block._replace(member=member) for block, member in zip(self.blocks, members, strict=True)]
+        log_norm = sum(each.prior.log_norms[each.member] for each in blocks)
+        return float(_log_integral(hessian, gradient) + log_norm - self._cost_under(blocks))
 
-    def solve(self, guess: Guess, *, rounds: int = 3) -> Fit:
-        """Alternate between the best values for a smoothness, and the best smoothness near those values."""
-        for remaining in reversed(range(rounds)):
-            fit = self._descend(guess)
-            best = int(np.argmax(fit.shares))
-            if remaining == 0 or fit.shares[fit.smoothness] > fit.shares[best] / 3:
+    def _cost_under(self, blocks: Iterable[Block]) -> float:
+        offsets = ((self.values[each.indices] - each.prior.means[each.member], each) for each in blocks)
+        penalty = sum(offset @ each.prior.precisions[each.member] @ offset for offset, each in offsets)
+        return misfit(self.chi2, len(self.evaluation.residual)) + float(penalty) / 2
+
+    @cached_property
+    def _from_data(self) -> tuple[Floats, Floats]:
+        scaled = self.jacobian.T / self.inflation
+        return scaled @ self.jacobian, scaled @ self.evaluation.residual
+
+    @cached_property
+    def _quadratic(self) -> tuple[Floats, Floats]:
+        return self._with_members([each.member for each in self.blocks])
+
+    def _with_members(self, members: Iterable[int]) -> tuple[Floats, Floats]:
+        hessian, gradient = self._from_data[0] + np.diag(~self.free), self._from_data[1].copy()
+        for (indices, prior, _), member in zip(self.blocks, members, strict=True):
+            hessian[indices[:, None], indices] += prior.precisions[member]
+            gradient[indices] -= prior.precisions[member] @ (self.values[indices] - prior.means[member])
+        return hessian, gradient
+
+    def _log_odds(self, block: Block) -> Floats:
+        own, prior = block.indices, block.prior
+        if len(prior.log_norms) == 1:
+            return np.zeros(1)
+        # The other parameters' priors are the same for all members, so they are integrated out once.
+        rest = np.setdiff1d(np.arange(len(self.values)), own)
+        coupling = self.hessian[own[:, None], rest]
+        solved = np.linalg.solve(
+            self.hessian[rest[:, None], rest], np.column_stack([coupling.T, self.gradient[rest]])
+        )
+        allowed = np.isfinite(prior.log_norms)
+        precisions, offsets = prior.precisions[allowed], self.values[own] - prior.means[allowed]
+        from_prior = (precisions @ offsets[..., None])[..., 0]
+        hessians = precisions + (self._from_data[0][own[:, None], own] - coupling @ solved[:, :-1])
+        gradients = self._from_data[1][own] - coupling @ solved[:, -1] - from_prior
+        scores = prior.log_norms.copy()
+        scores[allowed] += _log_integral(hessians, gradients) - (from_prior * offsets).sum(axis=1) / 2
+        return scores - scores[block.member]
+
+
+def maximise(
+    evaluate: Callable[[Floats], Evaluation],
+    values: Floats,
+    blocks: Sequence[Block],
+    region: Callable[[Floats], Region],
+    *,
+    rounds: int,
+) -> Laplace:
+    """Alternate between the best values under some priors, and the best priors near those values."""
+    point = _descend(Laplace(values, evaluate(values), tuple(blocks)), evaluate, region)
+    for _ in range(rounds - 1):
+        better = tuple(
+            block._replace(member=int(odds.argmax())) if odds.max() > _WORTH_EXCHANGING else block
+            for block, odds in zip(point.blocks, point.log_odds, strict=True)
+        )
+        if all(new is old for new, old in zip(better, point.blocks, strict=True)):
+            break
+        moved = _descend(replace(point, blocks=better), evaluate, region)
+        # The linear model can promise what the real one does not keep.
+        if moved.evidence < point.evidence - _BROKEN_PROMISE:
+            break
+        point = moved
+    return point
+
+
+def _descend(
+    point: Laplace, evaluate: Callable[[Floats], Evaluation], region: Callable[[Floats], Region]
+) -> Laplace:
+    """Levenberg–Marquardt steps. A parameter that presses against its bound is held."""
+    damping = 0.0
+    for _ in range(_MOST_STEPS):
+        lower, upper, longest = region(point.values)
+        moving = np.where(point.gradient < 0, point.values > lower, point.values < upper)
+        hessian = np.where(np.outer(moving, moving), point.hessian, np.eye(len(moving)))
+        gradient = point.gradient * moving
+        if gradient @ np.linalg.solve(hessian, gradient) < 2 * _SETTLED:
+            break
+        for _ in range(_MOST_DAMPINGS):
+            step = np.linalg.solve(hessian + np.diag(damping / longest**2), gradient)
+            values = np.clip(point.values + step / max(np.abs(step / longest).max(), 1), lower, upper)
+            trial = Laplace(values, evaluate(values), point.blocks)
+            if trial.cost < point.cost:
                 break
-            guess = replace(fit, smoothness=best)
-        return fit
+            damping = max(6 * damping, 2.0)
+        else:
+            break
+        gain, point, damping = point.cost - trial.cost, trial, damping / 4
+        if gain < _SETTLED:
+            break
+    return point
 
-    def posterior(self, fit: Fit) -> tuple[Floats, Floats]:
-        """The mean and covariance of the parameters, averaged over smoothness."""
-        kept = np.flatnonzero(fit.shares > 1e-3 * fit.shares.max())
-        shares = fit.shares[kept] / fit.shares[kept].sum()
-        precisions = np.stack([self._precision(fit.form, int(index)) for index in kept])
-        covariances = np.linalg.inv(precisions + fit.jacobian.T @ fit.jacobian / fit.inflation)
-        pulls = fit.jacobian.T @ fit.linear.residual / fit.inflation - precisions @ (fit.values - fit.mean)
-        steps = np.einsum("hij,hj->hi", covariances, pulls)
-        step = shares @ steps
-        between = (steps - step).T * shares @ (steps - step)
-        return fit.values + step, np.tensordot(shares, covariances, 1) + between
 
-    def along_boxes(self, fit: Fit, spans: np.ndarray) -> Floats:
-        """The whitened prediction's change for 1/s more noise on each (first, past last) span of cells."""
-        running = np.pad(np.cumsum(self.data.kernel[:, : spans.max()], axis=1), ((0, 0), (1, 0)))
-        return fit.linear.lift(running[:, spans[:, 1]] - running[:, spans[:, 0]])
+def _log_integral(hessian: Floats, gradient: Floats) -> Floats:
+    """log ∫exp(gᵀx − xᵀHx/2) dx, without its factors of 2π, for one quadratic or a stack of them."""
+    gain = (gradient * np.linalg.solve(hessian, gradient[..., None])[..., 0]).sum(axis=-1)
+    return (gain - np.linalg.slogdet(hessian)[1]) / 2
 
-    def refit(self, fit: Fit, rows: np.ndarray) -> Fit:
-        """The same form, fitted to these rows alone."""
-        return Solver(self.data, self.background, rows).solve(fit)
 
-    def linearised(self, fit: Guess, data: Data) -> tuple[Floats, Floats]:
-        """The whitened residual and Jacobian of any data on the same cells, at these values."""
-        spectrum, slopes = fit.form.on_cells(fit.values, data.cells, self.basis)
-        linear = data.linearise(spectrum, fit.values[: fit.form.nuisances])
-        return linear.residual, linear.jacobian(data.kernel @ slopes)
+class LinearFit:
+    """The same posterior in closed form, for data = design·x with a unit normal prior on x.
 
-    def _precision(self, form: Form, smoothness: int) -> Floats:
-        # A centre may lie anywhere in the band: this Gaussian has that uniform density at its peak.
-        line = [self.data.cells.top / np.sqrt(2 * np.pi), LOG_WIDTH_STD, LOG_WEIGHT_STD]
-        stds = np.concatenate(
-            [self.data.nuisance_std, np.ones(len(self.background.nodes)), line * len(form.shapes)]
-        )
-        precision = np.diag(stds**-2.0)
-        precision[form.node_slice, form.node_slice] = self.background.priors[0][smoothness]
-        return precision
+    Attributes:
+        cost: −log evidence.
+    """
 
-    def _evaluate(
-        self, guess: Guess, values: Floats, precision: Floats
-    ) -> tuple[float, Floats, Floats, Linear]:
-        spectrum, slopes = guess.form.on_cells(values, self.data.cells, self.basis)
-        linear = self.data.linearise(spectrum, values[: guess.form.nuisances])
-        if self.rows is not None:
-            linear = linear.only(self.rows)
-        offset = values - guess.mean
-        cost = (
-            _misfit(linear.residual @ linear.residual, len(linear.residual)) + offset @ precision @ offset / 2
-        )
-        return float(cost), spectrum, slopes, linear
+    def __init__(self, design: Floats, data: Floats) -> None:
+        self._factor = linalg.cholesky(design.T @ design + np.eye(design.shape[1]), lower=True)
+        self._reduced = linalg.solve_triangular(self._factor, design.T @ data, lower=True)
+        chi2 = float(data @ data - self._reduced @ self._reduced)
+        self.inflation = inflation(chi2, len(data))
+        self.cost = float(np.log(np.diag(self._factor)).sum()) + misfit(chi2, len(data))
 
-    def _descend(self, guess: Guess) -> Fit:
-        """Gauss–Newton steps, damped whenever one fails."""
-        precision, values = self._precision(guess.form, guess.smoothness), guess.values
-        cost, spectrum, slopes, linear = self._evaluate(guess, values, precision)
-        damping, settled = 0.0, False
-        for remaining in reversed(range(_MOST_STEPS)):
-            jacobian = linear.jacobian(self.data.kernel @ slopes)
-            inflation = _inflation(linear.residual)
-            curvature = jacobian.T @ jacobian / inflation + precision
-            pull = jacobian.T @ linear.residual / inflation - precision @ (values - guess.mean)
-            if settled or remaining == 0 or pull @ np.linalg.solve(curvature, pull) < 2 * _SETTLED:
-                break
-            units = self._step_units(guess.form, values)
-            for _ in range(_MOST_HALVINGS):
-                step = np.linalg.solve(curvature + np.diag(damping / units**2), pull)
-                trial = self._bounded(guess.form, values + step / max(np.abs(step / units).max(), 1))
-                outcome = self._evaluate(guess, trial, precision)
-                if outcome[0] < cost:
-                    settled = cost - outcome[0] < _SETTLED
-                    values, (cost, spectrum, slopes, linear) = trial, outcome
-                    damping /= 4
-                    break
-                damping = max(6 * damping, 2.0)
-            else:
-                break
-        evidence, shares = self._weigh(guess, values, linear, jacobian, precision)
-        return Fit(
-            guess.form,
-            values,
-            guess.mean,
-            guess.smoothness,
-            spectrum,
-            linear,
-            jacobian,
-            curvature,
-            evidence,
-            shares,
-        )
+    def read(self, readout: Floats) -> tuple[Floats, Floats]:
+        """The mean of readout·x, and a square root of its covariance."""
+        factor = linalg.solve_triangular(self._factor, readout.T, lower=True).T
+        return factor @ self._reduced, factor * np.sqrt(self.inflation)
 
-    def _step_units(self, form: Form, values: Floats) -> Floats:
-        """For each parameter, about the longest step over which the linear model holds."""
-        units = np.full(len(values), _LONGEST_LOG_STEP)
-        units[: form.nuisances] = 3 * self.data.nuisance_std
-        for index in range(len(form.shapes)):
-            first = form.line_slice(index).start
-            units[first] = max(np.exp(values[first + 1]), self.data.typical_resolution)
-        return units
 
-    def _bounded(self, form: Form, values: Floats) -> Floats:
-        """Keep each line in the band, and wide enough that its cells still tell where it is."""
-        cells = self.data.cells
-        for index in range(len(form.shapes)):
-            line = values[form.line_slice(index)]
-            line[0] = min(abs(line[0]), cells.edges[-2])
-            line[1] = np.clip(line[1], np.log(cells.width_at(line[0])), np.log(cells.top))
-        return values
-
-    def _weigh(
-        self, guess: Guess, values: Floats, linear: Linear, jacobian: Floats, precision: Floats
-    ) -> tuple[float, Floats]:
-        """The evidence, and each smoothness's share of it, in the linear model at these values."""
-        inflation, offset = _inflation(linear.residual), values - guess.mean
-        is_node = np.zeros(len(values), dtype=bool)
-        is_node[guess.form.node_slice] = True
-        nodes, rest = np.flatnonzero(is_node), np.flatnonzero(~is_node)
-        fixed = np.where(is_node, 0.0, np.diag(precision))
-        curvature = jacobian.T @ jacobian / inflation + np.diag(fixed)
-        pull = jacobian.T @ linear.residual / inflation - fixed * offset
-
-        # The other parameters' priors do not depend on the smoothness, so they are integrated out once.
-        outer, coupling = curvature[np.ix_(rest, rest)], curvature[np.ix_(nodes, rest)]
-        solved = np.linalg.solve(outer, np.column_stack([coupling.T, pull[rest]]))
-        common = pull[rest] @ solved[:, -1] - fixed @ offset**2 + np.log(fixed[rest]).sum()
-        common -= np.linalg.slogdet(outer)[1] + 2 * _misfit(linear.residual @ linear.residual, len(jacobian))
-
-        priors, log_determinants = (part[self.allowed] for part in self.background.priors)
-        inner = priors + (curvature[np.ix_(nodes, nodes)] - coupling @ solved[:, :-1])
-        pulls = pull[nodes] - coupling @ solved[:, -1] - priors @ offset[nodes]
-        gains = np.einsum("hi,hi->h", pulls, np.linalg.solve(inner, pulls[..., None])[..., 0])
-        scores = (
-            gains - priors @ offset[nodes] @ offset[nodes] + log_determinants - np.linalg.slogdet(inner)[1]
-        ) / 2
-        weights = np.zeros(len(ANY_SMOOTHNESS))
-        weights[self.allowed] = np.exp(scores - scores.max())
-        return float(common / 2 + scores.max() + np.log(weights.mean())), weights / weights.sum()
+def regularised_inverse(matrix: Floats, covariance: Floats, bound: float) -> Floats:
+    """The matrix that takes data of this covariance to the mean of x, under a prior of width `bound`."""
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    left, singular, right = np.linalg.svd(whitener @ matrix * bound, full_matrices=False)
+    return bound * (right.T * (singular / (singular**2 + 1))) @ left.T @ whitener

@@ -1,21 +1,27 @@
-"""Tomography rows as data for a fit."""
+"""The likelihood of tomography after pulse trains."""
+
+from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from ccqns_lab.control.channels import Channel
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, suggest
-from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements
-from ccqns_lab.forward.bloch_maps import Readout, Response, by_spectrum, cells_for
-from ccqns_lab.forward.train import CROSS, Train
-from ccqns_lab.inference.likelihood import Linear
+from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements, binomial_variance
+from ccqns_lab.forward.bloch_maps import Readout, Response, by_spectrum
+from ccqns_lab.forward.train import CROSS
+from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
 from ccqns_lab.inference.tomography_start import rough_statics, white_level
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.noise import Given, Noise
+from ccqns_lab.spectra.priors import Prior
 
 # The response is computed to about this, so no row is trusted further.
 _MODEL_ERROR = 3e-4
@@ -48,44 +54,52 @@ class Assumptions:
     linear_drive: bool = True
 
 
-class TomographyData:
+class TomographyLikelihood(Likelihood):
     """All measured settings of the sequences, and the `reference` rows, which come last.
 
-    The nuisance parameters are the response's `STATICS`, then the fields of `Readout`.
+    The nuisance parameters are the fields of `Readout`.
+
+    Args:
+        t1: In seconds, if it is known. It is then held.
     """
+
+    tolerance = 1.5
 
     def __init__(
         self,
         sequences: Sequence[PulseSequence],
         measurements: Measurements,
         assumptions: Assumptions,
-        cells: Cells | None = None,
+        bins: FrequencyBins | None = None,
+        *,
+        t1: float | None = None,
     ) -> None:
         self.sequences, self.assumptions = tuple(sequences), assumptions
         self._over_rotations = np.zeros((len(sequences), 4, 4))
-        grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
+        names = [*(each.name for each in sequences), REFERENCE]
+        grids = [measurements.grid(name) for name in names]
         self.measured = np.stack([grid.measured.ravel() for grid in grids])
         self.mean = np.stack([grid.mean.ravel() for grid in grids])
         self.shots = np.stack([grid.shots.ravel() for grid in grids])
         self.variance = np.where(self.measured, np.stack([grid.variance.ravel() for grid in grids]), 1.0)
         self.owner = np.nonzero(self.measured)[0]
+        self.groups = {repr(names[index]): self.owner == index for index in np.unique(self.owner)}
         self._whiten(self.variance + _MODEL_ERROR**2, np.zeros((len(sequences), 18, 0)))
 
-        trains = [Train.of(each) for each in sequences]
-        self.cells = cells or cells_for(trains)
-        self.response = Response(trains, self.cells)
+        self.response = Response(sequences, bins)
+        self.bins = self.response.bins
         typical = float(np.median([each.duration for each in sequences]))
         self.typical_resolution = 2 * np.pi / typical
         # A sequence gives about two numbers. A line takes three, and the background some.
         self.most_lines = (3 * len(sequences) + 4) // 8
+        self._relaxation = 1 / t1 if t1 else 0.0
+        stds = {"detuning": 10 / typical, "amplitude_error": 0.01} | (
+            {} if t1 else {"relaxation": 1 / typical}
+        )
+        self.static_priors = tuple(Prior.independent([name], 0.0, std) for name, std in stds.items())
         self._free_contrast = REFERENCE in measurements or not assumptions.full_contrast
-        contrast_std = 0.2 if self._free_contrast else 1e-4
-        self.nuisance_mean = np.array([0, 0, 0, 1, 0, 0.3])
-        self.nuisance_std = np.array([10 / typical, 1 / typical, 0.01, contrast_std, 0.1, 0.3])
-
-    @property
-    def kernel(self) -> Floats:
-        return self.response.kernel
+        readout = [1, 0, 0.3], [0.2 if self._free_contrast else 1e-4, 0.1, 0.3]
+        self.nuisance_priors = (Prior.independent([each.name for each in fields(Readout)], *readout),)
 
     @property
     def usual_shots(self) -> int:
@@ -95,79 +109,83 @@ class TomographyData:
         return int(np.median(self.shots[:-1][measured]) or np.median(matching))
 
     def rows_of(self, names: Collection[str]) -> np.ndarray:
-        """Which rows belong to these sequences."""
-        return np.array([each.name in names for each in self.sequences] + [False])[self.owner]
+        """The indices of these sequences' rows."""
+        return np.flatnonzero(np.array([each.name in names for each in self.sequences] + [False])[self.owner])
 
-    def starts(self) -> Iterator[tuple[float, Floats]]:
-        nuisance = self.nuisance_mean.copy()
-        signs = np.kron(PREPARED_VECTORS, np.ones((3, 1))) * np.tile(np.eye(3), (6, 1))
-        along = signs.sum(axis=1) * self.measured[-1]
+    def starts(self) -> Iterator[Sequence[Start]]:
+        nuisance = self.nuisance_priors[0].means[0].copy()
+        along = PREPARED_VECTORS.ravel() * self.measured[-1]
         if along.any():
-            nuisance[3] = max(along @ self.mean[-1] / (along @ along), 0.05)
-        means = self.mean[:-1] / nuisance[3]
+            nuisance[0] = max(along @ self.mean[-1] / (along @ along), 0.05)
+        means = self.mean[:-1] / nuisance[0]
         level = white_level(self.sequences, means, self.measured[:-1])
-        for statics in rough_statics(self.response, level, means, self.measured[:-1]):
-            nuisance = np.append(statics, nuisance[3:])
-            self._follow(statics)
-            self.response.fourth[:] = 0
-            if not self.assumptions.linear_drive:
-                self.refresh(np.full(len(self.cells.widths), level), nuisance)
-            yield level, nuisance
+        for detuning, error in rough_statics(self.response, level, means, self.measured[:-1]):
+            white = Noise(np.array([detuning, self._relaxation, error, 0.0]), given=(Given(lambda _: level),))
+            started = (
+                self._following(white) if self.assumptions.linear_drive else self.refreshed(white, nuisance)
+            )
+            yield [Start(started, white.statics, nuisance, level, self.bins.top / 3)]
 
-    def linearise(self, spectrum: Floats, nuisance: Floats) -> Linear:
-        predicted, slopes, by_nuisance = self.predict(spectrum, nuisance)
+    def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
+        predicted, by_generator, by_readout = self.predict(noise, nuisance)
         whitening, measured = self._whitening, self.measured
+        whitened = (whitening[:-1] @ by_generator.reshape(-1, 18, 12)).reshape(by_generator.shape)
+
+        def rows(of_trains: Floats) -> Floats:
+            return np.concatenate([of_trains, np.zeros_like(of_trains[:1])])[measured]
+
+        def derivatives() -> Floats:
+            return np.hstack(
+                [rows(self.response.by_noise(whitened, noise)), (whitening @ by_readout)[measured]]
+            )
+
+        def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
+            return rows(by_spectrum(whitened, self.bins.integrate(self.response.kernel(channel), low, high)))
+
         residual = (whitening @ (self.mean - predicted)[..., None])[measured][:, 0]
-        whitened = (whitening[:-1] @ slopes.reshape(-1, 18, 12)).reshape(slopes.shape)
+        return Linearisation(residual, derivatives, along_boxes)
 
-        def lift(overlaps: Floats) -> Floats:
-            rows = np.zeros((len(residual), overlaps.shape[1]))
-            trains = by_spectrum(whitened, overlaps)[measured[:-1]]
-            rows[: len(trains)] = trains
-            return rows
-
-        return Linear(residual, (whitening @ by_nuisance)[measured], lift)
-
-    def predict(self, spectrum: Floats, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
+    def predict(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
         """All 18 rows of each train, with derivatives by its generator and by the nuisance parameters."""
-        generators = self.response.generators(spectrum, nuisance[:3]) + self._over_rotations
-        predicted, slopes, by_readout = Readout(*nuisance[3:]).rows(self.response, generators)
-        by_statics = np.pad(self.response.by_statics(slopes), ((0, 1), (0, 0), (0, 0)))
-        return predicted, slopes, np.concatenate([by_statics, by_readout], axis=-1)
+        return Readout(*nuisance).rows(self.response, self.response.generators(noise) + self._over_rotations)
 
-    def refresh(self, spectrum: Floats, nuisance: Floats) -> None:
-        self._follow(nuisance[:3])
-        self.response.update_fourth_order(spectrum)
+    def refreshed(self, noise: Noise, nuisance: Floats) -> TomographyLikelihood:
+        """Binomial variances are taken from the fit, which makes its fixed point the likelihood's maximum."""
+        new = self._following(noise)
+        new.response = new.response.with_fourth_order(noise)
         if not self.assumptions.linear_drive:
-            self._turn_to_data(spectrum, nuisance)
-        self.reweigh(spectrum, nuisance)
+            new._turn_to_data(noise, nuisance)
+        new._reweigh(noise, nuisance)
+        return new
 
-    def reweigh(self, spectrum: Floats, nuisance: Floats) -> None:
-        """Take the binomial variances from the fit, which makes its fixed point the likelihood's maximum."""
-        predicted, slopes, _ = self.predict(spectrum, nuisance)
-        shots = np.maximum(self.shots, 1)
-        binomial = np.maximum(1 - predicted**2, np.minimum(4 / shots, 1)) / shots
-        variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
+    def with_shots(self, shots: int, noise: Noise, nuisance: Floats) -> TomographyLikelihood:
+        """As if each of these settings had this many shots."""
+        new = copy(self)
+        new.shots = self.measured * float(shots)
+        new._reweigh(noise, nuisance)
+        return new
+
+    def _reweigh(self, noise: Noise, nuisance: Floats) -> None:
+        predicted, by_generator, _ = self.predict(noise, nuisance)
+        variance = np.where(self.shots > 0, binomial_variance(predicted, self.shots), self.variance)
+        variance += _MODEL_ERROR**2
         variance[:-1] += self.response.breakdown()[:, None] ** 2
         free = [self.response.truncation()]
-        free += (
-            []
-            if self.assumptions.classical
-            else [beyond_gaussian(self.response, spectrum, free_contrast=self._free_contrast)]
-        )
-        free += [] if self.assumptions.linear_drive else [over_rotation(self.response)]
-        self._whiten(variance, slopes.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
+        if not self.assumptions.classical:
+            free.append(_beyond_gaussian(self.response, noise, free_contrast=self._free_contrast))
+        if not self.assumptions.linear_drive:
+            free.append(_over_rotation(self.response))
+        self._whiten(variance, by_generator.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
 
-    def _turn_to_data(self, spectrum: Floats, nuisance: Floats) -> None:
+    def _turn_to_data(self, noise: Noise, nuisance: Floats) -> None:
         """Give each train the over-rotation that suits it best, so that what is left free is small."""
-        direction = over_rotation(self.response)
+        direction, self._over_rotations = _over_rotation(self.response), self._over_rotations.copy()
         for _ in range(_TURNING_STEPS):
-            predicted, slopes, _ = self.predict(spectrum, nuisance)
-            along = (slopes.reshape(-1, 18, 12) @ direction)[..., 0] * self.measured[:-1]
+            predicted, by_generator, _ = self.predict(noise, nuisance)
+            along = (by_generator.reshape(-1, 18, 12) @ direction)[..., 0] * self.measured[:-1]
             steps = (along * (self.mean - predicted)[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
-            self._over_rotations[:, :3] += np.clip(steps, -0.3, 0.3)[:, None, None] * direction.reshape(
-                -1, 3, 4
-            )
+            turns = np.clip(steps, -0.3, 0.3)[:, None, None]
+            self._over_rotations[:, :3] += turns * direction.reshape(-1, 3, 4)
 
     def _whiten(self, variance: Floats, extra: Floats) -> None:
         """Set the matrices that turn each train's rows into independent ones of unit variance.
@@ -179,23 +197,26 @@ class TomographyData:
         covariance[:-1] += extra @ extra.transpose(0, 2, 1)
         self._whitening = np.linalg.inv(np.linalg.cholesky(covariance)) * self.measured[:, None]
 
-    def _follow(self, statics: Floats) -> None:
-        detuning, _, error = np.abs(statics - self.response.frame)
-        trains = self.response.trains
+    def _following(self, noise: Noise) -> TomographyLikelihood:
+        """A copy, in the frames of this detuning and amplitude error if its own lag too far behind."""
+        detuning, error = (abs(noise.static(name) - held) for name, held in self.response.frame.items())
         # An amplitude error moves each filter by the angle that it adds.
         lag = max(
-            detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive) for each in trains
+            detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive)
+            for each in self.response.trains
         )
+        new = copy(self)
         if lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2):
-            self.response = Response.at(self.sequences, statics, self.cells)
+            new.response = Response.in_frame_of(noise, self.sequences, self.bins)
+        return new
 
 
-def beyond_gaussian(response: Response, spectrum: Floats, *, free_contrast: bool) -> Floats:
+def _beyond_gaussian(response: Response, noise: Noise, *, free_contrast: bool) -> Floats:
     """Quantum and non-Gaussian noise, shape (n, 12, 12): each entry of the generator varies by itself.
 
     Under y pulses, odd orders mix y with x and z, and the commutator spectrum shifts the state along y.
     """
-    decay = response.decays(spectrum)
+    decay = response.decays(noise)
     sizes = np.empty((len(decay), 3, 4))
     sizes[..., :3] = _FOURTH_CUMULANT * decay[:, None, None]
     sizes[:, [0, 1, 1, 2], [1, 0, 2, 1]] = _THIRD_ORDER
@@ -207,7 +228,7 @@ def beyond_gaussian(response: Response, spectrum: Floats, *, free_contrast: bool
     return sizes.reshape(-1, 1, 12) * np.eye(12)
 
 
-def over_rotation(response: Response) -> Floats:
+def _over_rotation(response: Response) -> Floats:
     """A turn about the drive's axis, for each train of y pulses, shape (n, 12, 1)."""
     turn = _FREE_TURN * np.pad(CROSS[1], ((0, 0), (0, 1))).reshape(12, 1)
     return _about_y(response)[:, None, None] * turn

@@ -25,7 +25,9 @@ def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.
     return float(np.median(-np.log(length) / [1.3 * each.duration for each in sequences]))
 
 
-def rough_statics(response: Response, level: float, means: Floats, measured: np.ndarray) -> list[Floats]:
+def rough_statics(
+    response: Response, level: float, means: Floats, measured: np.ndarray
+) -> list[tuple[float, float]]:
     """Detunings and amplitude errors that turn the prepared states about to those read, smallest first.
 
     There may be several: a train knows its rotation only up to full turns, and at second order a
@@ -55,7 +57,7 @@ def rough_statics(response: Response, level: float, means: Floats, measured: np.
         errors, mismatch(np.array(_minima(detunings, mismatch(detunings, np.zeros(1)))[:1]), errors)
     )[0]
     found = _minima(detunings, mismatch(detunings, np.array([error])))
-    return [np.array([each, 0.0, _minima(errors, mismatch(np.array([each]), errors))[0]]) for each in found]
+    return [(each, _minima(errors, mismatch(np.array([each]), errors))[0]) for each in found]
 
 
 def _grid(reach: float, angle_per_unit: float) -> Floats:

@@ -13,10 +13,11 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.text import quoted
 
-# Each unit in seconds or radians. The first is the one that we write.
+# Each unit in seconds, radians or rad/s. The first is the one that we write.
 UNITS: Mapping[str, Mapping[str, Decimal]] = {
     "time": {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)},
     "angle": {"pi": Decimal(math.pi), "rad": Decimal(1), "deg": Decimal(math.pi) / 180},
+    "frequency": {unit: Decimal(math.tau) * 1000**power for power, unit in enumerate(("hz", "khz", "mhz"))},
 }
 
 
@@ -30,7 +31,7 @@ class Column:
     """`kin` are the starts of other titles that labs give it, which are pointed out but not read."""
 
     name: str
-    kind: Literal["name", "word", "whole", "real", "time", "angle"]
+    kind: Literal["name", "word", "whole", "real", "time", "angle", "frequency"]
     required: bool = True
     kin: tuple[str, ...] = ()
 
@@ -81,6 +82,8 @@ class Layout:
             squashed(column.name) + unit: (column, unit)
             for column in self.columns
             for unit in ("", *column.units)
+            # Tables have always been free to hold a column `rabi` of their own.
+            if unit or column.kind != "frequency"
         }
 
     def slots(self, header: Sequence[str]) -> list[Slot]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ from ccqns_lab.io.writing import Cell, csv_text, number_text, write_atomically
 if TYPE_CHECKING:
     from ccqns_lab.inference.model import NoiseModel
 
-FORMAT = 1
+FORMAT = 2
 """The format of the folders that we write. A release reads its own and all earlier ones."""
 
 _SPECTRUM_TITLES = ("quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr")
@@ -165,7 +165,7 @@ def line_in_hertz(line: Line) -> dict[str, Estimate]:
 
 
 def _line(line: Line) -> dict[str, Any]:
-    return {**_with_errors(line_in_hertz(line)), "shape": line.shape}
+    return {**_with_errors(line_in_hertz(line)), "shape": line.shape, "aliases_hz": _in_hertz(line.aliases)}
 
 
 def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
@@ -182,7 +182,7 @@ def _iteration(iteration: Iteration) -> dict[str, Any]:
     }
 
 
-def _in_hertz(band: tuple[float, float]) -> list[float]:
+def _in_hertz(band: Iterable[float]) -> list[float]:
     return [float(number_text(omega / math.tau)) for omega in band]
 
 

@@ -93,7 +93,7 @@ class Row(NamedTuple):
         return round(value)
 
     def number(self, column: str) -> float:
-        """The cell's value, in seconds or radians if the column has a unit."""
+        """The cell's value, in seconds, radians or rad/s if the column has a unit."""
         slot = self.block.slots[column]
         value = float(self._decimal(slot) * slot.column.units.get(slot.unit, 1))
         if slot.column.kind == "time" and value > 0 and not _SHORTEST_TIME <= value <= _LONGEST_TIME:

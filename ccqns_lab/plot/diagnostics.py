@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from ccqns_lab.core.records import Diagnostic, Iteration, Series
 from ccqns_lab.plot.canvas import GREY, INK, PALETTE, frequency_axis, legend_above, literal
@@ -62,10 +63,25 @@ def draw_diagnostic(axes: Axes, diagnostic: Diagnostic) -> None:
     elif axes.get_ylim()[0] < 0 < axes.get_ylim()[1]:
         axes.axhline(0, color=GREY, lw=0.6, zorder=0)
     axes.set(xlabel=diagnostic.x_label, ylabel=diagnostic.y_label)
+    if any(series.residual is not None for series in diagnostic.series):
+        _draw_residual_panel(axes, diagnostic, colours)
     labelled = [handle for label, handle in handles.items() if label]
     if len(labelled) > 1:
         widest = max(map(len, handles))
         legend_above(axes, labelled[:_MOST_LABELS], columns=max(1, min(4, 52 // (widest + 5))))
+
+
+def _draw_residual_panel(above: Axes, diagnostic: Diagnostic, colours: dict[str, str]) -> None:
+    axes = make_axes_locatable(above).append_axes("bottom", "30%", pad=0.12, sharex=above)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.axhspan(-2, 2, color=GREY, alpha=0.18, lw=0)
+    for series in diagnostic.series:
+        if series.residual is not None:
+            axes.plot(series.x, series.residual, "o", ms=2.2, alpha=0.7, color=colours[series.label])
+    reach = max(3.5, *np.abs(axes.get_ylim()))
+    axes.set(xlabel=diagnostic.x_label, ylabel="Residual (σ)", ylim=(-reach, reach))
+    above.set_xlabel("")
+    above.tick_params(labelbottom=False, which="both")
 
 
 def _draw_series(axes: Axes, series: Series, colour: str) -> Any:
@@ -94,5 +110,5 @@ def windows(diagnostic: Diagnostic) -> list[Diagnostic]:
 
 
 def _part(series: Series, keep: np.ndarray) -> Series:
-    stderr = None if series.stderr is None else series.stderr[keep]
-    return replace(series, x=series.x[keep], y=series.y[keep], stderr=stderr)
+    arrays = {name: each[keep] for name, each in vars(series).items() if isinstance(each, np.ndarray)}
+    return replace(series, **arrays)

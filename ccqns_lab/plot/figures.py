@@ -29,8 +29,9 @@ from ccqns_lab.plot.diagnostics import draw_diagnostic, draw_residuals, draw_sco
 from ccqns_lab.plot.spectrum import Truth, band_top, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
-Section = Literal["spectra", "bispectra", "checks", "loop", "sequences"]
+Section = Literal["spectra", "bispectra", "data", "checks", "loop", "sequences"]
 
+_WITH_RESIDUALS = 4.4  # Inches.
 _SECOND_ORDER = {
     "re_s_plus": "The power spectrum.",
     "im_s_plus": "The dispersive part, which causality ties to the power spectrum.",
@@ -114,7 +115,11 @@ def _check_plots(result: Result) -> Iterator[Plot]:
         for number, part in enumerate(parts, 1):
             suffix, caption = (f"_{number}", f"Window {number} of {len(parts)}.") if parts[1:] else ("", "")
             draw = partial(draw_diagnostic, diagnostic=part)
-            yield Plot(each.name + suffix, "checks", each.title, caption, draw)
+            if any(series.residual is not None for series in each.series):
+                caption = f"{caption} Below are the residuals, in standard errors.".strip()
+                yield Plot(each.name + suffix, "data", each.title, caption, draw, _WITH_RESIDUALS)
+            else:
+                yield Plot(each.name + suffix, "checks", each.title, caption, draw)
     if any(each.scores.size for each in result.iterations):
         caption = "How far each interval departs from causality. A flagged one is shaded."
         yield Plot("scores", "loop", "Scores", caption, partial(draw_scores, iterations=result.iterations))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.conventions import axis_label
@@ -22,7 +23,7 @@ MARKS: dict[str, dict[str, Any]] = {
     "kk": {"label": "Kramers–Kronig", "color": GREEN, "marker": "D", "fillstyle": "none"},
 }
 _SIGMAS_95 = 1.96
-_WIDE_BAND, _WIDE_RANGE = 50.0, 200.0
+_WIDE_BAND, _WIDE_RANGE = 10.0, 200.0
 _ARRAYS = ("omega", "value", "stderr")
 
 
@@ -53,16 +54,20 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     spectra = [_part(each, each.omega <= 1.1 * top) for each in spectra_of(result, quantity)]
     known = [_resolved(each) for each in spectra]
     omega, value, stderr = (np.concatenate([getattr(each, name) for each in known]) for name in _ARRAYS)
-    _frame_values(axes, value, stderr, positive=quantity == "re_s_plus")
     low = omega[omega > 0].min(initial=top) / 1.5
-    if result.target == "decay" and top > _WIDE_BAND * low:
+    wide = top > _WIDE_BAND * low and _spans_decades(result)
+    _frame_values(
+        axes, value, stderr, logarithmic=wide and quantity == "re_s_plus", positive=quantity == "re_s_plus"
+    )
+    if wide:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     else:
         low = 0.0
     handles = [_draw_estimator(axes, spectrum, per_unit) for spectrum in spectra]
     if truth is not None:
-        grid = np.union1d(np.linspace(low, top, 600), omega)
+        grid = np.union1d((np.geomspace if wide else np.linspace)(low, top, 600), omega)
         true = truth(grid).real if quantity.startswith("re_") else truth(grid).imag
         handles += axes.plot(grid / per_unit, true, "--", color=INK, lw=0.9, label="True")
     bands = [band for each in spectra for band in unresolved_bands(each) if band[0] < top]
@@ -71,6 +76,16 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     axes.set_xlim((low or -0.015 * top) / per_unit, top / per_unit)
     spectrum_axis(axes.yaxis, axis_label(quantity))
     legend_above(axes, handles, columns=3 if bands else 4)
+
+
+def _spans_decades(result: Result) -> bool:
+    """Whether the power spectrum's values do, or its frequencies, which then lie on a logarithmic grid."""
+    if not (spectra := spectra_of(result, "re_s_plus")):
+        return False
+    omega, value = spectra[0].omega, _resolved(spectra[0]).value
+    return bool(
+        omega.max() > _WIDE_BAND / 2 * np.median(omega) or value.max() > _WIDE_RANGE * value.min() > 0
+    )
 
 
 def draw_points(axes: Axes, x: Floats, spectrum: Spectrum) -> Any:
@@ -92,8 +107,8 @@ def _draw_estimator(axes: Axes, spectrum: Spectrum, per_unit: float) -> Any:
     return axes.plot(x, value, color=BLUE, lw=1.5, label="Continuous, 95%")[0]
 
 
-def _frame_values(axes: Axes, value: Floats, stderr: Floats, *, positive: bool) -> None:
-    """Fit the y axis to these values, logarithmically if they span decades."""
+def _frame_values(axes: Axes, value: Floats, stderr: Floats, *, logarithmic: bool, positive: bool) -> None:
+    """Fit the y axis to these values, logarithmically if asked to or if they span decades."""
     if not value.any():
         return
     # A few huge error bars must not flatten the rest.
@@ -101,9 +116,9 @@ def _frame_values(axes: Axes, value: Floats, stderr: Floats, *, positive: bool) 
     margin = np.fmin(_SIGMAS_95 * stderr, max(0.25 * np.abs(value).max(), 3 * typical))
     lowest, highest = min((value - margin).min(), 0), max((value + margin).max(), 0)
     positive = positive and value.min() > 0
-    if positive and value.max() > _WIDE_RANGE * value.min():
+    if positive and (logarithmic or value.max() > _WIDE_RANGE * value.min()):
         axes.set_yscale("log")
-        axes.set_ylim(max(value.min() / 3, 1e-6 * highest), 2 * highest)
+        axes.set_ylim(max(value.min() / 4, 1e-9 * highest), 3 * highest)
     else:
         pad = 0.05 * (highest - lowest)
         axes.set_ylim(0 if positive else lowest - pad, highest + pad)

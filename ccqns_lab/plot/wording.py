@@ -3,8 +3,9 @@
 import math
 import re
 
-from ccqns_lab.core.records import Estimate
+from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.inference.result import Result
+from ccqns_lab.io.results import line_in_hertz
 
 _PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -29,15 +30,35 @@ _LABELS = {
     "non_gaussian": "Non-Gaussian noise",
     "non_gaussian_significance": "Significance of non-Gaussian noise",
     "quantum_significance": "Significance of a quantum bath",
+    "holdout_decays": "Hold-out prediction of the decays",
+    "t2_star": "T2*",
+    "t2_echo": "T2, echo",
+    "fringe": "Ramsey fringe",
+    "static_frequency_std": "Static spread of the frequency",
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
     "p0_given_1": "P(0|1)",
 }
+TIMES = ("t1_s", "t2_star_s", "t2_echo_s")
+SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "a fixed tone", "spin": "a single spin"}
+ROLES = {
+    "line": "A line",
+    "shorter": "A lost signal",
+    "slow_noise": "Slow noise",
+    "resample": "A flagged interval",
+    "alias": "An alias",
+}
+_MOST_ALIASES = 5
 _SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}
 
 
 def verdict(result: Result) -> tuple[str, str]:
     """The status as a heading, and what it means for the reader."""
+    if result.status == "needs_more" and any(line.aliases for line in result.lines):
+        return "More measurements are needed", (
+            "A line could lie at another frequency. Measure the sweep that the caution below names, or these "
+            "sequences, and analyse all the data together."
+        )
     if result.status == "needs_more":
         return "More measurements are needed", (
             f"Measure the {counted(len(result.requests), 'sequence')} suggested below, "
@@ -57,6 +78,22 @@ def verdict(result: Result) -> tuple[str, str]:
     settled = "The fit has settled" if result.target == "decay" else "Nothing more needs measuring"
     but = f"but read the {counted(doubts, 'caution')} below" if doubts else "and no check raised a doubt"
     return "Converged", f"{settled}, {but}."
+
+
+def line_facts(line: Line) -> list[tuple[str, str]]:
+    """What there is to say of a line besides its centre. A width that is not resolved is left out."""
+    figures = line_in_hertz(line)
+    facts = [("shape", SHAPES[line.shape])]
+    if line.shape in ("gaussian", "lorentzian") and line.fwhm.value > 2 * line.fwhm.stderr:
+        facts += [
+            ("FWHM", keyed("_hz", figures["fwhm_hz"])),
+            ("height", keyed("_per_s", figures["height_per_s"])),
+        ]
+    facts.append(("weight", keyed("_hz_per_s", figures["weight_hz_per_s"])))
+    if line.aliases:
+        listed = [amount(each / math.tau, "Hz") for each in line.aliases[:_MOST_ALIASES]]
+        facts.append(("aliases", " or ".join(listed) + " …" * (len(line.aliases) > _MOST_ALIASES)))
+    return facts
 
 
 def counted(count: int, noun: str) -> str:

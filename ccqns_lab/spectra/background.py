@@ -2,85 +2,131 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ccqns_lab.core.arrays import Floats
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.theory.kramers_kronig import hilbert_matrix
+
+LOG_STEP = 1.5
+"""The longest step of a fit in a logarithmic parameter."""
 
 _NODE_SPACING = 0.25
 _MOST_NODES = 44
 _TAIL_NODES = np.array([0.35, 0.9, 1.8, 3.0])
+# exp() of a wild trial step must stay finite.
+_LARGEST_LOG = 60.0
+_HILBERT_STEP = 0.02
+_BLOCK = 500
 
 _CORNERS = 5
 _LENGTHS = (0.6, 1.2, 2.4)
 _AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
-
 _SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
-ANY_SMOOTHNESS = np.arange(len(_SMOOTHNESSES))
-STIFF = np.flatnonzero([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
-"""The priors under which the background cannot bend into a bump."""
-FIRST_SMOOTHNESS = _SMOOTHNESSES.index((_CORNERS // 2, 1, 2.4, 1.0))
+_STIFF = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
+_FIRST_SMOOTHNESS = _SMOOTHNESSES.index((_CORNERS // 2, 1, 2.4, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
-class Background:
-    """log S as a cubic spline through nodes in asinh(ω/scale): linear near 0, logarithmic above.
-
-    Past the last node S is constant.
-    """
+class Spline:
+    """A cubic spline through nodes in asinh(ω/scale): linear near 0, logarithmic above, then constant."""
 
     scale: float
     nodes: Floats
 
     @classmethod
-    def covering(cls, cells: Cells) -> Background:
-        scale = min(cells.resolution, cells.top / 8)
-        end = np.arcsinh(cells.top / scale)
+    def covering(cls, bins: FrequencyBins) -> Spline:
+        scale = min(bins.resolution, bins.top / 8)
+        end = np.arcsinh(bins.top / scale)
         inside = np.linspace(0, end, min(int(end / _NODE_SPACING) + 2, _MOST_NODES))
         return cls(scale, np.append(inside, end + _TAIL_NODES))
 
+    @property
+    def omega(self) -> Floats:
+        return self.scale * np.sinh(self.nodes)
+
     def basis(self, omega: Floats) -> Floats:
-        """log S(ω) = basis @ (log S at the nodes), shape (n, nodes)."""
-        return self._spline(np.minimum(np.arcsinh(np.abs(omega) / self.scale), self.nodes[-1]))
-
-    def dispersion(self, omega: Floats, log_values: Floats) -> tuple[Floats, Floats]:
-        """Im S̃(ω) = −(2ω/π)∫₀^∞ (S(ν) − S(ω))/(ω² − ν²) dν, and its derivatives by the node values."""
-        # The odd count of steps keeps the sample points off any regular grid of ω.
-        edges = self.scale * np.sinh(np.linspace(0, self.nodes[-1] + 5, 797))
-        nu = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
-        weights = -2 / np.pi * omega[:, None] * np.diff(edges) / (omega[:, None] ** 2 - nu**2)
-        there, here = self.basis(nu), self.basis(omega)
-        at_nu, at_omega = np.exp(there @ log_values), np.exp(here @ log_values) * weights.sum(axis=1)
-        return weights @ at_nu - at_omega, (weights * at_nu) @ there - at_omega[:, None] * here
+        """Takes the values at the nodes to those at these frequencies, shape (n, nodes)."""
+        return self._cubic(np.minimum(np.arcsinh(np.abs(omega) / self.scale), self.nodes[-1]))
 
     @cached_property
-    def priors(self) -> tuple[Floats, Floats]:
-        """Precision matrices of the node values, one for each smoothness, and their log determinants.
-
-        Each is a power law above a corner, times a Matérn-5/2 process in the same coordinate. Below the
-        corner the spectrum levels off, with or without a cusp at 0.
-        """
-        omega = self.scale * np.sinh(self.nodes)
-        top = omega[-len(_TAIL_NODES) - 1]
-        covariances = []
-        for corner, power in product(np.geomspace(self.scale / 2, top / 3, _CORNERS), (1, 2)):
-            place = np.log1p((omega / corner) ** power) / power
-            centred = place - np.interp(top / 3, omega, place)
-            trend = _LEVEL_STD**2 + _SLOPE_STD**2 * np.outer(centred, centred)
-            trend += _ROUGHNESS**2 * np.eye(len(place))
-            for length in _LENGTHS:
-                gap = np.sqrt(5) * np.abs(place[:, None] - place) / length
-                matern = (1 + gap + gap**2 / 3) * np.exp(-gap)
-                covariances += [trend + amplitude**2 * matern for amplitude in _AMPLITUDES]
-        stacked = np.stack(covariances)
-        return np.linalg.inv(stacked), -np.linalg.slogdet(stacked)[1]
-
-    @cached_property
-    def _spline(self) -> CubicSpline:
+    def _cubic(self) -> CubicSpline:
         return CubicSpline(self.nodes, np.eye(len(self.nodes)), bc_type=("not-a-knot", "natural"))
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """A component whose parameters are log S at the spline's nodes.
+
+    Attributes:
+        level: The size of the spectrum that the prior expects at the frequency `pivot`.
+        stiff: Allow only the priors under which the background cannot bend into a bump.
+    """
+
+    spline: Spline
+    channel: Channel = DEPHASING
+    level: float = 1.0
+    pivot: float = 1.0
+    stiff: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{self.channel.name}.log_level{index}" for index in range(len(self.spline.nodes)))
+
+    @cached_property
+    def prior(self) -> Prior:
+        family = _smoothness_family(self.spline, self.pivot)
+        log_norms = np.where(_STIFF | (not self.stiff), family.log_norms, -np.inf)
+        return replace(family, names=self.names, means=family.means + np.log(self.level), log_norms=log_norms)
+
+    def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
+        basis = _basis_on(self.spline, bins)
+        spectrum = np.exp(np.minimum(basis @ values, _LARGEST_LOG))
+        return spectrum, spectrum[:, None] * basis
+
+    def causal(self, values: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
+        spline = self.spline
+        grid = spline.scale * np.sinh(np.arange(0, spline.nodes[-1] + _HILBERT_STEP, _HILBERT_STEP))
+        here, there = spline.basis(omega), spline.basis(grid)
+        real, sampled = np.exp(here @ values), np.exp(there @ values)
+        # White noise has no dispersive part, so the level past the last node is left out.
+        columns = np.column_stack([sampled, sampled[:, None] * there])
+        blocks = np.array_split(omega, 1 + len(omega) // _BLOCK)
+        imaginary = -np.vstack([hilbert_matrix(grid, each) @ (columns - columns[-1]) for each in blocks])
+        return real + 1j * imaginary[:, 0], real[:, None] * here + 1j * imaginary[:, 1:]
+
+
+@lru_cache(maxsize=8)
+def _basis_on(spline: Spline, bins: FrequencyBins) -> Floats:
+    return spline.basis(bins.centres)
+
+
+@lru_cache(maxsize=8)
+def _smoothness_family(spline: Spline, pivot: float) -> Prior:
+    """Power laws above a corner, times Matérn-5/2 processes in the same coordinate.
+
+    Below the corner the spectrum levels off, with or without a cusp at 0.
+    """
+    omega = spline.omega
+    covariances = []
+    for corner, power in product(np.geomspace(spline.scale / 2, max(pivot, spline.scale), _CORNERS), (1, 2)):
+        place = np.log1p((omega / corner) ** power) / power
+        centred = place - np.interp(pivot, omega, place)
+        trend = _LEVEL_STD**2 + _SLOPE_STD**2 * np.outer(centred, centred)
+        trend += _ROUGHNESS**2 * np.eye(len(place))
+        for length in _LENGTHS:
+            gap = np.sqrt(5) * np.abs(place[:, None] - place) / length
+            matern = (1 + gap + gap**2 / 3) * np.exp(-gap)
+            covariances += [trend + amplitude**2 * matern for amplitude in _AMPLITUDES]
+    names = [""] * len(omega)
+    return Prior.mixture(
+        names, 0.0, covariances, 1 / len(covariances), step=LOG_STEP, first=_FIRST_SMOOTHNESS
+    )

@@ -1,45 +1,70 @@
-"""Line shapes. A line has three parameters: its centre, log FWHM and log weight, and a mirror at −centre."""
+"""Narrow lines. Each has a centre, a log FWHM and a log weight, and a mirror image at −centre."""
 
-from typing import Literal
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, wofz
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.records import Estimate, Line, Shape
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.priors import Prior
 
-Shape = Literal["gaussian", "lorentzian"]
+PARAMETERS = ("center", "log_fwhm", "log_weight")
+COHERENT: tuple[Shape, ...] = ("tone", "spin")
+"""The shapes that are not Gaussian noise. Their spectrum is drawn with a Gaussian profile."""
 
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
-PEAK = {"gaussian": _FWHM_PER_SIGMA / np.sqrt(2 * np.pi), "lorentzian": 2 / np.pi}
-"""A line's height, times its FWHM, over its weight."""
-
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _MIRROR = np.array([[1.0], [-1.0]])
 
 
-def cell_means(shape: Shape, line: Floats, edges: Floats) -> Floats:
-    """Derivatives of the line's mean on each cell, shape (cells, 3). The last is also the mean itself."""
-    center, fwhm, weight = line[0], np.exp(line[1]), np.exp(line[2])
-    width = fwhm / (_FWHM_PER_SIGMA if shape == "gaussian" else 2)
-    x = (edges - _MIRROR * center) / width
-    if shape == "gaussian":
-        x = np.clip(x, -9, 9)
-        below, density = ndtr(x), np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
-    else:
-        below, density = np.arctan(x) / np.pi, 1 / (np.pi * (1 + x**2))
-    slopes = np.stack([-_MIRROR * density / width, -x * density, below], axis=-1).sum(axis=0)
-    return np.diff(slopes, axis=0) * (weight / np.diff(edges))[:, None]
+def peak_factor(shape: Shape) -> float:
+    """A line's height, times its FWHM, over its weight."""
+    return float(2 / np.pi if shape == "lorentzian" else FWHM_PER_SIGMA / np.sqrt(2 * np.pi))
 
 
-def causal_values(shape: Shape, line: Floats, omega: Floats) -> Complexes:
-    """Derivatives of the line's complex S̃(ω), shape (n, 3). The last is also the value itself."""
-    center, fwhm, weight = line[0], np.exp(line[1]), np.exp(line[2])
-    width = fwhm * (np.sqrt(2) / _FWHM_PER_SIGMA if shape == "gaussian" else 0.5)
-    x = (omega - _MIRROR * center) / width
-    if shape == "gaussian":
-        value = wofz(-x) / np.sqrt(np.pi)
-        slope = -2 * x * value - 2j / np.pi
-    else:
-        value = 1 / (np.pi * (1 + 1j * x))
-        slope = -1j * np.pi * value**2
-    slopes = np.stack([-_MIRROR * slope / width, -value - x * slope, value], axis=-1)
-    return slopes.sum(axis=0) * (weight / width)
+@dataclass(frozen=True, eq=False)
+class SpectralLine:
+    """A component with the three `PARAMETERS`. Only a line that is being fitted needs a prior."""
+
+    shape: Shape
+    channel: Channel = DEPHASING
+    prior: Prior | None = None
+
+    def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
+        center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])
+        width = fwhm / (2 if self.shape == "lorentzian" else FWHM_PER_SIGMA)
+        x = (bins.edges - _MIRROR * center) / width
+        if self.shape == "lorentzian":
+            below, density = np.arctan(x) / np.pi, 1 / (np.pi * (1 + x**2))
+        else:
+            x = np.clip(x, -9, 9)
+            below, density = ndtr(x), np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+        cumulative = np.stack([-_MIRROR * density / width, -x * density, below], axis=-1).sum(axis=0)
+        jacobian = np.diff(cumulative, axis=0) * (weight / bins.widths)[:, None]
+        return jacobian[:, 2], jacobian
+
+    def causal(self, values: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
+        center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])
+        width = fwhm * (0.5 if self.shape == "lorentzian" else np.sqrt(2) / FWHM_PER_SIGMA)
+        x = (omega - _MIRROR * center) / width
+        if self.shape == "lorentzian":
+            value = 1 / (np.pi * (1 + 1j * x))
+            slope = -1j * np.pi * value**2
+        else:
+            value = wofz(-x) / np.sqrt(np.pi)
+            # Far out the two terms cancel, and the asymptotic form takes over.
+            slope = np.where(np.abs(x) < 1e4, -2 * x * value - 2j / np.pi, -value * x / (x**2 + 1))
+        jacobian = np.stack([-_MIRROR * slope / width, -value - x * slope, value], axis=-1)
+        jacobian = jacobian.sum(axis=0) * (weight / width)
+        return jacobian[:, 2], jacobian
+
+    def estimate(self, values: Floats, covariance: Floats) -> Line:
+        center, fwhm, weight = abs(values[0]), *np.exp(values[1:])
+        height = peak_factor(self.shape) * weight / fwhm
+        jacobian = np.array([[1, 0, 0], [0, fwhm, 0], [0, -height, height], [0, 0, weight]])
+        errors = np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
+        rows = zip((center, fwhm, height, weight), errors, ("rad/s", "rad/s", "1/s", "rad/s²"), strict=True)
+        center_, fwhm_, height_, weight_ = (Estimate(float(v), float(e), unit) for v, e, unit in rows)
+        return Line(center_, fwhm_, height_, weight_, self.shape)

@@ -1,77 +1,138 @@
-"""The form of a fitted spectrum: a background plus lines."""
+"""The one noise model: static terms, T1, and on each channel a spectrum that is a sum of components.
+
+A component's `on_bins` gives the mean of Re S̃ on each bin, and its `causal` the complex S̃ at any frequencies.
+Both come with their Jacobian in the component's parameters.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.spectra.background import Background
-from ccqns_lab.spectra.cells import Cells
-from ccqns_lab.spectra.lines import PEAK, Shape, causal_values, cell_means
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
 
-# exp() of a wild trial step must stay finite.
-_LARGEST_LOG = 60.0
-_BLOCK = 2000
+STATICS = ("detuning", "relaxation", "amplitude_error", "static_variance")
+"""What acts besides the spectra: 2⟨B⟩ in rad/s, 1/T1 in 1/s, the drive's relative error, and the variance,
+in (rad/s)², of a part of B that holds still during a shot."""
+
+
+_WITHIN_BIN = np.array([1 / 6, 1 / 2, 5 / 6])
+
+
+@dataclass(frozen=True)
+class Given:
+    """A component without parameters: Re S̃ in 1/s as a function of ω in rad/s."""
+
+    density: Callable[[Floats], ArrayLike]
+    channel: Channel = DEPHASING
+
+    def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
+        omega = (bins.edges[:-1, None] + bins.widths[:, None] * _WITHIN_BIN).ravel()
+        samples = np.broadcast_to(self.density(omega), omega.shape).reshape(len(bins.widths), -1)
+        return samples.mean(axis=1), np.zeros((len(bins.widths), 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
-    """Lays out a parameter vector: nuisance parameters, log S at the nodes, then three for each line."""
+class Noise:
+    """Noise with definite parameters. Channels are independent of each other.
 
-    nuisances: int
-    background: Background
-    shapes: tuple[Shape, ...] = ()
+    Attributes:
+        values: The `STATICS`, then the parameters of each background, then those of each line.
+        given: Such as a named model, whose parameters lmfit varies.
+    """
+
+    values: Floats
+    backgrounds: tuple[Background, ...] = ()
+    lines: tuple[SpectralLine, ...] = ()
+    given: tuple[Given, ...] = ()
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        lines = (f"line{index}.{name}" for index in range(len(self.lines)) for name in PARAMETERS)
+        return (*STATICS, *(name for each in self.backgrounds for name in each.names), *lines)
 
     @property
-    def node_slice(self) -> slice:
-        return slice(self.nuisances, self.nuisances + len(self.background.nodes))
+    def channels(self) -> tuple[Channel, ...]:
+        components: list[Background | SpectralLine | Given] = [*self.backgrounds, *self.lines, *self.given]
+        return tuple(dict.fromkeys(each.channel for each in components))
+
+    @property
+    def statics(self) -> Floats:
+        return self.values[: len(STATICS)]
+
+    def static(self, name: str) -> float:
+        return float(self.values[STATICS.index(name)])
+
+    def background_slice(self, index: int = 0) -> slice:
+        sizes = [len(STATICS), *(len(each.spline.nodes) for each in self.backgrounds[: index + 1])]
+        return slice(sum(sizes[:-1]), sum(sizes))
 
     def line_slice(self, index: int) -> slice:
-        first = self.node_slice.stop + 3 * index
-        return slice(first, first + 3)
+        first = len(self.values) - len(PARAMETERS) * (len(self.lines) - index)
+        return slice(first, first + len(PARAMETERS))
 
-    def on_cells(self, values: Floats, cells: Cells, basis: Floats) -> tuple[Floats, Floats]:
-        """The spectrum on the cells, and its derivatives by all but the nuisance parameters.
+    def line(self, index: int) -> tuple[float, float, float]:
+        """A line's centre, FWHM and weight."""
+        center, log_fwhm, log_weight = self.values[self.line_slice(index)]
+        return float(center), float(np.exp(log_fwhm)), float(np.exp(log_weight))
 
-        `basis` is the background's at the cells' centres.
-        """
-        smooth = np.exp(np.minimum(basis @ values[self.node_slice], _LARGEST_LOG))
-        lines = [
-            cell_means(shape, values[self.line_slice(index)], cells.edges)
-            for index, shape in enumerate(self.shapes)
-        ]
-        return smooth + sum(line[:, 2] for line in lines), np.hstack([smooth[:, None] * basis, *lines])
+    def with_statics(self, **statics: float) -> Noise:
+        values = self.values.copy()
+        for name, value in statics.items():
+            values[STATICS.index(name)] = value
+        return replace(self, values=values)
 
-    def causal(self, values: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
-        """S̃⁽⁺⁾(ω), and its derivatives by every parameter."""
-        nodes, basis = values[self.node_slice], self.background.basis(omega)
-        smooth = np.exp(basis @ nodes)
-        blocks = [
-            self.background.dispersion(part, nodes)
-            for part in np.array_split(omega, 1 + len(omega) // _BLOCK)
-        ]
-        dispersion, by_node = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-        lines = [
-            causal_values(shape, values[self.line_slice(index)], omega)
-            for index, shape in enumerate(self.shapes)
-        ]
-        slopes = [np.zeros((len(omega), self.nuisances)), smooth[:, None] * basis + 1j * by_node, *lines]
-        return smooth + 1j * dispersion + sum(line[:, 2] for line in lines), np.hstack(slopes)
+    def with_line(self, line: SpectralLine, values: Floats, index: int | None = None) -> Noise:
+        """With one more line, or with this one in place of the line at `index`."""
+        index = len(self.lines) if index is None else index
+        part = self.line_slice(index)
+        return replace(
+            self,
+            values=np.concatenate([self.values[: part.start], values, self.values[part.stop :]]),
+            lines=(*self.lines[:index], line, *self.lines[index + 1 :]),
+        )
 
-    def line(self, index: int, values: Floats, covariance: Floats) -> Line:
-        part, shape = self.line_slice(index), self.shapes[index]
-        center, fwhm, weight = abs(values[part][0]), *np.exp(values[part][1:])
-        height = PEAK[shape] * weight / fwhm
-        slopes = np.array([[1, 0, 0], [0, fwhm, 0], [0, -height, height], [0, 0, weight]])
-        errors = np.sqrt(np.diag(slopes @ covariance[part, part] @ slopes.T))
-        rows = zip((center, fwhm, height, weight), errors, ("rad/s", "rad/s", "1/s", "rad/s²"), strict=True)
-        center_, fwhm_, height_, weight_ = (Estimate(float(v), float(e), unit) for v, e, unit in rows)
-        return Line(center_, fwhm_, height_, weight_, shape)
+    def without_lines(self, indices: Collection[int]) -> Noise:
+        kept = np.ones(len(self.values), dtype=bool)
+        for index in indices:
+            kept[self.line_slice(index)] = False
+        lines = tuple(line for index, line in enumerate(self.lines) if index not in indices)
+        return replace(self, values=self.values[kept], lines=lines)
 
-    def lines(self, values: Floats, covariance: Floats) -> tuple[Line, ...]:
-        """Largest weight first."""
-        found = (self.line(index, values, covariance) for index in range(len(self.shapes)))
-        return tuple(sorted(found, key=lambda line: -line.weight.value))
+    def on_bins(
+        self, bins: FrequencyBins, channel: Channel = DEPHASING, *, skip: Collection[int] = ()
+    ) -> tuple[Floats, Floats]:
+        """The mean of Re S̃ on each bin, without the lines in `skip`, and its Jacobian in `values`."""
+        spectrum, jacobian = np.zeros(len(bins.widths)), np.zeros((len(bins.widths), len(self.values)))
+        given = [(each, slice(0)) for each in self.given if each.channel == channel]
+        for component, part in (*self._fitted(channel, skip), *given):
+            own, jacobian[:, part] = component.on_bins(self.values[part], bins)
+            spectrum += own
+        return spectrum, jacobian
+
+    def causal(self, omega: Floats, channel: Channel = DEPHASING) -> tuple[Complexes, Complexes]:
+        """S̃⁽⁺⁾(ω) of the backgrounds and lines, and its Jacobian in `values`."""
+        spectrum = np.zeros(len(omega), dtype=complex)
+        jacobian = np.zeros((len(omega), len(self.values)), dtype=complex)
+        for component, part in self._fitted(channel):
+            own, jacobian[:, part] = component.causal(self.values[part], omega)
+            spectrum += own
+        return spectrum, jacobian
+
+    def _fitted(
+        self, channel: Channel, skip: Collection[int] = ()
+    ) -> Iterator[tuple[Background | SpectralLine, slice]]:
+        for index, background in enumerate(self.backgrounds):
+            if background.channel == channel:
+                yield background, self.background_slice(index)
+        for index, line in enumerate(self.lines):
+            if line.channel == channel and index not in skip:
+                yield line, self.line_slice(index)

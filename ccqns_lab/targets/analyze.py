@@ -5,138 +5,153 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccqns_lab.control.requests import round_of
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.parallel import serial_algebra
-from ccqns_lab.core.records import Check, Iteration, Line
-from ccqns_lab.design.line_policy import Plan, plan
+from ccqns_lab.core.records import Check, Iteration
+from ccqns_lab.design.alias_policy import AliasPolicy
+from ccqns_lab.design.line_policy import LinePolicy
+from ccqns_lab.design.policy import Budget, Policy, first_unfinished
 from ccqns_lab.inference.checks import drift_check
 from ccqns_lab.inference.comb import NoComb
+from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.result import Result
+from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import usable_sequences
-from ccqns_lab.targets.oldcomb.survey import survey
-from ccqns_lab.targets.psd import ContinuousFit, fit_continuous
+from ccqns_lab.inference.verdict import Plan, conclude, is_refuted
+from ccqns_lab.targets.comb import Survey
+from ccqns_lab.targets.comb_policy import CombPolicy
+from ccqns_lab.targets.psd import PsdFit, fit_tomography
 
 
 @serial_algebra
 def analyze(
-    sequences: Sequence[PulseSequence], measurements: Measurements, options: AnalysisOptions | None = None
+    sequences: Sequence[PulseSequence],
+    measurements: Measurements,
+    options: AnalysisOptions | None = None,
+    *,
+    decays: Sequence[DecayPoint] = (),
 ) -> Result:
     """Estimate the noise by every estimator that the data allow, check it, and say what to measure next.
 
-    While the result's status is `needs_more`, measure its `requests`, add them to both arguments and
-    call this again.
+    A train leaves the Bloch map R·exp(𝒢), with 𝒢 = 4∫∫_{t1>t2} C(t1 − t2) [y(t1)]× [y(t2)]× at second order.
+    One spectrum, the transform of C, is fitted to all rows. While the result's status is `needs_more`,
+    measure its `requests`, add them to both arguments and call this again.
+
+    Args:
+        sequences: The trains that were played, with times in seconds.
+        measurements: Their counts or expectation values.
+        options: The target, the adaptive rule and the budget.
+        decays: Decay points of the same qubit. They enter the same fit.
+
+    Returns:
+        Spectra in 1/s at frequencies in rad/s, with lines, checks and the next requests.
+
+    Examples:
+        >>> from ccqns_lab import paper_sequences
+        >>> from ccqns_sim import Device, simulate
+        >>> white = Device(noise=[{"kind": "white", "level_per_s": 2e4}])
+        >>> result = analyze(paper_sequences(), simulate(paper_sequences(), white, shots=10**5, seed=0))
+        >>> result.status, round(result.model.spectrum(2e7).real / 1e3)
+        ('converged', 20)
     """
     options = options or AnalysisOptions()
     measured, left_out = usable_sequences(sequences, measurements)
-    found = fit_continuous(measured, measurements, classical=options.target == "psd")
-    if options.method == "comb":
-        from ccqns_lab.targets.oldcomb.loop import analyze_comb
-
-        result = _joined(found, analyze_comb(measured, measurements, options))
-    else:
-        result = _joined(found, comb_beside(found, measurements, options))
-        if result.status != "inconsistent":
-            result = _planned(
-                result, plan(found.search, found.data, options, [each.name for each in sequences])
-            )
-        result = _with_last_action(result)
+    curves = DecayLikelihood(decays, t1=options.t1) if len(decays) else None
+    fitted = fit_tomography(measured, measurements, curves, classical=options.target == "psd", t1=options.t1)
+    result, policy = _with_comb(fitted, measurements, options)
     result = replace(
         result, checks=(*result.checks, drift_check(measurements)), warnings=(*left_out, *result.warnings)
     )
-    result = _for_target(result, measured, measurements, options).with_failures_warned()
-    if options.model is None:
-        return result
-    from ccqns_lab.inference.named import with_named_model
+    policies = [AliasPolicy(), policy]
+    if options.target == "quantum":
+        from ccqns_lab.targets.commutator import with_commutator
 
-    return with_named_model(result, options.model, found.search.solver, found.fit)
+        result = with_commutator(result, measured, measurements, options)
+    elif options.target == "bispectrum":
+        from ccqns_lab.targets.bispectrum import with_bispectrum
+
+        # Its policy comes last: while S̃⁽⁺⁾ is unsettled, so is what gets subtracted from the third order.
+        result, own = with_bispectrum(result, measured, measurements, options)
+        policies += own
+    return _concluded(result, fitted.search, policies, sequences, options)
 
 
-def _joined(found: ContinuousFit, comb: Result) -> Result:
-    """The continuous result, which has the better lines and statics, with the comb's beside it."""
-    result = found.result(np.concatenate([[0.0], *(spectrum.omega for spectrum in comb.spectra)]))
-    consistent = result.status != "inconsistent"
+@serial_algebra
+def analyze_decay(
+    points: Sequence[DecayPoint], *, model: str | None = None, t1: float | None = None
+) -> Result:
+    """Estimate the spectrum from Ramsey, echo, CPMG, XY, Uhrig, spin-lock and T1 decays, as measured.
+
+    A point reads offset + contrast·exp(−χ − T/2T1), with χ = (2/π)∫₀^∞ Re S̃⁽⁺⁾(ω)|F(ω)|² dω. Each curve gets
+    its own contrast and offset, and Ramsey its fringes, where the evidence asks for them.
+
+    Args:
+        points: In any order, with or without error bars. They may repeat.
+        model: A named model to fit as well, such as `white + line`.
+        t1: In seconds, if it is known and no `t1` curve is given. Without either, the spectrum includes T1.
+
+    Returns:
+        The spectrum in 1/s at frequencies in rad/s. Its `estimates` hold T1, T2* and the echo's T2, as far as
+        the data give them. The status is `needs_more` if a line could be at another harmonic.
+
+    Examples:
+        A population that falls from 1 to ½ in 20 µs, of which T1 takes a third:
+
+        >>> times = np.linspace(1e-6, 80e-6, 40)
+        >>> points = [DecayPoint(1, t, signal=(1 + np.exp(-t / 20e-6)) / 2, stderr=0.001) for t in times]
+        >>> result = analyze_decay(points, t1=30e-6)
+        >>> round(result.estimates["t2_echo_s"].value * 1e6), round(result.model.spectrum(1.5e5).real / 1e3)
+        (20, 17)
+    """
+    options = AnalysisOptions(model=model, t1=t1)
+    fitted = PsdFit.of(DecayLikelihood(points, t1=t1))
+    return _concluded(fitted.result(), fitted.search, [AliasPolicy()], (), options)
+
+
+def _with_comb(fitted: PsdFit, measurements: Measurements, options: AnalysisOptions) -> tuple[Result, Policy]:
+    """The continuous result with the comb's beside it, and the policy that leads the loop."""
+    policy: Policy = LinePolicy()
+    try:
+        survey = Survey(fitted.search.fit, measurements, options.logarithm)
+    except NoComb as reason:
+        if options.method == "comb":
+            raise
+        result = fitted.result()
+        skipped = (Check(name, "skipped", str(reason)) for name in ("kramers_kronig", "cross_channel"))
+        return replace(
+            result, checks=(*result.checks, *skipped), iterations=(Iteration(None, None, ""),)
+        ), policy
+    if options.method == "comb":
+        policy = leading = CombPolicy(survey)
+        comb = leading.result()
+    else:
+        comb = survey.result()
+    result = fitted.result(np.concatenate([spectrum.omega for spectrum in comb.spectra]))
     return replace(
         result,
-        status=comb.status if consistent else result.status,
-        requests=comb.requests if consistent else (),
         spectra=result.spectra + comb.spectra,
         checks=result.checks + comb.checks,
         iterations=comb.iterations,
         warnings=result.warnings + comb.warnings,
-        estimates={
-            **result.estimates,
-            **{f"comb_{name.removeprefix('comb_')}": value for name, value in comb.estimates.items()},
-        },
+        estimates={**result.estimates, **comb.estimates},
         matrices=comb.matrices,
-        diagnostics=result.diagnostics + comb.diagnostics,
-    )
+    ), policy
 
 
-def _planned(result: Result, next_step: Plan) -> Result:
-    result = replace(result, requests=next_step.requests, warnings=result.warnings + next_step.warnings)
-    if next_step.unfinished:
-        return replace(result, status="needs_more" if next_step.requests else "budget_spent")
-    return replace(result, status="converged", checks=tuple(map(_outvoted, result.checks)))
-
-
-def _outvoted(check: Check) -> Check:
-    """A comb check that fails although the continuous fit, which is exact, has nothing left to explain."""
-    if check.verdict != "fail":
-        return check
-    reason = "The continuous fit explains the same data, so the comb's approximations are the likely cause."
-    return replace(check, verdict="warn", message=f"{check.message} {reason}")
-
-
-def _with_last_action(result: Result) -> Result:
-    action = {
-        "needs_more": f"measure {', '.join(request.sequence.name for request in result.requests)}",
-        "converged": "stop: nothing is left to resolve",
-        "budget_spent": "stop: the budget is spent",
-        "inconsistent": "stop: no spectrum explains the data",
-    }[result.status]
-    return replace(
-        result, iterations=(*result.iterations[:-1], replace(result.iterations[-1], action=action))
-    )
-
-
-def _for_target(
-    second_order: Result, sequences: list[PulseSequence], measurements: Measurements, options: AnalysisOptions
+def _concluded(
+    result: Result,
+    found: Search,
+    policies: Sequence[Policy],
+    sequences: Sequence[PulseSequence],
+    options: AnalysisOptions,
 ) -> Result:
-    if options.target == "quantum":
-        from ccqns_lab.targets.commutator import analyze_quantum
+    if options.model is not None:
+        from ccqns_lab.targets.named import with_named_model
 
-        return analyze_quantum(sequences, measurements, options, second_order=second_order)
-    if options.target == "bispectrum":
-        from ccqns_lab.targets.bispectrum import analyze_bispectrum
-
-        return analyze_bispectrum(sequences, measurements, options, second_order=second_order)
-    return second_order
-
-
-def comb_beside(found: ContinuousFit, measurements: Measurements, options: AnalysisOptions) -> Result:
-    """The first round's score is the paper's. Later ones allow for the lines as they were then known."""
-    sequences = found.data.sequences
-
-    def seen(last_round: int, lines: tuple[Line, ...]) -> Result:
-        so_far = [each for each in sequences if round_of(each.name) <= last_round]
-        try:
-            return survey(so_far, measurements.select(each.name for each in so_far), options, lines=lines)
-        except NoComb as reason:
-            skipped = tuple(
-                Check(name, "skipped", str(reason)) for name in ("kramers_kronig", "cross_channel")
-            )
-            return Result(
-                target="psd", status="converged", checks=skipped, iterations=(Iteration(None, None, ""),)
-            )
-
-    rounds = sorted({round_of(each.name) for each in sequences})
-    surveys = [seen(rounds[0], ())] + [seen(later, found.lines_after(later)) for later in rounds[1:]]
-    added = [[each.name for each in sequences if round_of(each.name) == later] for later in rounds[1:]]
-    iterations = tuple(
-        replace(each.iterations[0], action=f"measure {', '.join(names)}")
-        for each, names in zip(surveys, [*added, []], strict=True)
-    )
-    return replace(surveys[-1], status="converged", iterations=iterations)
+        result = with_named_model(result, options.model, found.fit)
+    refuted = is_refuted(result.checks)
+    plan = Plan() if refuted else first_unfinished(policies, found, Budget.after(sequences, options))
+    return conclude(result, plan, comb_decides=options.method == "comb")

@@ -15,6 +15,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series
+from ccqns_lab.design.policy import Policy
 from ccqns_lab.forward.bispectrum import CHANNELS, Grid, sequence_count
 from ccqns_lab.inference.cumulants import CumulantFit, Problem, fit_cumulant, shortest_of_each_cycle
 from ccqns_lab.inference.departures import Departures
@@ -43,13 +44,12 @@ _DOUBTFUL = 1e-3
 _LARGE_TRUNCATION, _LARGE_FOURTH = 0.1, 0.12
 
 
-def analyze_bispectrum(
+def with_bispectrum(
+    second_order: Result,
     sequences: Sequence[PulseSequence],
     measurements: Measurements,
     options: AnalysisOptions,
-    *,
-    second_order: Result,
-) -> Result:
+) -> tuple[Result, list[Policy]]:
     """Add the bispectrum to an analysis of S̃⁽⁺⁾. The detuning is fitted again, apart from the third order."""
     base = _base_sequences(sequences)
     grid = _grid(base)
@@ -63,11 +63,12 @@ def analyze_bispectrum(
     if (grid := _invertible(grid, on_comb)).harmonics < 2:
         reason = "Too few periodic trains of y pulses share a cycle time to form a comb for the bispectrum."
         skipped = (Check(name, "skipped", reason) for name in ("zzz_against_xzz", "kramers_kronig_xzz"))
-        return replace(result, checks=(*result.checks, *skipped))
+        return replace(result, checks=(*result.checks, *skipped)), []
     result, comb = _with_comb(result, on_comb, grid, basis, fit)
     shots = int(np.median([measurements.grid(each.name).shots.max() for each in base])) or _USUAL_SHOTS
     resampler = Resampler(grid, basis, fit.posterior, signals, base[0], shots)
-    return resampler.refine(result, comb, sequences, options)
+    result, policy = resampler.refine(result, comb)
+    return result, [policy]
 
 
 def _with_continuous(

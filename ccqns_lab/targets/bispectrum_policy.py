@@ -1,22 +1,25 @@
 """The Kramers–Kronig check of S̃_xzz, and the resampling of the intervals that it flags."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ccqns_lab.control.filters import cycle_filter
-from ccqns_lab.control.requests import Request, next_names, round_of
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.core.records import Check, Diagnostic, Series, Spectrum
 from ccqns_lab.design.bispectrum_search import Slots
+from ccqns_lab.design.policy import Budget
 from ccqns_lab.forward.bispectrum import Grid, project, triad_weights
 from ccqns_lab.inference.regression import Posterior
 from ccqns_lab.inference.result import Result
+from ccqns_lab.inference.search import Search
+from ccqns_lab.inference.verdict import Plan
 from ccqns_lab.spectra.cumulants import LagBasis
 from ccqns_lab.targets.bispectrum_causality import THRESHOLD, Slice, inferred_spectrum, slices
 from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals
@@ -37,6 +40,7 @@ class Resampler:
     Attributes:
         like: A base train, whose cycle and length the new ones follow.
         shots: What to ask for each setting of a new train.
+        missing: The points (k1, k2, k3) still to probe, each with the multiple of the cycle that it takes.
     """
 
     grid: Grid
@@ -45,11 +49,10 @@ class Resampler:
     signals: Signals
     like: PulseSequence
     shots: int
+    missing: tuple[tuple[Floats, int], ...] = ()
 
-    def refine(
-        self, result: Result, comb: CombEstimate, sequences: Sequence[PulseSequence], options: AnalysisOptions
-    ) -> Result:
-        """The result with the check, the inferred Im S̃_xzz, the points sampled so far and the next requests.
+    def refine(self, result: Result, comb: CombEstimate) -> tuple[Result, Resampler]:
+        """The result with the check, the inferred Im S̃_xzz, the points sampled so far; and the policy.
 
         A flagged interval gets its midpoint measured. If the continuous fit then still fails to explain the
         sign flip, its quarter points follow.
@@ -75,39 +78,19 @@ class Resampler:
                     missing.append((triad, stretch))
         settled = not missing and not set(flagged) & set(unexplained)
         result = replace(result, checks=(*result.checks, self._check(flagged, lines, settled=settled)))
-        # While S̃⁽⁺⁾ is unsettled, so is what gets subtracted here.
-        if missing and result.status == "converged":
-            return self._request(result, *missing[0], sequences, options)
-        return result
+        return result, replace(self, missing=tuple(missing))
 
-    def _request(
-        self,
-        result: Result,
-        triad: Floats,
-        stretch: int,
-        sequences: Sequence[PulseSequence],
-        options: AnalysisOptions,
-    ) -> Result:
-        left = options.budget - sum(round_of(each.name) > 0 for each in sequences)
-        if left < 1:
-            return replace(result, status="budget_spent")
-        names = next_names([each.name for each in sequences], min(left, _SEQUENCES_PER_POINT))
-        limits = options.limits or limits_of(sequences)
+    def plan(self, found: Search, budget: Budget) -> Plan:
+        if not self.missing or not budget.left:
+            return Plan(unfinished=bool(self.missing))
+        (triad, stretch), count = self.missing[0], min(budget.left, _SEQUENCES_PER_POINT)
         try:
-            trains = probing_sequences(names, triad, stretch, self.like, self.grid.harmonics, limits)
+            trains = probing_sequences(count, triad, stretch, self.like, self.grid.harmonics, budget.limits)
         except InputError as reason:
-            warning = f"The flagged interval of S̃_xzz cannot be resampled. {reason}"
-            return replace(result, status="budget_spent", warnings=(*result.warnings, warning))
-        action = f"measure {', '.join(names)}, for S̃_xzz at ({triad[0]:g}, {triad[1]:g}) ω_h"
-        return replace(
-            result,
-            status="needs_more",
-            requests=tuple(Request(each, self.shots) for each in trains),
-            iterations=(
-                *result.iterations[:-1],
-                *(replace(last, action=action) for last in result.iterations[-1:]),
-            ),
-        )
+            return Plan((), True, (f"The flagged interval of S̃_xzz cannot be resampled. {reason}",))
+        requests = budget.granted([Request(each, self.shots, role="resample") for each in trains])
+        names = ", ".join(each.sequence.name for each in requests)
+        return Plan(requests, True, action=f"measure {names}, for S̃_xzz at ({triad[0]:g}, {triad[1]:g}) ω_h")
 
     def _with_sample(self, result: Result, triad: Floats, values: Floats, stderr: Floats) -> Result:
         """With one more point, moved into the principal domain, in the comb's and the continuous S̃_xzz."""
@@ -189,7 +172,7 @@ def _plot(lines: list[Slice], grid: Grid) -> Diagnostic:
 
 
 def probing_sequences(
-    names: Sequence[str],
+    count: int,
     triad: Floats,
     stretch: int,
     like: PulseSequence,
@@ -204,7 +187,7 @@ def probing_sequences(
     slots = Slots.within(like.cycle * stretch, (harmonics - 1) * stretch + 1, limits)
     edges, samples = np.linspace(0, 1, len(slots.starts) + 1), 2 * len(slots.starts)
     generator = np.random.default_rng(0)
-    # A single tone is even in time and blind to the imaginary part, so overtones are added.
+    # A single harmonic is even in time and blind to the imaginary part, so overtones are added.
     tones = np.exp(2j * np.pi * stretch * np.outer(np.append(triad, 2 * triad), edges))
     angles = (generator.normal(size=(_CANDIDATES, 12)).view(complex) * np.repeat([0.7, 0.3], 3) @ tones).real
     angles *= np.minimum(slots.max_area / np.abs(np.diff(angles)).max(axis=1, keepdims=True), 1)
@@ -213,14 +196,12 @@ def probing_sequences(
     rows = _rows(np.stack([-np.sin(phi), 0 * phi, np.cos(phi)], axis=1) @ waves / samples)
     information = np.einsum("csi,csj->sij", rows, rows)
     chosen: list[int] = []
-    for _ in names:
+    for _ in range(count):
         gain = np.linalg.det(information[chosen].sum(axis=0) + information)
         gain[chosen] = -1
         chosen.append(int(gain.argmax()))
     repetitions = max(round(like.repetitions / stretch), 2)
-    return [
-        slots.sequence(name, angles[index], repetitions) for name, index in zip(names, chosen, strict=True)
-    ]
+    return [slots.sequence("probe", angles[index], repetitions) for index in chosen]
 
 
 def sample_between(

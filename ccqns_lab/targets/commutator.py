@@ -34,12 +34,11 @@ _BASIS_SIZES = (64, 200)
 _RESOLVED = 3.0
 
 
-def analyze_quantum(
+def with_commutator(
+    second_order: Result,
     sequences: Sequence[PulseSequence],
     measurements: Measurements,
     options: AnalysisOptions,
-    *,
-    second_order: Result,
 ) -> Result:
     """Add the commutator spectrum to an analysis of S̃⁽⁺⁾.
 
@@ -80,7 +79,7 @@ def analyze_quantum(
 def _basis(departures: Departures) -> LagBasis:
     """Centred on the band that the trains probe, and fine enough for the gaps between their filters."""
     peaks = [each.weight_quantile(0.5) for each in departures.response.trains]
-    scale = max(float(np.quantile(peaks, 0.8)) / 1.5, departures.response.cells.resolution)
+    scale = max(float(np.quantile(peaks, 0.8)) / 1.5, departures.response.bins.resolution)
     return LagBasis.around(scale, int(np.clip(6 * len(peaks), *_BASIS_SIZES)))
 
 
@@ -122,13 +121,13 @@ def _with_comb(result: Result, signals: Signals, omega: Floats, basis: LagBasis,
     """Re S̃⁽⁻⁾ at the teeth, and the Im S̃⁽⁻⁾ that Kramers–Kronig infers from it, as no filter sees that."""
     matrix, readout = comb_matrix(signals.sequences, omega, "yy", "-").real, _shapes(basis, omega).real
     real, at = invert_comb(signals, matrix, readout, fit), np.append(0, omega)
-    imaginary, slopes = conjugate_part(omega, real.values, at, parity=-1)
+    imaginary, jacobian = conjugate_part(omega, real.values, at, parity=-1)
     # The same rule, tried on the continuous fit, shows what the interpolant and its tail miss.
     biases = (
-        *fit.posterior.read(slopes @ readout - _shapes(basis, at).imag),
+        *fit.posterior.read(jacobian @ readout - _shapes(basis, at).imag),
         fit.scale_stderr * imaginary,
     )
-    stderr = np.sqrt(slopes**2 @ real.stderr**2 + np.sum(np.square(biases), axis=0))
+    stderr = np.sqrt(jacobian**2 @ real.stderr**2 + np.sum(np.square(biases), axis=0))
     spectra = (
         Spectrum("re_s_minus", "comb", omega, real.values, real.stderr),
         Spectrum("im_s_minus", "kk", at, imaginary, stderr),

@@ -14,22 +14,18 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import SettingGrid
 from ccqns_lab.core.options import Logarithm
-from ccqns_lab.forward.comb import regularised_inverse
+from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
 from ccqns_lab.inference.bloch import Calibration, bloch_map
-from ccqns_lab.inference.coefficients import CHANNELS, FROM_GENERATOR, coefficients_of
+from ccqns_lab.inference.coefficients import CHANNELS, channel_rows, coefficients_of
 from ccqns_lab.inference.cumulants import CumulantFit
 from ccqns_lab.inference.departures import Departures
+from ccqns_lab.inference.solver import regularised_inverse
 from ccqns_lab.spectra.cumulants import LagBasis
 
 # Areas that were rounded in a file leave about this much net rotation.
 _PERIODIC = 0.02
 _RIDGE = 3.0
-
-
-def channel_rows(kernels: Floats, channels: Sequence[str]) -> Floats:
-    """Rows for each channel αγ in turn, shape (channels·trains, k), from kernels of shape (trains, 12, k)."""
-    return np.vstack([FROM_GENERATOR[CHANNELS.index(channel)] @ kernels for channel in channels])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +85,7 @@ def comb_signals(
         )
         if measured.has(*channels):
             values = (measured.values - gaussian.values).ravel()[picked]
-            exact = channel_rows(basis.kernels(train, [brackets])[0][None], channels)
+            exact = channel_rows(cumulant_kernels(basis, train, [brackets])[0][None], channels)
             found.append(
                 (sequence, values / kept, measured.covariance[np.ix_(picked, picked)] / kept**2, exact)
             )

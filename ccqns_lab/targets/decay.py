@@ -1,115 +1,155 @@
-"""From decay points to a result."""
+"""What decay curves add to a result: their readout, fringes, checks and plots."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.parallel import serial_algebra
-from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series
-from ccqns_lab.inference.checks import goodness_check, judge
-from ccqns_lab.inference.decays import DecayData
+from ccqns_lab.core.records import Diagnostic, Estimate, Series
+from ccqns_lab.inference.curves import Sweep
+from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.holdout import decay_holdout
 from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import search
-from ccqns_lab.inference.solver import Fit, Solver
-from ccqns_lab.targets.psd import noise_model, tabulate
 
-_FEWEST_POINTS = 5
-_FOLDS = 5
-# Error bars on lab data are often somewhat small, so it takes more to refute a fit than with counts.
-_TOLERANCE = 2.0
-_GRID_POINTS = 600
-_MOST_CURVES_DRAWN = 12
+_CLEAR = 3.0
+# A curve whose coherence stays above this has not shown its floor.
+_UNFINISHED = 0.2
+_MOST_LISTED, _MOST_DRAWN = 12, 8
+_PANELS = {"ramsey": "Ramsey", "t1": "Relaxation", "spin_lock": "Spin locking"}
+_READINGS = {"coherence": "Coherence", "signal": "Signal", "counts": "Mean outcome, 1 − 2·ones/shots"}
+_NO_T1 = (
+    "T1 is not known, so the spectrum includes it: relaxation adds 1/(4·T1) at every frequency. "
+    "Add a `t1` curve, or give `--t1-us`."
+)
 
 
-@serial_algebra
-def analyze_decay(points: Sequence[DecayPoint], *, model: str | None = None) -> Result:
-    """Estimate the spectrum from Ramsey, echo, CPMG and XY decays that share one unknown contrast.
-
-    Args:
-        points: The measured coherences, in any order, with or without error bars.
-        model: A named model to fit as well, such as `white + line`.
-    """
-    data = decay_data(points)
-    found = search(data)
-    solver, fit = found.solver, found.established()
-    values, covariance = solver.posterior(fit)
-    noise = noise_model(solver, fit, values, covariance, statics=False)
-    checks = (
-        goodness_check(found.fit, data.curves, tolerance=_TOLERANCE),
-        _held_out_check(solver, fit, data),
-    )
-    warnings = list(found.doubts())
-    if missing := int(np.isnan(data.given).sum()):
-        warnings.append(
-            f"{missing} points have no error bar. Theirs is taken from the scatter between neighbouring "
-            f"points, about {np.median(data.stderr[np.isnan(data.given)]):.2g}."
-        )
-    grid = np.append(0, np.geomspace(data.cells.resolution / 4, data.cells.top, _GRID_POINTS))
-    result = Result(
-        target="decay",
-        status="inconsistent" if any(check.verdict == "fail" for check in checks) else "converged",
-        spectra=tabulate(noise, solver, fit, grid),
-        lines=noise.lines,
-        checks=checks,
-        warnings=tuple(warnings),
-        estimates={"contrast": Estimate(float(values[0]), float(np.sqrt(covariance[0, 0])))},
-        diagnostics=(_curves_plot(data, data.predict(fit.spectrum, fit.values)),),
-        model=noise,
-    ).with_failures_warned()
-    if model is None:
+def with_decays(result: Result, fit: Fit) -> Result:
+    if (part := fit.part(DecayLikelihood)) is None:
         return result
-    from ccqns_lab.inference.named import with_named_model
-
-    return with_named_model(result, model, solver, fit)
-
-
-def decay_data(points: Sequence[DecayPoint]) -> DecayData:
-    if (timed := len({(point.pulses, point.total) for point in points if point.total > 0})) < _FEWEST_POINTS:
-        raise InputError(
-            f"A spectrum needs at least {_FEWEST_POINTS} different decay points, but there are {timed}."
-        )
-    coherence = np.array([point.coherence for point in points])
-    if np.quantile(coherence, 0.95) <= max(-np.quantile(coherence, 0.05), 0):
-        raise InputError(
-            "The coherence must start positive and decay towards 0, but is mostly negative or zero."
-        )
-    return DecayData(points)
-
-
-def _held_out_check(solver: Solver, fit: Fit, data: DecayData) -> Check:
-    """Predict each point from a fit of the same form that left it out."""
-    fold = np.arange(len(data.points)) % _FOLDS
-    errors, scores = np.empty((2, len(fold)))
-    for index in range(_FOLDS):
-        held = fold == index
-        without = solver.refit(fit, ~held)
-        residual, jacobian = (part[held] for part in solver.linearised(without, data))
-        spread = (jacobian * np.linalg.solve(without.curvature, jacobian.T).T).sum(axis=1) / without.inflation
-        errors[held], scores[held] = residual * data.stderr[held], residual**2 / (1 + spread)
-    verdict, p = judge(scores.sum(), len(scores), _TOLERANCE)
-    rms = float(np.sqrt(np.mean(errors**2)))
-    message = (
-        f"Points left out of the fit, a fifth at a time, are predicted to {rms:.3f} rms, "
-        f"or χ² = {scores.mean():.2f} a point."
-    )
-    return Check(
-        "holdout", verdict, message, {"rms_error": rms, "chi2_per_point": float(scores.mean()), "p_value": p}
+    data, rows, nuisance = part
+    estimates = {**result.estimates, **dict(_fringes(fit, data)), **dict(_readout(fit, data))}
+    if (
+        data.sweeps_of("ramsey")
+        and (slow := fit.estimate({"static_variance": 1})).value > _CLEAR * slow.stderr
+    ):
+        # The qubit's frequency is 2B/2π.
+        std = float(np.sqrt(slow.value)) / np.pi
+        estimates["static_frequency_std_hz"] = Estimate(std, std * slow.stderr / (2 * slow.value), "Hz")
+    return replace(
+        result,
+        checks=(*result.checks, decay_holdout(fit, data, rows)),
+        warnings=(*result.warnings, *_cautions(fit, data, result)),
+        estimates=estimates,
+        diagnostics=(*_plots(data, data.predict(fit.noise, nuisance)), *result.diagnostics),
     )
 
 
-def _curves_plot(data: DecayData, predicted: Floats) -> Diagnostic:
-    # Short scans of the spacing around a resonance lie on top of each other only against the spacing.
-    scans = all(np.ptp(data.total[rows]) < 2 * data.total[rows].min() for rows in data.curves.values())
-    times = 1e6 * data.total / [max(point.pulses, 1) if scans else 1 for point in data.points]
-    largest = sorted(data.curves, key=lambda label: -data.curves[label].sum())[:_MOST_CURVES_DRAWN]
-    series = []
-    for label, rows in data.curves.items():
-        if label in largest:
-            series.append(Series(label, times[rows], data.coherence[rows], data.stderr[rows]))
-            series.append(Series(label, times[rows], predicted[rows], curve=True))
-    x_label = "Pulse spacing (µs)" if scans else "Total time (µs)"
-    wide = bool(times.min() > 0 and times.max() > 30 * times.min())
-    return Diagnostic("decay", "Decays and the fit", x_label, "Coherence", tuple(series), log_x=wide)
+def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
+    if not (data.t1 or data.sweeps_of("t1") or len(fit.likelihood.parts) > 1):
+        yield _NO_T1
+    if data.t1 and result.checks[0].verdict != "pass":
+        yield f"T1 is held at {data.t1 * 1e6:.4g} µs, so no coherence can outlast twice that. Check it."
+    left, curves = np.abs(data.response.coherence(fit.noise)[0]), data.curves
+    unfinished = [
+        label
+        for curve, label in enumerate(curves.labels)
+        if left[curves.curve == curve].min() > _UNFINISHED
+        and abs((offset := fit.estimate({f"offset{curve}": 1})).value) > _CLEAR * offset.stderr
+    ]
+    if unfinished:
+        yield (
+            f"The offset of {'; '.join(unfinished[:_MOST_LISTED])} is extrapolated, as the coherence "
+            "never falls near 0 there. It trades against the spectrum, and could hide a wrong time axis."
+        )
+    if (missing := data.curves.without_errors).any():
+        yield (
+            f"{missing.sum()} points have no error bar. Theirs is taken from the scatter between "
+            f"neighbouring points, about {np.median(data.stderr[missing]):.2g}."
+        )
+
+
+def _readout(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
+    """The first curve's contrast and any offset, then those of the curves that clearly differ from it."""
+
+    def estimate(name: str, *signed: tuple[int, int]) -> Estimate:
+        parts = {"initial": 1, "offset": -1} if name == "contrast" else {"offset": 1}
+        return fit.estimate(
+            {f"{part}{curve}": sign * own for curve, sign in signed for part, own in parts.items()}
+        )
+
+    for name in ("contrast", "offset"):
+        first = estimate(name, (0, 1))
+        if name == "contrast" or abs(first.value) > _CLEAR * first.stderr:
+            yield name, first
+        for curve, label in list(enumerate(data.curves.labels))[1:_MOST_LISTED]:
+            difference = estimate(name, (curve, 1), (0, -1))
+            if abs(difference.value) > _CLEAR * difference.stderr:
+                yield f"{name} ({label})", estimate(name, (curve, 1))
+
+
+def _fringes(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
+    """Each Ramsey sweep's mean fringe frequency and, if it beats, each frequency in rising order."""
+    for number, indices in enumerate(data.fringes.values()):
+        frequencies, _, shares = np.array(data.nuisance_names)[indices].tolist()
+        prefix = f"ramsey{number + 1}_" if number else ""
+        weights = np.abs([fit.estimate({name: 1}).value for name in shares])
+        hertz = [fit.estimate({name: 1 / (2 * np.pi)}, "Hz") for name in frequencies]
+        weights *= [abs(each.value) > _CLEAR * each.stderr for each in hertz]
+        if weights.any():
+            mean = dict(zip(frequencies, weights / weights.sum() / (2 * np.pi), strict=True))
+            yield f"{prefix}fringe_hz", fit.estimate(mean, "Hz")
+        if np.count_nonzero(weights) > 1:
+            shown = sorted(
+                (each for each, weight in zip(hertz, weights, strict=True) if weight), key=lambda e: e.value
+            )
+            yield from ((f"{prefix}fringe_{index}_hz", each) for index, each in enumerate(shown, 1))
+
+
+def _plots(data: DecayLikelihood, predicted: Floats) -> Iterator[Diagnostic]:
+    """One plot for each kind of sequence and reading, with a few sweeps in each."""
+    panels = defaultdict(list)
+    for sweep in data.curves.sweeps:
+        panels[_PANELS.get(sweep.kind, "Decoupling"), sweep.reading, _swept(data, sweep)].append(sweep)
+    parts = [
+        (key, sweeps[first : first + _MOST_DRAWN])
+        for key, sweeps in panels.items()
+        for first in range(0, min(len(sweeps), 3 * _MOST_DRAWN), _MOST_DRAWN)
+    ]
+    for number, ((title, reading, swept), sweeps) in enumerate(parts):
+        x, x_label = _abscissa(data, sweeps, swept)
+        value, series = data.curves.value, []
+        for each in sweeps:
+            rows = each.rows
+            residual = (value[rows] - predicted[rows]) / data.stderr[rows]
+            series.append(Series(each.label, x[rows], value[rows], data.stderr[rows], residual=residual))
+            series.append(Series(each.label, x[rows], predicted[rows], curve=True))
+        ends = [x[each.rows].max() for each in sweeps]
+        shown = np.concatenate([x[each.rows] for each in sweeps])
+        wide = shown.min() > 0 and (max(ends) > 10 * min(ends) or shown.max() > 8 * np.median(shown))
+        name = f"decay{number + 1}" if number else "decay"
+        yield Diagnostic(
+            name, f"{title}: data and fit", x_label, _READINGS[reading], tuple(series), log_x=bool(wide)
+        )
+
+
+def _swept(data: DecayLikelihood, sweep: Sweep) -> str:
+    points = [data.curves.points[row] for row in sweep.rows]
+    if sweep.kind == "spin_lock" and len({each.rabi for each in points}) > len(
+        {each.total for each in points}
+    ):
+        return "rabi"
+    # Short scans around a resonance lie on top of each other only against the spacing.
+    spacing = data.response.filters.spacing[sweep.rows]
+    return "spacing" if points[0].flips and 0 < np.ptp(spacing) < 2 * spacing.min() else "time"
+
+
+def _abscissa(data: DecayLikelihood, sweeps: Sequence[Sweep], swept: str) -> tuple[Floats, str]:
+    if swept == "rabi":
+        return np.array([each.rabi or 0 for each in data.curves.points]) / (2e6 * np.pi), "Rabi rate (MHz)"
+    times = data.response.filters.spacing if swept == "spacing" else data.curves.total
+    longest = max(times[each.rows].max() for each in sweeps)
+    scale, unit = (1e3, "ms") if longest > 2e-3 else (1e6, "µs")
+    return scale * times, f"{'Pulse spacing' if swept == 'spacing' else 'Total time'} ({unit})"

@@ -1,29 +1,42 @@
-"""The continuous estimator, from measurements to a result."""
+"""S̃⁽⁺⁾ from tomography, decays or both: the one fit that every target starts from."""
+
+from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccqns_lab.control.requests import round_of
+from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import REFERENCE, Measurements
-from ccqns_lab.core.records import Check, Estimate, Line, Spectrum
-from ccqns_lab.design.holdouts import holdout_check
-from ccqns_lab.forward.bloch_maps import STATICS, Readout
+from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series, Spectrum
+from ccqns_lab.forward.bloch_maps import Readout
 from ccqns_lab.inference.checks import goodness_check
+from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.holdout import sequence_holdout
+from ccqns_lab.inference.likelihood import Likelihood
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import Search, search
-from ccqns_lab.inference.solver import Fit, Solver
-from ccqns_lab.inference.tomography import Assumptions, TomographyData
+from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.targets.decay import with_decays
 
-_TOLERANCE = 1.5
 _CLEAR = 3.0
 _FEW_SEQUENCES = 5
-_POINTS_PER_HARMONIC, _MOST_POINTS = 40, 3000
+_POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
+# The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
+_NOTICED = 2.0
+_NEIGHBOURHOOD = 0.2
+# A decay time that was not measured itself is given if this share of it lies in the resolved band.
+_RESOLVED_SHARE = 0.8
+# A train with this |F(0)|/T would show static noise, which decides T2*.
+_SEES_STATIC = 0.1
 
 _NO_REFERENCE = (
     "There are no `reference` rows, so preparation and readout errors are hard to tell from T1 and white "
@@ -38,87 +51,67 @@ _NOT_LINEAR = (
     "amplitude. The spectrum given rests on the decays alone, so a line between the filters could hide."
 )
 
-# The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
-_NOTICED = 2.0
-_NEIGHBOURHOOD = 0.2
-
 
 @dataclass(frozen=True, eq=False)
-class ContinuousFit:
-    """The line search on some data, and its fit with only the established lines."""
+class PsdFit:
+    """A line search, how well it explains the data, and the assumptions that had to go."""
 
-    data: TomographyData
     search: Search
-    fit: Fit
     goodness: Check
     warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> PsdFit:
+        found = search(likelihood)
+        saturated = 0 < len(found.support) == likelihood.most_lines
+        return cls(found, goodness_check(found.suspected, saturated=saturated))
 
     @property
     def passes(self) -> bool:
         return self.goodness.verdict == "pass"
 
-    def lines_after(self, last_round: int) -> tuple[Line, ...]:
-        """The lines as the data up to that adaptive round give them."""
-        later = self.data.rows_of(
-            {each.name for each in self.data.sequences if round_of(each.name) > last_round}
-        )
-        fit = self.search.solver.refit(self.fit, ~later) if later.any() else self.fit
-        return fit.form.lines(*self.search.solver.posterior(fit))
-
-    def result(self, comb_points: Floats) -> Result:
-        solver = self.search.solver
-        values, covariance = solver.posterior(self.fit)
-        model = noise_model(solver, self.fit, values, covariance, statics=True)
-        model = replace(model, readout=Readout(*map(float, values[3:6])))
-        holdout, diagnostics = holdout_check(solver, self.fit, self.data)
-        checks = (self.goodness, holdout)
-        return Result(
-            target="psd",
-            status="inconsistent" if any(check.verdict == "fail" for check in checks) else "converged",
-            spectra=tabulate(model, solver, self.fit, np.append(self._grid(), comb_points)),
-            lines=model.lines,
-            checks=checks,
-            warnings=(*self.warnings, *self.search.doubts(), *self._cautions()),
-            estimates=_calibration(values, covariance),
-            diagnostics=diagnostics,
+    def result(self, comb_points: Floats | tuple[()] = ()) -> Result:
+        """The spectra, estimates and checks. Its status is left to the verdict."""
+        fit = self.search.fit
+        size = len(fit.noise.values)
+        model = NoiseModel(fit.mean_noise, fit.posterior[1][:size, :size], fit.likelihood.bins)
+        spectra = _tabulated(model, fit, np.append(_grid(fit), comb_points))
+        result = Result(
+            target="decay",
+            status="converged",
+            spectra=spectra,
+            lines=self.search.lines,
+            checks=(self.goodness,),
+            warnings=(*self.warnings, *self.search.doubts()),
+            estimates=dict(_decay_times(model, fit, spectra[0])),
             model=model,
         )
-
-    def _cautions(self) -> Iterator[str]:
-        count = len({replace(each, name="any") for each in self.data.sequences})
-        if count < _FEW_SEQUENCES:
-            yield f"With {count} distinct sequence(s) the spectrum rests on smoothness. A line could hide."
-        elif len(self.search.support) == self.data.most_lines:
-            yield f"{count} sequences tell at most {self.data.most_lines} lines apart. There may be more."
-
-    def _grid(self) -> Floats:
-        """Even steps over the band, which include the harmonics of the commonest cycle."""
-        fundamental = Counter(each.fundamental for each in self.data.sequences).most_common(1)[0][0]
-        harmonics = int(np.ceil(self.data.cells.top / fundamental))
-        steps = int(np.clip(_MOST_POINTS // harmonics, 1, max(_POINTS_PER_HARMONIC, 200 // harmonics)))
-        if harmonics > _MOST_POINTS:
-            return fundamental * np.append(0, np.unique(np.geomspace(1, harmonics, _MOST_POINTS).round()))
-        return fundamental * np.arange(harmonics * steps + 1) / steps
+        return with_decays(_with_tomography(result, model, self.search), fit)
 
 
-def fit_continuous(
-    sequences: Sequence[PulseSequence], measurements: Measurements, *, classical: bool
-) -> ContinuousFit:
-    """Fit, and loosen an assumption where the data refute it."""
+def fit_tomography(
+    sequences: Sequence[PulseSequence],
+    measurements: Measurements,
+    decays: DecayLikelihood | None = None,
+    *,
+    classical: bool = True,
+    t1: float | None = None,
+) -> PsdFit:
+    """Fit, with the decays if there are any, and loosen an assumption where the data refute it."""
 
-    def loosened(found: ContinuousFit, warning: str, **changes: bool) -> ContinuousFit:
-        data = TomographyData(sequences, measurements, replace(found.data.assumptions, **changes))
-        return replace(_fit(data), warnings=(*found.warnings, warning))
+    def fitted(assumptions: Assumptions, *warnings: str) -> PsdFit:
+        tomography = TomographyLikelihood(sequences, measurements, assumptions, t1=t1)
+        return replace(PsdFit.of(tomography + decays if decays else tomography), warnings=warnings)
 
-    found = _fit(TomographyData(sequences, measurements, Assumptions(classical=classical)))
+    found = fitted(assumed := Assumptions(classical=classical))
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
-    if REFERENCE not in measurements and (_relaxes(found) or not found.passes):
-        other = loosened(found, _NO_REFERENCE, full_contrast=False)
-        found = other if other.passes or found.passes else found
+    if REFERENCE not in measurements and (t1 or _relaxation(found.search.fit) or not found.passes):
+        other = fitted(looser := replace(assumed, full_contrast=False), _NO_REFERENCE)
+        found, assumed = (other, looser) if other.passes or found.passes else (found, assumed)
     if found.goodness.verdict != "fail":
         return found
-    others = [loosened(found, _NOT_CLASSICAL, classical=False)] if classical else []
-    others.append(loosened(found, _NOT_LINEAR, linear_drive=False))
+    others = [fitted(replace(assumed, classical=False), *found.warnings, _NOT_CLASSICAL)] if classical else []
+    others.append(fitted(replace(assumed, linear_drive=False), *found.warnings, _NOT_LINEAR))
     # Enough lines can mimic almost anything, so the explanation that needs the fewest is taken.
     best = min(
         (each for each in others if each.passes), key=lambda each: len(each.search.support), default=found
@@ -127,62 +120,109 @@ def fit_continuous(
     return replace(best, goodness=found.goodness)
 
 
-def _fit(data: TomographyData) -> ContinuousFit:
-    found = search(data)
-    names = [each.name for each in data.sequences] + [REFERENCE]
-    groups = {repr(names[index]): data.owner == index for index in np.unique(data.owner)}
-    saturated = 0 < len(found.support) == data.most_lines
-    goodness = goodness_check(found.fit, groups, tolerance=_TOLERANCE, saturated=saturated)
-    return ContinuousFit(data, found, found.established(), goodness)
-
-
-def _relaxes(found: ContinuousFit) -> bool:
-    return bool(found.fit.values[1] > _CLEAR * np.sqrt(np.linalg.inv(found.fit.curvature)[1, 1]))
-
-
-def _calibration(values: Floats, covariance: Floats) -> dict[str, Estimate]:
-    def combined(constant: float, weights: list[float], unit: str = "") -> Estimate:
-        slopes = np.pad(weights, (0, len(values) - len(weights)))
-        return Estimate(float(constant + slopes @ values), float(np.sqrt(slopes @ covariance @ slopes)), unit)
-
-    rate = combined(0, [0, 1], "1/s")
+def _with_tomography(result: Result, model: NoiseModel, found: Search) -> Result:
+    if (part := found.fit.part(TomographyLikelihood)) is None:
+        return result
+    fit, (data, rows, readout) = found.fit, part
+    holdout, diagnostics = sequence_holdout(fit, data, rows)
     estimates = {
-        "detuning_hz": combined(0, [1 / (2 * np.pi)], "Hz"),
-        "relaxation_per_s": rate,
-        "amplitude_error": combined(0, [0, 0, 1]),
-        "p1_given_0": combined(0.5, [0, 0, 0, -0.5, -0.5]),
-        "p0_given_1": combined(0.5, [0, 0, 0, -0.5, 0.5]),
+        "detuning_hz": fit.estimate({"detuning": 1 / (2 * np.pi)}, "Hz"),
+        "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
+        "amplitude_error": fit.estimate({"amplitude_error": 1}),
+        "p1_given_0": fit.estimate({"contrast": -0.5, "offset": -0.5}, constant=0.5),
+        "p0_given_1": fit.estimate({"contrast": -0.5, "offset": 0.5}, constant=0.5),
     }
-    if rate.value > _CLEAR * rate.stderr:
-        estimates["t1_s"] = Estimate(1 / rate.value, rate.stderr / rate.value**2, "s")
-    return estimates
-
-
-def noise_model(solver: Solver, fit: Fit, values: Floats, covariance: Floats, *, statics: bool) -> NoiseModel:
-    """The posterior without its calibration parameters. Without `statics`, these are all zero."""
-    count = len(STATICS)
-    pick = np.zeros((count + len(values) - fit.form.nuisances, len(values)))
-    pick[:count, :count] = np.eye(count) * statics
-    pick[count:, fit.form.nuisances :] = np.eye(len(pick) - count)
-    return NoiseModel(
-        replace(fit.form, nuisances=count), pick @ values, pick @ covariance @ pick.T, solver.data.cells
+    warnings, count = result.warnings, len({replace(each, name="any") for each in data.sequences})
+    if count < _FEW_SEQUENCES and fit.likelihood is data:
+        warnings += (
+            f"With {count} distinct sequence(s) the spectrum rests on smoothness. A line could hide.",
+        )
+    elif len(found.support) == fit.likelihood.most_lines:
+        warnings += (f"{count} sequences tell at most {len(found.support)} lines apart. There may be more.",)
+    return replace(
+        result,
+        target="psd",
+        checks=(*result.checks, holdout),
+        warnings=warnings,
+        estimates={**result.estimates, **estimates},
+        diagnostics=(_settings_plot(data, data.predict(fit.noise, readout)[0]), *diagnostics),
+        model=replace(
+            model, readout=Readout(*(fit.estimate({name: 1}).value for name in data.nuisance_names))
+        ),
     )
 
 
-def tabulate(model: NoiseModel, solver: Solver, fit: Fit, grid: Floats) -> tuple[Spectrum, Spectrum]:
+def _settings_plot(data: TomographyLikelihood, predicted: Floats) -> Diagnostic:
+    fitted, read, stderr = (each[data.measured] for each in (predicted, data.mean, np.sqrt(data.variance)))
+    points = Series("measured", fitted, read, residual=(read - fitted) / stderr)
+    series = (points, Series("fit", fitted, fitted, curve=True))
+    return Diagnostic(
+        "settings", "Tomography: data and fit", "Fitted expectation", "Measured expectation", series
+    )
+
+
+def _relaxation(fit: Fit) -> Estimate | None:
+    """1/T1, if it is clearly above 0."""
+    rate = fit.estimate({"relaxation": 1})
+    return rate if rate.value > _CLEAR * rate.stderr else None
+
+
+def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tuple[str, Estimate]]:
+    """T1, T2* and the echo's T2, as far as the data give them."""
+    if rate := _relaxation(fit):
+        yield "t1_s", Estimate(1 / rate.value, rate.stderr / rate.value**2, "s")
+    decays, tomography = fit.part(DecayLikelihood), fit.part(TomographyLikelihood)
+    trains = tomography[0].response.trains if tomography else ()
+    sees_static = any(np.linalg.norm(each.area) > _SEES_STATIC * each.sequence.duration for each in trains)
+    for key, pulses, kind in (("t2_star_s", 0, "ramsey"), ("t2_echo_s", 1, "echo")):
+        times = [each.total for each in decays[0].curves.points if each.kind == kind] if decays else []
+        if pulses or times or sees_static:
+            with suppress(InputError):
+                time = model.t2(pulses)
+                measured = bool(times) and min(times) < time.value < max(times)
+                known = time.value > _CLEAR * time.stderr
+                if known and (
+                    measured or _resolved_share(model, spectrum, pulses, time.value) > _RESOLVED_SHARE
+                ):
+                    yield key, time
+
+
+def _resolved_share(model: NoiseModel, spectrum: Spectrum, pulses: int, time: float) -> float:
+    """The share of the filter at this 1/e time, or of its exponent if that is less, that is resolved."""
+    bins = model.bins
+    blind = 1 - np.interp(bins.centres, spectrum.omega, np.asarray(spectrum.resolved, dtype=float), right=0)
+    weights = model.decay_response(pulses, np.array([time])).kernel[0] * blind
+    return 1 - max(weights.sum() / (2 * time), float(weights @ model.noise.on_bins(bins)[0]))
+
+
+def _grid(fit: Fit) -> Floats:
+    """Logarithmic steps for decays, and for trains even ones that include the commonest cycle's harmonics."""
+    bins, grid = fit.likelihood.bins, np.zeros(1)
+    if fit.likelihood.spans_decades:
+        grid = np.append(grid, np.geomspace(bins.resolution / 4, bins.top, _LOGARITHMIC_POINTS))
+    if (part := fit.part(TomographyLikelihood)) is None:
+        return grid
+    fundamental = Counter(each.fundamental for each in part[0].sequences).most_common(1)[0][0]
+    harmonics = int(np.ceil(part[0].bins.top / fundamental))
+    if harmonics > _MOST_POINTS:
+        return np.append(grid, fundamental * np.unique(np.geomspace(1, harmonics, _MOST_POINTS).round()))
+    steps = int(np.clip(_MOST_POINTS // harmonics, 1, max(_POINTS_PER_HARMONIC, 200 // harmonics)))
+    return np.append(grid, fundamental * np.arange(harmonics * steps + 1) / steps)
+
+
+def _tabulated(model: NoiseModel, fit: Fit, grid: Floats) -> tuple[Spectrum, Spectrum]:
     """Re and Im S̃⁽⁺⁾ on the grid, with more points across any line that it would not resolve."""
     for line in model.lines:
         center, fwhm = line.center.value, line.fwhm.value
         if np.count_nonzero(np.abs(grid - center) < fwhm) < 8:
-            grid = np.append(grid, np.abs(center + fwhm * np.linspace(-2, 2, 25)))
+            grid = np.append(grid, np.abs(center + fwhm * np.append(np.linspace(-2, 2, 25), [-4, -3, 3, 4])))
     grid = np.sort(grid)
     omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
-    value, stderr = model.spectrum(omega), model.spectrum_stderr(omega)
+    value, stderr = model.spectrum_with_stderr(omega)
 
-    cells = solver.data.cells
-    reach = np.maximum(_NEIGHBOURHOOD * omega, solver.data.typical_resolution)
-    spans = np.clip(cells.edges.searchsorted([omega - reach, omega + reach]).T, 0, len(cells.widths))
-    noticed = np.linalg.norm(solver.along_boxes(fit, spans), axis=0) * value.real / np.sqrt(fit.inflation)
+    reach = np.maximum(_NEIGHBOURHOOD * omega, fit.likelihood.typical_resolution)
+    boxes = fit.linear.along_boxes(DEPHASING, omega - reach, omega + reach)
+    noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
     return (
         Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, resolved),

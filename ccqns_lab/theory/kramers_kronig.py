@@ -1,11 +1,10 @@
-"""The spliced interpolant of a sampled spectrum, and its Kramers–Kronig partner."""
+"""The Kramers–Kronig transform, and the interpolant that carries it over to a sampled spectrum."""
 
 from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.special import xlogy
 
 from ccqns_lab.core.arrays import Floats
 
@@ -14,6 +13,26 @@ Part = Literal["re", "im"]
 _STEPS_PER_INTERVAL = 12
 _TAIL = np.geomspace(0.03, 1e5, 160)
 _SHORTEST_TAIL, _LONGEST_TAIL = 0.25, 10.0
+
+
+def hilbert_matrix(grid: Floats, at: Floats, parity: int = 1) -> Floats:
+    """Takes f on the grid to (1/π) P∫ f(ν)/(ω − ν) dν at each ω in `at`, over both signs of ν.
+
+    It is exact for an f that is linear between the points, even or odd as `parity` says, and zero from the
+    last point on. The grid starts at 0.
+    """
+    total, step = np.zeros((len(at), len(grid))), np.diff(grid)
+    for side, sign in ((1, 1), (-1, -parity)):
+        distance = side * at[:, None] - grid
+        # At a grid point the logarithms of the two neighbouring steps diverge, and cancel.
+        logs = -np.diff(np.log(np.where(distance == 0, 1, np.abs(distance))), axis=1)
+        before, after = distance[:, :-1] / step, distance[:, 1:] / step
+        far = np.abs(after) > 2
+        logs[far] = np.log1p(1 / after[far])
+        total[:, :-1] += sign * (1 - after * logs)
+        total[:, 1:] += sign * (before * logs - 1)
+    total[:, -1] = 0
+    return total / np.pi
 
 
 def conjugate_part(
@@ -38,7 +57,7 @@ def conjugate_part(
     edges = np.union1d(0.0, omega)
     inside = np.linspace(edges[:-1], edges[1:], _STEPS_PER_INTERVAL, endpoint=False, axis=1).ravel()
     grid = np.concatenate([inside, omega[-1:], omega[-1] + (omega[-1] - omega[-2]) * _TAIL])
-    transform = _hilbert(grid, at, parity) * (-1 if source == "re" else 1)
+    transform = hilbert_matrix(grid, at, parity) * (-1 if source == "re" else 1)
     return _linearised(lambda each: transform @ _splice(omega, each, grid, parity, source, tail), values)
 
 
@@ -72,17 +91,6 @@ def _splice(
         # Far from its weight, a dispersive part falls as a power.
         fall = (last / beyond) ** (1 if parity < 0 else 2)
     return inside(np.minimum(at, last)) * fall
-
-
-def _hilbert(grid: Floats, at: Floats, parity: int) -> Floats:
-    """The matrix of (1/π) P∫ f(ν)/(ω − ν) dν, exact for an f that is linear between the mirrored points."""
-    total = np.zeros((len(at), len(grid)))
-    for side, sign in ((1, 1), (-1, -parity)):
-        distance = (side * at[:, None] - grid) / grid[1]
-        slopes = np.diff(xlogy(distance, np.abs(distance)), axis=1) / np.diff(grid / grid[1])
-        total += sign * np.diff(slopes, axis=1, prepend=0, append=0)
-    total[:, -1] = 0
-    return total / np.pi
 
 
 def _linearised(function: Callable[[Floats], Floats], values: Floats) -> tuple[Floats, Floats]:

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, InputError, Measurements, analyze, read_measurements, read_sequences
+from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
-from ccqns_lab.inference.coefficients import coefficients
+from ccqns_lab.inference.coefficients import channel_rows, coefficients
 from ccqns_lab.spectra.cumulants import LagBasis
-from ccqns_lab.targets.cumulant_comb import channel_rows
 from ccqns_sim import Device, load_device, simulate
 
 BISPECTRUM = AnalysisOptions(target="bispectrum")
@@ -40,7 +40,7 @@ def test_exact_filters_predict_the_reference_data(reference):
     basis = LagBasis.around(3 * OMEGA_H, 30)
     plain, oscillating = basis.laplace([2 * OMEGA_H, (2 + 3j) * OMEGA_H]).real.T
     cumulant = 32 * 2e5**3 * -0.8 * np.kron(plain + oscillating, plain)
-    kernels = np.stack([basis.kernels(Train.of(each), ["++"])[0] for each in sequences])
+    kernels = np.stack([cumulant_kernels(basis, Train.of(each), ["++"])[0] for each in sequences])
     exact = np.array([coefficients(each, measured).values[[0, 2], [3, 1]] for each in sequences]).T.ravel()
     assert np.linalg.norm(channel_rows(kernels, ["xz", "zx"]) @ cumulant - exact) < 0.02 * np.linalg.norm(
         exact

@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, DriveLimits, PulseSequence, Result
+from ccqns_lab.design.policy import Budget
 from ccqns_lab.forward.bispectrum import CHANNELS, Grid
+from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
+from ccqns_lab.inference.coefficients import channel_rows
 from ccqns_lab.inference.regression import Posterior
+from ccqns_lab.inference.verdict import conclude
 from ccqns_lab.spectra.cumulants import LagBasis
 from ccqns_lab.targets.bispectrum import projection_check
 from ccqns_lab.targets.bispectrum_causality import THRESHOLD, slices
 from ccqns_lab.targets.bispectrum_policy import Resampler
-from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals, channel_rows
+from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals
 
 BASE = PulseSequence("base", 960e-9, 20)
 GRID = Grid(BASE.fundamental, 4)
@@ -32,7 +36,7 @@ def comb_of(coefficients):
 
 def refine(sequences, truth, fitted, **options):
     """One pass of the loop on signals without noise, where the continuous fit has found `fitted`."""
-    kernels = np.stack([BASIS.kernels(Train.of(each), ["++"])[0] for each in sequences])
+    kernels = np.stack([cumulant_kernels(BASIS, Train.of(each), ["++"])[0] for each in sequences])
     exact = channel_rows(kernels, CHANNELS).reshape(2, len(sequences), -1)
     signals = Signals(
         tuple(sequences), exact @ truth, np.tile(1e-8 * np.eye(2), (len(sequences), 1, 1)), exact
@@ -43,7 +47,10 @@ def refine(sequences, truth, fitted, **options):
         target="bispectrum", status="converged", spectra=GRID.spectra("comb", comb.values, comb.stderr)
     )
     resampler = Resampler(GRID, BASIS, posterior, signals, BASE, 1000)
-    return resampler.refine(start, comb, sequences, AnalysisOptions(limits=LIMITS, **options))
+    result, policy = resampler.refine(start, comb)
+    return conclude(
+        result, policy.plan(None, Budget.after(sequences, AnalysisOptions(limits=LIMITS, **options)))
+    )
 
 
 def test_a_smooth_bispectrum_obeys_kramers_kronig_and_its_conjugate_does_not():

@@ -1,14 +1,21 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from ccqns_lab import analyze
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences, read_sequences, write_sequences
-from ccqns_lab.targets.oldcomb.loop import analyze_comb
 from ccqns_sim import simulate
 
 SPACING = paper_sequences()[0].fundamental
 WEIGHT = 1.0645 * 111384.62 * 0.18 * SPACING
+
+
+def analyze_comb(sequences, measurements, options):
+    measured = measurements.select(each.name for each in sequences)
+    return analyze(sequences, measured, replace(options, method="comb"))
 
 
 def run(device, **options):
@@ -30,13 +37,14 @@ def assert_found(line, position):
 def test_reference_scores(reference):
     result = analyze_comb(paper_sequences(refine=True), reference, AnalysisOptions())
     first, second, last = result.iterations
-    assert [first.chi, second.chi, last.chi] == pytest.approx([0.235, 0.39, 0.02], abs=0.02)
+    assert [first.chi, second.chi] == pytest.approx([0.235, 0.39], abs=0.02)
+    assert last.chi < 0.003
     assert first.interval == second.interval == pytest.approx((3 * SPACING, 4 * SPACING))
     assert list(np.sign([*first.residual[2:4], *second.residual[2:4]])) == [1, -1, -1, 1]
     assert (last.interval, result.status) == (None, "converged")
     assert result.spectrum("re_s_plus", "comb").value[4] == pytest.approx(1.28e5, rel=0.01)
     assert_found(*result.lines, 3.5)
-    assert [check.verdict for check in result.checks] == ["pass"] * 3
+    assert [check.verdict for check in result.checks[2:5]] == ["pass"] * 3
 
 
 @pytest.mark.parametrize("position", [1.5, 5.5])

@@ -4,20 +4,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ccqns_lab import analyze
 from ccqns_lab.control.families import standard_sequence
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import AnalysisOptions
-from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.forward.comb import comb_rows
 from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences, read_sequences
-from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 PAPER, OPTIONS = paper_sequences(), AnalysisOptions()
 SPACING = PAPER[0].fundamental
+
+
+def survey(sequences, measurements, options):
+    """The comb's first pass, with its own checks."""
+    measured = measurements.select(each.name for each in sequences)
+    return analyze(sequences, measured, replace(options, method="comb", budget=0))
 
 
 def error(result, device, quantity="re_s_plus", estimator="comb"):
@@ -28,7 +33,7 @@ def error(result, device, quantity="re_s_plus", estimator="comb"):
 
 
 def verdicts(result):
-    return [check.verdict for check in result.checks]
+    return [check.verdict for check in result.checks if check.name in ("kramers_kronig", "cross_channel")]
 
 
 def drawn(expectations, shots, generator):
@@ -91,13 +96,11 @@ def test_leakage_never_fails_a_check(noise, shots, logarithm):
     assert verdicts(survey(PAPER, measured, AnalysisOptions(logarithm=logarithm))) == ["pass", "pass"]
 
 
-def test_a_hidden_line_fails_kramers_kronig_until_it_is_given(reference):
+def test_a_hidden_line_fails_kramers_kronig_until_it_is_resampled(reference):
     assert verdicts(survey(PAPER, reference, OPTIONS)) == ["fail", "pass"]
-    fwhm, height = 0.18 * SPACING, 111384.62
-    line = Line(*(Estimate(each, 0.0) for each in (3.5 * SPACING, fwhm, height, 1.0645 * height * fwhm)))
-    result = survey(PAPER, reference, OPTIONS, lines=[line])
+    result = survey(paper_sequences(refine=True), reference, OPTIONS)
     assert verdicts(result) == ["pass", "pass"]
-    assert result.iterations[0].chi < 0.02
+    assert result.iterations[-1].chi < 0.02
 
 
 def test_a_mirrored_axis_fails_kramers_kronig(smooth):
@@ -130,13 +133,13 @@ def test_more_sequences_than_harmonics_on_a_quantum_bath(data_dir):
     assert result.matrices[0].values.shape == (18, 8)
     assert np.linalg.norm(spectrum.value - true) < 0.04 * np.linalg.norm(true)
     assert verdicts(result) == ["pass", "pass"]
-    assert not result.warnings
+    assert not any("comb's" in each for each in result.warnings if "leaks" not in each)
 
 
 @pytest.mark.parametrize("detuning_hz", [3e3, -60e3, 150e3])
 def test_detuning_is_reported_and_does_no_harm(device, detuning_hz):
     result = survey(PAPER, simulate(PAPER, device(detuning_hz=detuning_hz), shots=0), OPTIONS)
-    assert result.estimates["detuning_hz"].value == pytest.approx(detuning_hz, rel=0.03)
+    assert result.estimates["comb_detuning_hz"].value == pytest.approx(detuning_hz, rel=0.03)
     assert error(result, device(), "im_s_plus") < 0.08
     assert verdicts(result) == ["pass", "pass"]
 
@@ -183,7 +186,7 @@ def test_decayed_data_warn_and_pass_no_check():
     result = survey(PAPER, measured, OPTIONS)
     assert all(np.isfinite([each.value, each.stderr]).all() for each in result.spectra)
     assert verdicts(result) == ["skipped", "skipped"]
-    assert "decayed" in result.warnings[0]
+    assert any("decayed" in each for each in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -59,12 +59,17 @@ def test_a_smooth_spectrum_has_no_line_and_gives_its_t2():
 
 
 def test_curves_that_no_spectrum_explains_are_called_inconsistent():
-    points = [
-        replace(p, coherence=0.7 * p.coherence) if p.pulses == 4 else p for p in measure(3, stderr=None)
-    ]
+    """The same sequence twice, once with times that are half as long again."""
+    points = measure(3, with_line=False, stderr=None)
+    points += [replace(p, total=1.5 * p.total, curve="again") for p in points if p.pulses == 32]
     result = analyze_decay(points)
     assert result.status == "inconsistent"
-    assert "4 pulses" in result.warnings[0]
+    assert "32 pulses" in result.warnings[0]
+
+
+def test_a_wrong_time_axis_that_offsets_can_hide_gets_a_warning():
+    points = [replace(p, total=1.5 * p.total) if p.pulses == 4 else p for p in measure(3, stderr=None)]
+    assert any("wrong time axis" in each for each in analyze_decay(points).warnings)
 
 
 def test_named_models_recover_their_parameters_and_a_wrong_one_is_refuted():

@@ -7,12 +7,16 @@ from hypothesis import strategies as st
 
 from ccqns_lab import DecayPoint, Pulse, PulseSequence
 from ccqns_lab.control.filters import train_filter
-from ccqns_lab.forward.decays import decay_kernel
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.spectra.bins import FrequencyBins
 
 X, Y = np.pi / 2, 0.0
 XY8 = [Y, X, Y, X, X, Y, X, Y]
 PHASES = {"cpmg": [Y], "cp": [X], "xy4": [Y, X], "xy8": XY8, "xy16": XY8 + [phase + np.pi for phase in XY8]}
+
+
+def decay_kernel(points, bins):
+    return DecayFilters(points).kernel(bins)
 
 
 @pytest.mark.parametrize("family", PHASES)
@@ -27,31 +31,27 @@ def test_finite_pulses_match_the_general_filter(family, fill):
     ]
     omega = np.linspace(0, 12 * np.pi / spacing, 20001)
     filters = np.abs(train_filter(PulseSequence("train", total, 1, tuple(pulses)), omega)) ** 2
-    cells = Cells.covering(np.pi / total, omega[-1])
-    kernel = decay_kernel([DecayPoint(count, total, 1.0, pulse_width=fill * spacing, family=family)], cells)[
-        0
-    ]
+    bins = FrequencyBins.covering(np.pi / total, omega[-1])
+    kernel = decay_kernel([DecayPoint(count, total, 1.0, pulse_width=fill * spacing, family=family)], bins)[0]
     for harmonic in (0.5, 1.0, 2.0, 3.0):
 
         def bump(frequency, harmonic=harmonic):
             return np.exp(-(((frequency * spacing / np.pi - harmonic) / 0.3) ** 2)) / total
 
         expected = 2 / np.pi * np.trapezoid((filters[0] + filters[2]) * bump(omega), omega)
-        assert kernel @ bump(cells.centres) == pytest.approx(expected, rel=5e-3, abs=2e-4)
+        assert kernel @ bump(bins.centres) == pytest.approx(expected, rel=5e-3, abs=2e-4)
 
 
 @given(st.integers(0, 300), st.floats(1e-7, 1e-3))
 def test_white_noise_gives_2ts_under_any_number_of_pulses(pulses, total):
-    cells = Cells.covering(2 * np.pi / 1e-3, 1e8)
-    assert decay_kernel([DecayPoint(pulses, total, 1.0)], cells).sum() == pytest.approx(2 * total, rel=1e-6)
+    bins = FrequencyBins.covering(2 * np.pi / 1e-3, 1e8)
+    assert decay_kernel([DecayPoint(pulses, total, 1.0)], bins).sum() == pytest.approx(2 * total, rel=1e-6)
 
 
 @given(st.floats(0.05, 20.0))
 def test_ornstein_uhlenbeck_noise_gives_the_textbook_decays(x):
     """⟨B(τ)B(0)⟩ = exp(−|τ|), for a time x."""
-    cells = Cells.covering(min(2 * np.pi / x, 0.5), 30 / min(x, 1))
-    decays = decay_kernel([DecayPoint(0, x, 1.0), DecayPoint(1, x, 1.0)], cells) @ (
-        2 / (1 + cells.centres**2)
-    )
+    bins = FrequencyBins.covering(min(2 * np.pi / x, 0.5), 30 / min(x, 1))
+    decays = decay_kernel([DecayPoint(0, x, 1.0), DecayPoint(1, x, 1.0)], bins) @ (2 / (1 + bins.centres**2))
     expected = [4 * (x - 1 + np.exp(-x)), 4 * (x - 3 + 4 * np.exp(-x / 2) - np.exp(-x))]
     assert decays == pytest.approx(expected, rel=5e-3)

@@ -7,7 +7,7 @@ from scipy.linalg import hadamard
 from ccqns_lab.control.families import FAMILIES, standard_sequence
 from ccqns_lab.control.filters import cycle_filter, train_filter
 from ccqns_lab.control.frame import control_functions, ideal_rotation
-from ccqns_lab.control.spin_lock import limits_of, tone_sequence
+from ccqns_lab.control.spin_lock import limits_of, spin_lock_sequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.appraisal import leakage
@@ -91,7 +91,7 @@ def test_refusals_name_their_cause(family, order, limits, cause):
 @given(st.floats(0.3, 12), st.floats(5, 60), st.sampled_from([None, 30]), st.sampled_from([1e-9, 4e-9]))
 def test_tone_is_concentrated_and_within_limits(assert_within, mhz, microseconds, max_pulses, grid):
     limits = DriveLimits(max_rabi=20 * MHZ, max_pulses=max_pulses, grid=grid)
-    tone = tone_sequence("tone", mhz * MHZ, microseconds * 1e-6, limits)
+    tone = spin_lock_sequence("tone", mhz * MHZ, microseconds * 1e-6, limits)
     assert_within(tone, limits)
     assert tone.duration == pytest.approx(microseconds * 1e-6, rel=0.35)
     omega = sum(pulse.area for pulse in tone.pulses) / tone.cycle
@@ -100,9 +100,9 @@ def test_tone_is_concentrated_and_within_limits(assert_within, mhz, microseconds
 
 
 def test_tone_at_zero_is_free_evolution_and_a_fast_one_is_refused():
-    assert tone_sequence("tone", 0.0, 1e-5, DriveLimits()).pulses == ()
+    assert spin_lock_sequence("tone", 0.0, 1e-5, DriveLimits()).pulses == ()
     with pytest.raises(InputError, match="max_rabi"):
-        tone_sequence("tone", 10 * MHZ, 1e-5, DriveLimits(max_rabi=9 * MHZ))
+        spin_lock_sequence("tone", 10 * MHZ, 1e-5, DriveLimits(max_rabi=9 * MHZ))
 
 
 def test_limits_of_the_papers_table():

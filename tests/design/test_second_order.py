@@ -1,15 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ccqns_lab import analyze
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import leakage
 from ccqns_lab.design.request import design
 from ccqns_lab.design.rows import filter_cost
+from ccqns_lab.inference.coefficients import coefficients
+from ccqns_lab.inference.comb import find_comb
+from ccqns_lab.inference.comb_inversion import Table, comb_spectra
 from ccqns_lab.io.sequences import paper_sequences
-from ccqns_lab.targets.oldcomb.survey import survey
 from ccqns_sim import Device, simulate
 
 MHZ = 2e6 * np.pi
@@ -31,7 +36,7 @@ def by_fft(sequences, harmonics):
 
 
 def comb_error(sequences, device, quantity="re_s_plus", shots=0):
-    spectrum = survey(
+    spectrum = analyze(
         sequences, simulate(sequences, device, shots=shots, seed=0), AnalysisOptions()
     ).spectrum(quantity, "comb")
     true = device.spectrum(spectrum.omega)
@@ -65,9 +70,22 @@ def test_plain_comb_is_accurate_and_as_noisy_as_promised(eight):
     assert noise == pytest.approx(eight.figures["shot_error_re_s_plus"], rel=0.15)
 
 
-def test_amplitude_error_does_what_is_reported(eight):
+def test_an_amplitude_error_moves_the_filters_as_reported_and_is_taken_out(eight):
+    comb = find_comb(eight.sequences, ("x1", "xy"))
+
+    def read(gain):
+        """From exact dynamics, with the turn taken out by an analysis that knows the areas played."""
+        played = [
+            replace(each, pulses=tuple(replace(pulse, area=gain * pulse.area) for pulse in each.pulses))
+            for each in comb.sequences
+        ]
+        exact = simulate(played, Device(noise=[BACKGROUND]), shots=0)
+        return comb_spectra(comb, Table.of([coefficients(each, exact) for each in played]))[0].value
+
+    shift = np.linalg.norm(read(1.01) - read(1)) / np.linalg.norm(read(1))
+    assert eight.figures["amplitude_error_re_s_plus"] == pytest.approx(shift, rel=0.15)
     error, _ = comb_error(eight.sequences, Device(noise=[BACKGROUND], amplitude_error=0.01))
-    assert error == pytest.approx(eight.figures["amplitude_error_re_s_plus"], abs=0.01)
+    assert error == pytest.approx(eight.figures["comb_bias_re_s_plus"], abs=0.005)
 
 
 def test_a_fast_drive_rewinds_so_that_amplitude_errors_cancel(assert_within):

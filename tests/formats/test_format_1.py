@@ -15,7 +15,7 @@ import pytest
 
 from ccqns_experiments.cli import main
 from ccqns_lab.io.counts import read_measurements
-from ccqns_lab.io.results import read_model, read_summary
+from ccqns_lab.io.results import FORMAT, read_model, read_summary
 
 
 @pytest.fixture
@@ -63,8 +63,8 @@ def test_it_predicts_its_own_counts(stored, tmp_path):
 )
 def test_a_newer_format_is_refused_and_left_alone(stored, name, command, capsys, monkeypatch):
     monkeypatch.chdir(stored.parent)
-    (stored / name).write_text(json.dumps(json.loads((stored / name).read_text()) | {"format": 2}))
+    (stored / name).write_text(json.dumps(json.loads((stored / name).read_text()) | {"format": FORMAT + 1}))
     before = {path: path.read_bytes() for path in stored.iterdir()}
     assert main(command.split()) == 2
-    assert f"{name}: The file has format 2, which is newer" in capsys.readouterr().err
+    assert f"{name}: The file has format {FORMAT + 1}, which is newer" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in before} == before

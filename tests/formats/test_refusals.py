@@ -145,7 +145,7 @@ def test_limits(saved, monkeypatch):
     assert "unpacked size" in refusal(read_decay, saved(stream.getvalue()))
 
 
-@pytest.mark.filterwarnings("ignore::ccqns_lab.errors.DoubtfulResult")
+@pytest.mark.filterwarnings("ignore::ccqns_lab.DoubtfulResult")
 @given(
     st.lists(
         st.tuples(

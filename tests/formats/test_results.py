@@ -56,7 +56,7 @@ def test_summary_is_strict_json_in_hertz(tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary == read_summary(tmp_path)
     assert [summary[key] for key in ("format", "status", "warnings", "seed")] == [
-        1,
+        2,
         "needs_more",
         ["Poor."],
         7,
@@ -88,7 +88,7 @@ def test_requests_last_only_while_more_is_needed(tmp_path):
     [
         ("notes.txt", "", "has no summary.json"),
         ("summary.json", '{"format": 1}', "has no model.json"),
-        ("summary.json", '{"format": 2}', "format 2, which is newer .* Upgrade"),
+        ("summary.json", '{"format": 3}', "format 3, which is newer .* Upgrade"),
         ("summary.json", "[1]", "must state its format"),
         ("summary.json", '{\n"format": ', "line 2: The file must be valid JSON"),
     ],

@@ -8,16 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
+from ccqns_lab.control.channels import CHANNELS, DEPHASING
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.measurements import PREPARED_VECTORS
-from ccqns_lab.forward.bloch_maps import Response, by_spectrum
+from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences
-from ccqns_lab.spectra.cells import Cells
+from ccqns_lab.spectra.background import Background, Spline
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.lines import SpectralLine
+from ccqns_lab.spectra.noise import Given, Noise
+from ccqns_sim import Device, simulate
 
 OMEGA_H = 2 * np.pi / 960e-9
-CELLS = Cells.covering(OMEGA_H / 20, 12 * OMEGA_H)
-NO_STATICS = np.zeros(3)
+BINS = FrequencyBins.covering(OMEGA_H / 20, 12 * OMEGA_H)
 SKEW = PulseSequence(
     "skew",
     400e-9,
@@ -31,8 +35,12 @@ def reference_spectrum(omega):
     return 1e5 / (1 + (omega / (2 * OMEGA_H)) ** 2) + line
 
 
-def maps_of(response, spectrum, statics=NO_STATICS):
-    return response.evolve(response.generators(spectrum, statics), np.eye(4))[0]
+def noise_of(density=np.zeros_like, channel=DEPHASING, **statics):
+    return Noise(np.zeros(4), given=(Given(density, channel),)).with_statics(**statics)
+
+
+def maps_of(response, noise):
+    return response.evolve(response.generators(noise), np.eye(4))[0]
 
 
 def bloch_equations(sequence, detuning, rate=0.0, scale=1.0):
@@ -52,55 +60,83 @@ def bloch_equations(sequence, detuning, rate=0.0, scale=1.0):
 
 
 def test_second_order_matches_the_reference(data_dir):
-    response = Response.at(paper_sequences(refine=True), NO_STATICS, CELLS)
-    generators = response.generators(reference_spectrum(CELLS.centres), NO_STATICS)
+    response, at_centres = Response(paper_sequences(refine=True), BINS), reference_spectrum(BINS.centres)
+    generators = response.generators(noise_of(lambda omega: at_centres[BINS.edges.searchsorted(omega) - 1]))
     rows = list(csv.DictReader((data_dir / "gaussian_line/second_order.csv").read_text().splitlines()))
     assert generators[:, 0, 0] == pytest.approx([float(row["i_x1"]) for row in rows], rel=1e-3)
     assert generators[:, 0, 2] == pytest.approx([float(row["i_xy"]) for row in rows], rel=1e-3)
 
 
 def test_fourth_order_brings_the_maps_to_the_exact_dynamics(data_dir):
-    sequences, spectrum = paper_sequences(), reference_spectrum(CELLS.centres)
+    sequences, noise = paper_sequences(), noise_of(reference_spectrum)
     exact = read_measurements(data_dir / "gaussian_line/expectations.csv")
     measured = np.stack([exact.grid(each.name).mean for each in sequences])
-    response = Response.at(sequences, NO_STATICS, CELLS)
+    response = Response(sequences, BINS)
 
     def worst():
-        return np.abs(PREPARED_VECTORS @ maps_of(response, spectrum)[..., :3].swapaxes(1, 2) - measured).max()
+        return np.abs(PREPARED_VECTORS @ maps_of(response, noise)[..., :3].swapaxes(1, 2) - measured).max()
 
     assert worst() > 2e-3
-    response.update_fourth_order(spectrum)
+    response = response.with_fourth_order(noise)
     assert worst() < 1.5e-3  # The file's own standard errors reach 6e-4.
 
 
 def test_white_noise_dephases_free_evolution_as_exp_minus_2ts():
-    response = Response.at([PulseSequence("ramsey", 5e-6)], NO_STATICS, CELLS)
-    left = np.exp(-2 * 5e-6 * 8e4)
-    assert maps_of(response, np.full(len(CELLS.widths), 8e4))[0, :, :3] == pytest.approx(
-        np.diag([left, left, 1])
-    )
+    response, left = Response([PulseSequence("ramsey", 5e-6)], BINS), np.exp(-2 * 5e-6 * 8e4)
+    assert maps_of(response, noise_of(lambda _: 8e4))[0, :, :3] == pytest.approx(np.diag([left, left, 1]))
+
+
+def test_a_static_variance_gives_a_gaussian_ramsey_decay_and_spares_an_echo():
+    echo = PulseSequence("echo", 5e-6, 1, (Pulse(2.4995e-6, np.pi, 1e-9),))
+    maps = maps_of(Response([PulseSequence("ramsey", 5e-6), echo], BINS), noise_of(static_variance=2e10))
+    assert maps[0, 0, 0] == pytest.approx(np.exp(-2 * 2e10 * 5e-6**2))
+    assert np.abs(np.diag(maps[1])) == pytest.approx(1, abs=1e-3)
 
 
 def test_statics_match_the_bloch_equations():
-    statics = np.array([2e6, 3e4, 0.02])
-    response = Response.at([SKEW], statics, CELLS)
-    expected = bloch_equations(SKEW, statics[0], statics[1], 1 + statics[2])
-    assert maps_of(response, 0 * CELLS.centres, statics)[0] == pytest.approx(expected, abs=3e-4)
+    noise = noise_of(detuning=2e6, relaxation=3e4, amplitude_error=0.02)
+    found = maps_of(Response.in_frame_of(noise, [SKEW], BINS), noise)[0]
+    assert found == pytest.approx(bloch_equations(SKEW, 2e6, 3e4, 1.02), abs=3e-4)
 
 
 def test_small_statics_need_no_new_frame():
-    statics = np.array([2e4, 0.0, 1e-3])
-    expected = bloch_equations(SKEW, statics[0], scale=1 + statics[2])
-    found = maps_of(Response.at([SKEW], NO_STATICS, CELLS), 0 * CELLS.centres, statics)[0]
+    expected = bloch_equations(SKEW, 2e4, scale=1.001)
+    found = maps_of(Response([SKEW], BINS), noise_of(detuning=2e4, amplitude_error=1e-3))[0]
     assert np.abs(expected - bloch_equations(SKEW, 0.0)).max() > 3e-3
     assert found == pytest.approx(expected, abs=1e-4)
 
 
-@given(st.floats(1e3, 1e6), st.floats(0.2, 8.0))
-def test_derivatives_match_finite_differences(level, cutoff):
-    response = Response.at([SKEW], NO_STATICS, CELLS)
-    spectrum = level / (1 + (CELLS.centres / (cutoff * OMEGA_H)) ** 2)
-    slopes = response.evolve(response.generators(spectrum, NO_STATICS), np.eye(4))[1]
-    found = by_spectrum(slopes, response.kernel @ spectrum[:, None])[0].reshape(4, 3).T
-    expected = (maps_of(response, 1.001 * spectrum) - maps_of(response, 0.999 * spectrum))[0] / 0.002
-    assert found == pytest.approx(expected, abs=1e-5)
+@pytest.mark.parametrize("axis", "xyz")
+def test_noise_on_any_axis_matches_exact_dynamics(axis):
+    device = Device(noise=[{"kind": "lorentzian", "level_per_s": 3e4, "cutoff_hz": 3e6, "axis": axis}])
+    exact = simulate([SKEW], device, shots=0).grid("skew").mean
+
+    def miss(channel):
+        noise = noise_of(lambda omega: 3e4 / (1 + (omega / (6e6 * np.pi)) ** 2), CHANNELS[channel])
+        return np.abs(PREPARED_VECTORS @ maps_of(Response([SKEW], BINS), noise)[0, :, :3].T - exact).max()
+
+    assert miss(axis) < 1e-3
+    assert min(miss(other) for other in "xyz" if other != axis) > 1e-2
+
+
+def test_white_noise_on_the_drive_dephases_by_the_integral_of_its_square():
+    """The angle has the variance S·∫Ω² dt, and a cosine pulse has ∫Ω² dt = 1.5·area²/width."""
+    pulse = PulseSequence("turn", 100e-9, 1, (Pulse(0, 2 * np.pi, 100e-9),))
+    found = maps_of(Response([pulse], BINS), noise_of(lambda _: 1e-9, CHANNELS["amplitude"]))[0, :, :3]
+    left = np.exp(-1e-9 * 1.5 * (2 * np.pi) ** 2 / 100e-9 / 2)
+    assert found == pytest.approx(np.diag([left, 1, left]), abs=1e-4)
+
+
+@given(st.floats(1e3, 1e6), st.integers(0, 100))
+def test_derivatives_match_finite_differences(level, seed):
+    response, spline, random = Response([SKEW], BINS), Spline.covering(BINS), np.random.default_rng(seed)
+    backgrounds, nodes = (Background(spline), Background(spline, CHANNELS["x"])), 2 * len(spline.nodes)
+    line = [3 * OMEGA_H, np.log(OMEGA_H), np.log(level * OMEGA_H)]
+    values = np.r_[1e4, 1e4, 1e-3, 1e9, np.log(level) + random.normal(0, 0.3, nodes), line]
+    step = 1e-4 * random.normal(size=len(values)) * np.r_[values[:4], np.ones(nodes), OMEGA_H, 1, 1]
+    noise, above, below = (
+        Noise(values + k * step, backgrounds, (SpectralLine("gaussian"),)) for k in (0, 1, -1)
+    )
+    by_generator = response.evolve(response.generators(noise), np.eye(4))[1]
+    found = (response.by_noise(by_generator, noise) @ step)[0].reshape(4, 3).T
+    assert found == pytest.approx((maps_of(response, above) - maps_of(response, below))[0] / 2, abs=1e-8)

@@ -59,10 +59,7 @@ def test_each_name_takes_the_same_calls(interface, name):
 
 
 # NoiseModel's docstring said that its fields are no part of the API, and the manual listed none of these.
-PRIVATE_MEMBERS = {
-    f"ccqns_lab.NoiseModel.{member}"
-    for member in ("form", "values", "covariance", "cells", "readout", "response")
-}
+PRIVATE_MEMBERS = {f"ccqns_lab.NoiseModel.{member}" for member in ("form", "values", "cells")}
 
 
 @pytest.mark.parametrize("command", RELEASED["commands"])

@@ -44,7 +44,7 @@ def with_holdouts(requests: Sequence[Request], limits: DriveLimits | None) -> li
         return list(requests)
     shots = max(request.shots for request in requests)
     held = holdout_sequences(sequences, limits or limits_of(sequences))
-    return [*requests, *(Request(sequence, shots) for sequence in held)]
+    return [*requests, *(Request(sequence, shots, role="holdout") for sequence in held)]
 
 
 def opening_round(

@@ -11,6 +11,7 @@ from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
 from ccqns_experiments.storage.settings import FolderSettings, LimitsTable, OptionsTable, RunState
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.inference.result import Result
@@ -36,19 +37,21 @@ class _Analysed:
     tables: dict[str, Table]
 
 
-def find_inputs(
-    run_dir: Path | None, sequences: list[Path], counts: list[Path], decay: Path | None
-) -> Inputs:
+def find_inputs(run_dir: Path | None, sequences: list[Path], counts: list[Path], decay: list[Path]) -> Inputs:
     named = {"RUN_DIR": run_dir, "--sequences": sequences, "--counts": counts, "--decay": decay}
     given = [name for name, value in named.items() if value]
-    if given not in (["RUN_DIR"], ["--sequences", "--counts"], ["--decay"]):
+    if bool(run_dir) == bool(sequences or counts or decay) or bool(sequences) != bool(counts):
         raise InputError(
-            "analyze must be given RUN_DIR, or --sequences with --counts, or --decay, "
+            "analyze must be given RUN_DIR, or else --sequences with --counts, --decay, or both, "
             f"but has {' and '.join(given) or 'none of them'}."
         )
     if run_dir:
         return _inputs_in(run_dir)
-    return Inputs({files.DECAY: [decay]} if decay else {files.SEQUENCES: sequences, files.COUNTS: counts})
+    for flag, paths in (("--counts", counts), ("--decay", decay)):
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise InputError(f"Each {flag} file must be given once, or its shots would count twice.")
+    tables = {files.SEQUENCES: sequences, files.COUNTS: counts, files.DECAY: decay}
+    return Inputs({name: paths for name, paths in tables.items() if paths})
 
 
 def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], limits: dict[str, Any]) -> None:
@@ -57,7 +60,7 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
         raise InputError("--out must name a folder for the results, but is missing.")
     with files.writing_to(out), progress("Analysing") as bar:
         files.require_replaceable(out, inputs.sources)
-        work = _decay if files.DECAY in inputs.sources else _tomography
+        work = _tomography if files.COUNTS in inputs.sources else _decay
         done = work(inputs, choices, limits)
         bar.update(bar.task_ids[0], description="Writing the report")
         from ccqns_experiments.storage.results import store_result
@@ -75,9 +78,11 @@ def _inputs_in(folder: Path) -> Inputs:
         what = "a file" if folder.exists() else "missing"
         raise InputError(f"RUN_DIR must be an --out folder of run or analyze, but {folder} is {what}.")
     settings = files.read_settings(folder)
-    for names in ((files.SEQUENCES, files.COUNTS), (files.DECAY,)):
-        if all((folder / name).is_file() for name in names):
-            return Inputs({name: [folder / name] for name in names}, settings)
+    kinds = ((files.SEQUENCES, files.COUNTS), (files.DECAY,))
+    if held := [
+        name for names in kinds if all((folder / each).is_file() for each in names) for name in names
+    ]:
+        return Inputs({name: [folder / name] for name in held}, settings)
     raise InputError(
         f"RUN_DIR must hold {files.SEQUENCES} and {files.COUNTS}, or {files.DECAY}, but {folder} does not."
     )
@@ -87,8 +92,7 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
     options = inputs.settings.analysis.changed(choices)
     sequences = _joined_sequences(inputs.sources[files.SEQUENCES])
     paths = inputs.sources[files.COUNTS]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("Each --counts file must be given once, or its shots would count twice.")
+    points, tables = _decay_table(inputs)
     names = [sequence.name for sequence in sequences]
     measurements = sum((read_measurements(path, sequences=names) for path in paths), Measurements(()))
 
@@ -101,9 +105,9 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
     if limits:
         usual = options.limits or LimitsTable.of(limits_of(sequences))
         options = options.changed({"limits": usual.model_dump() | limits})
-    with Place(", ".join(map(str, paths))).blamed():
-        result = analyze(sequences, measurements, options.options())
-    tables = {
+    with Place(", ".join(map(str, paths + inputs.sources.get(files.DECAY, [])))).blamed():
+        result = analyze(sequences, measurements, options.options(), decays=points)
+    tables |= {
         files.SEQUENCES: Table(
             inputs.sources[files.SEQUENCES], lambda path: write_sequences(path, sequences)
         ),
@@ -134,19 +138,28 @@ def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:
 def _decay(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _Analysed:
     usual = OptionsTable().model_dump()
     if idle := [
-        name for name, value in (choices | limits).items() if name != "model" and value != usual.get(name)
+        name
+        for name, value in (choices | limits).items()
+        if name not in ("model", "t1_us") and value != usual.get(name)
     ]:
         raise InputError(
             f"--{idle[0].replace('_', '-')} must not be given for decay data, where it does nothing."
         )
     options = inputs.settings.analysis.changed(choices)
-    (path,) = inputs.sources[files.DECAY]
-    points = read_decay(path)
+    points, tables = _decay_table(inputs)
 
-    from ccqns_lab.targets.decay import analyze_decay
+    from ccqns_lab.targets.analyze import analyze_decay
 
-    with Place(path).blamed():
-        result = analyze_decay(points, model=options.model)
-    return _Analysed(
-        result, [], options, {files.DECAY: Table([path], lambda copy: write_decay(copy, points))}
-    )
+    with Place(", ".join(map(str, inputs.sources[files.DECAY]))).blamed():
+        result = analyze_decay(points, model=options.model, t1=options.options().t1)
+    return _Analysed(result, [], options, tables)
+
+
+def _decay_table(inputs: Inputs) -> tuple[list[DecayPoint], dict[str, Table]]:
+    if not (paths := inputs.sources.get(files.DECAY)):
+        return [], {}
+    names = [path.stem for path in paths]
+    if len(set(names)) < len(names):
+        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
+    points = joined_tables(dict(zip(names, map(read_decay, paths), strict=True)))
+    return points, {files.DECAY: Table(paths, lambda copy: write_decay(copy, points))}

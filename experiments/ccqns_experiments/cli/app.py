@@ -77,7 +77,8 @@ def analyze(
     ] = None,
     sequences: Annotated[list[Path] | None, file("A table of sequences. Repeat it to join files.")] = None,
     counts: Annotated[list[Path] | None, file("Counts or expectations. Repeat it to join files.")] = None,
-    decay: Annotated[Path | None, file("Ramsey, echo, CPMG or XY decays.")] = None,
+    decay: Annotated[list[Path] | None, file("A table of decay curves. Repeat it to join files.")] = None,
+    t1_us: Annotated[float | None, positive("The qubit's T1, if it is known and no curve gives it.")] = None,
     target: Annotated[flags.Target | None, Option(help="The spectra to estimate. Default: psd.")] = None,
     out: Annotated[Path | None, folder("Where the results go. Default: RUN_DIR.")] = None,
     method: flags.Method = None,
@@ -94,13 +95,19 @@ def analyze(
     from ccqns_experiments.cli.analyze import analyze_inputs, find_inputs
 
     choices = _given(
-        target=target, method=method, precision=precision, budget=budget, logarithm=logarithm, model=model
+        target=target,
+        method=method,
+        precision=precision,
+        budget=budget,
+        logarithm=logarithm,
+        model=model,
+        t1_us=t1_us,
     )
     limits = _given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     analyze_inputs(
-        find_inputs(run_dir, sequences or [], counts or [], decay), out or run_dir, choices, limits
+        find_inputs(run_dir, sequences or [], counts or [], decay or []), out or run_dir, choices, limits
     )
 
 

@@ -12,7 +12,7 @@ from rich.text import Text
 from ccqns_experiments.cli.outcome import doubts, printable, warn
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
-from ccqns_lab.plot.wording import keyed, label
+from ccqns_lab.plot.wording import keyed, label, line_facts
 
 _STYLES = {
     "converged": "green",
@@ -75,8 +75,8 @@ def show_result(result: Result, folder: Path) -> None:
 def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
     yield "Status", result.status
     for number, line in enumerate(result.lines[:_MOST_LINES], start=1):
-        shown = {key: keyed(key, estimate) for key, estimate in line_in_hertz(line).items()}
-        yield f"Line {number}", "{center_hz}, FWHM {fwhm_hz}, height {height_per_s}".format(**shown)
+        facts = [f"{title} {text}" for title, text in line_facts(line)]
+        yield f"Line {number}", ", ".join([keyed("center_hz", line_in_hertz(line)["center_hz"]), *facts])
     if len(result.lines) > _MOST_LINES:
         yield "", f"and {len(result.lines) - _MOST_LINES} more in summary.json"
     if not result.lines:

@@ -43,7 +43,7 @@ class SpectroscopyAnalysis(BaseAnalysis):
         """Default analysis options.
 
         Analysis Options:
-            method, precision, budget, logarithm, limits, model: As in `ccqns_lab.AnalysisOptions`.
+            method, precision, budget, logarithm, limits, model, t1: As in `ccqns_lab.AnalysisOptions`.
             plot (bool): Whether to draw figures.
         """
         options = super()._default_options()

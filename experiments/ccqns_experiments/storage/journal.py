@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -60,7 +61,7 @@ class StoredJournal(Journal):
         write_sequences(path, [*self.sequences, *(each.sequence for each in requests)])
         # Play the sequences as the file has them, to the last digit, as a resumed run would.
         stored = read_sequences(path)[-len(requests) :]
-        super().add_round([Request(new, old.shots) for new, old in zip(stored, requests, strict=True)])
+        super().add_round([replace(old, sequence=new) for new, old in zip(stored, requests, strict=True)])
         rounds = [{each.sequence.name: each.shots for each in added} for added in self.rounds]
         self._state = self._state.model_copy(update={"rounds": rounds})
         self._save_state()
@@ -90,7 +91,9 @@ class StoredJournal(Journal):
         known = {sequence.name: sequence for sequence in read_sequences(path)}
         if missing := [name for shots in rounds for name in shots if name not in known]:
             raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
-        self.rounds = [[Request(known[name], count) for name, count in shots.items()] for shots in rounds]
+        self.rounds = [
+            [Request.by_name(known[name], count) for name, count in shots.items()] for shots in rounds
+        ]
 
     def _load_rows(self) -> None:
         if holds_counts(self._folder):

@@ -22,7 +22,7 @@ def store_result(
     setup = settings.run.setup if settings.run else {}
     analysis = settings.analysis.model_dump()
     if result.target == "decay":
-        analysis = {"model": analysis["model"]}
+        analysis = {name: analysis[name] for name in ("model", "t1_us")}
     limits = analysis.pop("limits", None) or {}
     shown = {
         key: value

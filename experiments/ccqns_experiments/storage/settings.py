@@ -72,17 +72,22 @@ class OptionsTable(ChoicesTable):
 
     target: Target = AnalysisOptions.target
     limits: LimitsTable | None = None
+    t1_us: float | None = Field(default=None, gt=0)
 
     @classmethod
     def of(cls, options: AnalysisOptions) -> OptionsTable:
-        return validate(cls, asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)})
+        fields = asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)}
+        del fields["t1"]
+        return validate(cls, fields | {"t1_us": options.t1 and _tidy(options.t1 * 1e6)})
 
     def changed(self, choices: dict[str, Any]) -> OptionsTable:
         return validate(OptionsTable, self.model_dump() | choices)
 
     def options(self) -> AnalysisOptions:
         limits = self.limits.limits() if self.limits else None
-        return AnalysisOptions(**self.model_dump(exclude={"limits"}), limits=limits)
+        return AnalysisOptions(
+            **self.model_dump(exclude={"limits", "t1_us"}), limits=limits, t1=self.t1_us and self.t1_us / 1e6
+        )
 
 
 class RunState(StrictModel):

@@ -1,13 +1,15 @@
-"""Fitting an lmfit model to the same data, and through the same exact filters, as the model-free fit."""
+"""Fitting an lmfit model to the same likelihood as the model-free fit."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import lmfit
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
@@ -18,20 +20,20 @@ from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Line, Series
 from ccqns_lab.inference.checks import judge
-from ccqns_lab.inference.likelihood import Data
+from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import search
-from ccqns_lab.inference.solver import Fit, Solver
 from ccqns_lab.inference.tomography import usable_sequences
+from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model
-from ccqns_lab.targets.decay import decay_data
-from ccqns_lab.targets.psd import fit_continuous
+from ccqns_lab.targets.psd import fit_tomography
 
-_WITHIN_CELL = np.array([1 / 6, 1 / 2, 5 / 6])
 _TOLERANCE = 1.5
 _MOST_EVALUATIONS = 3000
+_NUISANCE_ORIGIN = 1000.0
 
-_CUTOFF_SHARES = (0.03, 0.2)
+_CUTOFF_SHARES = (0.03, 0.2)  # Of the band.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +62,53 @@ def fit_model(
 ) -> ModelFit:
     """Fit a model of Re S̃⁽⁺⁾ to tomography data, along with detuning, T1 and readout errors.
 
+    It minimises χ² = Σ (measured − predicted)²/variance through the same exact filters as `analyze`.
+
     Args:
         model: A sum of names, as `named_model` takes, or an lmfit model of ω in rad/s that gives 1/s.
+        sequences: The trains that were played.
+        measurements: Their counts or expectation values.
         params: Starting values, bounds and constraints. Named parts find their own from the data.
+
+    Examples:
+        >>> from ccqns_lab import paper_sequences
+        >>> from ccqns_sim import Device, simulate
+        >>> white = Device(noise=[{"kind": "white", "level_per_s": 2e4}])
+        >>> counts = simulate(paper_sequences(), white, shots=10**5, seed=0)
+        >>> round(fit_model("white", paper_sequences(), counts).parameters["white_level"].value / 1e3)
+        20
     """
-    found = fit_continuous(usable_sequences(sequences, measurements)[0], measurements, classical=True)
-    return _fit(model, params, found.search.solver, found.fit)
+    found = fit_tomography(usable_sequences(sequences, measurements)[0], measurements)
+    return _fit(model, params, found.search.fit)
 
 
 @serial_algebra
 def fit_decay_model(
-    model: str | lmfit.Model, points: Sequence[DecayPoint], *, params: lmfit.Parameters | None = None
+    model: str | lmfit.Model,
+    points: Sequence[DecayPoint],
+    *,
+    params: lmfit.Parameters | None = None,
+    t1: float | None = None,
 ) -> ModelFit:
-    """As `fit_model`, for decay points of one unknown contrast."""
-    found = search(decay_data(points))
-    return _fit(model, params, found.solver, found.established())
+    """Fit a model of Re S̃⁽⁺⁾ to decays, which read offset + contrast·exp(−χ − T/2T1) as in `analyze_decay`.
+
+    Args:
+        model: A sum of names, as `named_model` takes, or an lmfit model of ω in rad/s that gives 1/s.
+        points: The decays. Their contrasts, offsets and fringes are fitted along.
+        params: Starting values, bounds and constraints. Named parts find their own from the data.
+        t1: In seconds, if it is known.
+
+    Examples:
+        >>> points = [DecayPoint(1, t, np.exp(-2e4 * t), 0.002) for t in np.linspace(2e-6, 150e-6, 30)]
+        >>> round(fit_decay_model("white", points).parameters["white_level"].value / 1e3)
+        10
+    """
+    return _fit(model, params, search(DecayLikelihood(points, t1=t1)).fit)
 
 
-def with_named_model(result: Result, description: str, solver: Solver, fit: Fit) -> Result:
+def with_named_model(result: Result, description: str, fit: Fit) -> Result:
     """The result with the model's parameters, its goodness of fit and a plot."""
-    fitted = _fit(description, None, solver, fit)
+    fitted = _fit(description, None, fit)
     estimates = dict(result.estimates)
     for name, estimate in fitted.parameters.items():
         suffix, unit, factor = {"rad/s": ("_hz", "Hz", 1 / (2 * np.pi)), "1/s": ("_per_s", "1/s", 1.0)}.get(
@@ -88,7 +117,7 @@ def with_named_model(result: Result, description: str, solver: Solver, fit: Fit)
         estimates[f"model_{name}{suffix}"] = Estimate(estimate.value * factor, estimate.stderr * factor, unit)
     message = (
         f"The model {description!r} gives χ² = {fitted.chi2 / fitted.degrees_of_freedom:.2f} a degree of "
-        f"freedom, and the model-free fit {fit.chi2 / fit.freedom:.2f}."
+        f"freedom, and the model-free fit {fit.laplace.chi2 / fit.laplace.freedom:.2f}."
     )
     figures = {
         "chi2": fitted.chi2,
@@ -96,25 +125,30 @@ def with_named_model(result: Result, description: str, solver: Solver, fit: Fit)
         "p_value": fitted.p_value,
     }
     # Scatter that no spectrum explains is not the model's fault.
-    verdict = judge(fitted.chi2 / fit.inflation, fitted.degrees_of_freedom, _TOLERANCE)[0]
+    verdict = judge(fitted.chi2 / fit.laplace.inflation, fitted.degrees_of_freedom, _TOLERANCE)[0]
     check = Check("named_model", verdict, message, figures)
-    free = result.spectrum()
+    free, wide = result.spectrum(), fit.likelihood.spans_decades
     series = (
         Series("model-free", free.omega / (2e6 * np.pi), free.value, curve=True),
         Series(description, free.omega / (2e6 * np.pi), fitted.spectrum(free.omega), curve=True),
     )
-    plot = Diagnostic("named_model", "The named model", "Frequency (MHz)", axis_label("re_s_plus"), series)
-    checks, diagnostics = (*result.checks, check), (*result.diagnostics, plot)
-    return replace(result, estimates=estimates, checks=checks, diagnostics=diagnostics).with_failures_warned()
-
-
-def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, solver: Solver, fit: Fit) -> ModelFit:
-    model = named_model(given) if isinstance(given, str) else given
-    starts = [params] if params is not None else starting_values(model, solver, fit)
-    nuisance = fit.values[: fit.form.nuisances]
-    best = min(
-        (_minimise(model, start, solver.data, nuisance) for start in starts), key=lambda each: each.chisqr
+    plot = Diagnostic(
+        "named_model",
+        "The named model",
+        "Frequency (MHz)",
+        axis_label("re_s_plus"),
+        series,
+        log_x=wide,
+        log_y=wide,
     )
+    checks, diagnostics = (*result.checks, check), (*result.diagnostics, plot)
+    return replace(result, estimates=estimates, checks=checks, diagnostics=diagnostics)
+
+
+def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, fit: Fit) -> ModelFit:
+    model = named_model(given) if isinstance(given, str) else given
+    starts = [params] if params is not None else _starting_values(model, fit)
+    best = min((_minimise(model, start, fit) for start in starts), key=lambda each: each.chisqr)
     freedom = max(best.nfree, 1)
     widening = np.sqrt(max(best.chisqr / freedom, 1))
     parameters = {}
@@ -129,21 +163,28 @@ def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, solver: Solv
     )
 
 
-def _minimise(
-    model: lmfit.Model, start: lmfit.Parameters, data: Data, nuisance: Floats
-) -> lmfit.minimizer.MinimizerResult:
-    omega = data.cells.edges[:-1, None] + data.cells.widths[:, None] * _WITHIN_CELL
-    params, names = start.copy(), [f"nuisance_{index}" for index in range(len(nuisance))]
-    # In units of their priors, and moved off 0, where relative finite differences vanish.
-    for name, pull in zip(names, (nuisance - data.nuisance_mean) / data.nuisance_std, strict=True):
-        params.add(name, value=pull + 10)
+def _minimise(model: lmfit.Model, start: lmfit.Parameters, fit: Fit) -> lmfit.minimizer.MinimizerResult:
+    # The model must explain all the noise, so the spectra and the static variance of the fit are left out.
+    noise_terms = set(fit.noise.names) - {"detuning", "relaxation", "amplitude_error"}
+    blocks = [each for each in fit.laplace.blocks if fit.names[each.indices[0]] not in noise_terms]
+    indices, mean = (
+        np.concatenate([b.indices for b in blocks]),
+        np.concatenate([b.prior.means[b.member] for b in blocks]),
+    )
+    whitener = np.linalg.cholesky(block_diag(*(each.prior.precisions[each.member] for each in blocks))).T
+    values = np.append(fit.noise.with_statics(static_variance=0).values, fit.nuisance)
+    # In units of their errors, and moved off 0, where relative finite differences vanish.
+    centre, scale = values[indices], np.diag(fit.laplace.hessian)[indices] ** -0.5
+    params, names = start.copy(), [f"nuisance_{index}" for index in indices]
+    params.add_many(*((name, _NUISANCE_ORIGIN) for name in names))
 
     def residual(params: lmfit.Parameters) -> Floats:
-        pulls = np.array([params[name].value for name in names]) - 10
-        spectrum = _evaluate(model, params, omega.ravel()).reshape(omega.shape).mean(axis=1)
-        return np.append(
-            data.linearise(spectrum, data.nuisance_mean + pulls * data.nuisance_std).residual, pulls
+        values[indices] = centre + scale * (
+            np.array([params[name].value for name in names]) - _NUISANCE_ORIGIN
         )
+        noise = Noise(values[: len(STATICS)], given=(Given(partial(_evaluate, model, params)),))
+        misses = fit.likelihood.linearise(noise, values[len(fit.noise.values) :]).residual
+        return np.append(misses, whitener @ (values[indices] - mean))
 
     with np.errstate(all="ignore"):
         return lmfit.minimize(
@@ -161,15 +202,15 @@ def _evaluate(model: lmfit.Model, params: lmfit.Parameters, omega: Floats) -> Fl
     return np.broadcast_to(model.eval(params, **dict.fromkeys(model.independent_vars, omega)), omega.shape)
 
 
-def starting_values(model: lmfit.Model, solver: Solver, fit: Fit) -> Iterator[lmfit.Parameters]:
+def _starting_values(model: lmfit.Model, fit: Fit) -> Iterator[lmfit.Parameters]:
     """A few starts, as a sum of smooth parts has several minima."""
     for share in _CUTOFF_SHARES:
         params = model.make_params()
-        lines = list(fit.form.lines(*solver.posterior(fit)))
-        cutoff = share * solver.data.cells.top
+        lines = sorted(map(fit.line, range(len(fit.noise.lines))), key=lambda line: -line.weight.value)
+        cutoff = share * 3 * fit.noise.backgrounds[0].pivot
         for part in model.components:
             if part.func in FUNCTIONS.values():
-                for name, value in _guess(part.func.__name__, cutoff, lines, solver, fit).items():
+                for name, value in _guess(part.func.__name__, cutoff, lines, fit).items():
                     params[part.prefix + name].set(value=value, min=0)
                 cutoff *= 3 if part.func.__name__ == "lorentzian" else 1
         if unset := [name for name, param in params.items() if not np.isfinite(param.value)]:
@@ -179,17 +220,17 @@ def starting_values(model: lmfit.Model, solver: Solver, fit: Fit) -> Iterator[lm
         yield params
 
 
-def _guess(kind: str, cutoff: float, lines: list[Line], solver: Solver, fit: Fit) -> dict[str, float]:
+def _guess(kind: str, cutoff: float, lines: list[Line], fit: Fit) -> dict[str, float]:
     """Values for one part. A line takes the largest of `lines` that is left."""
-    cells = solver.data.cells
-    smooth = np.exp(solver.basis @ fit.values[fit.form.node_slice])
-    level = float(np.interp(cutoff, cells.centres, smooth))
+    bins = fit.likelihood.bins
+    smooth = fit.noise.on_bins(bins, skip=range(len(fit.noise.lines)))[0]
+    level = float(np.interp(cutoff, bins.centres, smooth))
     if kind == "white":
-        return {"level": float(smooth[cells.centres < cells.top].min()) / 2}
+        return {"level": float(smooth[bins.centres < bins.top].min()) / 2}
     if kind == "lorentzian":
         return {"level": level, "cutoff": cutoff}
     if kind == "power_law":
-        return {"level": level * cutoff / (4e6 * np.pi), "exponent": 1.0, "cutoff": cells.resolution}
+        return {"level": level * cutoff / (4e6 * np.pi), "exponent": 1.0, "cutoff": bins.resolution}
     if not lines:
         return {"height": level / 2, "center": 2 * cutoff, "fwhm": cutoff}
     found = lines.pop(0)

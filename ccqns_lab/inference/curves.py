@@ -1,0 +1,120 @@
+"""Decay points as arrays: pooled where they repeat, and sorted into sweeps and curves."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.decays import DecayPoint, Reading, sweep_labels
+from ccqns_lab.core.errors import InputError
+
+_FEWEST_POINTS = 5
+# With fewer rows, two distinct values could be a coincidence of rounding.
+_FEWEST_SINGLE_SHOTS = 20
+# A sweep's estimated variance is pulled towards that of all, as if by this many points.
+_POOLING = 5
+# Sweeps whose variances differ by more than this factor are in other units, or had other shots.
+_ALIKE = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The rows of one sequence family in one curve, which follow one smooth function or its fringes."""
+
+    label: str
+    rows: np.ndarray
+    curve: int
+    kind: str
+    reading: Reading
+
+
+class Curves:
+    """One row for each distinct point. Rows of one curve share a contrast and an offset.
+
+    Attributes:
+        stderr: As given, or NaN.
+        shots: 0 where the readings are not counts.
+        repeats: How many readings each value is the mean of.
+        curve: The index of each row's curve, whose name is in `labels`.
+    """
+
+    def __init__(self, points: Sequence[DecayPoint]) -> None:
+        grouped: dict[tuple, list[DecayPoint]] = defaultdict(list)
+        for point, label in zip(points, sweep_labels(points), strict=True):
+            grouped[point.curve or label, point.reading, label].append(point)
+        pooled, self.sweeps = list[list[DecayPoint]](), list[Sweep]()
+        curves: dict[tuple[str, Reading], int] = {}
+        for (name, _, label), own in sorted(grouped.items(), key=lambda item: (item[1][0].flips, item[0])):
+            own, repeats = _as_single_shots(own), defaultdict(list)
+            for point in own:
+                key = point.flips, point.rabi or 0, point.total, point.pulse_width, point.stderr is None
+                repeats[key].append(point)
+            rows, first = np.arange(len(pooled), len(pooled) + len(repeats)), own[0]
+            pooled += [repeats[key] for key in sorted(repeats)]
+            curve = curves.setdefault((name, first.reading), len(curves))
+            title = name if label.casefold() in name.casefold() else f"{name}: {label}"
+            if any(each.label == title for each in self.sweeps):
+                title = f"{title} ({first.reading})"
+            self.sweeps.append(Sweep(title, rows, curve, first.kind, first.reading))
+        self.points, self.labels = [each[0] for each in pooled], [name for name, _ in curves]
+        timed = {(each.flips, each.rabi, each.total, each.kind) for each in self.points if each.total > 0}
+        if len(timed) < _FEWEST_POINTS:
+            raise InputError(
+                f"A spectrum needs at least {_FEWEST_POINTS} different decay points, "
+                f"but there are {len(timed)}."
+            )
+        self.total = np.array([each.total for each in self.points], dtype=float)
+        self.curve = np.concatenate([np.full(len(each.rows), each.curve) for each in self.sweeps])
+        self.repeats = np.array([len(each) for each in pooled])
+        self.value, self.stderr, self.shots, self._within = np.array([_pooled(each) for each in pooled]).T
+        if not self.value.any():
+            raise InputError("Some decay point must show a signal, but all are 0.")
+
+    @property
+    def without_errors(self) -> np.ndarray:
+        return np.isnan(self.stderr) & (self.shots == 0)
+
+    def scatter(self, residual: Floats) -> Floats:
+        """Each row's variance, from its sweep's repeats and second differences, blind to a smooth misfit."""
+        sums, counts = np.zeros((2, len(self.sweeps)))
+        for index, sweep in enumerate(self.sweeps):
+            share, within = 1 / self.repeats[sweep.rows], self._within[sweep.rows]
+            squares = np.diff(residual[sweep.rows], 2) ** 2 / (share[:-2] + 4 * share[1:-1] + share[2:])
+            # Rows that agree to the last digit are copies, not repeats.
+            freedom = (self.repeats[sweep.rows] - 1) @ (within > 0)
+            sums[index], counts[index] = squares.sum() + within.sum(), len(squares) + freedom
+        overall = (
+            sums.sum() / counts.sum() if counts.sum() >= _POOLING else np.mean(np.diff(residual, 2) ** 2) / 6
+        )
+        own = sums / np.maximum(counts, 1)
+        usual = np.where(counts >= _POOLING, np.clip(overall, own / _ALIKE, own * _ALIKE), overall)
+        variances = (sums + _POOLING * usual) / (counts + _POOLING)
+        return np.repeat(variances, [len(each.rows) for each in self.sweeps]) / self.repeats
+
+
+def _as_single_shots(points: list[DecayPoint]) -> list[DecayPoint]:
+    """The points as counts, if each is the outcome of one shot: ±1, or 0 and 1."""
+    values = {point.value for point in points}
+    plain = not any(point.stderr or point.shots for point in points)
+    if not (plain and len(points) >= _FEWEST_SINGLE_SHOTS and values in ({-1, 1}, {0, 1})):
+        return points
+    one = -1 if -1 in values else 1
+    return [
+        replace(each, coherence=None, signal=None, shots=1, ones=int(each.value == one)) for each in points
+    ]
+
+
+def _pooled(repeats: Sequence[DecayPoint]) -> tuple[float, float, float, float]:
+    """Their mean, its given error or NaN, their shots, and their sum of squares about the mean."""
+    values = np.array([each.value for each in repeats])
+    if repeats[0].shots:
+        shots = np.array([each.shots for each in repeats], dtype=float)
+        return values @ shots / shots.sum(), np.nan, shots.sum(), 0.0
+    if repeats[0].stderr is None:
+        return values.mean(), np.nan, 0.0, ((values - values.mean()) ** 2).sum() * (np.ptp(values) > 0)
+    weights = np.array([each.stderr for each in repeats], dtype=float) ** -2
+    return values @ weights / weights.sum(), weights.sum() ** -0.5, 0.0, 0.0

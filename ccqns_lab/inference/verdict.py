@@ -1,0 +1,68 @@
+"""The one place where checks, and a plan for more measurements, become a status."""
+
+from dataclasses import dataclass, replace
+
+from ccqns_lab.control.requests import Request
+from ccqns_lab.core.records import Check
+from ccqns_lab.inference.result import Result, Status
+
+# These test the one exact forward model. If one fails, no spectrum explains the data.
+_EXACT = ("goodness_of_fit", "holdout", "holdout_decays")
+# These test the comb's approximation to it.
+_COMB = ("kramers_kronig", "cross_channel")
+_OUTVOTED = "The continuous fit explains the same data, so the comb's approximations are the likely cause."
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a policy wants measured next.
+
+    Attributes:
+        unfinished: Whether the result needs more, even if nothing can be asked for.
+        action: The step in words, where "measure" and the requests' names would not do.
+    """
+
+    requests: tuple[Request, ...] = ()
+    unfinished: bool = False
+    warnings: tuple[str, ...] = ()
+    action: str | None = None
+
+
+def is_refuted(checks: tuple[Check, ...]) -> bool:
+    return any(check.verdict == "fail" and check.name in _EXACT for check in checks)
+
+
+def conclude(result: Result, plan: Plan, *, comb_decides: bool = False) -> Result:
+    """The result with its status, requests and last action, and a warning for each doubt.
+
+    Args:
+        comb_decides: Whether a failed check of the comb refutes a result that needs no more measurements.
+    """
+    status: Status = "converged"
+    checks, comb_failed = result.checks, [c for c in result.checks if c.verdict == "fail" and c.name in _COMB]
+    if is_refuted(checks):
+        status, plan = "inconsistent", Plan()
+    elif plan.unfinished:
+        status = "needs_more" if plan.requests else "budget_spent"
+    elif comb_failed and comb_decides:
+        status = "inconsistent"
+    else:
+        outvoted = {
+            c.name: replace(c, verdict="warn", message=f"{c.message} {_OUTVOTED}") for c in comb_failed
+        }
+        checks = tuple(outvoted.get(check.name, check) for check in checks)
+    action = {
+        "needs_more": plan.action or f"measure {', '.join(each.sequence.name for each in plan.requests)}",
+        "budget_spent": plan.action or "stop: the budget is spent",
+        "converged": "stop: nothing is left to resolve",
+        "inconsistent": "stop: no spectrum explains the data",
+    }[status]
+    iterations = (*result.iterations[:-1], *(replace(last, action=action) for last in result.iterations[-1:]))
+    return replace(
+        result,
+        status=status,
+        checks=checks,
+        requests=plan.requests,
+        iterations=iterations,
+        warnings=result.warnings + plan.warnings,
+    ).with_failures_warned()
