@@ -197,6 +197,21 @@ def line_in_ladder(random: Generator, qubit: Qubit, scale: float) -> tuple[Qubit
     return with_line(random, qubit, sequences[-1], total, np.pi * sequences[-1].pulses / total), sweeps
 
 
+def strong_line(random: Generator, qubit: Qubit, scale: float) -> tuple[Qubit, list[Sweep]]:
+    """Collapses and revivals, as from the mains or a nuclear spin, with phases of up to 8 radians."""
+    sequences = [
+        Sequence(int(each)) for each in random.choice([1, 2, 4, 8], random.integers(1, 3), replace=False)
+    ]
+    center, shape = (
+        2 * np.pi * random.uniform(3, 10) / scale,
+        str(random.choice(["tone", "spin", "gaussian"])),
+    )
+    variance = (random.uniform(1.5, 8) * center / (4 * max(2, *(each.pulses for each in sequences)))) ** 2
+    line = Line(shape, center, variance, (shape == "gaussian") * random.uniform(0.02, 0.3) / scale)
+    times = np.linspace(0.01, 1.5, int(random.integers(120, 200))) * scale
+    return replace(qubit, line=line), [(each, times, None) for each in sequences]
+
+
 def line_scan(random: Generator, qubit: Qubit, scale: float) -> tuple[Qubit, list[Sweep]]:
     """A sweep of the spacing across one or two dips, at a harmonic up to the 21st."""
     sequence = Sequence(int(random.choice([8, 16, 32])), "xy8")
@@ -217,6 +232,7 @@ KINDS = {
     "Spin locks": spin_locks,
     "Uhrig ladder": lambda *given: ladder(*given, family="uhrig"),
     "A line in a ladder": line_in_ladder,
+    "Collapses and revivals": strong_line,
     "A scan across a line": line_scan,
 }
 STYLES = ("coherence", "own contrasts", "floor", "population", "signal", "counts", "single shots")

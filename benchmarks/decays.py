@@ -89,15 +89,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--step", type=int, default=1, help="The number of kinds picks one of them.")
     given = parser.parse_args()
     with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(trial, range(given.first_seed, given.first_seed + given.sets)))
+        outcomes = list(
+            pool.map(trial, range(given.first_seed, given.first_seed + given.sets * given.step, given.step))
+        )
     print(
         "| Kind | Sets | `converged` and 4σ off | Line not found | `inconsistent` "
         "| `needs_more` (truth listed) | 95% intervals that hold "
         "| Median error of the times | CPU time (s) |\n|---" + "|---" * 8 + "|"
     )
-    for kind in KINDS:
+    for kind in (kind for kind in KINDS if any(each.kind == kind for each in outcomes)):
         print(row(kind, [each for each in outcomes if each.kind == kind]))
     print(row("All", outcomes), end="\n\n")
     for each in outcomes:

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import j0, j1
+from scipy.special import j0
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
@@ -33,6 +33,8 @@ _MOMENTS = (
 # Up to this σ·T, the nodes follow a filter's fringes to 1%.
 _MOST_PHASE = 3.5
 _LARGEST_EXPONENT = 50.0
+# Every f is smooth in χ, so a step this small gives its slope to six digits.
+_DIFFERENCE = 1e-6
 # In log ω. Linear interpolation over this step follows a power law of exponent 2 to 0.1%.
 _COARSE_STEP = 0.035
 
@@ -55,7 +57,8 @@ class DecayResponse:
         value, by_line = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), list[Floats]()
         for index, line in enumerate(noise.lines):
             overlap = self.line_overlap(line.shape, noise.values[noise.line_slice(index)])
-            factor, slope = self.line_factor(line.shape, overlap[:, 2:])
+            factor, above = np.hsplit(self.line_factor(line.shape, overlap[:, 2:] + [0, _DIFFERENCE]), 2)
+            slope = (above - factor) / _DIFFERENCE
             by_line = [*(each * factor for each in by_line), value[:, None] * slope * overlap]
             value = value * factor[:, 0]
 
@@ -95,15 +98,18 @@ class DecayResponse:
             overlap[on_nodes] = (2 / np.pi * weight * moments / [sigma, 1, 1])[on_nodes]
         return overlap
 
-    def line_factor(self, shape: Shape, overlap: Floats) -> tuple[Floats, Floats]:
-        """f(χ) and its derivative, for overlaps of shape (points, k)."""
-        if shape not in COHERENT:
-            factor = np.exp(-overlap)
-            return factor, -factor
-        angle = np.sqrt(2 * np.maximum(overlap, 1e-30))
-        factor, slope = np.cos(angle), -np.sin(angle) / angle
+    def line_factor(self, shape: Shape, overlap: Floats) -> Floats:
+        """f(χ), for overlaps of shape (points, k)."""
+        factor = line_factor(shape, overlap)
         # A tone drives a locked spin round at one rate whatever its phase, which gives the cosine too.
         if shape == "tone":
-            pulsed, turn = ~self._locked, np.sqrt(2) * angle[~self._locked]
-            factor[pulsed], slope[pulsed] = j0(turn), -2 * j1(turn) / turn
-        return factor, slope
+            factor[self._locked] = line_factor("spin", overlap[self._locked])
+        return factor
+
+
+def line_factor(shape: Shape, overlap: Floats) -> Floats:
+    """f(χ) under π pulses."""
+    if shape not in COHERENT:
+        return np.exp(-overlap)
+    angle = np.sqrt(2 * np.maximum(overlap, 0))
+    return j0(np.sqrt(2) * angle) if shape == "tone" else np.cos(angle)

@@ -20,6 +20,8 @@ NONE = 1e-4
 _OWN_INITIALS = {NONE: 0.4, 0.05: 0.3, 1.0: 0.3}
 _COMMON_OFFSETS = {NONE: 0.7, 0.05: 0.15, 1.0: 0.15}
 _OWN_OFFSETS = {NONE: 0.7, 0.03: 0.15, 1.0: 0.15}
+# A free offset lies this near to the sketch's, or as near as the part of the decay that was not seen.
+_FREE_OFFSET = 0.25
 # A reading with a natural scale may have been normalised, and then starts at 1 within a percent.
 _NORMALISED, _NEAR_ONE = 0.01, 0.25
 # A loss that is over before a curve's first point cannot be told from pulse errors, and counts as lost
@@ -30,7 +32,7 @@ _HIDDEN_LOSS = 0.05
 def level_priors(
     curves: Sequence[int],
     sketches: Sequence[Sketch],
-    first_times: Floats,
+    spans: Floats,
     least: float,
     *,
     natural: bool,
@@ -39,7 +41,7 @@ def level_priors(
     """On the initial levels, and on the offsets, of curves that are read alike.
 
     Args:
-        first_times: Of each curve's earliest point.
+        spans: Each curve's first and last time, shape (curves, 2).
         least: The smallest contrast that the priors are scaled to.
         natural: Whether the reading has a natural scale and zero, as coherences and counts do.
         free: Whether a fit starts with the offsets free.
@@ -59,7 +61,7 @@ def level_priors(
         step=scale / 2,
         first=len(members) - 1,
     )
-    doubts = [each.doubt(time) for each, time in zip(sketches, first_times, strict=True)]
+    doubts = [each.doubt(time) for each, time in zip(sketches, spans[:, 0], strict=True)]
     initial = initial.near(initials, np.hypot(_HIDDEN_LOSS * np.maximum(np.abs(contrasts), least), doubts))
 
     # An offset that may be anything is centred on the sketches', as a population's can be many contrasts.
@@ -67,11 +69,16 @@ def level_priors(
     if free and any(each.scans for each in sketches):
         # Until its dips are fitted, a scan would seem to need no offset, and lose its sign.
         sizes = [each for each in sizes if each[0][0] == 1]
+    unseen = max(each.left(time) for each, time in zip(sketches, spans[:, 1], strict=True))
+    widest = max(_FREE_OFFSET, free * unseen)
     usual = np.full(len(curves), np.median(offsets))
     offset = Prior.mixture(
         [f"offset{each}" for each in curves],
         [offsets if size == 1 else usual * (common == 1) for (common, _), (size, _) in sizes],
-        [scale**2 * (common**2 + size**2 * own) for (common, _), (size, _) in sizes],
+        [
+            scale**2 * (min(common, widest) ** 2 + min(size, widest) ** 2 * own)
+            for (common, _), (size, _) in sizes
+        ],
         [one * other for (_, one), (_, other) in sizes],
         step=scale / 2,
         first=(len(sizes) - 1) * free,

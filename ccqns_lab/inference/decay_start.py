@@ -47,6 +47,10 @@ class Sketch:
     def squares(self) -> float:
         return float(self.residual @ self.residual)
 
+    def left(self, last_time: float) -> float:
+        """The share of the decay that is still to come."""
+        return 1.0 if self.scans else float(_envelope(np.array(last_time), self.time, 1.0))
+
     def doubt(self, first_time: float) -> float:
         """How far the level at time 0 may be off: by the scatter, and by all that is extrapolated."""
         lost = 1 if self.scans else 1 - _envelope(np.array(first_time), self.time, 1.0)

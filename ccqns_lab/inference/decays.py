@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from ccqns_lab.inference.curves import Curves, Sweep
 from ccqns_lab.inference.decay_priors import NONE, fringe_priors, level_priors
 from ccqns_lab.inference.decay_start import Sketch, sketches
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, LineProbe, Start
+from ccqns_lab.inference.revivals import strongest_line
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
 from ccqns_lab.spectra.priors import Prior
@@ -79,8 +82,14 @@ class DecayLikelihood(Likelihood):
         return [each for each in self.curves.sweeps if each.kind == kind]
 
     def starts(self) -> Iterator[Sequence[Start]]:
-        for group in sketches(self.curves):
+        groups = sketches(self.curves)
+        _, plain = (first := next(groups))[0]
+        for group in chain([first], groups):
             yield [copy(self)._start(own, free_offsets=free) for free, own in group]
+        if not all(each.scans for each in plain) and (found := strongest_line(self.curves, self.response)):
+            own = [new or old for new, old in zip(found.sketches, plain, strict=True)]
+            line = found.shape, found.center, found.weight
+            yield [replace(copy(self)._start(own, free_offsets=True), line=line)]
 
     def predict(self, noise: Noise, nuisance: Floats) -> Floats:
         offset, contrast = self._levels(nuisance)
@@ -139,7 +148,7 @@ class DecayLikelihood(Likelihood):
 
         def residuals(shape: Shape, center: float, fwhm: float, weights: Floats) -> Floats:
             overlap = self.response.line_overlap(shape, np.array([center, np.log(fwhm), 0.0]))[:, 2:]
-            return measured - without * self.response.line_factor(shape, overlap * weights)[0]
+            return measured - without * self.response.line_factor(shape, overlap * weights)
 
         return residuals
 
@@ -190,8 +199,9 @@ class DecayLikelihood(Likelihood):
             # A sweep that shows no decay at all still needs a scale.
             read = self.curves.value[np.isin(self.curves.curve, own)]
             least = 0.1 * np.ptp(read) + 1e-6 * np.abs(self.curves.value).max()
-            first_times = np.array([self.curves.total[self.curves.curve == curve].min() for curve in own])
-            priors += level_priors(own, shown, first_times, least, natural=reading != "signal", free=free)
+            times = (self.curves.total[self.curves.curve == curve] for curve in own)
+            spans = np.array([(each.min(), each.max()) for each in times])
+            priors += level_priors(own, shown, spans, least, natural=reading != "signal", free=free)
             values += [
                 *(each.contrast + each.offset for each in shown),
                 *(each.offset * free for each in shown),

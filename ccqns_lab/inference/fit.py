@@ -47,7 +47,7 @@ class Hypothesis:
         )
         nodes = np.log(start.level) + start.slope * np.log(np.hypot(spline.omega, spline.scale) / start.pivot)
         noise = Noise(np.concatenate([start.statics, *[nodes] * len(channels)]), backgrounds)
-        return cls(start.likelihood, noise, start.nuisance, start.members)
+        return cls(start.likelihood, noise, start.nuisance, {})
 
     @property
     def names(self) -> tuple[str, ...]:

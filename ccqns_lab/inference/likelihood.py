@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -55,7 +55,7 @@ class Start:
     Attributes:
         likelihood: With the weights, and the nuisance parameters, that go with these values.
         level: The spectrum is about level·(ω/pivot)^slope.
-        members: Which member of a family of priors to begin with, by the family's first parameter.
+        line: The shape, centre and weight of a narrow line to begin with.
     """
 
     likelihood: Likelihood
@@ -64,7 +64,7 @@ class Start:
     level: float
     pivot: float
     slope: float = 0.0
-    members: Mapping[str, int] = field(default_factory=dict)
+    line: tuple[Shape, float, float] | None = None
 
 
 class Likelihood(ABC):
@@ -220,5 +220,4 @@ def _joined(starts: Sequence[Start]) -> Start:
         likelihood=JointLikelihood([each.likelihood for each in starts]),
         statics=statics,
         nuisance=np.concatenate([each.nuisance for each in starts]),
-        members={name: member for each in starts for name, member in each.members.items()},
     )

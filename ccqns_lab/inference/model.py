@@ -27,6 +27,8 @@ from ccqns_lab.spectra.noise import STATICS, Noise
 _BATCH = 32
 # T2 is looked for within this many decades of the longest train.
 _DECADES, _TIMES_PER_DECADE, _FINE_TIMES = 4, 16, 9
+# A line that can add this much to the exponent may end the coherence between two of those times.
+_DEEP, _MOST_TIMES = 0.05, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +158,9 @@ class NoiseModel:
             shortest, last = longest * 10.0**-_DECADES, longest * 10.0**_DECADES
             raise InputError(f"T2 must lie between {shortest:g} and {last:g} s for these data to give it.")
         past = max(int(fallen.argmax()), 1)
+        if count := self._dips_before(pulses, times[past]):
+            times = np.linspace(0, times[past], count + 1)
+            past = int(np.argmax(self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e))
         times = np.linspace(times[past - 1], times[past], _FINE_TIMES)
         coherence, jacobian = self.decay_response(pulses, times, bins).coherence(noise)
         past = max(int(np.argmax(coherence < 1 / np.e)), 1)
@@ -163,6 +168,12 @@ class NoiseModel:
         time = times[past] - (1 / np.e - coherence[past]) / rate
         stderr = self._stderr(jacobian())[past] / abs(rate)
         return Estimate(float(time), float(stderr), "s")
+
+    def _dips_before(self, pulses: int, time: float) -> int:
+        """How many even steps up to this time would show each dip of a line that can matter."""
+        lines = map(self.noise.line, range(len(self.noise.lines)))
+        deep = [center for center, _, weight in lines if weight * (4 * max(pulses, 1) / center) ** 2 > _DEEP]
+        return min(int(2 * max(deep, default=0) * time), _MOST_TIMES)
 
     def decay_response(self, pulses: int, times: Floats, bins: FrequencyBins | None = None) -> DecayResponse:
         return DecayResponse([DecayPoint(pulses, time, 1.0) for time in times], bins or self.bins)

@@ -96,6 +96,13 @@ class Laplace:
         return self._quadratic[0]
 
     @property
+    def prior_precision(self) -> Floats:
+        precision = np.diag(1.0 * ~self.free)
+        for indices, prior, member in self.blocks:
+            precision[indices[:, None], indices] = prior.precisions[member]
+        return precision
+
+    @property
     def gradient(self) -> Floats:
         """Of the log posterior."""
         return self._quadratic[1]

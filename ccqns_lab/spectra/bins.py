@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ccqns_lab.core.arrays import Floats
 
@@ -56,9 +57,14 @@ class FrequencyBins:
         """`kernel` applied to spectra that are 1 between each `low` and `high`, shape (rows, boxes)."""
         place = np.interp([low, high], self.edges, np.arange(len(self.edges)))
         index = np.minimum(place.astype(int), len(self.widths) - 1)
-        running = np.cumsum(kernel[:, : index.max() + 1], axis=1)
-        below = running[:, index] - kernel[:, index] * (1 + index - place)
-        return below[:, 1] - below[:, 0]
+        running = np.cumsum(np.ascontiguousarray(kernel[:, : index.max() + 1].T), axis=0)
+        # Each end takes the running sum at its bin, less the part of that bin that lies past it.
+        past, boxes = 1 + index - place, np.arange(len(low))
+        weights = np.concatenate(
+            [past[0] - 1, -past[0] * (index[0] > 0), 1 - past[1], past[1] * (index[1] > 0)]
+        )
+        ends = np.concatenate([index[0], index[0] - 1, index[1], index[1] - 1]).clip(0)
+        return (sparse.csr_array((weights, (np.tile(boxes, 4), ends)), (len(low), len(running))) @ running).T
 
     def share_out(self, omega: Floats, cumulative: Floats, total: float) -> Floats:
         """A filter's weight in each bin, from its weight below each `omega` and its total.

@@ -101,6 +101,8 @@ class Noise:
         )
 
     def without_lines(self, indices: Collection[int]) -> Noise:
+        if not indices:
+            return self
         kept = np.ones(len(self.values), dtype=bool)
         for index in indices:
             kept[self.line_slice(index)] = False

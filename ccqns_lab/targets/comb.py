@@ -114,14 +114,17 @@ class Survey:
         by_static = as_rows(self._ideal.static_generators[self._picked].transpose(0, 2, 3, 1))
         self.removed = dict(_mattering(fit, by_static))
         generators = self._generators(fit.noise)
-        shifts = (
-            readout.rows(self._ideal, generators)[0] - readout.rows(fitted, fitted.generators(fit.noise))[0]
-        )
+        shifts = np.zeros((len(sequences) + 1, 18))
+        if self.removed:
+            shifts = (
+                readout.rows(self._ideal, generators)[0]
+                - readout.rows(fitted, fitted.generators(fit.noise))[0]
+            )
         measured = []
         for sequence, index in zip(self.comb.sequences, self._picked, strict=True):
             grid, turn, read = grids[sequence], rotation_vector(generators[index]), principal[sequence]
             if self.removed or np.linalg.norm(turn) > np.pi / 4:
-                grid = replace(grid, mean=grid.mean + bool(self.removed) * shifts[index].reshape(6, 3))
+                grid = replace(grid, mean=grid.mean + shifts[index].reshape(6, 3))
                 read = coefficients_of(sequence, bloch_map(sequence, grid, calibration), logarithm, turn)
             measured.append(read)
         table, self._warnings = Table.of(measured), warnings_about(measured)
@@ -209,8 +212,9 @@ class Survey:
 
     def _generators(self, noise: Noise) -> Floats:
         """In the frames of the ideal control, without the static terms that are taken out."""
-        noise = noise.with_statics(**dict.fromkeys(self.removed, 0.0))
-        return self._ideal.with_fourth_order(noise).generators(noise)
+        as_fitted = noise is self.fit.noise and self._ideal is self.data.response
+        response = self._ideal if as_fitted else self._ideal.with_fourth_order(noise)
+        return response.generators(noise.with_statics(**dict.fromkeys(self.removed, 0.0)))
 
     def _as_read(self, generators: Floats) -> Floats:
         """The table's rows for these generators, through the logarithm that each sequence used."""

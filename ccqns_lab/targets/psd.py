@@ -35,6 +35,8 @@ _NOTICED = 2.0
 _NEIGHBOURHOOD = 0.2
 # A decay time that was not measured itself is given if this share of it lies in the resolved band.
 _RESOLVED_SHARE = 0.8
+# A curve gives a decay time up to this many times its own length.
+_EXTRAPOLATED = 3.0
 # A train with this |F(0)|/T would show static noise, which decides T2*.
 _SEES_STATIC = 0.1
 
@@ -179,11 +181,12 @@ def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tu
         if pulses or times or sees_static:
             with suppress(InputError):
                 time = model.t2(pulses)
-                measured = bool(times) and min(times) < time.value < max(times)
-                known = time.value > _CLEAR * time.stderr
-                if known and (
-                    measured or _resolved_share(model, spectrum, pulses, time.value) > _RESOLVED_SHARE
-                ):
+                if times and min(times) < time.value < _EXTRAPOLATED * max(times):
+                    known = time.value > time.stderr
+                else:
+                    resolved = _resolved_share(model, spectrum, pulses, time.value)
+                    known = time.value > _CLEAR * time.stderr and resolved > _RESOLVED_SHARE
+                if known:
                     yield key, time
 
 

@@ -1,15 +1,13 @@
 """Decays made in the time domain, with no filter function, and real ones where they are at hand."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import lmfit
 import numpy as np
 import pytest
 
-from ccqns_lab import DecayPoint, InputError, analyze_decay, fit_decay_model, read_decay
+from ccqns_lab import DecayPoint, InputError, analyze_decay, fit_decay_model
 
-MEASURED = Path(__file__).parents[3] / "shared" / "measured"
 RATE, LEVEL = 3e5, 6e4
 CENTER, HALF_WIDTH, HEIGHT = 2 * np.pi * 900e3, 2 * np.pi * 15e3, 8e4
 
@@ -59,17 +57,22 @@ def test_a_smooth_spectrum_has_no_line_and_gives_its_t2():
 
 
 def test_curves_that_no_spectrum_explains_are_called_inconsistent():
-    """The same sequence twice, once with times that are half as long again."""
-    points = measure(3, with_line=False, stderr=None)
-    points += [replace(p, total=1.5 * p.total, curve="again") for p in points if p.pulses == 32]
+    """The same echo twice, once with times that are half as long again."""
+    noise, times = np.random.default_rng(3), np.linspace(1e-6, 60e-6, 60)
+    points = [
+        DecayPoint(1, stretch * t, np.exp(-exact_decay(1, t, False)) + noise.normal(0, 0.01), curve=name)
+        for name, stretch in (("first", 1), ("second", 1.5))
+        for t in times
+    ]
     result = analyze_decay(points)
     assert result.status == "inconsistent"
-    assert "32 pulses" in result.warnings[0]
+    assert "No spectrum explains" in result.warnings[0]
 
 
-def test_a_wrong_time_axis_that_offsets_can_hide_gets_a_warning():
-    points = [replace(p, total=1.5 * p.total) if p.pulses == 4 else p for p in measure(3, stderr=None)]
-    assert any("wrong time axis" in each for each in analyze_decay(points).warnings)
+def test_a_wrong_time_axis_that_an_offset_can_hide_gets_a_warning():
+    points = measure(3, with_line=False, stderr=None)
+    points += [replace(p, total=1.5 * p.total, curve="again") for p in points if p.pulses == 32]
+    assert any("The offset of again is extrapolated" in each for each in analyze_decay(points).warnings)
 
 
 def test_named_models_recover_their_parameters_and_a_wrong_one_is_refuted():
@@ -96,9 +99,3 @@ def test_a_users_own_model_is_fitted_from_the_users_start():
 def test_too_few_points_are_refused():
     with pytest.raises(InputError, match="at least 5"):
         analyze_decay(measure(6)[:3])
-
-
-@pytest.mark.skipif(not MEASURED.is_dir(), reason="Other people's measurements are not part of the project.")
-def test_an_nv_centre_shows_the_carbon_13_larmor_line():
-    result = analyze_decay(read_decay(MEASURED / "nv_diamond.csv"))
-    assert result.lines[0].center.value / (2 * np.pi) == pytest.approx(432e3, rel=0.01)

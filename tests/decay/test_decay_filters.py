@@ -55,3 +55,28 @@ def test_ornstein_uhlenbeck_noise_gives_the_textbook_decays(x):
     decays = decay_kernel([DecayPoint(0, x, 1.0), DecayPoint(1, x, 1.0)], bins) @ (2 / (1 + bins.centres**2))
     expected = [4 * (x - 1 + np.exp(-x)), 4 * (x - 3 + 4 * np.exp(-x / 2) - np.exp(-x))]
     assert decays == pytest.approx(expected, rel=5e-3)
+
+
+@given(st.sampled_from([*PHASES, "uhrig"]), st.integers(1, 37), st.floats(0.02, 0.9))
+def test_single_frequencies_match_the_general_filter(family, count, fill):
+    total, order = 4e-6, np.arange(count)
+    centres = (
+        np.sin(np.pi * (order + 1) / (2 * count + 2)) ** 2 if family == "uhrig" else (order + 0.5) / count
+    )
+    width, phases = 2 * fill * centres[0] * total, np.resize(PHASES.get(family, [Y]), count)
+    pulses = tuple(
+        Pulse(total * t - width / 2, np.pi, width, phase) for t, phase in zip(centres, phases, strict=True)
+    )
+    omega = np.pi * count / total * np.array([0, 0.37, 1, 1.1, 3, 4.6, 21])
+    filters = np.abs(train_filter(PulseSequence("train", total, 1, pulses), omega)) ** 2
+    found = DecayFilters([DecayPoint(count, total, 1.0, pulse_width=width, family=family)]).power(omega)[0]
+    assert found == pytest.approx(filters[0] + filters[2], rel=1e-3, abs=1e-6 * total**2)
+
+
+@given(st.floats(0.5, 30.0), st.floats(0.1, 20.0))
+def test_a_spin_lock_reads_ornstein_uhlenbeck_noise_as_its_closed_form(rabi, time):
+    """⟨B(τ)B(0)⟩ = exp(−|τ|) gives χ = 4 Re ∫₀ᵀ (T − τ) exp(−zτ) dτ, with z = 1 + iΩ."""
+    bins, z = FrequencyBins.covering(min(2 * np.pi / time, 0.5), 100.0), 1 + 1j * rabi
+    kernel = decay_kernel([DecayPoint(0, time, 1.0, family="spin_lock", rabi=rabi)], bins)[0]
+    expected = 4 * ((np.expm1(-z * time) + z * time) / z**2).real
+    assert kernel @ (2 / (1 + bins.centres**2)) == pytest.approx(expected, rel=5e-3)

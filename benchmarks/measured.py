@@ -1,0 +1,102 @@
+"""Other people's measurements, beside their authors' own figures.
+
+Run `python benchmarks/measured.py FOLDER`. It prints the table of docs/accuracy.md, which says where each
+file comes from. None of them is part of the project.
+"""
+
+import argparse
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ccqns_lab import DecayPoint, Result, analyze_decay, read_decay
+from ccqns_lab.plot.wording import amount, label
+
+
+@dataclass(frozen=True)
+class Case:
+    """`published` holds the authors' values with their errors, by our keys. `line_hz` is the first line."""
+
+    name: str
+    points: list[DecayPoint]
+    published: dict[str, tuple[float, float]]
+
+
+def quantify(path: Path, pulses: int, family: str) -> list[DecayPoint]:
+    """I and Q projected on the line between the two calibration points, which come last."""
+    with h5py.File(path) as file:
+        times, volts = file["x0"][:], file["y0"][:] + 1j * file["y1"][:]
+    excited = ((volts - volts[-2]) / (volts[-1] - volts[-2])).real
+    return [DecayPoint(pulses, t, signal=y, family=family) for t, y in zip(times[:-2], excited, strict=False)]
+
+
+def qudi(path: Path, pulses: int) -> list[DecayPoint]:
+    """The swept time is the spacing, and the two signals end in opposite projections."""
+    rows = np.loadtxt(path, comments=("#", "Controlled"))
+    return [
+        DecayPoint(pulses, pulses * spacing, second - first, math.hypot(*errors), 12.85e-9, "xy8")
+        for spacing, first, second, *errors in rows
+    ]
+
+
+def qibocal(path: Path) -> list[DecayPoint]:
+    with np.load(path) as file:
+        (rows,) = file.values()
+    return [DecayPoint(0, row["wait"] * 1e-9, signal=float(row["signal"])) for row in rows]
+
+
+def cases(folder: Path) -> Iterator[Case]:
+    yield Case("NV centre", read_decay(folder / "nv_diamond.csv"), {"line_hz": (432e3, 0)})
+    yield Case("Spin ensemble", read_decay(folder / "spin_ensemble_xy8.csv"), {})
+    silicon = {
+        "high_43": {"t2_star_s": (3.95e-6, 0.09e-6), "t2_echo_s": (7.43e-6, 0.10e-6)},
+        "high_216": {"t2_echo_s": (11.19e-6, 0.65e-6)},
+        "low_130": {"t2_star_s": (10.02e-6, 0.32e-6), "t2_echo_s": (23.68e-6, 2.68e-6)},
+    }
+    for name, published in silicon.items():
+        yield Case(f"Silicon, {name}", read_decay(folder / "silicon" / f"{name}.csv"), published)
+    kinds = (("t1", 0), ("echo", 1), ("ramsey", 0))
+    trio = [
+        each for name, pulses in kinds for each in quantify(folder / f"quantify/{name}.hdf5", pulses, name)
+    ]
+    times = {"t1_s": 7.716e-6, "t2_star_s": 10.43e-6, "t2_echo_s": 13.61e-6, "fringe_hz": 166.6e3}
+    yield Case("Quantify transmon", trio, {key: (value, 0) for key, value in times.items()})
+    published = {"t2_star_s": (2.63e-6, 0.22e-6), "fringe_hz": (1.259e6, 0.0)}
+    yield Case("qibocal transmon", qibocal(folder / "qibocal/data.npz"), published)
+    yield Case("Qudi NV centre, XY8", qudi(folder / "qudi/XY8.dat", 8), {"line_hz": (1.374e6, 0)})
+
+
+def found(result: Result, key: str) -> tuple[float, float]:
+    if key == "line_hz":
+        return result.lines[0].center.value / math.tau, result.lines[0].center.stderr / math.tau
+    return result.estimates[key].value, result.estimates[key].stderr
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    print(
+        "| Data | Status | χ² a degree of freedom | Held-out rms | Figure | Here | Published |\n|---"
+        + "|---" * 6
+        + "|"
+    )
+    for case in cases(parser.parse_args().folder):
+        result = analyze_decay(case.points)
+        goodness, holdout = (check.figures for check in result.checks)
+        chi2 = goodness["chi2"] / goodness["degrees_of_freedom"]
+        opening = f"| {case.name} | `{result.status}` | {chi2:.2f} | {holdout['rms_error']:.2g} |"
+        for key, published in case.published.items():
+            unit = "Hz" if key.endswith("_hz") else "s"
+            ours, theirs = (amount(value, unit, stderr) for value, stderr in (found(result, key), published))
+            print(f"{opening} {label(key)} | {ours} | {theirs} |")
+            opening = "| | | | |"
+        if not case.published:
+            print(f"{opening} | | |")
+
+
+if __name__ == "__main__":
+    main()

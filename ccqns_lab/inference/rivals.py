@@ -1,0 +1,192 @@
+"""What a line may be: its prior, its other shapes, and its aliases."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Shape
+from ccqns_lab.inference.fit import Fit, Hypothesis
+from ccqns_lab.spectra.background import LOG_STEP
+from ccqns_lab.spectra.lines import COHERENT, PARAMETERS, SpectralLine
+from ccqns_lab.spectra.noise import STATICS
+from ccqns_lab.spectra.priors import Prior
+
+LOG_STDS = np.array([1.0, 2.5])
+"""Of the prior on a line's FWHM and weight."""
+
+# A line is Gaussian noise of a Gaussian profile, unless another shape gains this much log evidence.
+_SHAPE_HANDICAP = 3.0
+# A tone or a spin has no width. Its profile is drawn this share of the resolution wide.
+_COHERENT_WIDTH = 0.03
+# An alias is listed unless the odds are worse than e⁻⁵, or 150 to 1, against it.
+_ALIAS_EVIDENCE = 5.0
+# One dip tells its harmonic only by its shape, which pulse errors and the approximate line shapes distort.
+# So a doubtful harmonic must also beat an alias by more than this share of the dip could make up.
+_DISTORTION = 0.15
+_MISFIT = 1.3
+# A rival is fitted if its start loses less than this share of the line's gain, or less than this much.
+_LOSS_SHARE, _LOSS = 0.2, 15.0
+# The search for aliases ends after so many in a row have fallen this far short.
+_MOST_MISSES, _FAR_SHORT = 5, 15.0
+_WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
+# Past a phase of 1 the dip of a tone or a spin oscillates, and a Gaussian's weight says little about theirs.
+_COHERENT_LADDER = np.geomspace(0.05, 50, 36)
+
+
+def expected_line(fit: Hypothesis, center: Floats, shape: Shape = "gaussian") -> Floats:
+    """The prior's mean for lines at these centres, which are just resolved."""
+    likelihood = fit.likelihood
+    fwhm = np.maximum(2 * likelihood.typical_resolution, center / 50)
+    weight = likelihood.usual_weight(center, fwhm, fit.noise.backgrounds[0].level)
+    if shape in COHERENT:
+        fwhm = np.full_like(fwhm, _COHERENT_WIDTH * likelihood.bins.resolution)
+    return np.stack([center, np.log(fwhm), np.log(weight)], axis=-1)
+
+
+def with_line(
+    fit: Hypothesis, shape: Shape, values: Floats, channel: Channel, index: int | None = None
+) -> Hypothesis:
+    bins, center = fit.likelihood.bins, values[0]
+    # A centre may lie anywhere in the band. The Gaussian has that even density at its peak.
+    band = bins.top
+    if fit.likelihood.spans_decades:
+        band = max(center, bins.resolution) * np.log(bins.top / bins.resolution)
+    covariance = np.diag([band**2 / (2 * np.pi), *LOG_STDS**2])
+    probability = 1.0 if shape == "gaussian" else np.exp(-_SHAPE_HANDICAP)
+    mean = expected_line(fit, np.array(center), shape)
+    prior = Prior.mixture(PARAMETERS, mean, covariance, [probability], step=LOG_STEP)
+    return fit.with_noise(fit.noise.with_line(SpectralLine(shape, channel, prior), values, index))
+
+
+def with_narrow_line(fit: Hypothesis, shape: Shape, center: float, weight: float) -> Hypothesis:
+    """As Gaussian noise, if the likelihood does not know the shape."""
+    shape = shape if shape in fit.likelihood.shapes else "gaussian"
+    fwhm = fit.likelihood.bins.resolution * (_COHERENT_WIDTH if shape in COHERENT else 0.3)
+    return with_line(fit, shape, np.array([center, np.log(fwhm), np.log(weight)]), DEPHASING)
+
+
+def other_profile(fit: Fit, index: int) -> Hypothesis:
+    line, values = fit.noise.lines[index], fit.noise.values[fit.noise.line_slice(index)].copy()
+    shape: Shape = "lorentzian" if line.shape == "gaussian" else "gaussian"
+    if line.shape in COHERENT:
+        values[1] = np.log(fit.likelihood.typical_resolution)
+    values[1] = max(values[1], np.log(fit.likelihood.narrowest(shape, values[0])))
+    return with_line(fit, shape, values, line.channel, index)
+
+
+class _Rival(NamedTuple):
+    cost: float
+    shape: Shape
+    values: Floats
+
+
+class _Screen:
+    """Scores lines in place of one of a fit's, far faster than fitting them.
+
+    Attributes:
+        own: The cost, −log likelihood, of the fit itself.
+        gain: How much that rises without the line.
+    """
+
+    def __init__(self, fit: Fit, index: int) -> None:
+        noise, laplace, size = (
+            fit.noise.without_lines([index]),
+            fit.laplace,
+            len(fit.values) - len(PARAMETERS),
+        )
+        self._fit, self._probe = fit, fit.likelihood.line_probe(noise, fit.nuisance)
+        # The calibration may adjust, and each background as a whole. Taken without the line, none of these
+        # directions can stand in for it.
+        levels = np.zeros((size, len(noise.backgrounds)))
+        for background in range(len(noise.backgrounds)):
+            levels[noise.background_slice(background), background] = 1
+        directions = np.hstack(
+            [np.delete(np.eye(size), slice(len(STATICS), len(noise.values)), axis=1), levels]
+        )
+        others = np.delete(np.arange(len(fit.values)), fit.noise.line_slice(index))
+        without = fit.likelihood.linearise(noise, fit.nuisance)
+        self._jacobian = without.jacobian * laplace.free[others] @ directions / np.sqrt(laplace.inflation)
+        prior = directions.T @ laplace.prior_precision[others[:, None], others] @ directions
+        prior[-len(noise.backgrounds) :, -len(noise.backgrounds) :] += np.eye(len(noise.backgrounds))
+        self._covariance = np.linalg.inv(self._jacobian.T @ self._jacobian + prior)
+        self.own = laplace.chi2 / laplace.inflation / 2
+        self.gain = float(self._costs(without.residual[:, None])[0]) - self.own
+
+    def best(self, shape: Shape, centers: Floats, fwhm: float, weights: Floats) -> _Rival:
+        costs = self._costs(np.hstack([self._probe(shape, each, fwhm, weights) for each in centers]))
+        place, weight = divmod(int(costs.argmin()), len(weights))
+        return _Rival(costs.min(), shape, np.array([centers[place], np.log(fwhm), np.log(weights[weight])]))
+
+    def _costs(self, residuals: Floats) -> Floats:
+        inflation = self._fit.laplace.inflation
+        gradients = self._jacobian.T @ (residuals - self._fit.linear.residual[:, None]) / np.sqrt(inflation)
+        return (
+            (residuals**2).sum(axis=0) / inflation - (gradients * (self._covariance @ gradients)).sum(axis=0)
+        ) / 2
+
+
+def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """The line at its aliases, and as a tone or a spin, as far as that is promising. The best come first."""
+    likelihood, line, (center, fwhm, weight) = fit.likelihood, fit.noise.lines[index], fit.noise.line(index)
+    aliases = likelihood.aliases(fit.noise, fit.nuisance, index)
+    coherent = [shape for shape in likelihood.shapes if shape in COHERENT]
+    if not (coherent or aliases.size) or center < likelihood.bins.resolution:
+        return
+    screen, resolution, starts = _Screen(fit, index), likelihood.typical_resolution, []
+    profile = "gaussian" if line.shape in COHERENT else line.shape
+    for alias in (center, *aliases):
+        # A dip keeps its depth if the weight follows ω², and its width in the spacing if the FWHM follows ω.
+        ratio, narrowest = alias / center, likelihood.narrowest(profile, alias)
+        widths = {
+            max(each, narrowest) for each in (fwhm * ratio, np.hypot(fwhm, resolution) * ratio, fwhm / 3)
+        }
+        weights = weight * ratio**2 * np.sqrt(max(ratio, 1)) * _WEIGHT_LADDER
+        wide = min((screen.best(profile, np.array([alias]), each, weights) for each in widths), key=_cost)
+        if alias != center or line.shape in COHERENT:
+            starts.append(wide)
+        if wide.cost < screen.own + 0.7 * screen.gain:
+            centers = np.abs(alias + max(resolution, fwhm * ratio / 2) * np.linspace(-0.3, 0.3, 7))
+            width, weights = (
+                _COHERENT_WIDTH * likelihood.bins.resolution,
+                weight * ratio**2 * _COHERENT_LADDER,
+            )
+            shapes = [shape for shape in coherent if (alias, shape) != (center, line.shape)]
+            starts += [screen.best(shape, centers, width, weights) for shape in shapes]
+    for start in sorted(starts, key=_cost):
+        if start.cost < screen.own + max(_LOSS_SHARE * screen.gain, _LOSS):
+            yield with_line(fit, start.shape, start.values, line.channel, index)
+
+
+def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:
+    """The best fit of a line, and one for each other frequency that does about as well."""
+    fits, best, misses = [fit], fit, 0
+    gain = _Screen(fit, index).gain if fit.likelihood.spans_decades else 0.0
+
+    def shortfall(other: Fit) -> float:
+        """Its log evidence below the best, less what is allowed. Above 0 it is ruled out."""
+        # A higher harmonic is doubtful, as people sweep the spacing near a first one if they can.
+        doubtful = other.noise.line(index)[0] < best.noise.line(index)[0] or best.laplace.inflation > _MISFIT
+        return best.evidence - other.evidence - _ALIAS_EVIDENCE - doubtful * _DISTORTION**2 * gain
+
+    for rival in rivals_of(fit, index):
+        fits.append(rival.solve(rounds=1))
+        best = max(best, fits[-1], key=lambda each: each.evidence)
+        misses = misses + 1 if shortfall(fits[-1]) > _FAR_SHORT else 0
+        if misses == _MOST_MISSES:
+            break
+    distinct: list[Fit] = []
+    for each in sorted(fits, key=lambda each: np.log(each.noise.line(index)[0]) - each.evidence):
+        center, fwhm, _ = each.noise.line(index)
+        reach = max(fwhm / 2, fit.likelihood.typical_resolution)
+        if shortfall(each) < 0 and all(
+            abs(center - other.noise.line(index)[0]) > reach for other in distinct
+        ):
+            distinct.append(each)
+    return distinct[0], tuple(distinct[1:])
+
+
+def _cost(rival: _Rival) -> float:
+    return rival.cost
