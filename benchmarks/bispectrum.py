@@ -21,7 +21,7 @@ from quantum_baths import (
 
 from ccqns_lab import Pulse, PulseSequence
 from ccqns_lab.core.parallel import connect
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 
 COLUMNS = {
     f"{estimator.capitalize()} S̃_{word}": ([f"re_s_{word}", f"im_s_{word}"], estimator)
@@ -41,7 +41,7 @@ def main() -> None:
     given, generator = arguments(__doc__, seeds=2), np.random.default_rng(0)
     with connect(given.scheduler) as client:
         start = time.process_time()
-        made = design("bispectrum", 4, shots=SHOTS, client=client)
+        made = design_sequences("bispectrum", 4, shots=SHOTS, client=client)
         print_header("Design", "Value")
         for name, value in {
             "sequences": len(made.sequences),

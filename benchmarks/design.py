@@ -10,7 +10,7 @@ from ccqns_lab import analyze
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage, matrices_of
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 from ccqns_lab.io.sequences import paper_sequences
 from ccqns_sim import Device, simulate
 
@@ -48,7 +48,7 @@ def main() -> None:
     designs = []
     for name, (harmonics, cycle, limits) in REQUESTS.items():
         start = time.process_time()
-        designs.append(design("psd", harmonics, cycle=cycle, limits=limits).sequences)
+        designs.append(design_sequences("psd", harmonics, cycle=cycle, limits=limits).sequences)
         spent = time.process_time() - start
         print(f"| {name} | {quality(designs[-1])} | {spent:.1f} |")
     print("\n| Sequences | Re | Im | Re, drive 1% off | Im, drive 1% off |")

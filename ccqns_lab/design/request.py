@@ -14,7 +14,7 @@ from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
 
 
-def design(
+def design_sequences(
     target: Target,
     harmonics: int,
     *,
@@ -48,7 +48,3 @@ def design(
     return make(
         harmonics, cycle=cycle, repetitions=repetitions, limits=limits, seed=seed, shots=shots, client=client
     )
-
-
-design_sequences = design
-"""Its public name. `ccqns_lab.design` is the package."""

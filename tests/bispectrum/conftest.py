@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from ccqns_lab import DriveLimits
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 
 OMEGA_H = 2 * np.pi / 960e-9
 
 
 @pytest.fixture(scope="session")
 def designed():
-    return design("bispectrum", 4, limits=DriveLimits(), shots=10**6)
+    return design_sequences("bispectrum", 4, limits=DriveLimits(), shots=10**6)
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from ccqns_lab import DriveLimits, InputError, cycle_filter
 from ccqns_lab.control.frame import is_periodic
 from ccqns_lab.design.bispectrum_search import Objective, Slots, symmetrise
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 
 MHZ = 2e6 * np.pi
 
@@ -32,7 +32,7 @@ def test_the_default_design_is_small_and_well_conditioned(designed):
 
 def test_one_seed_gives_one_design_on_other_hardware():
     limits = DriveLimits(min_width=5e-6, max_rabi=0.3 * MHZ, max_pulses=16, grid=4e-9)
-    first, again = (design("bispectrum", 2, cycle=100e-6, limits=limits, seed=3) for _ in range(2))
+    first, again = (design_sequences("bispectrum", 2, cycle=100e-6, limits=limits, seed=3) for _ in range(2))
     assert first.sequences == again.sequences
     assert max(each.condition for each in first.matrices) < 20
     for sequence in first.sequences:
@@ -51,7 +51,7 @@ def test_one_seed_gives_one_design_on_other_hardware():
 )
 def test_an_impossible_request_names_its_limit(harmonics, limits, named):
     with pytest.raises(InputError, match=named):
-        design("bispectrum", harmonics, limits=DriveLimits(**limits))
+        design_sequences("bispectrum", harmonics, limits=DriveLimits(**limits))
 
 
 @given(st.integers(500, 3000), st.integers(2, 90), st.floats(8, 200), st.integers(14, 60), st.integers(0, 99))

@@ -9,7 +9,7 @@ from ccqns_lab import analyze
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import leakage
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 from ccqns_lab.design.rows import filter_cost
 from ccqns_lab.inference.coefficients import coefficients
 from ccqns_lab.inference.comb import find_comb
@@ -48,7 +48,7 @@ def comb_error(sequences, device, quantity="re_s_plus", shots=0):
 
 @pytest.fixture(scope="module")
 def eight():
-    return design("psd", 8, limits=LIMITS, seed=1)
+    return design_sequences("psd", 8, limits=LIMITS, seed=1)
 
 
 def test_eight_harmonics_beat_the_table(eight, assert_within):
@@ -89,7 +89,7 @@ def test_an_amplitude_error_moves_the_filters_as_reported_and_is_taken_out(eight
 
 
 def test_a_fast_drive_rewinds_so_that_amplitude_errors_cancel(assert_within):
-    made = design("psd", 4, cycle=50e-6, limits=LIMITS)
+    made = design_sequences("psd", 4, cycle=50e-6, limits=LIMITS)
     assert made.figures["amplitude_turn_rad"] < 1e-6
     assert by_fft(made.sequences, 4)[0] < 0.01
     for sequence in made.sequences:
@@ -105,19 +105,19 @@ def test_a_fast_drive_rewinds_so_that_amplitude_errors_cancel(assert_within):
     ],
 )
 def test_other_bands_and_drives(assert_within, harmonics, cycle, limits):
-    made = design("psd", harmonics, cycle=cycle, limits=limits)
+    made = design_sequences("psd", harmonics, cycle=cycle, limits=limits)
     assert (np.array(by_fft(made.sequences, harmonics)) < [0.03, 2, 2]).all()
     for sequence in made.sequences:
         assert_within(sequence, limits)
 
 
 def test_one_seed_gives_one_design(eight):
-    assert design("psd", 8, limits=LIMITS, seed=1).sequences == eight.sequences
-    assert design("psd", 8, limits=LIMITS, seed=2).sequences != eight.sequences
+    assert design_sequences("psd", 8, limits=LIMITS, seed=1).sequences == eight.sequences
+    assert design_sequences("psd", 8, limits=LIMITS, seed=2).sequences != eight.sequences
 
 
 def test_quantum_has_two_repetition_counts():
-    made = design("quantum", 4)
+    made = design_sequences("quantum", 4)
     assert [each.repetitions for each in made.sequences] == [10] * 4 + [20] * 4
     assert made.matrices[-1].condition < 1.3
     assert 0 < made.figures["shot_error_re_s_minus"] < 0.05
@@ -128,11 +128,14 @@ def test_quantum_has_two_repetition_counts():
 )
 def test_impossible_request_names_its_limit(limit):
     with pytest.raises(InputError, match=f"limit {next(iter(limit))}"):
-        design("psd", 6, limits=DriveLimits(**limit))
+        design_sequences("psd", 6, limits=DriveLimits(**limit))
 
 
 def test_poor_design_warns():
-    assert "min_width of 150 ns binds" in design("psd", 8, limits=DriveLimits(min_width=150e-9)).warnings[0]
+    assert (
+        "min_width of 150 ns binds"
+        in design_sequences("psd", 8, limits=DriveLimits(min_width=150e-9)).warnings[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +151,7 @@ def test_poor_design_warns():
 )
 def test_bad_request_is_refused(bad):
     with pytest.raises(InputError):
-        design(**{"target": "psd", "harmonics": 4} | bad)
+        design_sequences(**{"target": "psd", "harmonics": 4} | bad)
 
 
 def test_leakage_of_the_papers_table():

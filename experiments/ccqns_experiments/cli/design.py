@@ -9,7 +9,7 @@ from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.settings import LimitsTable
 from ccqns_lab.core.options import Target
 from ccqns_lab.core.parallel import connect
-from ccqns_lab.design.request import design
+from ccqns_lab.design.request import design_sequences
 from ccqns_lab.io.sequences import write_sequences
 from ccqns_lab.io.writing import write_atomically
 
@@ -25,7 +25,9 @@ def design_file(
 ) -> None:
     require_output_file(out)
     with connect(scheduler) as client, progress("Designing"):
-        made = design(target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request)
+        made = design_sequences(
+            target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request
+        )
     write_sequences(out, made.sequences)
     show_table((name, f"{value:.4g}") for name, value in made.figures.items())
     for doubt in made.warnings:

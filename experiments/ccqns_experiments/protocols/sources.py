@@ -89,9 +89,9 @@ class DesignSource(_Source):
     seed: int = Field(default=0, ge=0)
 
     def build(self, context: Context) -> Sequence[PulseSequence]:
-        from ccqns_lab.design.request import design
+        from ccqns_lab.design.request import design_sequences
 
-        made = design(
+        made = design_sequences(
             self.target or context.target,
             self.harmonics,
             cycle=self.cycle_ns / 1e9,
