@@ -29,15 +29,34 @@ def standard_sequence(
     limits: DriveLimits | None = None,
     name: str | None = None,
 ) -> PulseSequence:
-    """One sequence of a family. Its π pulses are as short as the limits allow.
+    """One sequence of a standard family. Its π pulses are as short as the limits allow.
+
+    In a cycle of length T, pulse j = 1 … n is centred at (j − ½)T/n for `cpmg`, `xy4` and `xy8`, and at
+    T sin²(πj/(2n + 2)) for `uhrig`, to the nearest sample. `spin_locking` drives at a Rabi rate of about
+    2π·order/T.
 
     Args:
-        family: One of `FAMILIES`.
-        cycle: The length of one cycle in seconds. It is rounded to the limits' grid.
+        family: `ramsey`, `echo`, `cpmg`, `xy4`, `xy8`, `uhrig`, `walsh`, `spin_locking` or `slepian`.
+        cycle: The length T of one cycle in seconds. It is rounded to the limits' grid.
         order: The pulses in a cycle for `cpmg` and `uhrig`, the blocks for `xy4` and `xy8`, the sign changes
             for `walsh`, and the harmonic of the filter's peak for `spin_locking` and `slepian`.
             `ramsey` and `echo` have none.
+        repetitions: How often the cycle is played.
+        limits: What the drive can play. The default is `DriveLimits()`.
         name: By default the family and its order.
+
+    Returns:
+        The sequence. Its φ_R is π/2 for `slepian`, and otherwise 0.
+
+    Raises:
+        InputError: If the pulses do not fit. The message names the limit that binds.
+
+    Examples:
+        Two CPMG pulses lie at a quarter and at three quarters of the cycle:
+
+        >>> cpmg = standard_sequence("cpmg", cycle=1e-6, order=2, limits=DriveLimits(min_width=20e-9))
+        >>> cpmg.name, [round((pulse.start + pulse.width / 2) * 1e9) for pulse in cpmg.pulses]
+        ('cpmg_2', [250, 750])
     """
     require_one_of("family", family, tuple(FAMILIES))
     require_whole("order", order, 1)

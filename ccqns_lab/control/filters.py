@@ -27,14 +27,51 @@ def cycle_quadrature(sequence: PulseSequence, omega_max: float = 0.0) -> tuple[F
 
 
 def cycle_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
-    """(F_x, F_y, F_z) of the first cycle in seconds, shape (3, *omega.shape)."""
+    """The filter functions of a sequence's first cycle.
+
+    F_a(ω) = ∫₀^T y_a(t) e^{+iωt} dt, where T is the cycle time and y_a are the `control_functions`.
+
+    Args:
+        sequence: Its φ_R counts, and its repetitions do not.
+        omega: In rad/s, of any shape and either sign.
+
+    Returns:
+        (F_x, F_y, F_z) in seconds, complex, shape (3, *omega.shape).
+
+    Examples:
+        Free evolution has F_z = (e^{iωT} − 1)/iω, which is 2iT/π at ω = π/T:
+
+        >>> f_x, f_y, f_z = cycle_filter(PulseSequence("free", cycle=1e-6), np.pi / 1e-6)
+        >>> print(f"{f_z.imag * 1e6:.4f} µs, and 2/π = {2 / np.pi:.4f}")
+        0.6366 µs, and 2/π = 0.6366
+    """
     omega = np.asarray(omega, dtype=float)
     turned = rotation_y(sequence.phi_r).T @ _bare_filter(sequence, omega.ravel())
     return turned.reshape(3, *omega.shape)
 
 
 def train_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
-    """(F_x, F_y, F_z) of the whole train in seconds, shape (3, *omega.shape), for any net rotation."""
+    """The filter functions of a whole train of M cycles, each of length T.
+
+    F_a(ω) = ∫₀^{MT} y_a(t) e^{+iωt} dt, where y_a are the `control_functions`. If a cycle leaves no net
+    rotation, this is `cycle_filter` times the frequency comb Σ_{m<M} e^{imωT}.
+
+    Args:
+        sequence: Its cycle may leave any net rotation.
+        omega: In rad/s, of any shape and either sign.
+
+    Returns:
+        (F_x, F_y, F_z) in seconds, complex, shape (3, *omega.shape).
+
+    Examples:
+        Under CPMG y_z is a square wave, so |F_z| is 2MT/π at its first harmonic and 0 at its second:
+
+        >>> from ccqns_lab import standard_sequence
+        >>> cpmg = standard_sequence("cpmg", cycle=1e-6, order=2, repetitions=10)
+        >>> f_x, f_y, f_z = train_filter(cpmg, [cpmg.fundamental, 2 * cpmg.fundamental])
+        >>> np.round(np.abs(f_z) * 1e6, 2).tolist()
+        [6.37, 0.0]
+    """
     omega = np.asarray(omega, dtype=float)
     bare = _bare_filter(sequence, omega.ravel())
     net = Rotation.from_matrix(cycle_rotations(sequence, sequence.cycle)[0]).as_rotvec()

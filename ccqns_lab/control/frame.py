@@ -65,9 +65,26 @@ def is_periodic(sequence: PulseSequence, *, tolerance: float = 1e-3) -> bool:
 
 
 def control_functions(sequence: PulseSequence, times: ArrayLike) -> Floats:
-    """(y_x, y_y, y_z) at times within the whole train, shape (3, n).
+    """The control functions y_a(t) of the toggling frame, in which H = Σ_a y_a(t) σ_a ⊗ B(t).
 
-    In the toggling frame H = Σ_a y_a(t) σ_a ⊗ B(t). For y pulses, y_z = cos φ and y_x = −sin φ.
+    U†(t) σz U(t) = Σ_a y_a(t) σ_a, where U is the control's propagator, R_y(φ_R) included. For y pulses,
+    y_z = cos φ, y_x = −sin φ and y_y = 0, with φ(t) = φ_R + ∫₀^t f.
+
+    Args:
+        sequence: The train.
+        times: In seconds from the start of the train, shape (n,). One outside it counts as the nearer end.
+
+    Returns:
+        (y_x, y_y, y_z), without unit, shape (3, n).
+
+    Examples:
+        Before, halfway through and after a π pulse, φ is 0, π/2 and π:
+
+        >>> from ccqns_lab import Pulse
+        >>> echo = PulseSequence("echo", 1e-6, pulses=(Pulse(490e-9, np.pi, 20e-9),))
+        >>> y_x, y_y, y_z = control_functions(echo, [0, 500e-9, 1e-6])
+        >>> [round(y) for y in y_x.tolist()], [round(y) for y in y_z.tolist()]
+        ([0, -1, 0], [1, 0, -1])
     """
     times = np.atleast_1d(np.asarray(times, dtype=float))
     index = np.clip(times // sequence.cycle, 0, sequence.repetitions - 1).astype(int)

@@ -20,9 +20,22 @@ _BLOCK = 1 << 20
 
 @dataclass(frozen=True)
 class Pulse:
-    """Adds (area/width)·(1 − cos(2π(t − start)/width)) to the drive f(t).
+    """Adds (area/width)·(1 − cos(2π(t − start)/width)) to the drive f(t), from `start` to `end`.
 
-    Times are in seconds and angles in radians. The drive is f/2·(σy cos(phase) + σx sin(phase)).
+    The drive is f/2·(σy cos(phase) + σx sin(phase)).
+
+    Attributes:
+        start: In seconds from the start of the cycle.
+        area: The angle of rotation in radians, of either sign.
+        width: The full length in seconds.
+        phase: In radians. 0 turns about y, and π/2 about x.
+
+    Examples:
+        The Rabi rate peaks at 2·area/width, which is 2π·50 MHz for a π pulse of 20 ns:
+
+        >>> pulse = Pulse(start=0, area=math.pi, width=20e-9)
+        >>> round(PulseSequence("flip", pulse.end, pulses=(pulse,)).peak_rabi() / math.tau / 1e6)
+        50
     """
 
     start: float
@@ -57,6 +70,21 @@ class PulseSequence:
     """A cycle of pulses, played `repetitions` times between ideal R_y(phi_r) and R_y(−phi_r).
 
     Pulses may overlap, and then add. With no pulses the qubit evolves freely.
+
+    Attributes:
+        name: What rows of measurements call it.
+        cycle: The length of one cycle in seconds.
+        repetitions: How often the cycle is played.
+        pulses: Those of one cycle. Each must lie inside it.
+        phi_r: φ_R in radians.
+
+    Examples:
+        Ten cycles of 1 µs last 10 µs, and their comb has a tooth every 1 MHz:
+
+        >>> pulses = (Pulse(240e-9, math.pi, 20e-9), Pulse(740e-9, math.pi, 20e-9))
+        >>> cpmg = PulseSequence("cpmg", cycle=1e-6, repetitions=10, pulses=pulses)
+        >>> round(cpmg.duration * 1e6), round(cpmg.fundamental / math.tau)
+        (10, 1000000)
     """
 
     name: str

@@ -20,6 +20,13 @@ class Convention:
         of: What fluctuates: the B of H = σz·B, or the qubit's frequency, which is 2B.
         unit: Of what fluctuates, and of the frequency axis. A density is per Hz with either, so the
             variance is ∫S dω/2π = ∫S df.
+
+    Examples:
+        The one-sided PSD of the qubit's frequency in Hz is 2·4/(2π)² times Re S̃⁽⁺⁾:
+
+        >>> lab = Convention(sides=1, of="qubit_frequency", unit="Hz")
+        >>> print(f"{lab.label}: {lab.density(1000 * math.pi**2):.0f}")
+        One-sided PSD of the qubit frequency (Hz²/Hz): 2000
     """
 
     sides: Literal[1, 2] = 2

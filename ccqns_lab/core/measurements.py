@@ -49,7 +49,20 @@ class _Row:
 
 @dataclass(frozen=True)
 class Count(_Row):
-    """`ones` of `shots` outcomes were −1."""
+    """The outcomes of one setting. Their mean is 1 − 2·ones/shots.
+
+    Attributes:
+        sequence: The name of the sequence, or `reference` for no train at all.
+        prepare: The initial state: x+, x-, y+, y-, z+ or z-. The ground state is z+.
+        measure: The measured axis: x, y or z.
+        shots: The number of outcomes.
+        ones: How many of them were −1, which is the bit 1.
+
+    Examples:
+        >>> row = Count("echo", prepare="x+", measure="x", shots=1000, ones=250)
+        >>> float(Measurements([row]).grid("echo").mean[0, 0])
+        0.5
+    """
 
     shots: int
     ones: int
@@ -63,7 +76,22 @@ class Count(_Row):
 
 @dataclass(frozen=True)
 class Expectation(_Row):
-    """A mean outcome, with its standard error if that is known."""
+    """A mean outcome, with its standard error if that is known.
+
+    Attributes:
+        sequence: The name of the sequence, or `reference` for no train at all.
+        prepare: The initial state: x+, x-, y+, y-, z+ or z-. The ground state is z+.
+        measure: The measured axis: x, y or z.
+        expectation: The mean of outcomes ±1. Readout correction may take it a little past ±1.
+        stderr: Its standard error. None or 0 is taken as 10⁻⁴.
+
+    Examples:
+        Repeats are pooled with weights 1/stderr², here (4·0.5 + 0.6)/5:
+
+        >>> rows = [Expectation("echo", "x+", "x", 0.5, 0.01), Expectation("echo", "x+", "x", 0.6, 0.02)]
+        >>> print(f"{Measurements(rows).grid('echo').mean[0, 0]:.3f}")
+        0.520
+    """
 
     expectation: float
     stderr: float | None = None
@@ -94,7 +122,19 @@ class SettingGrid:
 
 
 class Measurements:
-    """Rows of counts, or of expectations, in the order measured. Repeated settings are pooled."""
+    """Rows of counts, or of expectations, in the order measured. Repeated settings are pooled.
+
+    Args:
+        rows: All `Count` or all `Expectation`.
+
+    Examples:
+        Two runs add up to 400 ones in 2000 shots, a mean of 1 − 2·400/2000:
+
+        >>> first = Measurements([Count("echo", "x+", "x", shots=1000, ones=100)])
+        >>> both = first + Measurements([Count("echo", "x+", "x", shots=1000, ones=300)])
+        >>> both.names, float(both.grid("echo").mean[0, 0])
+        (('echo',), 0.6)
+    """
 
     def __init__(self, rows: Iterable[Count | Expectation]) -> None:
         self.rows = tuple(rows)

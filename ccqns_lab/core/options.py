@@ -20,6 +20,14 @@ class DriveLimits:
         max_rabi: The peak Rabi rate after overlapping pulses add, in rad/s. None sets no limit.
         max_pulses: The most pulses in a cycle. None sets no limit.
         grid: The sample period in seconds. Starts, widths and cycle times are multiples of it.
+
+    Examples:
+        A π pulse peaks at 2π/width, so a Rabi rate of at most 25 MHz makes it 40 ns wide:
+
+        >>> from ccqns_lab import standard_sequence
+        >>> limits = DriveLimits(max_rabi=2 * math.pi * 25e6)
+        >>> round(standard_sequence("echo", cycle=1e-6, limits=limits).pulses[0].width * 1e9)
+        40
     """
 
     min_width: float = 11e-9
@@ -46,6 +54,17 @@ class AnalysisOptions:
         limits: What the next sequences obey. None stays within what the given sequences use.
         model: A named model to fit as well, such as `lorentzian + white + line`.
         t1: In seconds, if it is known. It is then held, and not fitted.
+
+    Examples:
+        Ask for line weights to 2%, with T1 held at 30 µs. A value that cannot hold is refused at once:
+
+        >>> options = AnalysisOptions(precision=0.02, t1=30e-6)
+        >>> options.target, options.budget
+        ('psd', 12)
+        >>> AnalysisOptions(precision=2)
+        Traceback (most recent call last):
+            ...
+        ccqns_lab.core.errors.InputError: precision must lie between 0 and 1, but is 2.
     """
 
     target: Target = "psd"

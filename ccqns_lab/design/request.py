@@ -25,16 +25,35 @@ def design_sequences(
     shots: int = 10_000,
     client: Any = None,
 ) -> Design:
-    """Sequences of y pulses that measure the target at the harmonics 0 … `harmonics` − 1 of 2π/`cycle`.
+    """Sequences of y pulses that measure the target at the harmonics ω_k = 2πk/cycle, k < `harmonics`.
 
     Args:
+        target: `psd` gives one sequence for each harmonic. `quantum` adds each again with twice the
+            repetitions. `bispectrum` gives a set for the principal domains of S̃_zzz and S̃_xzz.
+        harmonics: How many, with k = 0 counted.
         cycle: In seconds. It is rounded to the limits' grid.
+        repetitions: How often each cycle is played. The comb's teeth narrow as its inverse.
+        limits: What the drive can play. The default is `DriveLimits()`.
         seed: Picks the search's starting points. None is seed 0, so a request always gives one design.
         shots: For each setting. It sets the expected errors, not the sequences.
         client: A Dask client. By default the starts run on threads.
 
+    Returns:
+        The `sequences`, with their `leakage` past the highest harmonic, the comb's `matrices`, and the
+        `expected` standard errors on a nominal spectrum, in 1/s.
+
     Raises:
         InputError: If the request cannot be met. The message names the limit that binds.
+
+    Examples:
+        With a cycle of 1 µs, the filter of sequence k peaks at k MHz:
+
+        >>> import numpy as np
+        >>> from ccqns_lab import cycle_filter
+        >>> design = design_sequences("psd", 3, cycle=1e-6)
+        >>> omega = 2 * np.pi * 1e6 * np.arange(6)
+        >>> {each.name: int(np.abs(cycle_filter(each, omega)[2]).argmax()) for each in design.sequences}
+        {'h0': 0, 'h1': 1, 'h2': 2}
     """
     require_one_of("target", target, get_args(Target))
     seed, limits = seed or 0, limits or DriveLimits()

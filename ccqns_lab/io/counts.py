@@ -19,9 +19,29 @@ _SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
 
 
 def read_measurements(path: str | Path, *, sequences: Iterable[str] | None = None) -> Measurements:
-    """Counts or expectations, whichever the header names.
+    """Read a table of counts or of expectations, whichever its header names.
 
-    With the names of the known `sequences`, a row of any other is refused, and letter case is forgiven.
+    Args:
+        path: A table with one row a setting. Its columns are `sequence`, `prepare` and `measure`, and then
+            either `shots` and `ones`, or `expectation` and optionally `stderr`.
+        sequences: The names of the known sequences. If they are given, a row of any other but `reference`
+            is refused, and letter case is forgiven.
+
+    Returns:
+        The rows, in the file's order.
+
+    Raises:
+        InputError: If the table cannot be read. The message names the file, and the line if one is at fault.
+
+    Examples:
+        250 ones in 1000 shots are a mean of 1 − 2·250/1000:
+
+        >>> with open("counts.csv", "w") as file:
+        ...     print("sequence,prepare,measure,shots,ones", file=file)
+        ...     print("Echo,x+,x,1000,250", file=file)
+        >>> measurements = read_measurements("counts.csv", sequences=["echo"])
+        >>> measurements.names, float(measurements.grid("echo").mean[0, 0])
+        (('echo',), 0.5)
     """
     known = None if sequences is None else {*sequences, REFERENCE}
     rows = read_table(path, _COUNTS, _EXPECTATIONS)

@@ -70,7 +70,26 @@ def read_summary(folder: str | Path) -> dict[str, Any]:
 
 
 def read_model(folder: str | Path) -> NoiseModel:
-    """The noise that was fitted in a folder's run or analysis."""
+    """Read the noise that was fitted in a folder's run or analysis.
+
+    Args:
+        folder: One that holds summary.json and model.json, from this release or an earlier one.
+
+    Returns:
+        The model with its covariance, as `Result.model` gave it.
+
+    Raises:
+        InputError: If a file is missing, damaged, or in the format of a later release.
+
+    Examples:
+        A decay exp(−T/50 µs) is fitted and stored, as `ccqns analyze` would, and its T2 is read back:
+
+        >>> from ccqns_lab import DecayPoint, analyze_decay
+        >>> points = [DecayPoint(1, t, np.exp(-t / 50e-6), 0.002) for t in np.linspace(2e-6, 150e-6, 30)]
+        >>> write_result("echo", analyze_decay(points))
+        >>> round(read_model("echo").t2().value * 1e6)
+        50
+    """
     from ccqns_lab.inference.model import NoiseModel
 
     read_summary(folder)

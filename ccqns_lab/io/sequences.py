@@ -38,7 +38,27 @@ _PULSE_COLUMNS = ("start", "area", "width")
 
 
 def read_sequences(path: str | Path) -> list[PulseSequence]:
-    """The sequences of a table, in order of first appearance."""
+    """Read a table of sequences, one row a pulse.
+
+    Args:
+        path: A table with the columns `sequence`, `cycle_ns`, `repetitions`, `start_ns`, `area_pi` and
+            `width_ns`, and optionally `phi_r_pi` and `phase_pi`. A title's ending names its unit, and may be
+            another, as in `cycle_us`. A sequence whose only row has no pulse is free evolution.
+
+    Returns:
+        The sequences in order of first appearance, in seconds and radians.
+
+    Raises:
+        InputError: If the table cannot be read. The message names the file, and the line if one is at fault.
+
+    Examples:
+        >>> with open("sequences.csv", "w") as file:
+        ...     print("sequence,cycle_us,repetitions,start_ns,area_pi,width_ns", file=file)
+        ...     print("echo,1,10,490,1,20", file=file)
+        >>> (echo,) = read_sequences("sequences.csv")
+        >>> print(f"{echo.duration:g} s, {echo.pulses[0].area:.4f} rad")
+        1e-05 s, 3.1416 rad
+    """
     groups: dict[str, list[Row]] = {}
     for row in read_table(path, _LAYOUT, headless=_request_titles, admit=partial(_count, Counter())):
         with row.place.blamed():
@@ -60,7 +80,21 @@ def read_requests(path: str | Path) -> list[Request]:
 
 
 def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> None:
-    """Write the table that `read_sequences` reads. Numbers keep 14 significant digits."""
+    """Write the table that `read_sequences` reads, with times in ns and angles in units of π.
+
+    Numbers keep 14 significant digits.
+
+    Args:
+        path: The CSV file. One that exists is replaced.
+        sequences: Each with its own name.
+
+    Examples:
+        >>> echo = PulseSequence("echo", 1e-6, pulses=(Pulse(490e-9, math.pi, 20e-9),))
+        >>> write_sequences("sequences.csv", [echo])
+        >>> print(Path("sequences.csv").read_text(encoding="utf-8-sig"))
+        sequence,cycle_ns,repetitions,phi_r_pi,start_ns,area_pi,width_ns,phase_pi
+        echo,1000,1,0,490,1,20,0
+    """
     sequences = list(sequences)
     names = Counter(unicodedata.normalize("NFC", sequence.name).strip() for sequence in sequences)
     for name, count in names.items():
@@ -143,6 +177,19 @@ def _require_distinct(earlier: PulseSequence, later: PulseSequence) -> None:
 
 
 def paper_sequences(*, refine: bool = False) -> list[PulseSequence]:
-    """The paper's `s1` to `s8`, and on request its doubled-cycle sequence `refine`."""
+    """The sequences of arXiv:2604.07682.
+
+    Args:
+        refine: Whether to add the sequence `refine`, whose cycle is twice as long.
+
+    Returns:
+        `s1` to `s8`, each 10 cycles of 960 ns, and then `refine` on request.
+
+    Examples:
+        >>> [sequence.name for sequence in paper_sequences()]
+        ['s1', 's2', 's3', 's4', 's5', 's6', 's7', 's8']
+        >>> round(paper_sequences(refine=True)[-1].cycle * 1e9)
+        1920
+    """
     table = read_sequences(Path(__file__).with_name("paper_sequences.csv"))
     return [sequence for sequence in table if refine or sequence.name != "refine"]

@@ -41,10 +41,32 @@ DENSITIES = ("level", "height")
 
 
 def named_model(description: str) -> lmfit.Model:
-    """The lmfit model of a sum such as `lorentzian + white + line + line`.
+    """The lmfit model of Re S̃⁽⁺⁾(ω) for a sum such as `lorentzian + white + line + line`.
 
-    The parts are `white`, `lorentzian`, `power_law` (or `1/f`), `line` and `lorentzian_line`. Parameters
-    carry their part's name, numbered from the second of a kind: `line_center`, `line2_center`.
+    The parts are:
+
+    - `white`: level.
+    - `lorentzian`: level/(1 + (ω/cutoff)²).
+    - `power_law` or `1/f`: level·(2π·1 MHz/√(ω² + cutoff²))^exponent.
+    - `line` or `gaussian_line`: height·Σ_± exp(−4 ln 2·(ω ± center)²/fwhm²).
+    - `lorentzian_line`: height·Σ_± 1/(1 + 4(ω ± center)²/fwhm²).
+
+    `level` and `height` are in 1/s, and `cutoff`, `center` and `fwhm` in rad/s.
+
+    Args:
+        description: Parts joined by +, in either letter case.
+
+    Returns:
+        A model that takes `omega` in rad/s, of any shape, and gives 1/s. Its parameters carry their part's
+        name, numbered from the second of a kind: `line_center`, `line2_center`.
+
+    Examples:
+        A Lorentzian falls to half its level at the cutoff:
+
+        >>> model = named_model("lorentzian + white")
+        >>> parameters = model.make_params(lorentzian_level=1000, lorentzian_cutoff=1e6, white_level=10)
+        >>> model.eval(parameters, omega=np.array([0, 1e6])).tolist()
+        [1010.0, 510.0]
     """
     seen: Counter[str] = Counter()
     parts = []

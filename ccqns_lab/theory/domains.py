@@ -72,10 +72,27 @@ def stabiliser(word: str) -> list[tuple[int, ...]]:
 
 @cache
 def principal_domain(word: str, harmonics: int) -> Domain:
-    """The domain of the filter with this axis word, where every |k_i| is below `harmonics`.
+    """The principal domain of the polyspectrum that a filter sees, on the comb ω_i = k_i·2π/cycle.
 
-    Each orbit is represented by its point with the fewest negative free arguments, the largest first.
-    For zzz that is the wedge 0 ≤ k_2 ≤ k_1, which the domain of any other word contains.
+    The points (k_1 … k_n) with Σk_i = 0 fall into orbits, under the permutations that leave the word as it is
+    and under conjugation, k → −k. Each orbit is represented by its point with the fewest negative free
+    arguments, the largest first. For zzz that is the wedge 0 ≤ k_2 ≤ k_1, which the domain of any other word
+    contains.
+
+    Args:
+        word: The filter's n ≥ 2 axes, the latest time first, such as `zzz` or `xzz`.
+        harmonics: Every |k_i| is below this, the last included.
+
+    Returns:
+        The domain, with its `points`, shape (m, n − 1), and the `multiplicities` of their orbits, shape (m,).
+        Equal calls share one result, so do not change its arrays.
+
+    Examples:
+        The hexagon |k_i| ≤ 2 has 1 + 6 + 12 points, in four orbits:
+
+        >>> domain = principal_domain("zzz", 3)
+        >>> domain.points.tolist(), domain.multiplicities.tolist()
+        ([[0, 0], [1, 0], [1, 1], [2, 0]], [1, 6, 6, 6])
     """
     if len(word) < 2 or set(word) - set("xyz"):
         raise InputError(f"An axis word must have two or more letters from xyz, but is {word!r}.")

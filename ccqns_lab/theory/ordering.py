@@ -21,13 +21,27 @@ _RADIANS_PER_PANEL = 4.0
 def ordered_from_correlation(
     correlation: Callable[..., ArrayLike], omega: ArrayLike, *, max_lag: float, panels: int = 40
 ) -> Complexes:
-    """S̃ from a bracket cumulant such as ⟨B(τ)B(0) ± B(0)B(τ)⟩, shape (n,).
+    """The time-ordered spectrum of order k, from a cumulant C such as ⟨B(τ)B(0) ± B(0)B(τ)⟩.
+
+    S̃(ω_1 … ω_{k−1}) = ∫₀^∞ C(τ_1 … τ_{k−1}) e^{−iΣΩ_j τ_j} d^{k−1}τ, with the lags τ_j = t_j − t_{j+1} and
+    Ω_j = ω_1 + … + ω_j.
 
     Args:
-        correlation: A function of the k − 1 lags τ_j ≥ 0 in seconds, which broadcasts over arrays.
+        correlation: C in (rad/s)^k, a function of the k − 1 lags τ_j ≥ 0 in seconds, which broadcasts over
+            arrays.
         omega: In rad/s. Shape (n,) at second order, or (n, k − 1).
-        max_lag: Past this lag the cumulant is taken to vanish.
-        panels: The pieces that each lag is cut into. The cumulant must be smooth on each.
+        max_lag: In seconds. Past this lag the cumulant is taken to vanish.
+        panels: The fewest pieces that each lag is cut into. The cumulant must be smooth on each.
+
+    Returns:
+        S̃ in 1/s, complex, shape (n,).
+
+    Examples:
+        C = A·e^{−γτ} gives A/(γ + iω), which is (1 − i)·A/2γ at ω = γ:
+
+        >>> ordered = ordered_from_correlation(lambda lag: 1e9 * np.exp(-1e6 * lag), [1e6], max_lag=20e-6)
+        >>> print(f"{ordered[0]:.1f}")
+        500.0-500.0j
     """
     sums = _partial_sums(omega, max_lag=max_lag, panels=panels)
     panels = max(panels, math.ceil(np.abs(sums).max(initial=0) * max_lag / _RADIANS_PER_PANEL))
@@ -42,15 +56,26 @@ def ordered_from_correlation(
 def ordered_from_spectrum(
     spectrum: Callable[..., ArrayLike], omega: ArrayLike, *, scale: float, nodes: int = 300
 ) -> Complexes:
-    """S̃ from the unordered spectrum S, by a convolution with πδ(ν) − iP(1/ν) along each Ω_j. Shape (n,).
+    """The time-ordered spectrum S̃ of order k, from the unordered spectrum S of the same cumulant.
 
-    At second order S̃ = S/2 − (i/2π) P∫ S(ν)/(ω − ν) dν.
+    S is convolved with (πδ(ν) − iP(1/ν))/2π along each Ω_j = ω_1 + … + ω_j. At second order
+    S̃ = S/2 − (i/2π) P∫ S(ν)/(ω − ν) dν. For S̃⁽⁺⁾ of classical noise, S is twice the two-sided PSD of B.
 
     Args:
-        spectrum: A function of ω_1 … ω_{k−1} in rad/s, which broadcasts over arrays.
+        spectrum: S in 1/s, a function of ω_1 … ω_{k−1} in rad/s, which broadcasts over arrays.
         omega: In rad/s. Shape (n,) at second order, or (n, k − 1).
         scale: The width in rad/s of the band in which the spectrum has structure.
         nodes: The samples on each side of ω. Features narrower than about 5·scale/nodes need more.
+
+    Returns:
+        S̃ in 1/s, complex, shape (n,).
+
+    Examples:
+        The Lorentzian S = 2L/(1 + ω²/γ²) gives L/(1 + iω/γ), which is (1 − i)·L/2 at ω = γ:
+
+        >>> ordered = ordered_from_spectrum(lambda omega: 2000 / (1 + (omega / 1e6) ** 2), [1e6], scale=1e6)
+        >>> print(f"{ordered[0]:.1f}")
+        500.0-500.0j
     """
     sums = _partial_sums(omega, scale=scale, nodes=nodes)
     _require_room(2 * nodes + 1, sums.shape[1])

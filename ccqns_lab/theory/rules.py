@@ -57,7 +57,10 @@ def selection_rule(
     mean: bool = True,
     logarithm: Logarithm = "axis",
 ) -> tuple[Term, ...]:
-    """The terms of the phase-free overlap I⁽ᵏ⁾_{α,γ}, so that I_{α,γ} = Σ_k order_phase · I⁽ᵏ⁾_{α,γ}.
+    """The filters and bath cumulants that enter the overlap I⁽ᵏ⁾_{α,γ}.
+
+    The measured coefficient is I_{α,γ} = Σ_k (−i)^{k−1+s} I⁽ᵏ⁾_{α,γ}, with s = 1 for γ ∈ {1, α} and 0
+    otherwise. A term with one cumulant adds coefficient·∫d^{k−1}ω/(2π)^{k−1} F_axes S̃^{brackets} to I⁽ᵏ⁾.
 
     Args:
         order: k, from 1.
@@ -65,7 +68,18 @@ def selection_rule(
         gamma: The component: 1, x, y or z.
         couplings: The axes b of the interaction Σ_b σ_b ⊗ B_b.
         mean: Whether to keep the terms that hold the mean of B.
-        logarithm: The paper's logarithm of V_α, or that of the whole Bloch map.
+        logarithm: `axis` for the paper's logarithm of V_α, or `map` for that of the whole Bloch map.
+
+    Returns:
+        The terms whose sum is I⁽ᵏ⁾_{α,γ}. Each has a `coefficient` without unit, the filter's `axes` with the
+        latest time first, their `couplings`, and its `cumulants`.
+
+    Examples:
+        The decay of x is I⁽²⁾_{x,1} = 2∫dω/2π (F_yy + F_zz) S̃⁽⁺⁾:
+
+        >>> terms = selection_rule(2, "x", "1", mean=False)
+        >>> [(term.coefficient.real, term.axes, term.cumulants[0].brackets) for term in terms]
+        [(2.0, 'yy', '+'), (2.0, 'zz', '+')]
     """
     if not couplings or set(couplings) - set("xyz") or len(set(couplings)) < len(couplings):
         raise InputError(f"couplings must be distinct letters from xyz, but are {couplings!r}.")

@@ -56,15 +56,32 @@ def export(
     full_scale_rabi: float | None = None,
     station: str | Path | None = None,
 ) -> list[Path]:
-    """Write a program for each sequence into the folder `out`, and return their paths.
+    """Write a program for each sequence into a folder.
 
     A program plays the train once, between its φ_R pulses. The sequences as played are written beside
     them, as played_sequences.csv. Nothing is written unless all sequences fit.
 
     Args:
+        sequences: At least one, each with its own name.
         format: "q1asm", "seqc" or "openpulse".
+        out: The folder. It is made if need be.
         full_scale_rabi: The Rabi rate in rad/s at amplitude 1. The default is 2π·200 MHz.
-        station: A station file whose calibration gives that rate and the limits. Nothing is connected to.
+        station: In place of that rate, a station file whose calibration gives it and the limits. Nothing is
+            connected to.
+
+    Returns:
+        The programs' paths, in the order of the sequences.
+
+    Warns:
+        DoubtfulResult: If times were rounded to the instrument's sample grid.
+
+    Examples:
+        >>> from ccqns_lab import read_sequences, standard_sequence
+        >>> echo = standard_sequence("echo", cycle=1e-6)
+        >>> [path.as_posix() for path in export([echo], "openpulse", "programs")]
+        ['programs/echo.qasm']
+        >>> round(read_sequences("programs/played_sequences.csv")[0].duration * 1e9)
+        1000
     """
     require_one_of("format", format, _FORMATS)
     given, chosen, out = list(sequences), _FORMATS[format], Path(out)

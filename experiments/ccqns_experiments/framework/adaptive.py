@@ -31,7 +31,7 @@ def run_adaptive(
     out: str | Path | None = None,
     resume: bool = False,
 ) -> ExperimentData:
-    """Measure the experiment, then what its analysis asks for, until that is content or its budget is spent.
+    """Measure the experiment, then the sequences that its analysis asks for, up to the analysis's budget.
 
     Unlike `experiment.run`, this waits for the end, and raises what goes wrong.
 
@@ -46,7 +46,21 @@ def run_adaptive(
         resume: Go on with the run that `out` holds.
 
     Returns:
-        The counts of all rounds, analysed.
+        The counts of all rounds, analysed. `experiment.analysis.result` takes them and gives the `Result`.
+
+    Examples:
+        A simulated qubit with white noise of 10⁴ /s decays as exp(−2·10⁴·T), so T2 is 50 µs:
+
+        >>> from ccqns_experiments import PsdExperiment
+        >>> from ccqns_lab import standard_sequence
+        >>> from ccqns_sim import Device, SimulatedBackend
+        >>> backend = SimulatedBackend(Device(noise=[{"kind": "white", "level_per_s": 1e4}]), seed=1)
+        >>> echoes = [standard_sequence("echo", cycle=t * 1e-6, name=f"echo_{t}") for t in (25, 50)]
+        >>> experiment = PsdExperiment([0], echoes)
+        >>> experiment.analysis.set_options(plot=False)
+        >>> data = run_adaptive(experiment, backend, shots=10_000, holdout=False)
+        >>> round(experiment.analysis.result(data).model.t2().value * 1e6, -1)
+        50.0
     """
     backend = backend or getattr(sampler, "backend", None) or experiment.backend
     if backend is None:

@@ -125,7 +125,21 @@ class SpectroscopyExperiment(BaseExperiment):
 
 
 class PsdExperiment(SpectroscopyExperiment):
-    """Measures S̃⁽⁺⁾: the power spectrum and its dispersive part."""
+    """Measures S̃⁽⁺⁾: the power spectrum and its dispersive part.
+
+    Args:
+        physical_qubits: The one qubit to probe.
+        sequences: The trains to play.
+        backend: Any backend with the `pulse_train` instruction.
+
+    Examples:
+        `s1` is sensitive to a detuning, so each of two passes measures all 6 preparations × 3 axes:
+
+        >>> from ccqns_lab import paper_sequences
+        >>> experiment = PsdExperiment([0], paper_sequences()[:1])
+        >>> sum(circuit.metadata["sequence"] == "s1" for circuit in experiment.circuits())
+        36
+    """
 
     analysis_class = PsdAnalysis
 

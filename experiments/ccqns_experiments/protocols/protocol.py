@@ -79,6 +79,17 @@ def load_protocol(given: str | Path) -> Protocol:
 
 
 def protocol_sequences(protocol: str | Path) -> list[PulseSequence]:
-    """The first sequences of a protocol file, or of `gaussian-line`, `quantum-bath` or `bispectrum`."""
+    """The sequences that a protocol measures first, without the holdouts that a run adds.
+
+    Args:
+        protocol: The path of a TOML file, or `gaussian-line`, `quantum-bath` or `bispectrum`.
+
+    Returns:
+        The sequences of all its `[[sequences]]` tables in turn. Families and designs obey its limits.
+
+    Examples:
+        >>> [sequence.name for sequence in protocol_sequences("gaussian-line")]
+        ['s1', 's2', 's3', 's4', 's5', 's6', 's7', 's8']
+    """
     loaded = load_protocol(protocol)
     return [request.sequence for request in loaded.requests(loaded.analysis.options().limits)]
