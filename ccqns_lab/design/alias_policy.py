@@ -64,10 +64,11 @@ def _telling_spacings(point: DecayPoint, hertz: np.ndarray) -> tuple[np.ndarray,
 
 def _train(point: DecayPoint, spacing: float, budget: Budget) -> PulseSequence:
     """CPMG with as many pulses as the point's sequence."""
-    pulses = max(point.flips, 1)
+    pulses, grid = max(point.flips, 1), min(budget.limits.grid, spacing / 100)
     width = point.pulse_width or min(budget.limits.min_width, spacing / 4)
-    flips = tuple(Pulse((index + 0.5) * spacing - width / 2, np.pi, width) for index in range(pulses))
-    return PulseSequence("alias", pulses * spacing, 1, flips)
+    starts = np.round(((np.arange(pulses) + 0.5) * spacing - width / 2) / grid) * grid
+    cycle = max(round(pulses * spacing / grid) * grid, starts[-1] + width)
+    return PulseSequence("alias", cycle, 1, tuple(Pulse(start, np.pi, width) for start in starts))
 
 
 def _in_hertz(frequency: float) -> str:

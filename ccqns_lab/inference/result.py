@@ -52,7 +52,8 @@ class Result:
         doubts = [check.message for check in self.checks if check.verdict in ("warn", "fail")]
         power = (each.resolved for each in self.spectra if each.quantity == "re_s_plus")
         if any(resolved is not None and not resolved.any() for resolved in power):
-            doubts.append("The data resolve no part of the spectrum: it is only an upper bound, or a guess.")
+            part = "background" if self.lines else "spectrum"
+            doubts.append(f"The data resolve no part of the {part}: it is only an upper bound, or a guess.")
         return replace(self, warnings=tuple(dict.fromkeys((*doubts, *self.warnings))))
 
     def _repr_html_(self) -> str:

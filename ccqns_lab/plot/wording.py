@@ -40,7 +40,7 @@ _LABELS = {
     "p0_given_1": "P(0|1)",
 }
 TIMES = ("t1_s", "t2_star_s", "t2_echo_s")
-SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "a fixed tone", "spin": "a single spin"}
+SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "Fixed tone", "spin": "Single spin"}
 ROLES = {
     "line": "A line",
     "shorter": "A lost signal",

@@ -52,6 +52,9 @@ def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
         yield _NO_T1
     if data.t1 and result.checks[0].verdict != "pass":
         yield f"T1 is held at {data.t1 * 1e6:.4g} µs, so no coherence can outlast twice that. Check it."
+    contrasts = (fit.estimate({f"initial{k}": 1, f"offset{k}": -1}) for k in range(len(data.curves.labels)))
+    if not result.lines and not any(abs(each.value) > _CLEAR * each.stderr for each in contrasts):
+        yield "No curve shows a clear contrast. Measure from short times until the signal has decayed."
     left, curves = np.abs(data.response.coherence(fit.noise)[0]), data.curves
     unfinished = [
         label

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccqns_lab import read_measurements
+from ccqns_lab import read_measurements, read_model, read_sequences
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -109,3 +109,48 @@ def test_a_newer_format_is_refused(ccqns, run_folder, summary):
         "predict run --sequences sequences.csv --out p",
     ):
         assert ccqns(line).refused("newer")
+
+
+def test_decay_tables_of_any_reading_enter_one_fit_and_give_the_times(ccqns, data_dir, summary, tmp_path):
+    waits = np.linspace(0, 40, 30)
+    rows = "".join(f",{wait:.3f},2000,{round(1900 * np.exp(-wait / 8))},T1\n" for wait in waits)
+    (tmp_path / "t1.csv").write_text(f"pulses,total_us,shots,ones,family\n{rows}")
+    outcome = ccqns("analyze --decay t1.csv --out out --decay", data_dir / "decays/t1_limited.csv")
+    estimates = summary(tmp_path / "out")["estimates"]
+    assert (estimates["t1_s"], estimates["t2_echo_s"]) == pytest.approx((8e-6, 14.2e-6), rel=0.05)
+    assert all(word in outcome.out for word in ("T1", "T2, echo"))
+    assert ccqns("analyze out --out again").code == 0
+    assert summary(tmp_path / "again")["estimates"] == pytest.approx(estimates, rel=1e-3)
+
+
+def test_t1_is_kept_with_the_folder(ccqns, data_dir, summary, tmp_path):
+    assert "includes it" in ccqns("analyze --out out --decay", data_dir / "decays/t1_limited.csv").err
+    assert ccqns("analyze out --t1-us 8").err == ccqns("analyze out").err == ""
+    assert summary(tmp_path / "out")["estimates"]["t1_s"] == pytest.approx(8e-6)
+    assert ccqns("analyze out --t1-us -1").code == 2
+
+
+def test_aliases_reach_the_summary_and_the_next_sequences(ccqns, data_dir, summary, tmp_path):
+    outcome = ccqns("analyze --out out --decay", data_dir / "decays/alias_spin_xy8.csv")
+    found = summary(tmp_path / "out")
+    (line,) = found["lines"]
+    assert (found["status"], line["shape"]) == ("needs_more", "spin")
+    assert [line["center_hz"], *line["aliases_hz"]] == pytest.approx([1.375e6, 4.1e6], rel=0.02)
+    assert "at spacings from" in outcome.err
+    assert len(read_sequences(tmp_path / "out/next_sequences.csv")) == 2
+
+
+def test_decays_join_a_runs_counts(ccqns, run_folder, summary, tmp_path):
+    """The decays are those of the run's own noise model, so the two must agree."""
+    model, times = read_model(run_folder), np.linspace(0.5e-6, 15e-6, 30)
+    left = model.decay_response(1, times).coherence(model.noise)[0]
+    rows = "".join(f"1,{time},{3 - 2 * value},0.02\n" for time, value in zip(times, left, strict=True))
+    (tmp_path / "echo.csv").write_text(f"pulses,total_s,signal,stderr\n{rows}")
+    assert (
+        ccqns("analyze --sequences run/sequences.csv --counts run/counts.csv --decay echo.csv --out out").code
+        == 0
+    )
+    assert ccqns("analyze out").code == 0
+    found = summary(tmp_path / "out")
+    assert (found["status"], len(found["lines"])) == ("converged", 1)
+    assert found["estimates"]["contrast"] == pytest.approx(-2, rel=0.02)

@@ -59,6 +59,7 @@ def test_the_budget_and_the_precision_end_the_loop(counts):
 def test_requests_obey_the_limits_and_say_which_line_is_out_of_reach(counts):
     limits = DriveLimits(min_width=40e-9, max_rabi=4 * OMEGA_H, grid=4e-9)
     result = analyze(paper_sequences(), counts, AnalysisOptions(limits=limits))
+    assert {(each.round, each.role) for each in result.requests} <= {(1, "line"), (1, "slow_noise")}
     assert result.requests
     for request in result.requests:
         assert request.sequence.drives_y_only

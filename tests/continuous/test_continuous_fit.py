@@ -17,7 +17,11 @@ from ccqns_lab import (
     fit_model,
     paper_sequences,
     read_measurements,
+    standard_sequence,
 )
+from ccqns_lab.control.channels import CHANNELS
+from ccqns_lab.inference.search import search
+from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
 from ccqns_sim import Device, simulate
 
 OMEGA_H = 2 * np.pi / 960e-9
@@ -212,3 +216,31 @@ def test_measurements_that_cannot_be_used_are_refused(smooth_counts):
     with pytest.raises(InputError, match="too few settings"):
         analyze(paper_sequences(), one_setting)
     assert "refine" in analyze(paper_sequences(refine=True), smooth_counts).warnings[0]
+
+
+def test_one_fit_tells_noise_on_x_from_noise_on_z():
+    """Under spin locks about x, only z noise decays the locked state. About y both do."""
+    white = [
+        {"kind": "white", "level_per_s": level, "axis": axis} for axis, level in (("z", 4e4), ("x", 1e4))
+    ]
+    locks = [standard_sequence("spin_locking", cycle=960e-9, order=k, repetitions=8) for k in (1, 2, 4)]
+    about_x = [
+        replace(each, name=f"x{k}", pulses=tuple(replace(pulse, phase=np.pi / 2) for pulse in each.pulses))
+        for k, each in enumerate(locks)
+    ]
+    sequences = [*locks, *about_x, PulseSequence("free", 8e-6)]
+    counts = simulate(sequences, Device(noise=white), shots=10**4, seed=7, reference=True)
+    likelihood = TomographyLikelihood(sequences, counts, Assumptions())
+    assert search(likelihood).fit.laplace.inflation > 10
+    fit = search(likelihood, [CHANNELS["z"], CHANNELS["x"]]).fit
+    assert fit.laplace.inflation < 1.4
+    for axis, level in (("z", 4e4), ("x", 1e4)):
+        assert fit.noise.causal(HARMONICS[1:3], CHANNELS[axis])[0].real == pytest.approx(level, rel=0.1)
+
+
+def test_a_known_t1_is_held(smooth_counts):
+    counts = simulate(paper_sequences(), Device(noise=SMOOTH, t1_us=40), shots=10**4, seed=8, reference=True)
+    result = analyze(paper_sequences(), counts, AnalysisOptions(t1=40e-6))
+    assert (result.status, result.model.relaxation.stderr) == ("converged", 0)
+    assert error_of(result, Device(noise=SMOOTH)) < 0.03
+    assert analyze(paper_sequences(), smooth_counts, AnalysisOptions(t1=10e-6)).status == "inconsistent"

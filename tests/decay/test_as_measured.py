@@ -285,3 +285,11 @@ def test_measured_data_agree_with_their_authors():
                 found += [each / tau for each in result.lines[0].aliases]
             share = 0.1 if key.endswith("_s") else 0.02 if "Qudi" in data.name else 0.01
             assert min(abs(each - value) for each in found) < share * value + 2 * stderr, (data.name, key)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_a_curve_that_never_moves_gives_no_time_and_says_why(level):
+    noise = np.random.default_rng(0).normal(level, 0.01, 40)
+    result = analyze_decay([DecayPoint(1, (k + 1) * 1e-6, signal=each) for k, each in enumerate(noise)])
+    assert "t2_echo_s" not in result.estimates
+    assert any("No curve shows a clear contrast" in each for each in result.warnings)

@@ -20,6 +20,8 @@ def test_the_examples_read(saved):
 
 def test_the_stated_limits_are_the_real_ones():
     table = PAGE.partition("### Limits")[2].partition("## Files out")[0]
-    names = "FILE_BYTES TABLE_LINES SETTINGS_BYTES SEQUENCES PULSES_PER_CYCLE REPETITIONS HARMONICS"
+    names = (
+        "FILE_BYTES TABLE_LINES SETTINGS_BYTES SEQUENCES PULSES_PER_CYCLE UHRIG_PULSES REPETITIONS HARMONICS"
+    )
     names += " BISPECTRUM_HARMONICS TRACES SHOTS"
     assert re.findall(r"\d(?:,?\d)*", table) == [f"{getattr(caps, name):,}" for name in names.split()]

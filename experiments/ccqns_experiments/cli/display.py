@@ -75,7 +75,7 @@ def show_result(result: Result, folder: Path) -> None:
 def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
     yield "Status", result.status
     for number, line in enumerate(result.lines[:_MOST_LINES], start=1):
-        facts = [f"{title} {text}" for title, text in line_facts(line)]
+        facts = [text if title == "shape" else f"{title} {text}" for title, text in line_facts(line)]
         yield f"Line {number}", ", ".join([keyed("center_hz", line_in_hertz(line)["center_hz"]), *facts])
     if len(result.lines) > _MOST_LINES:
         yield "", f"and {len(result.lines) - _MOST_LINES} more in summary.json"
