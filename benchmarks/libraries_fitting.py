@@ -31,7 +31,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def by_scipy(start: Hypothesis, own: Laplace) -> float:
-    """The cost that `least_squares` reaches from the same start, with the same Jacobian, priors and errors."""
+    """The cost that `least_squares` reaches from the same start, with the same Jacobian and priors."""
     indices = np.concatenate([each.indices for each in own.blocks])
     mean = np.concatenate([each.prior.means[each.member] for each in own.blocks])
     whitener = np.linalg.cholesky(own.prior_precision[np.ix_(indices, indices)]).T
@@ -69,8 +69,8 @@ def solvers(sets: int) -> str:
         rows.append((theirs / ours, cost - fit.laplace.cost))
     ratios, excess = np.transpose(rows)
     return (
-        f"| `least_squares` | {np.median(ratios):.1f} times our time. Of {sets} decay fits it ends worse by more "
-        f"than 1 in log posterior on {(excess > 1).sum()}, and better on {(excess < -1).sum()} |"
+        f"| `least_squares` | {np.median(ratios):.1f} times our time. Of {sets} decay fits it ends "
+        f"worse by more than 1 in log posterior on {(excess > 1).sum()}, and better on {(excess < -1).sum()} |"
     )
 
 
@@ -103,8 +103,8 @@ def derivatives() -> str:
     found = analytic().reshape(-1, 4, 3, len(noise.values))[:, :3, :, len(STATICS) :].swapaxes(1, 2)
     ours, theirs = (min(timed(each)[0] for _ in range(20)) for each in (analytic, automatic))
     return (
-        f"| JAX | {1e3 * theirs:.1f} ms a Jacobian against our {1e3 * ours:.1f} ms, after {setup:.1f} s to import and "
-        f"compile. They agree to {np.abs(found - automatic()).max():.0e} |"
+        f"| JAX | {1e3 * theirs:.1f} ms a Jacobian against our {1e3 * ours:.1f} ms, after {setup:.1f} s "
+        f"to import and compile. They agree to {np.abs(found - automatic()).max():.0e} |"
     )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from ccqns_experiments.report.page import write_report
@@ -20,7 +21,7 @@ def test_points_fit_and_residuals_are_drawn_and_a_wide_spectrum_is_log_log(resul
     spectrum, (data, residuals) = figures["re_s_plus"].axes[0], figures["decay"].axes
     assert (spectrum.get_xscale(), spectrum.get_yscale()) == ("log", "log")
     (points, fit) = result.diagnostics[0].series
-    assert data.lines[-1].get_ydata() == pytest.approx(fit.y)
+    assert any(np.array_equal(line.get_ydata(), fit.y) for line in data.lines)
     assert residuals.lines[0].get_ydata() == pytest.approx((points.y - fit.y) / points.stderr)
 
 
