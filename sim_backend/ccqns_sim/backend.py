@@ -42,6 +42,15 @@ class SimulatedBackend(TrainBackend):
         seed: With the run option `seed_simulator` too, counts do not depend on what was run before.
             Without that option each run draws new shots.
         client: A Dask client. By default the work runs on threads.
+
+    Examples:
+        After one T1, a share 1/e = 0.368 of the shots still reads 1:
+
+        >>> circuit = QuantumCircuit(1, 1)
+        >>> _ = circuit.x(0), circuit.delay(40, 0, unit="us"), circuit.measure(0, 0)
+        >>> backend = SimulatedBackend(Device(t1_us=40), seed=1)
+        >>> round(backend.run(circuit, shots=10**8).result().get_counts()["1"] / 10**8, 3)
+        0.368
     """
 
     def __init__(

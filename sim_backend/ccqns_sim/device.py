@@ -28,6 +28,8 @@ _BUNDLED = Path(__file__).with_name("devices")
 class Device(StrictModel):
     """A qubit with its noise. `Device(**tables)` takes the keys of a device file.
 
+    In the rotating frame H = (Ω_x σx + Ω_y σy)/2 + π·detuning_hz·σz + σz ⊗ B(t), with Ω and B in rad/s.
+
     Attributes:
         noise: Independent processes, which add up.
         detuning_hz: The qubit's frequency less the drive's. It adds π·detuning_hz·σz to the Hamiltonian.
@@ -39,6 +41,15 @@ class Device(StrictModel):
         bath_qubit: A second qubit whose operator multiplies the noise.
         bath: Any finite bath, for the `dynamics` engine.
         transmon: A third level, for the `dynamics` engine.
+
+    Examples:
+        At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
+
+        >>> device = Device(noise=[{"kind": "lorentzian", "level_per_s": 1e5, "cutoff_hz": 2e6}], t1_us=80)
+        >>> complex(device.spectrum(2 * np.pi * 2e6).round())
+        (50000-50000j)
+        >>> device.relaxation_rate
+        12500.0
     """
 
     noise: tuple[Noise, ...] = ()
@@ -60,6 +71,7 @@ class Device(StrictModel):
 
     @property
     def relaxation_rate(self) -> float:
+        """1/T1 in 1/s."""
         return 1e6 / self.t1_us if self.t1_us else 0.0
 
     @property
@@ -72,7 +84,14 @@ class Device(StrictModel):
         return source.through_bath and self.bath_qubit is not None
 
     def spectrum(self, omega: ArrayLike) -> Complexes:
-        """The true S̃⁽⁺⁾ of the coupling to σz in 1/s, at angular frequencies. Delta lines are left out."""
+        """The true spectrum of the coupling to σz: S̃⁽⁺⁾(ω) = ∫₀^∞ e^{−iωτ} ⟨B(τ)B(0) + B(0)B(τ)⟩ dτ.
+
+        Args:
+            omega: Angular frequencies in rad/s, of any shape.
+
+        Returns:
+            Complex values in 1/s, of the same shape. The mean of B and delta lines are left out.
+        """
         omega = np.asarray(omega, dtype=float)
         total = np.zeros(omega.shape, dtype=complex)
         for source in self.noise:
@@ -85,7 +104,24 @@ class Device(StrictModel):
 
 
 def load_device(path: str | Path) -> Device:
-    """Read a device file (TOML)."""
+    """Read a device file.
+
+    Args:
+        path: A TOML file with the keys of `Device`. Each key's name ends in its unit.
+
+    Returns:
+        The device.
+
+    Raises:
+        InputError: With the line and the cause, if a key is unknown or a value is not allowed.
+
+    Examples:
+        A T1 of 50 µs is a rate of 20,000 /s:
+
+        >>> _ = Path("qubit.toml").write_text("t1_us = 50")
+        >>> load_device("qubit.toml").relaxation_rate
+        20000.0
+    """
     return validate(Device, read_toml(path), source=path)
 
 
@@ -94,6 +130,19 @@ def bundled_names() -> list[str]:
 
 
 def bundled_device(name: str) -> Device:
-    """The device of a bundled protocol: `gaussian-line`, `quantum-bath` or `bispectrum`."""
+    """The device of a bundled protocol.
+
+    Args:
+        name: `gaussian-line`, `quantum-bath` or `bispectrum`.
+
+    Returns:
+        The device that `ccqns run NAME` simulates.
+
+    Examples:
+        Far below its line, `gaussian-line` has only its Lorentzian's level of 10⁵ /s:
+
+        >>> round(float(bundled_device("gaussian-line").spectrum(0.0).real))
+        100000
+    """
     require_one_of("A bundled device", name, bundled_names())
     return load_device(_BUNDLED / f"{name}.toml")

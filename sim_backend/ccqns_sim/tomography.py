@@ -32,7 +32,12 @@ def simulate(
 ) -> Measurements:
     """Measure each sequence in all 18 settings on a simulated qubit.
 
+    The equation dρ/dt = −i[H(t), ρ] + D[σ₋]ρ/T1, with the H of `Device`, is integrated and averaged over the
+    noise. A setting's count of ones is binomial, with the probability (1 − ⟨σ⟩)/2 before readout errors.
+
     Args:
+        sequences: The trains, each with its own name.
+        device: The qubit and its noise.
         shots: For each setting. 0 gives expectation values, with the simulator's own standard error.
         engine: `fast`, `dynamics`, or `auto` for the fastest that can run the device.
         traces: Noise traces for each sequence. By default `fast` keeps its error at a third of the shot
@@ -41,8 +46,19 @@ def simulate(
         reference: Also give the `reference` rows, which calibrate preparation and readout.
         client: A Dask client. By default the work runs on threads.
 
+    Returns:
+        A row for each sequence, preparation (±x, ±y, ±z) and measured axis (x, y, z), in that order.
+
     Warns:
         DoubtfulResult: If the Monte Carlo error exceeds the shot noise.
+
+    Examples:
+        White noise of level S leaves the coherence exp(−2ST), which here is 1/e:
+
+        >>> device = Device(noise=[{"kind": "white", "level_per_s": 5e4}])
+        >>> row = simulate([PulseSequence("free", 10e-6)], device, shots=0).rows[0]
+        >>> row.prepare, row.measure, round(row.expectation, 3)
+        ('x+', 'x', 0.368)
     """
     sequences = list(sequences)
     require_whole("shots", shots, 0)

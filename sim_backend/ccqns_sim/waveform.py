@@ -24,6 +24,8 @@ def waveform_qubit(
 ) -> Callable[[ArrayLike, float], float]:
     """A qubit for a virtual instrument.
 
+    Each sample is held for one period, and drives the qubit with H = (Ω_x σx + Ω_y σy)/2.
+
     Args:
         device: A device, the name of a bundled one, or the path of a device file.
         seed: With a seed, each waveform always gives the same probability.
@@ -32,6 +34,13 @@ def waveform_qubit(
     Returns:
         A function of the drive (Ω_x + iΩ_y in rad/s for each sample) and of the sample period in seconds.
         It gives the probability of reading 1 after starting in |0⟩, with preparation and readout errors.
+
+    Examples:
+        A turn by θ gives sin²(θ/2). These 100 samples of 1 ns turn a quiet qubit by π/3:
+
+        >>> qubit = waveform_qubit(Device())
+        >>> round(qubit(np.full(100, np.pi / 3 / 100e-9), 1e-9), 3)
+        0.25
     """
     require_whole("shots", shots, 1)
     if not isinstance(device, Device):
