@@ -12,7 +12,6 @@ import math
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ class TraceSampler:
         windows = min(size, _WINDOWS)
         batch = windows if any(each.non_gaussian for each in self._channels) else min(size, MAX_BATCH)
         shift = rng.integers(1 << _BITS, size=(_DIRECTIONS, 1), dtype=np.uint16)
-        digits = sobol_points()[:, :size] ^ shift
+        digits = sobol_points(_DIRECTIONS)[:, :size] ^ shift
         for first in range(0, size, batch):
             # What the leading directions leave matters little, so it is drawn less often.
             if first % (_RECORD_USES * windows) == 0:
@@ -181,12 +180,15 @@ def _leading_directions(probes: Floats, power: Floats) -> tuple[Singles, Singles
 
 
 @cache
-def sobol_points() -> NDArray[np.uint16]:
+def sobol_points(dimensions: int) -> NDArray[np.uint16]:
     """The first MAX_REPLICATE points, shape (dimensions, points), in units of 2⁻¹⁶."""
-    directions = np.loadtxt(Path(__file__).with_name("sobol_directions.txt"), dtype=np.uint16)
-    points = np.zeros((_DIRECTIONS, 1), dtype=np.uint16)
-    for direction in directions.T << (_BITS - directions.shape[1]):
-        points = np.hstack([points, points ^ direction[:, None]])
+    # Slow to import, and solved noise does without it.
+    from scipy.stats import qmc
+
+    points = np.empty((dimensions, MAX_REPLICATE), dtype=np.uint16)
+    # Seeded results depend on the natural order of the points; scipy gives them in Gray-code order.
+    index = np.arange(MAX_REPLICATE)
+    points[:, index ^ index >> 1] = qmc.Sobol(dimensions, scramble=False).random(MAX_REPLICATE).T * 2**_BITS
     return points
 
 
