@@ -12,12 +12,14 @@ from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import require_one_of
 from ccqns_lab.io.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
+from ccqns_sim.drive import Compression, DriveNoise
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
 from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
 from ccqns_sim.noise.source import Finite, Positive, Source
+from ccqns_sim.noise.tone import Tone
 
 Noise = Annotated[
-    Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph,
+    Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph | Tone,
     Field(discriminator="kind"),
 ]
 ErrorRate = Annotated[float, Field(ge=0, le=0.5)]
@@ -41,6 +43,8 @@ class Device(StrictModel):
         bath_qubit: A second qubit whose operator multiplies the noise.
         bath: Any finite bath, for the `dynamics` engine.
         transmon: A third level, for the `dynamics` engine.
+        compression: Makes the Rabi rate Ω·(1 − fraction·|Ω/Ω_ref|²), after overlapping pulses have added.
+        drive_noise: Independent processes whose sum ε(t) makes the drive (1 + ε)·Ω.
 
     Examples:
         At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
@@ -62,6 +66,8 @@ class Device(StrictModel):
     bath_qubit: BathQubit | None = None
     bath: FiniteBath | None = None
     transmon: Transmon | None = None
+    compression: Compression | None = None
+    drive_noise: tuple[DriveNoise, ...] = ()
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:

@@ -37,6 +37,9 @@ class Waveform:
     def cycle(self) -> float:
         return self.samples.size * self.dt
 
+    def drive(self, times: ArrayLike) -> Complexes:
+        return self.samples.take((np.asarray(times, dtype=float) / self.dt).astype(int), mode="clip")
+
     def drive_area(self, times: ArrayLike) -> Complexes:
         areas = self.dt * np.concatenate([[0.0], np.cumsum(self.samples)])
         return np.interp(np.asarray(times, dtype=float), self.dt * np.arange(areas.size), areas)
@@ -85,7 +88,7 @@ class Timeline:
         """Ω_x + iΩ_y as a function of time from one knot to the next, or None if it is zero."""
         middle = (start + end) / 2
         if isinstance(self.control, Waveform):
-            held = complex(self.control.samples.take(int(middle / self.control.dt), mode="clip"))
+            held = complex(self.control.drive(middle))
             return (lambda _: held) if held else None
         active = [
             (

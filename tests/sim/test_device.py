@@ -7,6 +7,7 @@ from ccqns_sim import Device, bundled_device, load_device, simulate
 PI = PulseSequence("pi", 1e-6, 1, (Pulse(0, 3.14, 1e-6),))
 BATH = "[bath]\nhamiltonian_hz = [[0, 1], [1, 0]]\n"
 MIXED = "state = [[0.5, 0], [0, 0.5]]\n"
+DRIVE_LAW = '[[drive_noise]]\nkind = "power_law"\nlevel_per_hz = 1e-9\nreference_hz = 1\n'
 
 
 @pytest.mark.parametrize(
@@ -22,6 +23,12 @@ MIXED = "state = [[0.5, 0], [0, 0.5]]\n"
         (BATH + MIXED + 'coupling_hz = [[0, "1j"], ["1j", 0]]', "line 4.*Hermitian"),
         (BATH + MIXED + "coupling_hz = [[1]]", "one size"),
         (BATH + "coupling_hz = [[1, 0], [0, 1]]\nstate = [[1, 0], [0, 1]]", "sum to 1"),
+        ("[compression]\nfraction = 2\nreference_rabi_hz = 1e7", "line 2.*fraction must be"),
+        ("[compression]\nfraction = 0.1", "'reference_rabi_hz' must be given"),
+        ('[[drive_noise]]\nkind = "white"\nlevel_per_s = 1', "line 3.*Did you mean 'level_per_hz'"),
+        ('[[drive_noise]]\nkind = "static"\nrms = 2', "line 3.*rms must be less than 1"),
+        (DRIVE_LAW + "low_cutoff_hz = 2\nhigh_cutoff_hz = 1", "must lie below high_cutoff_hz"),
+        ('[[noise]]\nkind = "tone"\namplitude_rad_per_s = 1\nfrequency_hz = 0', "line 4.*frequency_hz must"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_cause(tmp_path, text, message):

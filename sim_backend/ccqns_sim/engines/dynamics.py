@@ -32,7 +32,7 @@ class Dynamics:
     """Integrates from each edge of a pulse to the next, so that the solver cannot step over one."""
 
     def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
-        self._timeline, self._cells = timeline, plan.cells
+        self._timeline, self._cells, self._compression = timeline, plan.cells, device.compression
         self._space = space = _Space(device, plan.rates.size)
         static, jumps = _static_terms(device, space)
         couplings = [space.coupling(channel.axis, channel.through_bath) for channel in plan.channels]
@@ -41,9 +41,11 @@ class Dynamics:
         steady -= sparse.kron(sparse.diags_array(plan.rates), sparse.eye_array(space.size**2))
         for value, coupling in zip(plan.values, couplings, strict=True):
             steady += sparse.kron(sparse.coo_array(value), space.generator(coupling))
-        driven = [(1 + device.amplitude_error) / 2 * space.coupling(axis) for axis in np.eye(3)[:2]]
-        driven += [space.coupling(channel.axis, channel.through_bath) for channel in plan.sampled]
-        stacked = sparse.vstack([steady, *(space.lift(space.generator(each)) for each in driven)]).tocsr()
+        driven = _driven_generators(device, plan, space)
+        noisy = [space.coupling(each.axis, each.through_bath) for each in plan.sampled if not each.drive]
+        stacked = sparse.vstack([steady, *driven, *(space.lift(space.generator(op)) for op in noisy)]).tocsr()
+        self._noiseless_terms = 1 + len(driven)
+        self._samples_drive = any(channel.drive for channel in plan.sampled)
         self._steady, self._fastest = steady, abs(steady).sum(axis=1).max()
         self._generators = stacked.toarray() if stacked.shape[1] <= _DENSE_ROWS else stacked
 
@@ -103,12 +105,19 @@ class Dynamics:
         def slope(time: float, state: Floats) -> Floats:
             terms = (self._generators @ state.reshape(shape[0], -1)).reshape(-1, state.size)
             rabi = drive(time) if drive else 0j
-            total = np.array([1.0, rabi.real, rabi.imag]) @ terms[:3]
+            if self._compression:
+                rabi -= complex(self._compression.lost(rabi))
+            x, y, count = rabi.real, rabi.imag, self._noiseless_terms
+            total = np.array([1.0, x, y, x * x, x * y, y * y][:count]) @ terms[:count]
             if traces is not None:
                 position = time / self._timeline.cycle * self._cells
                 cell = min(int(position), self._cells - 1)
                 noise = spline_basis(position - cell) @ traces[:, cell : cell + 3]
-                for term, values in zip(terms[3:], noise, strict=True):
+                # The drive's channel is the last.
+                noisy = (
+                    [*terms[count:], x * terms[1] + y * terms[2]] if self._samples_drive else terms[count:]
+                )
+                for term, values in zip(noisy, noise, strict=True):
                     total += (term.reshape(-1, len(values)) * values).ravel()
             return total
 
@@ -183,6 +192,21 @@ def _static_terms(device: Device, space: _Space) -> tuple[Operator, list[Operato
         hamiltonian += space.coupling(device.bath.axis, through_bath=True)
         jumps += [np.kron(qubit_identity, jump) for jump in device.bath.jumps]
     return hamiltonian, jumps
+
+
+def _driven_generators(device: Device, plan: Plan, space: _Space) -> list[sparse.csr_array]:
+    """What Ω_x and Ω_y multiply, and with white noise on the amplitude also Ω_x², Ω_xΩ_y and Ω_y²."""
+    x, y = (
+        space.generator((1 + device.amplitude_error) / 2 * space.coupling(axis)) for axis in np.eye(3)[:2]
+    )
+    linear, squared = [space.lift(x), space.lift(y)], []
+    for channel, value in zip(plan.channels, plan.values, strict=True):
+        if channel.drive:
+            amplitude = sparse.coo_array(np.eye(len(value)) + value)
+            linear = [sparse.kron(amplitude, each, format="csr") for each in (x, y)]
+            if channel.white:
+                squared = [space.lift(channel.white / 2 * each) for each in (x @ x, x @ y + y @ x, y @ y)]
+    return linear + squared
 
 
 def _hermitian_basis(size: int) -> Operator:

@@ -8,6 +8,7 @@ from numba import njit
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 FUSED = {"contract"}
@@ -15,6 +16,7 @@ FUSED = {"contract"}
 
 _STEPS_PER_PULSE = 8
 _RADIANS_PER_STEP = 0.4
+_JUST_INSIDE = np.array([1e-6, 0.5, 1 - 1e-6])
 
 
 class Frame(NamedTuple):
@@ -39,12 +41,25 @@ class Frame(NamedTuple):
         """The start, middle and end of each step, shape (n, 3)."""
         return self.edges[:-1, None] + self.widths[:, None] * [0.0, 0.5, 1.0]
 
+    def drive_axes(self, drive: PlayedDrive) -> Floats:
+        """Ω/2 at those times, as the axis that noise on the amplitude couples to: shape (n, 3, 3)."""
+        # A waveform jumps at the edges of steps.
+        half = drive.at(self.edges[:-1, None] + self.widths[:, None] * _JUST_INSIDE) / 2
+        return np.stack([half.real, half.imag, np.zeros(half.shape)], axis=-1)
 
-def toggling_frame(device: Device, timeline: Timeline, cells: int) -> Frame:
-    """The frame on steps that resolve the drive and each lie in one of `cells` equal parts of the cycle."""
+    def toggled_drive_axes(self, drive: PlayedDrive) -> Floats:
+        return np.einsum("nka,nkab->nkb", self.drive_axes(drive), self.rotations[..., 1:, 1:])
+
+
+def toggling_frame(device: Device, timeline: Timeline, cells: int, steps_per_radian: float = 0.0) -> Frame:
+    """The frame on steps that resolve the drive and each lie in one of `cells` equal parts of the cycle.
+
+    `steps_per_radian` asks for more steps where the qubit turns than the frame itself needs.
+    """
     caps.require_at_most("The number of time steps in a cycle", cells, caps.TIME_STEPS)
     knots = np.union1d(timeline.knots(_STEPS_PER_PULSE), np.linspace(0.0, timeline.cycle, cells + 1))
-    pieces = 1 + np.linalg.norm(_turns(device, timeline, knots), axis=1) // _RADIANS_PER_STEP
+    angles = np.linalg.norm(_turns(device, timeline, knots), axis=1)
+    pieces = 1 + np.maximum(angles // _RADIANS_PER_STEP, np.floor(angles * steps_per_radian))
     caps.require_at_most("The number of time steps in a cycle", pieces.sum(), caps.TIME_STEPS)
     bounds = np.concatenate([[0.0], np.cumsum(pieces)])
     quarters = np.interp(np.arange(4 * bounds[-1] + 1) / 4, bounds, knots)
@@ -56,7 +71,7 @@ def toggling_frame(device: Device, timeline: Timeline, cells: int) -> Frame:
 
 def _turns(device: Device, timeline: Timeline, times: Floats) -> Floats:
     """The integral of the rotation vector between each time and the next."""
-    area = np.diff(timeline.control.drive_area(times)) * (1 + device.amplitude_error)
+    area = PlayedDrive(device, timeline).areas(times)
     turns = np.outer(np.diff(times), device.static_field)
     turns[:, 0] += area.real
     turns[:, 1] += area.imag

@@ -13,13 +13,14 @@ from numba import njit
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_sim.device import Device
-from ccqns_sim.engines.frame import FUSED, toggling_frame
+from ccqns_sim.engines.frame import FUSED, Frame, toggling_frame
 from ccqns_sim.engines.magnus import cell_positions
 from ccqns_sim.noise.channel import Channel
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Batch, gathered
 from ccqns_sim.operators import (
     LOWERING,
+    PAULIS,
     Operator,
     along,
     commutator,
@@ -32,10 +33,14 @@ from ccqns_sim.timeline import Timeline
 _STEADY = -1
 # The kernel evolves this many states side by side.
 _COLUMNS = 32
+_STEPS_PER_LASTING = 10
 
 
 class _Term(NamedTuple):
-    """qubit ⊗ environment, times the trace of a sampled channel unless that is _STEADY."""
+    """qubit ⊗ environment, times the trace of a sampled channel unless that is _STEADY.
+
+    The qubit's matrix is 4×4, or has shape (steps, 3, 4, 4) if it follows the drive.
+    """
 
     qubit: Floats
     environment: Operator
@@ -46,13 +51,14 @@ class Liouville:
     """Integrates the joint state by fourth-order Runge–Kutta steps."""
 
     def __init__(self, device: Device, timeline: Timeline, plan: Plan) -> None:
-        terms = _terms(device, plan)
         self._cells, self._repetitions = plan.cells or 1, timeline.repetitions
         per_cell = math.ceil(_step_rate(device, plan) * timeline.cycle / self._cells)
-        self._frame = toggling_frame(device, timeline, self._cells * per_cell)
+        self._frame = toggling_frame(device, timeline, self._cells * per_cell, _steps_per_radian(plan))
+        terms = _terms(device, plan, self._frame)
         self._cell, self._splines = cell_positions(self._frame, self._cells)
         rotations = self._frame.rotations[:, :, None]
-        self._qubit = rotations.swapaxes(-1, -2) @ np.array([term.qubit for term in terms]) @ rotations
+        qubit = np.stack(np.broadcast_arrays(*(term.qubit for term in terms)), axis=-3)
+        self._qubit = rotations.swapaxes(-1, -2) @ qubit @ rotations
         environments = np.array([term.environment for term in terms])
         self._places = np.ascontiguousarray(np.argwhere(environments))
         self._entries = environments[environments != 0]
@@ -97,7 +103,7 @@ def _widened(columns: np.ndarray) -> Floats:
     return wide
 
 
-def _terms(device: Device, plan: Plan) -> list[_Term]:
+def _terms(device: Device, plan: Plan, frame: Frame) -> list[_Term]:
     levels = np.eye(plan.rates.size)
     bath = (
         on_bloch_vector(commutator(device.bath_qubit.hamiltonian)) if device.bath_qubit else np.zeros((1, 1))
@@ -107,7 +113,7 @@ def _terms(device: Device, plan: Plan) -> list[_Term]:
     lindblad = device.relaxation_rate * on_bloch_vector(dissipator(LOWERING))
     sampled = 0
     for channel, value in zip(plan.channels, plan.values, strict=True):
-        parts = _coupling(device, channel, idle)
+        parts = _coupling(device, channel, frame, idle)
         terms += [_Term(qubit, np.kron(value, side)) for qubit, side in parts]
         if plan.cells and channel.sources:
             terms += [_Term(qubit, np.kron(levels, side), sampled) for qubit, side in parts]
@@ -120,8 +126,11 @@ def _terms(device: Device, plan: Plan) -> list[_Term]:
     return terms[:1] + [term for term in terms[1:] if term.qubit.any() and term.environment.any()]
 
 
-def _coupling(device: Device, channel: Channel, idle: Floats) -> list[tuple[Floats, Floats]]:
+def _coupling(device: Device, channel: Channel, frame: Frame, idle: Floats) -> list[tuple[Floats, Floats]]:
     """−i[σ ⊗ Λ, ·] as a sum of products. Each part annihilates the other."""
+    if channel.drive:
+        turns = [on_bloch_vector(commutator(pauli)) for pauli in PAULIS[1:]]
+        return [(np.tensordot(frame.drive_axes(channel.drive), turns, 1), idle)]
     pauli = along(channel.axis)
     if not (device.bath_qubit and channel.through_bath):
         return [(on_bloch_vector(commutator(pauli)), idle)]
@@ -136,9 +145,25 @@ def _step_rate(device: Device, plan: Plan) -> float:
     precession = math.tau * abs(device.bath_qubit.frequency_hz) if device.bath_qubit else 0.0
     lasting, fleeting = precession + device.relaxation_rate, plan.rates.max()
     for channel, value in zip(plan.channels, plan.values, strict=True):
-        lasting += channel.gain * np.linalg.norm(value[0]) + channel.gain**2 / 2 * channel.white
-        fleeting += channel.gain * np.abs(value).sum(axis=1).max()
-    return float(max(10 * lasting, fleeting, 1e-300))
+        if not channel.drive:
+            slow, fast = _channel_rates(channel, value)
+            lasting, fleeting = lasting + slow, fleeting + fast
+    return float(max(_STEPS_PER_LASTING * lasting, fleeting, 1e-300))
+
+
+def _steps_per_radian(plan: Plan) -> float:
+    """The same for noise on the drive, which needs its steps only while the drive turns the qubit."""
+    for channel, value in zip(plan.channels, plan.values, strict=True):
+        if channel.drive:
+            lasting, fleeting = _channel_rates(channel, value)
+            return max(_STEPS_PER_LASTING * lasting, fleeting) / channel.gain
+    return 0.0
+
+
+def _channel_rates(channel: Channel, value: Floats) -> tuple[float, float]:
+    """How fast a channel moves the mean state, and how fast it moves any eigenfunction, in 1/s."""
+    lasting = channel.gain * np.linalg.norm(value[0]) + channel.gain**2 / 2 * channel.white
+    return float(lasting), float(channel.gain * np.abs(value).sum(axis=1).max())
 
 
 @njit(cache=True, nogil=True, fastmath=FUSED)

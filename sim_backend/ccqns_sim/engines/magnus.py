@@ -31,7 +31,10 @@ def magnus_weights(frame: Frame, plan: Plan) -> Floats:
     rows, columns = np.triu_indices(3)
     weights = []
     for channel in plan.sampled:
-        toggled = np.einsum("a,nkab->nkb", channel.axis, frame.rotations[..., 1:, 1:])
+        if channel.drive:
+            toggled = frame.toggled_drive_axes(channel.drive)
+        else:
+            toggled = np.einsum("a,nkab->nkb", channel.axis, frame.rotations[..., 1:, 1:])
         pushes = widths * (basis.transpose(0, 2, 1) * SIMPSON) @ toggled
         earlier = np.cumsum(pushes, axis=0) - pushes / 2
         earlier -= (earlier - pushes / 2)[first][cell]

@@ -13,6 +13,7 @@ from ccqns_sim.engines.quaternions import ROW, run
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Batch
 from ccqns_sim.operators import LOWERING, along, dissipator, on_bloch_vector
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 _DECAY_PER_BLOCK = 0.005
@@ -26,10 +27,15 @@ class Stepper:
         lindblad = device.relaxation_rate * dissipator(LOWERING)
         lindblad += sum(channel.white * dissipator(along(channel.axis)) for channel in plan.channels)
         generator = on_bloch_vector(lindblad)
-        decay = np.abs(generator).max() * timeline.cycle
+        steps, rate = _step_decays(frame, generator), np.abs(generator).max()
+        for channel in plan.channels:
+            if channel.drive:
+                steps[:, 1:, 1:] += channel.white * _drive_decays(frame, channel.drive)
+                rate += channel.white * channel.gain**2 / 2
+        decay = rate * timeline.cycle
         blocks = min(math.ceil(max(decay / _DECAY_PER_BLOCK, plan.cells / _CELLS_PER_BLOCK)), plan.cells)
         self._bounds = np.linspace(0, plan.cells, blocks + 1).round().astype(np.int64)
-        opening, closing = _half_block_decays(frame, generator, self._bounds)
+        opening, closing = _half_block_decays(frame, steps, self._bounds)
         closing[-1] = frame.net @ closing[-1]
         self._between = np.roll(opening, -1, axis=0) @ closing
         self._first, self._undo = opening[0], np.linalg.inv(opening[0])
@@ -48,11 +54,22 @@ class Stepper:
         return np.concatenate(ends, axis=-1).transpose(2, 0, 1)
 
 
-def _half_block_decays(frame: Frame, generator: Floats, bounds: np.ndarray) -> tuple[Floats, Floats]:
-    """What the Lindblad terms alone do over the first and the second half of each block."""
+def _step_decays(frame: Frame, generator: Floats) -> Floats:
+    """The integral of a steady generator over each step in the toggling frame, shape (n, 4, 4)."""
     weighted = (frame.widths[:, None] * SIMPSON)[..., None, None] * frame.rotations
     acted = np.tensordot(weighted, generator, (2, 0)).swapaxes(2, 3)
-    steps = acted.reshape(-1, 12, 4).swapaxes(1, 2) @ frame.rotations.reshape(-1, 12, 4)
+    return acted.reshape(-1, 12, 4).swapaxes(1, 2) @ frame.rotations.reshape(-1, 12, 4)
+
+
+def _drive_decays(frame: Frame, drive: PlayedDrive) -> Floats:
+    """The same on (x, y, z) for white amplitude noise of unit density, whose generator is [Ω]×²/2."""
+    axes = frame.toggled_drive_axes(drive)
+    outer = 2 * np.einsum("nk,nka,nkb->nab", frame.widths[:, None] * SIMPSON, axes, axes)
+    return outer - np.einsum("naa,bc->nbc", outer, np.eye(3))
+
+
+def _half_block_decays(frame: Frame, steps: Floats, bounds: np.ndarray) -> tuple[Floats, Floats]:
+    """What the Lindblad terms alone do over the first and the second half of each block."""
     cell, _ = cell_positions(frame, bounds[-1])
     total = np.concatenate([np.zeros((1, 4, 4)), np.cumsum(steps, axis=0)]).reshape(-1, 16)
     first = cell.searchsorted(bounds)

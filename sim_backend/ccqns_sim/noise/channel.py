@@ -10,6 +10,9 @@ from ccqns_sim.device import Device
 from ccqns_sim.noise.gaussian import White
 from ccqns_sim.noise.markov import NonGaussian
 from ccqns_sim.noise.source import Source, Vector
+from ccqns_sim.noise.tone import Tone
+from ccqns_sim.played import PlayedDrive
+from ccqns_sim.timeline import Timeline
 
 
 @dataclass
@@ -24,6 +27,7 @@ class Channel:
         mean: The part of ⟨B⟩ that is not in the device's static field.
         white: The density of the noise that a Lindblad term stands for.
         floor: The part of `white` that is taken from the density of the Gaussian sources.
+        drive: For noise on the drive's amplitude. The operator is then Ω(t)·σ/2, and `axis` is zero.
     """
 
     axis: Vector
@@ -33,17 +37,34 @@ class Channel:
     mean: float = 0.0
     white: float = 0.0
     floor: float = 0.0
+    drive: PlayedDrive | None = None
+
+    def add(self, source: Source) -> None:
+        if isinstance(source, White):
+            self.white += source.level_per_s
+        else:
+            self.sources.append(source)
+
+    def exposure(self, timeline: Timeline) -> float:
+        """The time in which the full gain would turn the qubit as far as this channel can."""
+        if self.drive:
+            return timeline.repetitions * self.drive.largest_integral(1) / self.gain
+        return timeline.duration
 
     @property
     def gaussian(self) -> list[Source]:
-        return [source for source in self.sources if not isinstance(source, NonGaussian)]
+        return [source for source in self.sources if not isinstance(source, NonGaussian | Tone)]
+
+    @property
+    def tones(self) -> list[Tone]:
+        return [source for source in self.sources if isinstance(source, Tone)]
 
     @property
     def non_gaussian(self) -> list[NonGaussian]:
         return [source for source in self.sources if isinstance(source, NonGaussian)]
 
 
-def channels_of(device: Device) -> list[Channel]:
+def channels_of(device: Device, timeline: Timeline) -> list[Channel]:
     bath_gain = math.hypot(*device.bath_qubit.coupling) if device.bath_qubit else 1.0
     channels: dict[tuple[Vector, bool], Channel] = {}
     for source in device.noise:
@@ -51,11 +72,19 @@ def channels_of(device: Device) -> list[Channel]:
         gain = 2 * math.hypot(*source.axis) * (bath_gain if key[1] else 1.0)
         channel = channels.setdefault(key, Channel(*key, gain))
         channel.mean += source.mean if channel.through_bath else 0.0
-        if isinstance(source, White):
-            channel.white += source.level_per_s
-        else:
-            channel.sources.append(source)
-    return list(channels.values())
+        channel.add(source)
+    return [*channels.values(), *_drive_channels(device, timeline)]
+
+
+def _drive_channels(device: Device, timeline: Timeline) -> list[Channel]:
+    """The channel of the drive's amplitude, if that has noise and anything is played."""
+    drive = PlayedDrive(device, timeline)
+    if not (device.drive_noise and drive.peak):
+        return []
+    channel = Channel((0.0, 0.0, 0.0), False, drive.peak, drive=drive)
+    for source in device.drive_noise:
+        channel.add(source.process)
+    return [channel]
 
 
 def total_density(sources: list[Source], omega: Floats) -> Floats:

@@ -59,6 +59,15 @@ class GaussianLine(Source):
         return np.stack([omega - self._center, omega + self._center]) / self._width
 
 
+def check_power_law(exponent: float, low_cutoff_hz: float, high_cutoff_hz: float) -> None:
+    if low_cutoff_hz >= high_cutoff_hz:
+        raise ValueError(
+            f"low_cutoff_hz must lie below high_cutoff_hz ({high_cutoff_hz:g}), but is {low_cutoff_hz:g}"
+        )
+    if abs(exponent) > 10:
+        raise ValueError(f"exponent must lie between -10 and 10, but is {exponent:g}")
+
+
 class PowerLaw(Source):
     """level·(reference/f)^exponent between the cutoffs; flat below the low one, zero above the high one."""
 
@@ -71,13 +80,7 @@ class PowerLaw(Source):
 
     @model_validator(mode="after")
     def _check_cutoffs(self) -> Self:
-        if self.low_cutoff_hz >= self.high_cutoff_hz:
-            raise ValueError(
-                f"low_cutoff_hz must lie below high_cutoff_hz ({self.high_cutoff_hz:g}), "
-                f"but is {self.low_cutoff_hz:g}"
-            )
-        if abs(self.exponent) > 10:
-            raise ValueError(f"exponent must lie between -10 and 10, but is {self.exponent:g}")
+        check_power_law(self.exponent, self.low_cutoff_hz, self.high_cutoff_hz)
         return self
 
     @property

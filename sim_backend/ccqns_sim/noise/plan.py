@@ -36,7 +36,7 @@ class Plan:
 
 def sampled_plan(device: Device, timeline: Timeline, *, survival: float = 1.0) -> Plan:
     """The plan that samples all noise but the white, for a Bloch vector that ends at most this long."""
-    channels = channels_of(device)
+    channels = channels_of(device, timeline)
     cells, floors = choose_cells(device, channels, timeline, survival)
     for channel, floor in zip(channels, floors, strict=True):
         channel.floor = floor
@@ -46,13 +46,13 @@ def sampled_plan(device: Device, timeline: Timeline, *, survival: float = 1.0) -
 
 def solved_plan(device: Device, timeline: Timeline) -> Plan | None:
     """The plan without sampling, if the noise is all Markov and that is affordable."""
-    channels = channels_of(device)
+    channels = channels_of(device, timeline)
     rates, values = np.zeros(1), [np.full((1, 1), channel.mean) for channel in channels]
     for index, channel in enumerate(channels):
         for source in channel.sources:
             if not isinstance(source, Markov):
                 return None
-            ladder = source.ladder(timeline.duration, channel.gain)
+            ladder = source.ladder(channel.exposure(timeline), channel.gain)
             if rates.size * ladder.rates.size > MAX_LEVELS:
                 return None
             values = [np.kron(value, np.eye(ladder.rates.size)) for value in values]

@@ -9,6 +9,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_sim.device import Device
 from ccqns_sim.noise.channel import Channel, quadrature, total_density
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 # A bound on what the grid changes in an expectation value. The change is usually a few times smaller.
@@ -28,10 +29,13 @@ def choose_cells(
     `survival` bounds the length of the Bloch vector that is left at the end. Errors shrink with it.
     """
     peak = max((source.highest_peak for channel in channels for source in channel.sources), default=0.0)
-    decay = device.relaxation_rate + sum(channel.gain**2 / 2 * channel.white for channel in channels)
+    decay = device.relaxation_rate + sum(each.gain**2 / 2 * each.white for each in channels if not each.drive)
     rate = max(_PEAK_OVERSAMPLING * peak / math.pi, decay / _DECAY_PER_CELL, _LEAST_CELLS / timeline.duration)
     candidates = np.unique(np.ceil(rate * timeline.cycle * _REFINEMENTS))
-    spectra = [_Tails(channel, math.pi / timeline.cycle * candidates) for channel in channels]
+    nyquists = math.pi / timeline.cycle * candidates
+    spectra = [
+        _DriveTails(each, nyquists, each.drive) if each.drive else _Tails(each, nyquists) for each in channels
+    ]
     turn = _total_turn(device, timeline)
     for cells in candidates[candidates * timeline.repetitions <= caps.NOISE_STEPS]:
         step = timeline.cycle / cells
@@ -60,6 +64,7 @@ class _Tails:
         self._nodes, widths = quadrature(channel.sources, np.append(0.0, nyquists))
         self._density = total_density(channel.sources, self._nodes)
         self._variance_below = np.cumsum(widths * self._density) / math.pi
+        self._variance_below += sum(tone.variance for tone in channel.tones)
         # Noise far above the drive acts in proportion to the angle turned, and as 1/ω².
         self._influence = widths / self._nodes**2
         self._gaussian = total_density(channel.gaussian, self._nodes)
@@ -79,3 +84,23 @@ class _Tails:
         # Samples of a non-Gaussian process fold its tail back, as white noise.
         folded = self._roughness * step**2 * duration / 12
         return bool(self._gain**2 * (missed + folded) <= _GRID_ERROR)
+
+
+class _DriveTails(_Tails):
+    """The same for noise on the drive, which acts only during pulses and up to their bandwidth."""
+
+    def __init__(self, channel: Channel, nyquists: Floats, drive: PlayedDrive) -> None:
+        super().__init__(channel, nyquists)
+        self._drive, self._white = drive, channel.white
+        self._mean_square = drive.largest_integral(2) / drive.timeline.cycle
+        self._roll_off = 1 / (1 + (self._nodes / drive.bandwidth) ** 2)
+
+    def is_resolved(self, step: float, turn: float, duration: float) -> bool:
+        split, cells = self._nodes.searchsorted(math.pi / step), round(self._drive.timeline.cycle / step)
+        missed = (np.abs(self._density[split:] - self.floor(step)) * self._roll_off[split:]).max()
+        rms = math.sqrt(self._variance_below[split - 1])
+        return bool(
+            missed * self._mean_square * duration <= _GRID_ERROR
+            and rms * self._drive.largest_integral(1, cells) <= _RADIANS_PER_CELL
+            and self._white / 2 * self._drive.largest_integral(2, cells) <= _DECAY_PER_CELL
+        )

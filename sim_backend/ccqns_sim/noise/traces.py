@@ -5,7 +5,8 @@ runs from 0 to 1.
 
 Gaussian traces are cut from one long Fourier record. Each then has its components along a few leading
 directions replaced by a quasi-random point. That leaves its distribution as it was, so the choice of
-directions changes the variance of an average and never its mean.
+directions changes the variance of an average and never its mean. A tone adds two directions, its
+quadratures, and takes its phase from the same quasi-random point.
 """
 
 import math
@@ -89,19 +90,29 @@ class TraceSampler:
         self._amplitudes = np.repeat(np.sqrt(power / 4), 2, axis=1).astype(np.float32)
         self._amplitudes[:, [0, -2]] *= 2
         self._readers, self._shapes = _leading_directions(probes, power)
+        tones = [(index, tone) for index, each in enumerate(self._channels) for tone in each.tones]
+        quadratures = np.zeros((len(self._channels), self._length, 2, len(tones)), dtype=np.float32)
+        for column, (index, tone) in enumerate(tones):
+            quadratures[index, :, :, column] = tone.quadratures(self._step, self._length)
+        self._tones = len(tones)
+        self._shapes = np.concatenate([self._shapes, *quadratures.transpose(2, 0, 1, 3)], axis=-1)
 
     def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Batch]:
         """Batches of `size` traces in all, a power of two. They are dependent; their mean is unbiased."""
         windows = min(size, _WINDOWS)
         batch = windows if any(each.non_gaussian for each in self._channels) else min(size, MAX_BATCH)
-        shift = rng.integers(1 << _BITS, size=(_DIRECTIONS, 1), dtype=np.uint16)
-        digits = sobol_points(_DIRECTIONS)[:, :size] ^ shift
+        dimensions = self._tones + _DIRECTIONS
+        shift = rng.integers(1 << _BITS, size=(dimensions, 1), dtype=np.uint16)
+        phases, digits = np.split(sobol_points(dimensions)[:, :size] ^ shift, [self._tones])
         for first in range(0, size, batch):
             # What the leading directions leave matters little, so it is drawn less often.
             if first % (_RECORD_USES * windows) == 0:
                 rest = self._gaussian(rng, windows)
                 drawn = self._readers @ rest.reshape(-1, windows)
             steps = _steps(digits[:, first : first + batch], _normal_quantiles(), drawn)
+            if self._tones:
+                angles = phases[:, first : first + batch] * np.float32(math.tau / 2**_BITS)
+                steps = np.vstack([steps, np.cos(angles), np.sin(angles)])
             yield Batch(self._shapes, steps, self._with_non_gaussian(rng, rest))
 
     def _gaussian(self, rng: np.random.Generator, windows: int) -> Singles:
