@@ -12,7 +12,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobV1, Options
 
 from ccqns_lab.core import caps
-from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.io.backend import FinishedJob, TrainBackend, circuit_result
 from ccqns_sim.circuits import DT, Reading, read_circuit
 from ccqns_sim.device import Device
@@ -35,12 +35,15 @@ class SimulatedBackend(TrainBackend):
     several runs will be pooled. Each result's `data()["monte_carlo_stderr"]` gives the remaining error of
     ⟨Z⟩ for each measurement, and a `DoubtfulResult` warning says when it exceeds the shot noise.
 
+    A device with `[drift]` keeps time by the shots that the backend has taken. The run option `shots_before`
+    sets that count, so that a new backend can go on where another stopped.
+
     Args:
         device: One device, or one for each qubit.
         engine: `fast`, `dynamics`, or `auto` for the fastest that can run each device.
         traces: Noise traces for each map. By default, as many as the shots call for.
-        seed: With the run option `seed_simulator` too, counts do not depend on what was run before.
-            Without that option each run draws new shots.
+        seed: With the run option `seed_simulator` too, counts do not depend on what was run before;
+            under drift that takes `shots_before` as well. Without `seed_simulator` each run draws new shots.
         client: A Dask client. By default the work runs on threads.
 
     Examples:
@@ -72,11 +75,17 @@ class SimulatedBackend(TrainBackend):
         self._offer(_INSTRUCTIONS.split(), qubits=len(self._devices), dt=DT)
         self._maps: dict[Job, MapEstimate] = {}
         self._unseeded_runs = 0
+        self._shots_taken = 0
 
     @classmethod
     def _default_options(cls) -> Options:
         return Options(
-            shots=1024, memory=False, seed_simulator=None, meas_level=_CLASSIFIED, meas_return=None
+            shots=1024,
+            memory=False,
+            seed_simulator=None,
+            meas_level=_CLASSIFIED,
+            meas_return=None,
+            shots_before=None,
         )
 
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
@@ -86,31 +95,44 @@ class SimulatedBackend(TrainBackend):
         shots = settings["shots"]
         if settings["memory"]:
             caps.require_at_most("shots", shots, caps.LISTED_SHOTS)
+        before = self._shots_taken if settings["shots_before"] is None else settings["shots_before"]
+        require_whole("shots_before", before, 0)
         readings = [read_circuit(circuit, len(self._devices)) for circuit in circuits]
         pooled = [max(shots, _total_shots(circuit.metadata)) for circuit in circuits]
-        jobs = [self._job(each, n) for group, n in zip(readings, pooled, strict=True) for each in group]
-        missing = [job for job in dict.fromkeys(jobs) if job and job not in self._maps]
-        self._maps.update(zip(missing, self._ensemble.estimate(missing), strict=True))
+        jobs = [
+            [self._job(each, total, before + middle * shots) for each in group]
+            for group, total, middle in zip(readings, pooled, _visit_middles(readings), strict=True)
+        ]
+        maps = self._estimates([job for group in jobs for job in group if job])
         rng = self._generator(settings["seed_simulator"], readings)
         results = []
         ratios: dict[str, float] = {}
-        for circuit, group, total in zip(circuits, readings, pooled, strict=True):
-            values, errors = np.reshape([self._outcome(each, total) for each in group], (-1, 2)).T
+        for circuit, group, own_jobs, total in zip(circuits, readings, jobs, pooled, strict=True):
+            estimates = [maps[job] if job else MapEstimate.exact(np.eye(4)) for job in own_jobs]
+            values, errors = np.reshape(list(map(self._outcome, group, estimates)), (-1, 2)).T
             name = str((circuit.metadata or {}).get("sequence", circuit.name))
             ratios[name] = (errors / shot_noise(values, total)).max(initial=ratios.get(name, 0.0))
             data = _sample(rng, group, (1 - values) / 2, shots, memory=settings["memory"])
             results.append(circuit_result(circuit, shots, data | {"monte_carlo_stderr": errors.tolist()}))
+        self._shots_taken = before + shots * len(circuits)
         warn_if_coarse(ratios)
         return FinishedJob(self, results)
 
-    def _job(self, reading: Reading, shots: int) -> Job | None:
+    def _job(self, reading: Reading, shots: int, shots_before: float) -> Job | None:
         if reading.timeline is None:
             return None
-        return Job(self._devices[reading.qubit], reading.timeline, max(shots, _LEAST_SHOTS), reading.qubit)
+        device = self._ensemble.drifted(self._devices[reading.qubit], shots_before, reading.qubit)
+        return Job(device, reading.timeline, max(shots, _LEAST_SHOTS), reading.qubit)
 
-    def _outcome(self, reading: Reading, shots: int) -> tuple[float, float]:
-        job = self._job(reading, shots)
-        estimate = self._maps[job] if job else MapEstimate.exact(np.eye(4))
+    def _estimates(self, jobs: list[Job]) -> dict[Job, MapEstimate]:
+        distinct = dict.fromkeys(jobs)
+        missing = [job for job in distinct if job not in self._maps]
+        new = dict(zip(missing, self._ensemble.estimate(missing), strict=True))
+        # A drifting qubit never needs a map again.
+        self._maps.update({job: each for job, each in new.items() if not self._devices[job.qubit].drift})
+        return {job: new.get(job) or self._maps[job] for job in distinct}
+
+    def _outcome(self, reading: Reading, estimate: MapEstimate) -> tuple[float, float]:
         value, error = outcomes(self._devices[reading.qubit], estimate, reading.state, reading.zero)
         return value.item(), error.item()
 
@@ -125,6 +147,25 @@ class SimulatedBackend(TrainBackend):
             (each.qubit, (np.append(each.state, each.zero).round(9) + 0.0).tolist()) for each in every
         ]
         return np.random.default_rng(self._ensemble.entropy(int(seed), timelines, settings))
+
+
+def _visit_middles(readings: list[list[Reading]]) -> list[float]:
+    """For each circuit, the middle of its visit, in circuits from the start of the run.
+
+    A visit is a row of circuits that play the same train in different settings. Drift holds still during
+    it, so that they can share a map.
+    """
+    visits: list[set[bytes]] = []
+    playing = None
+    for group in readings:
+        trains = [(each.qubit, each.timeline) for each in group]
+        setting = b"".join(each.state.tobytes() + each.zero.tobytes() for each in group)
+        if trains != playing or setting in visits[-1]:
+            visits.append(set())
+        visits[-1].add(setting)
+        playing = trains
+    sizes = np.array([len(visit) for visit in visits], dtype=int)
+    return np.repeat(sizes.cumsum() - sizes / 2, sizes).tolist()
 
 
 def _total_shots(metadata: dict[str, Any] | None) -> int:

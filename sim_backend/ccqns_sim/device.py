@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.core.errors import require_one_of
+from ccqns_lab.core.errors import InputError, require_one_of
 from ccqns_lab.io.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
+from ccqns_sim.drift import Drift
 from ccqns_sim.drive import Compression, DriveNoise
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
 from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
@@ -45,6 +46,7 @@ class Device(StrictModel):
         transmon: A third level, for the `dynamics` engine.
         compression: Makes the Rabi rate Ω·(1 − fraction·|Ω/Ω_ref|²), after overlapping pulses have added.
         drive_noise: Independent processes whose sum ε(t) makes the drive (1 + ε)·Ω.
+        drift: How the detuning and the amplitude error change over a run.
 
     Examples:
         At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
@@ -68,6 +70,7 @@ class Device(StrictModel):
     transmon: Transmon | None = None
     compression: Compression | None = None
     drive_noise: tuple[DriveNoise, ...] = ()
+    drift: Drift | None = None
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:
@@ -85,6 +88,20 @@ class Device(StrictModel):
         """The steady rotation of the Bloch vector in rad/s: the detuning and the mean classical noise."""
         means = [2 * each.mean * np.array(each.axis) for each in self.noise if not self.passes_bath(each)]
         return sum(means, np.array([0.0, 0.0, math.tau * self.detuning_hz]))
+
+    def drifted(self, shots: float, entropy: int) -> Self:
+        """The steady device that this one is after so many shots, on the path that `entropy` seeds."""
+        if self.drift is None:
+            return self
+        detuning, amplitude = self.drift.offsets(shots, entropy)
+        error = self.amplitude_error + amplitude
+        if not abs(error) < 1:
+            raise InputError(
+                f"With [drift] the amplitude error must stay between -1 and 1, "
+                f"but is {error:.3g} after {shots:,.0f} shots."
+            )
+        changes = {"detuning_hz": self.detuning_hz + detuning, "amplitude_error": error, "drift": None}
+        return self.model_copy(update=changes)
 
     def passes_bath(self, source: Source) -> bool:
         return source.through_bath and self.bath_qubit is not None

@@ -36,13 +36,14 @@ def simulate(
     noise. A setting's count of ones is binomial, with the probability (1 − ⟨σ⟩)/2 before readout errors.
 
     Args:
-        sequences: The trains, each with its own name.
+        sequences: The trains, each with its own name. A drifting device measures them in this order.
         device: The qubit and its noise.
         shots: For each setting. 0 gives expectation values, with the simulator's own standard error.
         engine: `fast`, `dynamics`, or `auto` for the fastest that can run the device.
         traces: Noise traces for each sequence. By default `fast` keeps its error at a third of the shot
             noise. Markov noise needs none.
-        seed: With a seed, a sequence's rows do not depend on the other sequences or on the workers.
+        seed: With a seed, a sequence's rows do not depend on the workers, nor without drift on the other
+            sequences.
         reference: Also give the `reference` rows, which calibrate preparation and readout.
         client: A Dask client. By default the work runs on threads.
 
@@ -67,7 +68,11 @@ def simulate(
     if clashes := sorted({name for name in names if name == REFERENCE or names.count(name) > 1}):
         raise InputError(f"Sequence names must differ from each other and from {REFERENCE!r}: {clashes}.")
     ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
-    maps = ensemble.estimate([Job(device, Timeline.of(sequence), shots) for sequence in sequences])
+    jobs = [
+        Job(ensemble.drifted(device, (index + 0.5) * len(ALL_SETTINGS) * shots), Timeline.of(sequence), shots)
+        for index, sequence in enumerate(sequences)
+    ]
+    maps = ensemble.estimate(jobs)
     estimates = dict(zip(names, maps, strict=True))
     if reference:
         estimates[REFERENCE] = MapEstimate.exact(np.eye(4))

@@ -27,7 +27,7 @@ def waveform_qubit(
     Each sample is held for one period, and drives the qubit with H = (Ω_x σx + Ω_y σy)/2.
 
     Args:
-        device: A device, the name of a bundled one, or the path of a device file.
+        device: A device, the name of a bundled one, or the path of a device file. It cannot drift.
         seed: With a seed, each waveform always gives the same probability.
         shots: How many shots will be drawn for a waveform. The Monte Carlo error stays below their noise.
 
@@ -45,6 +45,10 @@ def waveform_qubit(
     require_whole("shots", shots, 1)
     if not isinstance(device, Device):
         device = bundled_device(str(device)) if device in bundled_names() else load_device(device)
+    if device.drift:
+        raise InputError(
+            "The device of a waveform qubit must have no [drift], as it counts no shots, but has."
+        )
     ensemble = Ensemble(engine="auto", traces=None, seed=seed)
 
     @lru_cache(maxsize=_REMEMBERED_WAVEFORMS)

@@ -29,6 +29,8 @@ DRIVE_LAW = '[[drive_noise]]\nkind = "power_law"\nlevel_per_hz = 1e-9\nreference
         ('[[drive_noise]]\nkind = "static"\nrms = 2', "line 3.*rms must be less than 1"),
         (DRIVE_LAW + "low_cutoff_hz = 2\nhigh_cutoff_hz = 1", "must lie below high_cutoff_hz"),
         ('[[noise]]\nkind = "tone"\namplitude_rad_per_s = 1\nfrequency_hz = 0', "line 4.*frequency_hz must"),
+        ("[drift]\ndetuning_hz_per_s = 1", "'shot_period_us' must be given"),
+        ("[drift]\nshot_period_us = 1\namplitude_rms = 0.1", "correlation_time_s must be given"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_cause(tmp_path, text, message):
@@ -55,6 +57,7 @@ def test_an_unknown_bundled_name_is_refused():
         ([PI], {}, {"traces": 10**9}, "traces must be at most"),
         ([PI], {}, {"shots": -1}, "shots must be a whole number"),
         ([PI], {}, {"seed": -1}, "seed must be a whole number"),
+        ([PI], {"drift": {"shot_period_us": 1e6, "amplitude_per_s": 1}}, {}, "error must stay between"),
         ([PI, PI], {}, {}, "names must differ"),
         ([PI], {"detuning_hz": 5e12}, {}, "time steps"),
         ([PI], {"detuning_hz": 5e12}, {"engine": "dynamics"}, "time steps"),

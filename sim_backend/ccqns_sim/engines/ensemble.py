@@ -74,6 +74,10 @@ class Ensemble:
         """A seed that depends on this ensemble's and on the content's text."""
         return int.from_bytes(hashlib.sha256(repr((self.seed, content)).encode()).digest()[:16])
 
+    def drifted(self, device: Device, shots: float, qubit: int = 0) -> Device:
+        """The device after so many shots. Its path depends on the seed and the qubit alone."""
+        return device.drifted(shots, self.entropy("drift", qubit)) if device.drift else device
+
     def estimate(self, jobs: Sequence[Job]) -> list[MapEstimate]:
         firsts = [self._first_task(job) for job in jobs]
         tallies = [Tally(task.size) for task in firsts]
