@@ -70,7 +70,7 @@ def solvers(sets: int) -> str:
     ratios, excess = np.transpose(rows)
     return (
         f"| `least_squares` | {np.median(ratios):.1f} times our time. Of {sets} decay fits it ends "
-        f"worse by more than 1 in log posterior on {(excess > 1).sum()}, and better on {(excess < -1).sum()} |"
+        f"worse by more than 1 in log p on {(excess > 1).sum()}, and better on {(excess < -1).sum()} |"
     )
 
 

@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy.stats import chi2_contingency
 
-from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Expectation, Measurements
+from ccqns_experiments.acquisition.journal import Journal
+from ccqns_experiments.acquisition.meter import Meter
+from ccqns_experiments.acquisition.schedule import Batch
+from ccqns_lab import PulseSequence
+from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Expectation, Measurements, Setting
 from ccqns_lab.inference.checks import drift_check
+from ccqns_sim import Device, SimulatedBackend
 
 
 def reference_rows(rng, misread, shots=25_000):
@@ -56,3 +61,14 @@ def test_expectations_are_judged_by_their_error_bars():
         return drift_check(Measurements(rows)).verdict
 
     assert [verdict(0.002), verdict(0.05), verdict(None)] == ["warn", "pass", "skipped"]
+
+
+def test_a_drifting_qubit_gives_a_resumed_run_the_counts_of_an_unbroken_one():
+    device = Device(drift={"shot_period_us": 100, "detuning_hz_per_s": 5e4})
+    batch = Batch(PulseSequence("free", 4e-6), (Setting("x+", "y"),), 10_000, 10_000)
+    unbroken, resumed, meter = Journal(), Journal(), Meter(SimulatedBackend(device, seed=1), seed=1)
+    for _ in range(3):
+        meter.measure(batch, unbroken)
+        Meter(SimulatedBackend(device, seed=1), seed=1).measure(batch, resumed)
+    assert resumed.rows == unbroken.rows
+    assert abs(unbroken.rows[2].ones - unbroken.rows[0].ones) > 1000

@@ -79,7 +79,7 @@ class Meter:
         for first in range(0, len(batch.settings), size):
             circuits = self._circuits(replace(batch, settings=batch.settings[first : first + size]))
             try:
-                counts = self._counts(circuits, batch.shots, len(journal.rows))
+                counts = self._counts(circuits, batch.shots, journal.rows)
             except BaseException:
                 # A station keeps the shots that a broken job had already taken.
                 if taken := getattr(self.backend, "unfinished", None):
@@ -101,13 +101,18 @@ class Meter:
             return circuits
         return transpile(circuits, self.backend, initial_layout=[self.qubit], **self.transpile_options)
 
-    def _counts(self, circuits: list[QuantumCircuit], shots: int, position: int) -> list[Mapping[str, int]]:
+    def _counts(
+        self, circuits: list[QuantumCircuit], shots: int, earlier: list[Count]
+    ) -> list[Mapping[str, int]]:
         if self.sampler is not None:
             return [pub.join_data().get_counts() for pub in self.sampler.run(circuits, shots=shots).result()]
         options = {**self.run_options, "shots": shots}
         if self.seed is not None and hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = int(
-                np.random.SeedSequence([self.seed, position]).generate_state(1)[0]
+                np.random.SeedSequence([self.seed, len(earlier)]).generate_state(1)[0]
             )
+        # A simulated qubit that drifts keeps time by its shots, which a resumed run must tell it.
+        if hasattr(self.backend.options, "shots_before"):
+            options["shots_before"] = sum(row.shots for row in earlier)
         result = self.backend.run(circuits, **options).result()
         return [result.get_counts(index) for index in range(len(circuits))]
