@@ -148,9 +148,12 @@ class _Trial:
             for setting in required_settings("psd", each)
         )
         self.data = TomographyLikelihood(
-            candidates, Measurements(rows), measured.assumptions, fit.likelihood.bins
+            candidates,
+            Measurements(rows),
+            replace(measured.assumptions, linear_drive=True),
+            fit.likelihood.bins,
         )
-        self.data.response = self.data.response.with_fourth_order(fit.noise)
+        self.data = self.data.refreshed(fit.noise, readout)
 
     def choose(self, covariance: Floats, count: int, precision: float) -> tuple[list[Request], Floats]:
         """The best `count` candidates, the fewest shots that reach the aim, and the covariance left."""

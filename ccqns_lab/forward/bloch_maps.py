@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import expm
@@ -14,6 +14,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import PREPARED_VECTORS
 from ccqns_lab.forward.fourth_order import FourthOrder
+from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
@@ -21,14 +22,19 @@ from ccqns_lab.spectra.noise import STATICS, Noise
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
+_FOURTH_ORDER_FRAMES = 5
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
 
 
 class Response:
-    """Affine Bloch maps R·exp(𝒢) of n trains, each of shape (3, 4), with 𝒢 = Σ_channels K·S + statics + 𝒢₄.
+    """Affine Bloch maps R·exp(𝒢) of n trains, of shape (3, 4), with 𝒢 = Σ_channels K·S + statics + 𝒢₄.
 
     The rotations R and kernels K hold a `detuning` and an `amplitude_error` exactly, and a departure from
-    them to first order. 𝒢₄ is that of dephasing, and stays as `with_fourth_order` set it.
+    them to first order. 𝒢₄ is that of dephasing. It stays as `with_higher_orders` set it, and so do T1's
+    orders past the first.
+
+    With a `grid`, every train has a member for each of its detunings. Arrays then run through the trains once
+    for each detuning, and `mean` averages them.
 
     Args:
         bins: By default, bins that resolve the trains' filters.
@@ -42,11 +48,14 @@ class Response:
         *,
         detuning: float = 0.0,
         amplitude_error: float = 0.0,
+        grid: DetuningGrid | None = None,
         refine: bool = False,
     ) -> None:
-        self.sequences = tuple(sequences)
+        self.sequences, self.grid = tuple(sequences), grid
         self.frame = {"detuning": detuning, "amplitude_error": amplitude_error}
-        self.trains = tuple(Train.of(each, DEPHASING, **self.frame) for each in sequences)
+        self._members = self._trains_on(DEPHASING)
+        middle = len(self._members) // len(sequences) // 2 * len(sequences)
+        self.trains = self._members[middle : middle + len(sequences)]
         if bins is None or refine:
             resolution = 2 * np.pi / max(each.duration for each in sequences)
             top = 1.3 * max(train.weight_quantile(0.6) for train in self.trains)
@@ -54,38 +63,52 @@ class Response:
                 min(resolution, bins.resolution if bins else np.inf), max(top, bins.top if bins else 0.0)
             )
         self.bins = bins
-        self.rotations = np.stack([train.rotation for train in self.trains])
-        self.static_generators = np.stack([train.static_generators() for train in self.trains])
-        self.fourth = np.zeros((len(sequences), 3, 3))
+        self.rotations = np.stack([train.rotation for train in self._members])
+        self.static_generators = np.stack([train.static_generators() for train in self._members])
+        if grid:
+            self.static_generators[:, [STATICS.index("detuning"), STATICS.index("static_variance")]] = 0
+        self.fourth, self._relaxed = (
+            np.zeros((len(self._members), 3, 3)),
+            np.zeros((len(self._members), 4, 4)),
+        )
         # Copies share these two, and fill them for each other.
         self._kernels: dict[Channel, Floats] = {}
-        self._fourth_orders: list[FourthOrder] = []
+        self._fourth_orders: dict[int, FourthOrder] = {}
 
     @classmethod
     def in_frame_of(
         cls, noise: Noise, sequences: Sequence[PulseSequence], bins: FrequencyBins, *, refine: bool = False
     ) -> Response:
         detuning, error = noise.static("detuning"), noise.static("amplitude_error")
-        return cls(sequences, bins, detuning=detuning, amplitude_error=error, refine=refine)
+        grid = DetuningGrid.of(noise, max(each.duration for each in sequences))
+        return cls(sequences, bins, detuning=detuning, amplitude_error=error, grid=grid, refine=refine)
 
     def kernel(self, channel: Channel = DEPHASING) -> Floats:
         """K of shape (9n, bins)."""
         if channel not in self._kernels:
-            own = (Train.of(each, channel, **self.frame) for each in self.sequences)
-            trains = self.trains if channel == DEPHASING else own
-            self._kernels[channel] = np.concatenate(
-                [each.kernel(self.bins).reshape(9, -1) for each in trains]
-            )
+            trains = self._members if channel == DEPHASING else self._trains_on(channel)
+            # A copy of a train keeps its long tables of weights no longer than they are needed.
+            kernels = ((replace(each) if self.grid else each).kernel(self.bins) for each in trains)
+            self._kernels[channel] = np.concatenate([each.reshape(9, -1) for each in kernels])
         return self._kernels[channel]
 
-    def with_fourth_order(self, noise: Noise) -> Response:
-        if not self._fourth_orders:
-            self._fourth_orders += [FourthOrder(train, self.bins) for train in self.trains]
-        spectrum, updated = noise.on_bins(self.bins)[0], copy(self)
+    def with_higher_orders(self, noise: Noise) -> Response:
+        spectrum, updated, count = noise.on_bins(self.bins)[0], copy(self), len(self.sequences)
+        # 𝒢₄ is small and changes slowly with the detuning, so a few detunings stand in for their neighbours.
+        frames = np.arange(len(self._members) // count)
+        stride = max(len(frames) // _FOURTH_ORDER_FRAMES, 1)
+        nearest = np.clip(np.round((frames - frames.mean()) / stride) * stride + frames.mean(), 0, frames[-1])
+        sources = (count * nearest.astype(int)[:, None] + np.arange(count)).ravel().tolist()
+        for index in set(sources) - set(self._fourth_orders):
+            self._fourth_orders[index] = FourthOrder(self._members[index], self.bins)
+        terms = {index: term(spectrum) for index, term in self._fourth_orders.items()}
+        fourth = np.stack([terms[index] for index in sources])
         second = np.linalg.norm((self.kernel() @ spectrum).reshape(-1, 9), axis=1)
-        fourth = np.stack([term(spectrum) for term in self._fourth_orders])
         excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
         updated.fourth = fourth / np.hypot(1, excess)[:, None, None]
+        updated._relaxed = np.stack(
+            [each.relaxation_beyond_first_order(noise.static("relaxation")) for each in self._members]
+        )
         return updated
 
     def second_order(self, noise: Noise) -> Floats:
@@ -94,15 +117,26 @@ class Response:
         return np.reshape(sum(terms), (-1, 3, 3))
 
     def decays(self, noise: Noise) -> Floats:
-        """Each train's decay exponent at second order: 2·T·S for white noise."""
-        return -np.trace(self.second_order(noise), axis1=1, axis2=2) / 2
+        """Each train's decay exponent from the spectra at second order: 2·T·S for white noise."""
+        return self.mean(-np.trace(self.second_order(noise), axis1=1, axis2=2) / 2, noise)
 
     def generators(self, noise: Noise) -> Floats:
         """𝒢, the logarithms of the toggling-frame maps, shape (n, 4, 4)."""
         departure = noise.statics - [self.frame.get(name, 0.0) for name in STATICS]
-        generators = np.einsum("s,nsij->nij", departure, self.static_generators)
+        generators = np.einsum("s,nsij->nij", departure, self.static_generators) + self._relaxed
         generators[:, :3, :3] += self.second_order(noise) + self.fourth
         return generators
+
+    def mean(self, of_members: Floats, noise: Noise) -> Floats:
+        """Over the static noise. The first axis then runs through the trains once."""
+        return (
+            np.tensordot(self.grid.weights(noise)[0], self._by_detuning(of_members), 1)
+            if self.grid
+            else of_members
+        )
+
+    def for_members(self, of_trains: Floats) -> Floats:
+        return np.concatenate([of_trains] * (len(self._members) // len(self.sequences)))
 
     def evolve(self, generators: Floats, states: Floats) -> tuple[Floats, Floats]:
         """The maps, and the derivative of each evolved state by the generator.
@@ -120,18 +154,26 @@ class Response:
         jacobian = (after.transpose(1, 2, 0) @ before.transpose(1, 0, 2)).reshape(count, 3, 3, 4, len(states))
         return self.rotations @ powers[-1, :, :3], jacobian.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
 
-    def by_noise(self, jacobian: Floats, noise: Noise) -> Floats:
-        """Derivatives by the noise's values, shape (n, rows, values), from those by the generator."""
+    def by_noise(self, jacobian: Floats, values: Floats, noise: Noise) -> Floats:
+        """Derivatives of the mean of some `values` by the noise's, shape (trains, rows, noise values).
+
+        `jacobian` holds their derivatives by the generator.
+        """
         overlaps = sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.channels)
         chained = by_spectrum(jacobian, np.asarray(overlaps))
         chained[..., : len(STATICS)] = self.by_statics(jacobian)
+        chained = self.mean(chained, noise)
+        if self.grid:
+            chained[..., : len(STATICS)] += np.einsum(
+                "js,jnr->nrs", self.grid.weights(noise)[1], self._by_detuning(values)
+            )
         return chained
 
     def by_statics(self, jacobian: Floats) -> Floats:
         """Derivatives by `STATICS`, shape (n, rows, 4), from those by the generator."""
         return np.einsum("nrij,nsij->nrs", jacobian, self.static_generators[:, :, :3])
 
-    def truncation(self) -> Floats:
+    def _truncation(self) -> Floats:
         """What orders past the fourth may add, as independent generators of unit variance: (n, 12, 13).
 
         Against exact dynamics they grow as |𝒢₄|^(3/2). They lie mostly along 𝒢₄, and in the decay of the
@@ -141,18 +183,29 @@ class Response:
         along = np.pad(self.fourth, ((0, 0), (0, 0), (0, 1))).reshape(-1, 12, 1) * np.sqrt(size)
         entries = np.zeros((len(size), 3, 4))
         entries[..., :3] = _TRUNCATION
-        driven = [np.diag(train.moment).argmin() for train in self.trains]
+        driven = [np.diag(train.moment).argmin() for train in self._members]
         entries[np.arange(len(size)), driven, driven] = _TRUNCATION_ALONG_DRIVE
         return np.concatenate([along, np.eye(12) * entries.reshape(-1, 1, 12) * size**1.5], axis=-1)
 
-    def breakdown(self) -> Floats:
+    def _breakdown(self) -> Floats:
         """The error of any row once 𝒢₄ nears 1. The series then says "decayed" where a signal may be left."""
         return _BREAKDOWN_ERROR * np.minimum(np.abs(self.fourth).max(axis=(1, 2)), 1) ** 3
 
-    def truncation_error(self, jacobian: Floats) -> Floats:
-        """Both of the above as a standard error of each row, shape (n, rows)."""
-        rows = np.linalg.norm(jacobian.reshape(*jacobian.shape[:2], 12) @ self.truncation(), axis=-1)
-        return np.hypot(rows, self.breakdown()[:, None])
+    def truncation_errors(self, jacobian: Floats, noise: Noise) -> tuple[Floats, Floats]:
+        """Both of the above for each train: shared errors of its rows, (trains, rows, 13), and their own."""
+        shared = jacobian.reshape(*jacobian.shape[:2], 12) @ self._truncation()
+        return self.mean(shared, noise), self.mean(self._breakdown(), noise)
+
+    def _trains_on(self, channel: Channel) -> tuple[Train, ...]:
+        detunings = self.grid.detunings if self.grid else [self.frame["detuning"]]
+        return tuple(
+            Train.of(each, channel, detuning=detuning, amplitude_error=self.frame["amplitude_error"])
+            for detuning in detunings
+            for each in self.sequences
+        )
+
+    def _by_detuning(self, of_members: Floats) -> Floats:
+        return of_members.reshape(-1, len(self.sequences), *of_members.shape[1:])
 
 
 def by_spectrum(jacobian: Floats, overlaps: Floats) -> Floats:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import expm
 
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.frame import cycle_rotations, cycle_starts, rotation_y
@@ -20,6 +21,9 @@ _FEWEST_STEPS = 1024
 # A longer train has reached its steady decay rate, so its first part is scaled up.
 _MOST_STEPS = 1 << 17
 _OVERSAMPLING = 8
+# Up to this T/T1, the second order in 1/T1 is below 10⁻⁴.
+_SLIGHT_RELAXATION = 0.03
+_RELAXATION_PARTS = 32
 _GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 # The integral from a panel's start to each node, as shares of the two nodes' weighted values.
 _GAUSS_PARTIALS = 0.5 + np.array([[0, -1], [1, 0]]) / np.sqrt(3)
@@ -140,6 +144,24 @@ class Train:
         generators[2, :3, :3] = np.tensordot(self.drive, CROSS, 1)
         generators[3, :3, :3] = 4 * self.stretch * (self.ordered.T - np.eye(3) * np.trace(self.ordered))
         return generators
+
+    def relaxation_beyond_first_order(self, rate: float) -> Floats:
+        """The logarithm of the affine map that this 1/T1 alone leaves, less its first order. Shape (4, 4)."""
+        if abs(rate) * self.sequence.duration < _SLIGHT_RELAXATION:
+            return np.zeros((4, 4))
+        # Relaxation at different times fails to commute only as far as y(t) has changed on average.
+        starts = np.linspace(0, self.control.shape[1], _RELAXATION_PARTS, endpoint=False).astype(int)
+        control, exposure = self.control.T, rate * self.step * self.stretch
+        steps = np.zeros((len(control), 4, 4))
+        steps[:, :3, :3], steps[:, :3, 3] = -(np.eye(3) + control[:, :, None] * control[:, None]) / 2, control
+        parts = np.add.reduceat(steps, starts) * exposure
+        whole = reduce(np.matmul, expm(parts[::-1]))
+        values, vectors = np.linalg.eig(whole[:3, :3])
+        logs, inverse = np.log(values + 0j), np.linalg.inv(vectors)
+        generator = np.zeros((4, 4))
+        generator[:3, :3] = (vectors * logs @ inverse).real
+        generator[:3, 3] = (vectors * (logs / (values - 1)) @ inverse).real @ whole[:3, 3]
+        return generator - parts.sum(axis=0)
 
     @cached_property
     def axes(self) -> np.ndarray:

@@ -40,7 +40,7 @@ def sequence_holdout(
     sigmas = trend / trend_error
     if abs(sigmas) > _CLEAR_TREND and verdict == "pass":
         verdict = "warn"
-    predicted = data.predict(without.noise, without.nuisance[: len(data.nuisance_names)])[0]
+    predicted = data.predict(without.noise, without.nuisance[: len(data.nuisance_names)])
     largest = float(np.abs(data.mean - predicted)[data.measured][own].max())
     message = (
         f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(residual):.2f} a "

@@ -113,7 +113,7 @@ class NoiseModel:
     def response(self, sequences: Sequence[PulseSequence]) -> tuple[Response, Floats]:
         """The sequences' response, and their toggling-frame generators under this noise, shape (n, 4, 4)."""
         response = Response.in_frame_of(self.noise, sequences, self.bins, refine=True)
-        response = response.with_fourth_order(self.noise)
+        response = response.with_higher_orders(self.noise)
         return response, response.generators(self.noise)
 
     def bloch_map(self, sequence: PulseSequence) -> PredictedMap:
@@ -236,12 +236,11 @@ class NoiseModel:
             response, generators = self.response(sequences[first : first + _BATCH])
             maps, by_generator = response.evolve(generators, np.eye(4))
             by_generator = by_generator.reshape(-1, 4, 3, 3, 4).swapaxes(1, 2).reshape(-1, 12, 3, 4)
-            jacobians, cuts = (
-                response.by_noise(by_generator, self.noise),
-                response.truncation_error(by_generator),
-            )
-            for matrix, jacobian, cut in zip(maps, jacobians, cuts, strict=True):
-                yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut**2))
+            jacobians = response.by_noise(by_generator, maps.reshape(-1, 12), self.noise)
+            shared, own = response.truncation_errors(by_generator, self.noise)
+            cuts = (shared**2).sum(axis=-1) + own[:, None] ** 2
+            for matrix, jacobian, cut in zip(response.mean(maps, self.noise), jacobians, cuts, strict=True):
+                yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut))
 
 
 def _from_format_1(fields: Mapping[str, Any]) -> dict[str, Any]:

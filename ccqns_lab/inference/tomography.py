@@ -16,9 +16,10 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, suggest
 from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements, binomial_variance
 from ccqns_lab.forward.bloch_maps import Readout, Response, by_spectrum
+from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import CROSS
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
-from ccqns_lab.inference.tomography_start import rough_statics, white_level
+from ccqns_lab.inference.tomography_start import rough_slow_noise, rough_statics, white_level
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import Given, Noise
 from ccqns_lab.spectra.priors import Prior
@@ -47,11 +48,13 @@ class Assumptions:
         full_contrast: Preparation and readout lose no contrast. `reference` rows override this.
         linear_drive: One amplitude error suits all trains. Otherwise each has its own over-rotation,
             and only the decays speak of the spectrum.
+        no_slow_noise: No part of the noise holds still during a shot.
     """
 
     classical: bool = True
     full_contrast: bool = True
     linear_drive: bool = True
+    no_slow_noise: bool = True
 
 
 class TomographyLikelihood(Likelihood):
@@ -86,7 +89,8 @@ class TomographyLikelihood(Likelihood):
         self.groups = {repr(names[index]): self.owner == index for index in np.unique(self.owner)}
         self._whiten(self.variance + _MODEL_ERROR**2, np.zeros((len(sequences), 18, 0)))
 
-        self.response = Response(sequences, bins)
+        self.response, self.truncation = Response(sequences, bins), np.zeros(len(sequences))
+        """For each train, the error that the orders left out may give a row, as a share of the contrast."""
         self.bins = self.response.bins
         typical = float(np.median([each.duration for each in sequences]))
         self.typical_resolution = 2 * np.pi / typical
@@ -119,40 +123,54 @@ class TomographyLikelihood(Likelihood):
             nuisance[0] = max(along @ self.mean[-1] / (along @ along), 0.05)
         means = self.mean[:-1] / nuisance[0]
         level = white_level(self.sequences, means, self.measured[:-1])
-        for detuning, error in rough_statics(self.response, level, means, self.measured[:-1]):
-            white = Noise(np.array([detuning, self._relaxation, error, 0.0]), given=(Given(lambda _: level),))
+        statics = rough_statics(self.response, level, means, self.measured[:-1])
+        variance, slope = 0.0, 0.0
+        if not self.assumptions.no_slow_noise:
+            detunings = {0.0, statics[0][0]}
+            detuning, variance, level = rough_slow_noise(self.sequences, detunings, means, self.measured[:-1])
+            statics, slope = [(detuning, 0.0)], -0.5
+        for detuning, error in statics:
+            white = Noise(
+                np.array([detuning, self._relaxation, error, variance]), given=(Given(lambda _: level),)
+            )
             started = (
                 self._following(white) if self.assumptions.linear_drive else self.refreshed(white, nuisance)
             )
-            yield [Start(started, white.statics, nuisance, level, self.bins.top / 3)]
+            yield [Start(started, white.statics, nuisance, level, self.bins.top / 3, slope)]
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
-        predicted, by_generator, by_readout = self.predict(noise, nuisance)
-        whitening, measured = self._whitening, self.measured
-        whitened = (whitening[:-1] @ by_generator.reshape(-1, 18, 12)).reshape(by_generator.shape)
+        of_members, by_generator, by_readout = self._rows(noise, nuisance)
+        response, whitening, measured = self.response, self._whitening, self.measured
 
-        def rows(of_trains: Floats) -> Floats:
-            return np.concatenate([of_trains, np.zeros_like(of_trains[:1])])[measured]
+        def whitened(of_trains: Floats) -> Floats:
+            return (whitening @ np.concatenate([of_trains, np.zeros_like(of_trains[:1])]))[measured]
 
         def derivatives() -> Floats:
-            return np.hstack(
-                [rows(self.response.by_noise(whitened, noise)), (whitening @ by_readout)[measured]]
-            )
+            by_noise = whitened(response.by_noise(by_generator, of_members[:-1], noise))
+            return np.hstack([by_noise, (whitening @ self._mean(by_readout, noise))[measured]])
 
         def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
-            return rows(by_spectrum(whitened, self.bins.integrate(self.response.kernel(channel), low, high)))
+            overlaps = self.bins.integrate(response.kernel(channel), low, high)
+            return whitened(response.mean(by_spectrum(by_generator, overlaps), noise))
 
-        residual = (whitening @ (self.mean - predicted)[..., None])[measured][:, 0]
+        residual = (whitening @ (self.mean - self._mean(of_members, noise))[..., None])[measured][:, 0]
         return Linearisation(residual, derivatives, along_boxes)
 
-    def predict(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
-        """All 18 rows of each train, with derivatives by its generator and by the nuisance parameters."""
-        return Readout(*nuisance).rows(self.response, self.response.generators(noise) + self._over_rotations)
+    def predict(self, noise: Noise, nuisance: Floats) -> Floats:
+        """All 18 rows of each train, and then of `reference`."""
+        return self._mean(self._rows(noise, nuisance)[0], noise)
+
+    def _rows(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
+        generators = self.response.generators(noise) + self.response.for_members(self._over_rotations)
+        return Readout(*nuisance).rows(self.response, generators)
+
+    def _mean(self, rows: Floats, noise: Noise) -> Floats:
+        return np.concatenate([self.response.mean(rows[:-1], noise), rows[-1:]])
 
     def refreshed(self, noise: Noise, nuisance: Floats) -> TomographyLikelihood:
         """Binomial variances are taken from the fit, which makes its fixed point the likelihood's maximum."""
         new = self._following(noise)
-        new.response = new.response.with_fourth_order(noise)
+        new.response = new.response.with_higher_orders(noise)
         if not self.assumptions.linear_drive:
             new._turn_to_data(noise, nuisance)
         new._reweigh(noise, nuisance)
@@ -166,24 +184,31 @@ class TomographyLikelihood(Likelihood):
         return new
 
     def _reweigh(self, noise: Noise, nuisance: Floats) -> None:
-        predicted, by_generator, _ = self.predict(noise, nuisance)
-        variance = np.where(self.shots > 0, binomial_variance(predicted, self.shots), self.variance)
-        variance += _MODEL_ERROR**2
-        variance[:-1] += self.response.breakdown()[:, None] ** 2
-        free = [self.response.truncation()]
+        of_members, by_generator, _ = self._rows(noise, nuisance)
+        binomial = binomial_variance(self._mean(of_members, noise), self.shots)
+        variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
+        shared, own = self.response.truncation_errors(by_generator, noise)
+        variance[:-1] += (nuisance[0] * own[:, None]) ** 2
+        largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
+        self.truncation = np.hypot(largest / abs(nuisance[0]), own)
+        free, by_common = [shared], self.response.mean(by_generator, noise).reshape(-1, 18, 12)
         if not self.assumptions.classical:
-            free.append(_beyond_gaussian(self.response, noise, free_contrast=self._free_contrast))
+            free.append(by_common @ _beyond_gaussian(self.response, noise, free_contrast=self._free_contrast))
         if not self.assumptions.linear_drive:
-            free.append(_over_rotation(self.response))
-        self._whiten(variance, by_generator.reshape(-1, 18, 12) @ np.concatenate(free, axis=-1))
+            free.append(by_common @ _over_rotation(self.response))
+        self._whiten(variance, np.concatenate(free, axis=-1))
 
     def _turn_to_data(self, noise: Noise, nuisance: Floats) -> None:
         """Give each train the over-rotation that suits it best, so that what is left free is small."""
         direction, self._over_rotations = _over_rotation(self.response), self._over_rotations.copy()
         for _ in range(_TURNING_STEPS):
-            predicted, by_generator, _ = self.predict(noise, nuisance)
-            along = (by_generator.reshape(-1, 18, 12) @ direction)[..., 0] * self.measured[:-1]
-            steps = (along * (self.mean - predicted)[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
+            of_members, by_generator, _ = self._rows(noise, nuisance)
+            by_common = self.response.mean(by_generator, noise).reshape(-1, 18, 12)
+            along, misses = (
+                (by_common @ direction)[..., 0] * self.measured[:-1],
+                self.mean - self._mean(of_members, noise),
+            )
+            steps = (along * misses[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
             turns = np.clip(steps, -0.3, 0.3)[:, None, None]
             self._over_rotations[:, :3] += turns * direction.reshape(-1, 3, 4)
 
@@ -195,19 +220,37 @@ class TomographyLikelihood(Likelihood):
         covariance = np.eye(18) * variance[:, None]
         extra = extra * self.measured[:-1, :, None]
         covariance[:-1] += extra @ extra.transpose(0, 2, 1)
-        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance)) * self.measured[:, None]
+        factor = np.linalg.cholesky(covariance)
+        self._whitening = np.linalg.inv(factor) * self.measured[:, None]
+        # A fit that widens its own errors must pay for that in its evidence.
+        self.log_scale = float(np.log(np.diagonal(factor, axis1=1, axis2=2))[self.measured].sum())
 
     def _following(self, noise: Noise) -> TomographyLikelihood:
-        """A copy, in the frames of this detuning and amplitude error if its own lag too far behind."""
+        """A copy, in the frames of this noise's static terms if its own lag too far behind."""
         detuning, error = (abs(noise.static(name) - held) for name, held in self.response.frame.items())
+        grid, longest = self.response.grid, max(each.duration for each in self.sequences)
         # An amplitude error moves each filter by the angle that it adds.
         lag = max(
-            detuning * each.sequence.duration / 4 + error * np.linalg.norm(each.drive)
+            detuning * each.sequence.duration / 4 * (grid is None) + error * np.linalg.norm(each.drive)
             for each in self.response.trains
         )
+        stale = lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2)
         new = copy(self)
-        if lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2):
+        if stale or (not grid.serves(noise) if grid else DetuningGrid.of(noise, longest)):
             new.response = Response.in_frame_of(noise, self.sequences, self.bins)
+        if not self.assumptions.no_slow_noise:
+            # The grid holds only near the variance that it was made for, so the fit moves in stages.
+            variance, has_grid = noise.static("static_variance"), new.response.grid is not None
+            scale = max(variance, longest**-2)
+            slow = Prior.mixture(
+                ["static_variance"],
+                variance,
+                (3 * scale) ** 2,
+                [1],
+                step=scale / 2,
+                lower=has_grid * variance / 3,
+            )
+            new.static_priors = (*(each for each in self.static_priors if each.names != slow.names), slow)
         return new
 
 

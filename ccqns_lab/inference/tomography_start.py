@@ -1,10 +1,13 @@
 """Starting values from the data alone. Rotations wrap around, so a fit cannot find large ones by itself."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import product
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from scipy.special import softmax
 
+from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import PREPARED_VECTORS
@@ -16,6 +19,9 @@ _LARGEST_AMPLITUDE_ERROR = 0.05
 _ABOUT_AS_GOOD, _NEAR_ZERO_STEPS, _MOST_STARTS = 1.6, 8, 6
 # The mean square that is left by taking the noise to be white.
 _USUAL_MISMATCH = 0.01
+# Two grids of detunings, in radians over the longest train, cover spreads from 0.7 to 40 radians.
+_DETUNING_STEPS, _HALF_GRID = np.array([0.7, 5.0]), 20
+_DECAYS = np.geomspace(0.02, 3, 12)
 
 
 def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.ndarray) -> float:
@@ -74,3 +80,26 @@ def _minima(grid: Floats, mismatch: Floats) -> list[float]:
     if good[len(grid) // 2]:
         places = np.append(0.0, places[np.abs(places) > _NEAR_ZERO_STEPS * (grid[1] - grid[0])])
     return sorted(places.tolist(), key=abs)[:_MOST_STARTS]
+
+
+def rough_slow_noise(
+    sequences: Sequence[PulseSequence], detunings: Iterable[float], means: Floats, measured: np.ndarray
+) -> tuple[float, float, float]:
+    """The detuning, static variance and white level that best give the readings, from rotations alone."""
+    durations, trials = np.array([each.duration for each in sequences]), []
+    lengths = np.exp(-np.outer(_DECAYS, durations / np.median(durations)))[..., None]
+    for center, step in product(detunings, _DETUNING_STEPS / durations.max()):
+        offsets = step * np.arange(-_HALF_GRID, _HALF_GRID + 1)
+        turned = np.array(
+            [[ideal_rotation(each, detuning=center + x) for each in sequences] for x in offsets]
+        )
+        rows = (PREPARED_VECTORS @ turned.swapaxes(-1, -2)).reshape(len(offsets), -1, 18)
+        for std in step * np.geomspace(1, _HALF_GRID / 2.5, 8):
+            averaged = np.tensordot(softmax(-((offsets / std) ** 2) / 2), rows, 1)
+            # Each train may decay in its own way, as the spectrum is far from white.
+            misses = ((lengths * averaged - means) ** 2 * measured).sum(axis=-1)
+            decay = float(np.median(_DECAYS[misses.argmin(axis=0)]))
+            trials.append(
+                (misses.min(axis=0).sum(), center, std**2 / 4, decay / (1.3 * np.median(durations)))
+            )
+    return min(trials)[1:]

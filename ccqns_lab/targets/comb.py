@@ -50,7 +50,7 @@ NEAR = 0.75
 
 _CHANNEL_PAIRS = (("x1", "xy"), ("z1", "zy"))
 # From how many standard errors on a static term is taken out of the comb's spectra.
-_SIGNIFICANT = {"detuning": 2.0, "relaxation": 4.0, "amplitude_error": 4.0}
+_SIGNIFICANT = {"detuning": 2.0, "relaxation": 4.0, "amplitude_error": 4.0, "static_variance": 2.0}
 # An effect on the coefficients below this is within what higher orders can feign.
 _SLIGHT = 0.01
 # Data that no spectrum explains can predict coefficients whose exponential overflows.
@@ -109,17 +109,17 @@ class Survey:
         self.comb = find_comb(usable, channels)
 
         fitted = self.data.response
-        self._ideal = Response(sequences, fitted.bins) if any(fitted.frame.values()) else fitted
+        self._ideal = (
+            Response(sequences, fitted.bins) if any(fitted.frame.values()) or fitted.grid else fitted
+        )
         self._picked = [sequences.index(each) for each in self.comb.sequences]
         by_static = as_rows(self._ideal.static_generators[self._picked].transpose(0, 2, 3, 1))
         self.removed = dict(_mattering(fit, by_static))
         generators = self._generators(fit.noise)
-        shifts = np.zeros((len(sequences) + 1, 18))
+        shifts = np.zeros((len(sequences), 18))
         if self.removed:
-            shifts = (
-                readout.rows(self._ideal, generators)[0]
-                - readout.rows(fitted, fitted.generators(fit.noise))[0]
-            )
+            with_statics = fitted.mean(readout.rows(fitted, fitted.generators(fit.noise))[0][:-1], fit.noise)
+            shifts = readout.rows(self._ideal, generators)[0][:-1] - with_statics
         measured = []
         for sequence, index in zip(self.comb.sequences, self._picked, strict=True):
             grid, turn, read = grids[sequence], rotation_vector(generators[index]), principal[sequence]
@@ -212,9 +212,9 @@ class Survey:
 
     def _generators(self, noise: Noise) -> Floats:
         """In the frames of the ideal control, without the static terms that are taken out."""
-        as_fitted = noise is self.fit.noise and self._ideal is self.data.response
-        response = self._ideal if as_fitted else self._ideal.with_fourth_order(noise)
-        return response.generators(noise.with_statics(**dict.fromkeys(self.removed, 0.0)))
+        as_fitted = noise is self.fit.noise and self._ideal is self.data.response and not self.removed
+        noise = noise.with_statics(**dict.fromkeys(self.removed, 0.0))
+        return (self._ideal if as_fitted else self._ideal.with_higher_orders(noise)).generators(noise)
 
     def _as_read(self, generators: Floats) -> Floats:
         """The table's rows for these generators, through the logarithm that each sequence used."""

@@ -31,13 +31,6 @@ def with_decays(result: Result, fit: Fit) -> Result:
         return result
     data, rows, nuisance = part
     estimates = {**result.estimates, **dict(_fringes(fit, data)), **dict(_readout(fit, data))}
-    if (
-        data.sweeps_of("ramsey")
-        and (slow := fit.estimate({"static_variance": 1})).value > _CLEAR * slow.stderr
-    ):
-        # The qubit's frequency is 2B/2π.
-        std = float(np.sqrt(slow.value)) / np.pi
-        estimates["static_frequency_std_hz"] = Estimate(std, std * slow.stderr / (2 * slow.value), "Hz")
     return replace(
         result,
         checks=(*result.checks, decay_holdout(fit, data, rows)),

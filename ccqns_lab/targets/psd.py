@@ -23,11 +23,13 @@ from ccqns_lab.inference.holdout import sequence_holdout
 from ccqns_lab.inference.likelihood import Likelihood
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import Search, search
+from ccqns_lab.inference.search import ESTABLISHED, Search, search
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
 from ccqns_lab.targets.decay import with_decays
 
 _CLEAR = 3.0
+# From this truncation error, as a share of the contrast, the series in the noise is worth replacing.
+_STRAINED = 0.02
 _FEW_SEQUENCES = 5
 _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
 # The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
@@ -106,6 +108,10 @@ def fit_tomography(
         return replace(PsdFit.of(tomography + decays if decays else tomography), warnings=warnings)
 
     found = fitted(assumed := Assumptions(classical=classical))
+    if classical and (not found.passes or _truncation(found.search.fit) > _STRAINED):
+        other = fitted(looser := replace(assumed, no_slow_noise=False))
+        if other.search.fit.evidence > found.search.fit.evidence + ESTABLISHED:
+            found, assumed = other, looser
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
     if REFERENCE not in measurements and (t1 or _relaxation(found.search.fit) or not found.passes):
         other = fitted(looser := replace(assumed, full_contrast=False), _NO_REFERENCE)
@@ -147,7 +153,7 @@ def _with_tomography(result: Result, model: NoiseModel, found: Search) -> Result
         checks=(*result.checks, holdout),
         warnings=warnings,
         estimates={**result.estimates, **estimates},
-        diagnostics=(_settings_plot(data, data.predict(fit.noise, readout)[0]), *diagnostics),
+        diagnostics=(_settings_plot(data, data.predict(fit.noise, readout)), *diagnostics),
         model=replace(
             model, readout=Readout(*(fit.estimate({name: 1}).value for name in data.nuisance_names))
         ),
@@ -163,6 +169,11 @@ def _settings_plot(data: TomographyLikelihood, predicted: Floats) -> Diagnostic:
     )
 
 
+def _truncation(fit: Fit) -> float:
+    part = fit.part(TomographyLikelihood)
+    return float(np.sort(part[0].truncation)[-2:].mean()) if part else 0.0
+
+
 def _relaxation(fit: Fit) -> Estimate | None:
     """1/T1, if it is clearly above 0."""
     rate = fit.estimate({"relaxation": 1})
@@ -170,9 +181,13 @@ def _relaxation(fit: Fit) -> Estimate | None:
 
 
 def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tuple[str, Estimate]]:
-    """T1, T2* and the echo's T2, as far as the data give them."""
+    """T1, the static noise, T2* and the echo's T2, as far as the data give them."""
     if rate := _relaxation(fit):
         yield "t1_s", Estimate(1 / rate.value, rate.stderr / rate.value**2, "s")
+    if (slow := fit.estimate({"static_variance": 1})).value > _CLEAR * slow.stderr:
+        # The qubit's frequency is 2B/2π.
+        std = float(np.sqrt(slow.value)) / np.pi
+        yield "static_frequency_std_hz", Estimate(std, std * slow.stderr / (2 * slow.value), "Hz")
     decays, tomography = fit.part(DecayLikelihood), fit.part(TomographyLikelihood)
     trains = tomography[0].response.trains if tomography else ()
     sees_static = any(np.linalg.norm(each.area) > _SEES_STATIC * each.sequence.duration for each in trains)
@@ -195,7 +210,11 @@ def _resolved_share(model: NoiseModel, spectrum: Spectrum, pulses: int, time: fl
     bins = model.bins
     blind = 1 - np.interp(bins.centres, spectrum.omega, np.asarray(spectrum.resolved, dtype=float), right=0)
     weights = model.decay_response(pulses, np.array([time])).kernel[0] * blind
-    return 1 - max(weights.sum() / (2 * time), float(weights @ model.noise.on_bins(bins)[0]))
+    unresolved = float(weights @ model.noise.on_bins(bins)[0])
+    # Where a static variance ends the Ramsey signal, the spectrum under its filter has little say.
+    if not pulses and 2 * model.noise.static("static_variance") * time**2 > 0.5:
+        return 1.0
+    return 1 - max(weights.sum() / (2 * time), unresolved)
 
 
 def _grid(fit: Fit) -> Floats:

@@ -40,7 +40,7 @@ def noise_of(density=np.zeros_like, channel=DEPHASING, **statics):
 
 
 def maps_of(response, noise):
-    return response.evolve(response.generators(noise), np.eye(4))[0]
+    return response.mean(response.evolve(response.generators(noise), np.eye(4))[0], noise)
 
 
 def bloch_equations(sequence, detuning, rate=0.0, scale=1.0):
@@ -77,7 +77,7 @@ def test_fourth_order_brings_the_maps_to_the_exact_dynamics(data_dir):
         return np.abs(PREPARED_VECTORS @ maps_of(response, noise)[..., :3].swapaxes(1, 2) - measured).max()
 
     assert worst() > 2e-3
-    response = response.with_fourth_order(noise)
+    response = response.with_higher_orders(noise)
     assert worst() < 1.5e-3  # The file's own standard errors reach 6e-4.
 
 
@@ -137,6 +137,27 @@ def test_derivatives_match_finite_differences(level, seed):
     noise, above, below = (
         Noise(values + k * step, backgrounds, (SpectralLine("gaussian"),)) for k in (0, 1, -1)
     )
-    by_generator = response.evolve(response.generators(noise), np.eye(4))[1]
-    found = (response.by_noise(by_generator, noise) @ step)[0].reshape(4, 3).T
+    maps, by_generator = response.evolve(response.generators(noise), np.eye(4))
+    found = (
+        (response.by_noise(by_generator, maps.swapaxes(1, 2).reshape(-1, 12), noise) @ step)[0]
+        .reshape(4, 3)
+        .T
+    )
     assert found == pytest.approx((maps_of(response, above) - maps_of(response, below))[0] / 2, abs=1e-8)
+
+
+@pytest.mark.parametrize("phase", [0.5, 4.0, 12.0])
+def test_slow_noise_is_the_mean_of_the_bloch_equations_over_detunings(phase):
+    std = phase / SKEW.duration
+    detunings = np.linspace(-4.5, 4.5, 37 if phase > 5 else 19) * std
+    weights = np.exp(-((detunings / std) ** 2) / 2)
+    expected = np.average([bloch_equations(SKEW, 1e5 + each) for each in detunings], axis=0, weights=weights)
+    noise = noise_of(detuning=1e5, static_variance=std**2 / 4)
+    assert maps_of(Response.in_frame_of(noise, [SKEW], BINS), noise)[0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_an_echo_as_long_as_t1_relaxes_to_all_orders():
+    """Each half moves ⟨z⟩ by 1 − e^(−1/2) of its way to +1, and the pulse flips what the first has done."""
+    echo, noise = PulseSequence("echo", 5e-6, 1, (Pulse(2.4995e-6, np.pi, 1e-9),)), noise_of(relaxation=2e5)
+    found = maps_of(Response([echo], BINS).with_higher_orders(noise), noise)[0]
+    assert found[2, 3] == pytest.approx((1 - np.exp(-0.5)) ** 2, abs=1e-3)
