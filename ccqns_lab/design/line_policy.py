@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, is_holdout, required_settings, round_of
+from ccqns_lab.control.requests import Request, required_settings, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.arrays import Floats
@@ -30,29 +30,19 @@ _WORTHWHILE = 0.9
 # Until a filter lies on a line, its width rests on its assumed shape, and is trusted no better than this.
 _WIDTH_FROM_WINGS = 0.25
 
-# A train is lost once no setting is left with this much signal.
-_FAINT, _TOO_NOISY_TO_TELL = 0.1, 0.4
-_AIMED_DECAY = 1.5
-
 
 class _OutOfReach(Exception):
     """Why more measurements would not help a line."""
 
 
 class LinePolicy:
-    """Shorter trains where the signal is lost, or else spin locks for each line that is too little known."""
+    """Spin locks for each line that is too little known."""
 
     def plan(self, found: Search, budget: Budget) -> Plan:
         fit = found.suspected
         if (part := fit.part(TomographyLikelihood)) is None:
             return Plan()
         data, _, readout = part
-        if shorter := _shorter_trains(data, fit, readout, budget.limits):
-            warning = (
-                f"{len(shorter)} sequence(s) decay too far to measure, and need shorter ones in their place."
-            )
-            return Plan(budget.granted(shorter), True, (warning,))
-
         covariance = fit.posterior[1]
         by_support = sorted(range(len(found.support)), key=lambda index: -found.support[index])
         lines = [index for index in by_support if _wants_more(found, data, index, budget.precision)]
@@ -150,7 +140,7 @@ class _Trial:
         self.data = TomographyLikelihood(
             candidates,
             Measurements(rows),
-            replace(measured.assumptions, linear_drive=True),
+            replace(measured.assumptions, unevenness=0.0),
             fit.likelihood.bins,
         )
         self.data = self.data.refreshed(fit.noise, readout)
@@ -189,29 +179,3 @@ def _updated(covariance: Floats, jacobians: list[Floats]) -> Floats:
     jacobian = np.vstack(jacobians)
     shared = jacobian @ covariance
     return covariance - shared.T @ np.linalg.solve(np.eye(len(jacobian)) + shared @ jacobian.T, shared)
-
-
-def _shorter_trains(
-    data: TomographyLikelihood, fit: Fit, readout: Floats, limits: DriveLimits
-) -> list[Request]:
-    """One for each lost train that has no live or shorter one at its frequency."""
-    trains, (contrast, offset) = data.response.trains, readout[:2]
-    signal = np.abs(data.mean - offset)[:-1].max(axis=1, where=data.measured[:-1], initial=0)
-    noise = 3 * np.sqrt(data.variance[:-1].min(axis=1))
-    lost = (signal < _FAINT * contrast + noise) & (noise < _TOO_NOISY_TO_TELL * contrast)
-    peaks = np.array([train.weight_quantile(0.5) for train in trains])
-    durations = np.array([train.sequence.duration for train in trains])
-    decays = data.response.decays(fit.noise)
-    requests = []
-    for index in np.flatnonzero(lost):
-        sequence = trains[index].sequence
-        near = np.abs(peaks - peaks[index]) < np.pi / np.minimum(durations, sequence.duration)
-        if is_holdout(sequence.name) or (near & (~lost | (durations < sequence.duration))).any():
-            continue
-        share = min(_AIMED_DECAY / decays[index], 1 / 3)
-        with suppress(InputError):
-            shorter = replace(sequence, repetitions=max(round(share * sequence.repetitions), 1))
-            if sequence.repetitions == 1 or not sequence.drives_y_only:
-                shorter = spin_lock_sequence(sequence.name, peaks[index], share * sequence.duration, limits)
-            requests.append(Request(shorter, data.usual_shots, role="shorter"))
-    return requests

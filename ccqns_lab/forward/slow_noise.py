@@ -1,7 +1,7 @@
 """The exact average over noise that holds still during a shot.
 
-Where T2* is shorter than a train, no series in the noise holds, even for an echo. So the static part b of B is
-kept in the toggling frame, and the Bloch map is the mean of R_b·exp(𝒢_b) over b ~ N(0, σ²).
+Where T2* is shorter than a train, no series in the noise holds, even for an echo. So the static part b of B
+is kept in the toggling frame, and the Bloch map is the mean of R_b·exp(𝒢_b) over b ~ N(0, σ²).
 """
 
 from __future__ import annotations
@@ -25,16 +25,11 @@ _SLIGHT_PHASE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class DetuningGrid:
-    """Even steps of the detuning 2b in rad/s, on which the mean and the variance only set the weights.
-
-    Attributes:
-        resolves: False if the cap on the points makes the steps too long for free evolution.
-    """
+    """Even steps of the detuning 2b in rad/s, on which the mean and the variance only set the weights."""
 
     detunings: Floats
     center: float
     std: float
-    resolves: bool
 
     @classmethod
     def of(cls, noise: Noise, duration: float) -> DetuningGrid | None:
@@ -45,7 +40,7 @@ class DetuningGrid:
         reach, step = _SIGMAS * _SLACK * std, 2 * np.pi / (duration + _SIGMAS * _SLACK / std)
         half = int(np.ceil(reach / step))
         points = min(2 * half + 1, _MOST_POINTS)
-        return cls(center + np.linspace(-reach, reach, points), center, std, points > 2 * half)
+        return cls(center + np.linspace(-reach, reach, points), center, std)
 
     def serves(self, noise: Noise) -> bool:
         center, std = _moments(noise)

@@ -31,6 +31,7 @@ _MISFIT = 1.3
 _LOSS_SHARE, _LOSS = 0.2, 15.0
 # The search for aliases ends after so many in a row have fallen this far short.
 _MOST_MISSES, _FAR_SHORT = 5, 15.0
+_SPLITS = np.array([0.7, 1.4])
 _WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
 # Past a phase of 1 the dip of a tone or a spin oscillates, and a Gaussian's weight says little about theirs.
 _COHERENT_LADDER = np.geomspace(0.05, 50, 36)
@@ -75,6 +76,17 @@ def other_profile(fit: Fit, index: int) -> Hypothesis:
         values[1] = np.log(fit.likelihood.typical_resolution)
     values[1] = max(values[1], np.log(fit.likelihood.narrowest(shape, values[0])))
     return with_line(fit, shape, values, line.channel, index)
+
+
+def split(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """With two narrower lines of half the weight in place of one, at a few distances."""
+    center, fwhm, weight = fit.noise.line(index)
+    width, channel = max(fwhm, fit.likelihood.typical_resolution), fit.noise.lines[index].channel
+    for gap in width * _SPLITS:
+        lower, upper = (
+            np.array([abs(center + side * gap / 2), np.log(gap / 3), np.log(weight / 2)]) for side in (-1, 1)
+        )
+        yield with_line(with_line(fit, "gaussian", lower, channel, index), "gaussian", upper, channel)
 
 
 class _Rival(NamedTuple):

@@ -17,6 +17,7 @@ from ccqns_lab.inference.rivals import (
     expected_line,
     other_profile,
     rivals_of,
+    split,
     with_aliases,
     with_line,
     with_narrow_line,
@@ -151,6 +152,10 @@ def _best_of(fit: Fit, *rivals: Hypothesis) -> Fit:
 def _best_addition(fit: Fit, least_gain: float) -> Fit | None:
     best, gain = None, least_gain
     candidates = [each for channel in fit.noise.channels for each in _candidates(fit, channel)]
+    # One line may sit across two, where no further line helps until it moves aside.
+    if fit.laplace.inflation > _EXPLAINED and fit.noise.lines and not fit.likelihood.spans_decades:
+        heaviest = max(range(len(fit.noise.lines)), key=lambda index: fit.noise.line(index)[2])
+        candidates += [(np.inf, each) for each in split(fit, heaviest)]
     for score, hypothesis in sorted(candidates, key=lambda each: -each[0]):
         if score < gain + _LEAST_OCCAM_COST:
             break

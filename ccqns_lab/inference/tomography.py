@@ -28,14 +28,13 @@ from ccqns_lab.spectra.priors import Prior
 _MODEL_ERROR = 3e-4
 # The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
 _STALE_ANGLE = 25.0
-_TURNING_STEPS = 8
+_TURNING_STEPS, _LARGEST_TURN = 8, 0.5
 
 _THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
 # The fourth cumulant of a small bath changes each decay by about this share.
 _FOURTH_CUMULANT = 0.03
 # The probe acts back on such a bath, which lowers the decay along the drive by up to this share.
 _BACK_ACTION = 0.12
-_FREE_TURN = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,14 +45,13 @@ class Assumptions:
         classical: The noise is classical and Gaussian. Otherwise the channels that other noise fills
             carry little weight.
         full_contrast: Preparation and readout lose no contrast. `reference` rows override this.
-        linear_drive: One amplitude error suits all trains. Otherwise each has its own over-rotation,
-            and only the decays speak of the spectrum.
+        unevenness: The standard deviation of each train's own relative amplitude error.
         no_slow_noise: No part of the noise holds still during a shot.
     """
 
     classical: bool = True
     full_contrast: bool = True
-    linear_drive: bool = True
+    unevenness: float = 0.0
     no_slow_noise: bool = True
 
 
@@ -78,7 +76,8 @@ class TomographyLikelihood(Likelihood):
         t1: float | None = None,
     ) -> None:
         self.sequences, self.assumptions = tuple(sequences), assumptions
-        self._over_rotations = np.zeros((len(sequences), 4, 4))
+        self._along_own_errors = np.zeros((len(sequences), 18))
+        self._own_errors, self._turned = np.zeros(len(sequences)), np.zeros((len(sequences) + 1, 18))
         names = [*(each.name for each in sequences), REFERENCE]
         grids = [measurements.grid(name) for name in names]
         self.measured = np.stack([grid.measured.ravel() for grid in grids])
@@ -124,6 +123,9 @@ class TomographyLikelihood(Likelihood):
         means = self.mean[:-1] / nuisance[0]
         level = white_level(self.sequences, means, self.measured[:-1])
         statics = rough_statics(self.response, level, means, self.measured[:-1])
+        if self.assumptions.unevenness and statics[0][1]:
+            # The scan takes all trains to share one error, and may have chosen it to suit their own.
+            statics = [(0.0, 0.0), *statics]
         variance, slope = 0.0, 0.0
         if not self.assumptions.no_slow_noise:
             detunings = {0.0, statics[0][0]}
@@ -134,7 +136,7 @@ class TomographyLikelihood(Likelihood):
                 np.array([detuning, self._relaxation, error, variance]), given=(Given(lambda _: level),)
             )
             started = (
-                self._following(white) if self.assumptions.linear_drive else self.refreshed(white, nuisance)
+                self.refreshed(white, nuisance) if self.assumptions.unevenness else self._following(white)
             )
             yield [Start(started, white.statics, nuisance, level, self.bins.top / 3, slope)]
 
@@ -153,7 +155,8 @@ class TomographyLikelihood(Likelihood):
             overlaps = self.bins.integrate(response.kernel(channel), low, high)
             return whitened(response.mean(by_spectrum(by_generator, overlaps), noise))
 
-        residual = (whitening @ (self.mean - self._mean(of_members, noise))[..., None])[measured][:, 0]
+        misses = self.mean - self._mean(of_members, noise) + self._turned
+        residual = (whitening @ misses[..., None])[measured][:, 0]
         return Linearisation(residual, derivatives, along_boxes)
 
     def predict(self, noise: Noise, nuisance: Floats) -> Floats:
@@ -161,7 +164,10 @@ class TomographyLikelihood(Likelihood):
         return self._mean(self._rows(noise, nuisance)[0], noise)
 
     def _rows(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
-        generators = self.response.generators(noise) + self.response.for_members(self._over_rotations)
+        generators = self.response.generators(noise)
+        if self._own_errors.any():
+            turns = self._own_errors[:, None, None] * _over_rotation(self.response)
+            generators[:, :3] += self.response.for_members(turns)
         return Readout(*nuisance).rows(self.response, generators)
 
     def _mean(self, rows: Floats, noise: Noise) -> Floats:
@@ -171,7 +177,7 @@ class TomographyLikelihood(Likelihood):
         """Binomial variances are taken from the fit, which makes its fixed point the likelihood's maximum."""
         new = self._following(noise)
         new.response = new.response.with_higher_orders(noise)
-        if not self.assumptions.linear_drive:
+        if self.assumptions.unevenness:
             new._turn_to_data(noise, nuisance)
         new._reweigh(noise, nuisance)
         return new
@@ -194,23 +200,35 @@ class TomographyLikelihood(Likelihood):
         free, by_common = [shared], self.response.mean(by_generator, noise).reshape(-1, 18, 12)
         if not self.assumptions.classical:
             free.append(by_common @ _beyond_gaussian(self.response, noise, free_contrast=self._free_contrast))
-        if not self.assumptions.linear_drive:
-            free.append(by_common @ _over_rotation(self.response))
+        self._along_own_errors = self._by_own_error(by_generator, noise)
+        free.append(self.assumptions.unevenness * self._along_own_errors[..., None])
         self._whiten(variance, np.concatenate(free, axis=-1))
 
+    def by_own_errors(self) -> Floats:
+        """The whitened rows' derivatives by each train's own amplitude error, shape (rows, trains)."""
+        along = self._along_own_errors
+        whitened = (self._whitening[:-1] @ along[..., None])[..., 0]
+        columns = np.zeros((*self.measured.shape, len(along)))
+        columns[np.arange(len(along)), :, np.arange(len(along))] = whitened
+        return columns[self.measured]
+
+    def _by_own_error(self, by_generator: Floats, noise: Noise) -> Floats:
+        by_common = self.response.mean(by_generator, noise)
+        return np.einsum("nrij,nij->nr", by_common, _over_rotation(self.response)) * self.measured[:-1]
+
     def _turn_to_data(self, noise: Noise, nuisance: Floats) -> None:
-        """Give each train the over-rotation that suits it best, so that what is left free is small."""
-        direction, self._over_rotations = _over_rotation(self.response), self._over_rotations.copy()
+        """Linearise each train about the over-rotation that suits it best, which may be a large angle."""
+        largest = _LARGEST_TURN / (np.abs(_over_rotation(self.response)).max(axis=(1, 2)) + 1e-9)
         for _ in range(_TURNING_STEPS):
             of_members, by_generator, _ = self._rows(noise, nuisance)
-            by_common = self.response.mean(by_generator, noise).reshape(-1, 18, 12)
-            along, misses = (
-                (by_common @ direction)[..., 0] * self.measured[:-1],
-                self.mean - self._mean(of_members, noise),
-            )
-            steps = (along * misses[:-1]).sum(axis=1) / ((along**2).sum(axis=1) + 1e-3)
-            turns = np.clip(steps, -0.3, 0.3)[:, None, None]
-            self._over_rotations[:, :3] += turns * direction.reshape(-1, 3, 4)
+            along, misses = self._by_own_error(by_generator, noise), self.mean - self._mean(of_members, noise)
+            weighted, prior = along / self.variance[:-1], self.assumptions.unevenness**-2
+            pull = (weighted * misses[:-1]).sum(axis=1) - prior * self._own_errors
+            steps = pull / ((weighted * along).sum(axis=1) + prior)
+            self._own_errors = self._own_errors + np.clip(steps, -largest, largest)
+        # The residuals count from no over-rotation, which is where the errors' distribution is centred.
+        along = self._by_own_error(self._rows(noise, nuisance)[1], noise)
+        self._turned = np.pad(along * self._own_errors[:, None], ((0, 1), (0, 0)))
 
     def _whiten(self, variance: Floats, extra: Floats) -> None:
         """Set the matrices that turn each train's rows into independent ones of unit variance.
@@ -272,9 +290,9 @@ def _beyond_gaussian(response: Response, noise: Noise, *, free_contrast: bool) -
 
 
 def _over_rotation(response: Response) -> Floats:
-    """A turn about the drive's axis, for each train of y pulses, shape (n, 12, 1)."""
-    turn = _FREE_TURN * np.pad(CROSS[1], ((0, 0), (0, 1))).reshape(12, 1)
-    return _about_y(response)[:, None, None] * turn
+    """The generator of a relative amplitude error in each train, shape (n, 3, 4)."""
+    turns = np.stack([np.tensordot(train.drive, CROSS, 1) for train in response.trains])
+    return np.pad(turns, ((0, 0), (0, 0), (0, 1)))
 
 
 def _about_y(response: Response) -> np.ndarray:

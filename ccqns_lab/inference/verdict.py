@@ -11,6 +11,7 @@ _EXACT = ("goodness_of_fit", "holdout", "holdout_decays")
 # These test the comb's approximation to it.
 _COMB = ("kramers_kronig", "cross_channel")
 _OUTVOTED = "The continuous fit explains the same data, so the comb's approximations are the likely cause."
+_UNEVEN = "The uneven drive explains this: the comb takes its over-rotations for Im S̃⁽⁺⁾."
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,14 @@ class Plan:
     Attributes:
         unfinished: Whether the result needs more, even if nothing can be asked for.
         action: The step in words, where "measure" and the requests' names would not do.
+        may_cure: Whether the requests may clear a failed check, so that it is too early to give up.
     """
 
     requests: tuple[Request, ...] = ()
     unfinished: bool = False
     warnings: tuple[str, ...] = ()
     action: str | None = None
+    may_cure: bool = False
 
 
 def is_refuted(checks: tuple[Check, ...]) -> bool:
@@ -40,16 +43,15 @@ def conclude(result: Result, plan: Plan, *, comb_decides: bool = False) -> Resul
     """
     status: Status = "converged"
     checks, comb_failed = result.checks, [c for c in result.checks if c.verdict == "fail" and c.name in _COMB]
-    if is_refuted(checks):
+    if is_refuted(checks) and not (plan.may_cure and plan.requests):
         status, plan = "inconsistent", Plan()
     elif plan.unfinished:
         status = "needs_more" if plan.requests else "budget_spent"
     elif comb_failed and comb_decides:
         status = "inconsistent"
     else:
-        outvoted = {
-            c.name: replace(c, verdict="warn", message=f"{c.message} {_OUTVOTED}") for c in comb_failed
-        }
+        cause = _UNEVEN if "drive_unevenness" in result.estimates else _OUTVOTED
+        outvoted = {c.name: replace(c, verdict="warn", message=f"{c.message} {cause}") for c in comb_failed}
         checks = tuple(outvoted.get(check.name, check) for check in checks)
     action = {
         "needs_more": plan.action or f"measure {', '.join(each.sequence.name for each in plan.requests)}",

@@ -35,6 +35,7 @@ _LABELS = {
     "t2_echo": "T2, echo",
     "fringe": "Ramsey fringe",
     "static_frequency_std": "Static spread of the frequency",
+    "drive_unevenness": "Spread of the drive between trains",
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
     "p0_given_1": "P(0|1)",
@@ -47,6 +48,7 @@ ROLES = {
     "slow_noise": "Slow noise",
     "resample": "A flagged interval",
     "alias": "An alias",
+    "gap": "A gap between filters",
 }
 _MOST_ALIASES = 5
 _SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}

@@ -12,15 +12,17 @@ from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Iteration
 from ccqns_lab.design.alias_policy import AliasPolicy
+from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
 from ccqns_lab.design.policy import Budget, Policy, first_unfinished
+from ccqns_lab.design.shorter_policy import ShorterPolicy
 from ccqns_lab.inference.checks import drift_check
 from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import usable_sequences
-from ccqns_lab.inference.verdict import Plan, conclude, is_refuted
+from ccqns_lab.inference.verdict import conclude, is_refuted
 from ccqns_lab.targets.comb import Survey
 from ccqns_lab.targets.comb_policy import CombPolicy
 from ccqns_lab.targets.psd import PsdFit, fit_tomography
@@ -65,7 +67,7 @@ def analyze(
     result = replace(
         result, checks=(*result.checks, drift_check(measurements)), warnings=(*left_out, *result.warnings)
     )
-    policies = [AliasPolicy(), policy]
+    policies = [AliasPolicy(), policy, *([] if options.method == "comb" else [GapPolicy()])]
     if options.target == "quantum":
         from ccqns_lab.targets.commutator import with_commutator
 
@@ -152,6 +154,8 @@ def _concluded(
         from ccqns_lab.targets.named import with_named_model
 
         result = with_named_model(result, options.model, found.fit)
-    refuted = is_refuted(result.checks)
-    plan = Plan() if refuted else first_unfinished(policies, found, Budget.after(sequences, options))
+    # The paper's loop asks for no shorter trains.
+    first: list[Policy] = [] if options.method == "comb" else [ShorterPolicy()]
+    policies = first if is_refuted(result.checks) else [*first, *policies]
+    plan = first_unfinished(policies, found, Budget.after(sequences, options))
     return conclude(result, plan, comb_decides=options.method == "comb")

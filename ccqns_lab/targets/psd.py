@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -25,16 +25,20 @@ from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import ESTABLISHED, Search, search
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.inference.unevenness import in_place_of_lines, likeliest_unevenness
 from ccqns_lab.targets.decay import with_decays
 
 _CLEAR = 3.0
 # From this truncation error, as a share of the contrast, the series in the noise is worth replacing.
 _STRAINED = 0.02
+# Where the search for the drive's unevenness starts, if the first fit cannot say.
+_USUAL_UNEVENNESS, _MOST_SPREADS = 3e-3, 3
 _FEW_SEQUENCES = 5
 _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
 # The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
 _NOTICED = 2.0
 _NEIGHBOURHOOD = 0.2
+_NEXT_TO_NONE = 0.01
 # A decay time that was not measured itself is given if this share of it lies in the resolved band.
 _RESOLVED_SHARE = 0.8
 # A curve gives a decay time up to this many times its own length.
@@ -50,9 +54,13 @@ _NOT_CLASSICAL = (
     "The data would fit if the noise were quantum or not Gaussian, and the spectrum given allows for that. "
     "Try the targets `quantum` and `bispectrum`."
 )
-_NOT_LINEAR = (
-    "The decays agree with one spectrum, but the rotations do not: check that the drive is linear in its "
-    "amplitude. The spectrum given rests on the decays alone, so a line between the filters could hide."
+_UNEVEN = (
+    "The drive's amplitude differs by about {:.2g}% between trains, as under compression or drift. The error "
+    "bars allow for that. The rotations then say less of Im S̃⁽⁺⁾ and of lines between the filters."
+)
+_NOTHING_RESOLVED = (
+    "The spectrum is resolved almost nowhere, so it gives upper limits at best. If the trains hardly decay, "
+    "make them longer. Otherwise take more shots."
 )
 
 
@@ -74,19 +82,28 @@ class PsdFit:
     def passes(self) -> bool:
         return self.goodness.verdict == "pass"
 
+    @property
+    def assumptions(self) -> Assumptions:
+        part = self.search.fit.part(TomographyLikelihood)
+        return part[0].assumptions if part else Assumptions()
+
+    def beats(self, other: PsdFit) -> bool:
+        return self.search.suspected.evidence > other.search.suspected.evidence + ESTABLISHED
+
     def result(self, comb_points: Floats | tuple[()] = ()) -> Result:
         """The spectra, estimates and checks. Its status is left to the verdict."""
         fit = self.search.fit
         size = len(fit.noise.values)
         model = NoiseModel(fit.mean_noise, fit.posterior[1][:size, :size], fit.likelihood.bins)
         spectra = _tabulated(model, fit, np.append(_grid(fit), comb_points))
+        blind = np.mean(np.asarray(spectra[0].resolved)) < _NEXT_TO_NONE
         result = Result(
             target="decay",
             status="converged",
             spectra=spectra,
             lines=self.search.lines,
             checks=(self.goodness,),
-            warnings=(*self.warnings, *self.search.doubts()),
+            warnings=(*self.warnings, *self.search.doubts(), *([_NOTHING_RESOLVED] if blind else [])),
             estimates=dict(_decay_times(model, fit, spectra[0])),
             model=model,
         )
@@ -107,25 +124,40 @@ def fit_tomography(
         tomography = TomographyLikelihood(sequences, measurements, assumptions, t1=t1)
         return replace(PsdFit.of(tomography + decays if decays else tomography), warnings=warnings)
 
-    found = fitted(assumed := Assumptions(classical=classical))
+    found = _with_uneven_drive(fitted(Assumptions(classical=classical)), fitted)
     if classical and (not found.passes or _truncation(found.search.fit) > _STRAINED):
-        other = fitted(looser := replace(assumed, no_slow_noise=False))
-        if other.search.fit.evidence > found.search.fit.evidence + ESTABLISHED:
-            found, assumed = other, looser
+        other = fitted(replace(found.assumptions, no_slow_noise=False))
+        found = _with_uneven_drive(other, fitted) if other.beats(found) else found
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
     if REFERENCE not in measurements and (t1 or _relaxation(found.search.fit) or not found.passes):
-        other = fitted(looser := replace(assumed, full_contrast=False), _NO_REFERENCE)
-        found, assumed = (other, looser) if other.passes or found.passes else (found, assumed)
-    if found.goodness.verdict != "fail":
+        other = fitted(replace(found.assumptions, full_contrast=False), _NO_REFERENCE)
+        found = other if other.passes or found.passes else found
+    if found.goodness.verdict != "fail" or not classical:
         return found
-    others = [fitted(replace(assumed, classical=False), *found.warnings, _NOT_CLASSICAL)] if classical else []
-    others.append(fitted(replace(assumed, linear_drive=False), *found.warnings, _NOT_LINEAR))
-    # Enough lines can mimic almost anything, so the explanation that needs the fewest is taken.
-    best = min(
-        (each for each in others if each.passes), key=lambda each: len(each.search.support), default=found
-    )
+    other = fitted(replace(found.assumptions, classical=False), *found.warnings, _NOT_CLASSICAL)
     # So loose a fit would pass corrupt data too. It gives the likelier spectrum, but not the verdict.
-    return replace(best, goodness=found.goodness)
+    return replace(other, goodness=found.goodness) if other.passes else found
+
+
+def _with_uneven_drive(found: PsdFit, fitted: Callable[[Assumptions], PsdFit]) -> PsdFit:
+    """The fit with the likeliest unevenness, if that explains the data and explains them better."""
+    unevenness, gain = likeliest_unevenness(found.search.suspected)
+    if gain < ESTABLISHED and len(found.search.support) > 1:
+        unevenness, gain = in_place_of_lines(found.search.suspected)
+    if not found.passes or len(found.search.support) == found.search.fit.likelihood.most_lines > 2:
+        # Rotations that are far off mislead the estimate, and so do lines that were spent on them.
+        unevenness = _USUAL_UNEVENNESS
+    elif gain < ESTABLISHED:
+        return found
+    unevenness = min(unevenness, _USUAL_UNEVENNESS)
+    for _ in range(_MOST_SPREADS):
+        other = fitted(replace(found.assumptions, unevenness=unevenness))
+        unevenness, gain = likeliest_unevenness(other.search.suspected)
+        if not unevenness or other.goodness.verdict == "fail":
+            return found
+        if gain < 1:
+            break
+    return other if other.beats(found) else found
 
 
 def _with_tomography(result: Result, model: NoiseModel, found: Search) -> Result:
@@ -141,6 +173,9 @@ def _with_tomography(result: Result, model: NoiseModel, found: Search) -> Result
         "p0_given_1": fit.estimate({"contrast": -0.5, "offset": 0.5}, constant=0.5),
     }
     warnings, count = result.warnings, len({replace(each, name="any") for each in data.sequences})
+    if spread := data.assumptions.unevenness:
+        estimates["drive_unevenness"] = Estimate(spread, spread / np.sqrt(2 * count), "")
+        warnings += (_UNEVEN.format(100 * spread),)
     if count < _FEW_SEQUENCES and fit.likelihood is data:
         warnings += (
             f"With {count} distinct sequence(s) the spectrum rests on smoothness. A line could hide.",
@@ -246,7 +281,10 @@ def _tabulated(model: NoiseModel, fit: Fit, grid: Floats) -> tuple[Spectrum, Spe
     boxes = fit.linear.along_boxes(DEPHASING, omega - reach, omega + reach)
     noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
+    # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
+    tomography = fit.part(TomographyLikelihood)
+    turns_show = not (tomography and tomography[0].assumptions.unevenness)
     return (
         Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, resolved),
-        Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved),
+        Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved & turns_show),
     )

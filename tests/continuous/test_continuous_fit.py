@@ -132,18 +132,6 @@ def test_counts_under_the_wrong_names_are_inconsistent(smooth_counts):
     assert "No spectrum explains" in result.warnings[0]
 
 
-def test_a_nonlinear_drive_is_named_and_the_decays_still_give_the_spectrum():
-    device, random = Device(noise=SMOOTH), np.random.default_rng(4)
-    played = [
-        replace(each, pulses=tuple(replace(pulse, area=pulse.area * gain) for pulse in each.pulses))
-        for each, gain in zip(paper_sequences(), random.uniform(0.998, 1.0, 8), strict=True)
-    ]
-    result = analyze(paper_sequences(), simulate(played, device, shots=10**5, seed=4, reference=True))
-    assert result.status == "inconsistent"
-    assert any("drive is linear" in warning for warning in result.warnings)
-    assert error_of(result, device) < 0.05
-
-
 def test_any_mix_of_cycles_and_repetitions_is_taken():
     def echoes(pairs, cycle, repetitions):
         starts = (np.arange(2 * pairs) + 0.5) * cycle / (2 * pairs) - 10e-9

@@ -73,6 +73,13 @@ def test_a_parameter_at_its_bound_leaves_the_others_at_their_best():
     ("failed", "plan", "comb_decides", "status"),
     [
         ("goodness_of_fit", Plan((Request(PulseSequence("next1_1", 1e-6), 1),), True), False, "inconsistent"),
+        (
+            "goodness_of_fit",
+            Plan((Request(PulseSequence("next1_1", 1e-6), 1),), True, may_cure=True),
+            False,
+            "needs_more",
+        ),
+        ("goodness_of_fit", Plan(unfinished=True, may_cure=True), False, "inconsistent"),
         ("holdout_decays", Plan(), False, "inconsistent"),
         ("kramers_kronig", Plan((Request(PulseSequence("next1_1", 1e-6), 1),), True), True, "needs_more"),
         ("kramers_kronig", Plan(unfinished=True), True, "budget_spent"),

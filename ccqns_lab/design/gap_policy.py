@@ -1,0 +1,42 @@
+"""Spin locks between the filters, where an uneven drive hides the rotations that would betray a line."""
+
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+
+from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_lab.control.spin_lock import spin_lock_sequence
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.design.policy import Budget
+from ccqns_lab.inference.search import Search
+from ccqns_lab.inference.tomography import TomographyLikelihood
+from ccqns_lab.inference.verdict import Plan
+
+# A sinc² filter's first side lobe, at 5% of its peak, ends 2·2π/T away. So far it counts as seeing.
+_REACH = 2.0
+# The cycles of the gap's own frequency that a spin lock lasts. It then has a fifth of its peak at the edges.
+_CYCLES = 1.3
+
+
+class GapPolicy:
+    def plan(self, found: Search, budget: Budget) -> Plan:
+        part = found.suspected.part(TomographyLikelihood)
+        if part is None or not (data := part[0]).assumptions.unevenness:
+            return Plan()
+        filters = sorted(
+            (train.weight_quantile(0.5), _REACH * 2 * np.pi / train.sequence.duration)
+            for train in data.response.trains
+            if not is_holdout(train.sequence.name)
+        )
+        requests = []
+        for (low, _), (high, _) in pairwise(filters):
+            middle = (low + high) / 2
+            if all(abs(middle - peak) > reach for peak, reach in filters):
+                with suppress(InputError):
+                    lock = spin_lock_sequence(
+                        "gap", middle, _CYCLES * 2 * np.pi / (high - low), budget.limits
+                    )
+                    requests.append(Request(lock, data.usual_shots, role="gap"))
+        warning = f"A line could hide in {len(requests)} gap(s) between the filters, as the drive is uneven."
+        return Plan(budget.granted(requests), True, (warning,)) if requests else Plan()
