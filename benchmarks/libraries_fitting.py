@@ -83,7 +83,7 @@ def derivatives() -> str:
     )
 
     def analytic() -> np.ndarray:
-        maps, by_generator = response.evolve(response.generators(noise), np.eye(4))
+        maps, by_generator, _ = response.evolve(response.generators(noise), np.eye(4))
         return response.by_noise(by_generator, maps.swapaxes(1, 2).reshape(-1, 12), noise)
 
     def compiled() -> Callable[[], np.ndarray]:

@@ -1,5 +1,8 @@
 """The toggling frame: how the control turns the Bloch sphere, and the control functions y_a(t)."""
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
@@ -19,44 +22,63 @@ def rotation_y(angle: ArrayLike) -> Floats:
     return matrix
 
 
+class CycleFrames:
+    """The Bloch rotations made by the pulses from 0 to some times within one cycle, without φ_R."""
+
+    def __init__(self, sequence: PulseSequence, times: ArrayLike) -> None:
+        self._sequence, self._times = sequence, np.atleast_1d(np.asarray(times, dtype=float))
+
+    def __call__(self, detuning: float = 0.0, gain: float = 1.0) -> Floats:
+        """Shape (n, 3, 3). A `detuning` δ in rad/s adds δ·σz/2, and `gain` scales the drive."""
+        if self._sequence.drives_y_only and detuning == 0:
+            return rotation_y(gain * self._angles)
+        # The compiler is slow to import, and most commands do without it.
+        from ccqns_lab.control.products import running_quaternions
+
+        terms, places = self._magnus
+        turns = np.tensordot([gain, detuning, gain**2, gain * detuning], terms, 1)
+        return Rotation.from_quat(running_quaternions(turns)[places]).as_matrix()
+
+    @cached_property
+    def _angles(self) -> Floats:
+        return self._sequence.drive_area(self._times).imag
+
+    @cached_property
+    def _magnus(self) -> tuple[Floats, np.ndarray]:
+        """The terms of each step's rotation vector, to fourth order in the step, and where the times lie."""
+        sequence = self._sequence
+        half_turns = max((abs(pulse.area) / np.pi for pulse in sequence.pulses), default=1.0)
+        grid = np.union1d(sequence.knots(int(_STEPS_PER_HALF_TURN * max(half_turns, 1.0))), self._times)
+        step = np.diff(grid)
+        area, slope = (
+            np.stack([each.real, each.imag, 0 * step], axis=-1)
+            for each in (np.diff(sequence.drive_area(grid)), np.diff(sequence.drive(grid)) * step)
+        )
+        along_z = np.outer(step, [0, 0, 1])
+        terms = [area, along_z, np.cross(slope, area) / 12, np.cross(slope, along_z) / 12]
+        return np.stack(terms), grid.searchsorted(self._times)
+
+
 def cycle_rotations(sequence: PulseSequence, times: ArrayLike, *, detuning: float = 0.0) -> Floats:
-    """Bloch rotations made by the pulses from 0 to times within one cycle, shape (n, 3, 3), without φ_R.
-
-    A `detuning` δ in rad/s adds δ·σz/2 to the control.
-    """
-    times = np.atleast_1d(np.asarray(times, dtype=float))
-    if sequence.drives_y_only and detuning == 0:
-        return rotation_y(sequence.drive_area(times).imag)
-    half_turns = max((abs(pulse.area) / np.pi for pulse in sequence.pulses), default=1.0)
-    grid = np.union1d(sequence.knots(int(_STEPS_PER_HALF_TURN * max(half_turns, 1.0))), times)
-    products = np.concatenate([np.eye(3)[None], _magnus_steps(sequence, grid, detuning)])
-    shift = 1
-    while shift < len(products):
-        products[shift:] = products[shift:] @ products[:-shift]
-        shift *= 2
-    return products[grid.searchsorted(times)]
+    return CycleFrames(sequence, times)(detuning)
 
 
-def _magnus_steps(sequence: PulseSequence, grid: Floats, detuning: float) -> Floats:
-    """The rotation over each step of the grid, to fourth order in the step."""
-    step = np.diff(grid)
-    area = np.diff(sequence.drive_area(grid))
-    change = np.diff(sequence.drive(grid))
-    mean = np.stack([area.real, area.imag, detuning * step], axis=-1)
-    slope = np.stack([change.real * step, change.imag * step, np.zeros_like(step)], axis=-1)
-    return Rotation.from_rotvec(mean + np.cross(slope, mean) / 12).as_matrix()
-
-
-def cycle_starts(sequence: PulseSequence, *, detuning: float = 0.0) -> Floats:
+def cycle_starts(sequence: PulseSequence, one_cycle: Floats | None = None) -> Floats:
     """The control rotation, φ_R included, after 0 … `repetitions` cycles, shape (repetitions + 1, 3, 3)."""
-    one_cycle = Rotation.from_matrix(cycle_rotations(sequence, sequence.cycle, detuning=detuning)[0])
-    counts = np.arange(sequence.repetitions + 1)[:, None]
-    return Rotation.from_rotvec(counts * one_cycle.as_rotvec()).as_matrix() @ rotation_y(sequence.phi_r)
+    one_cycle = cycle_rotations(sequence, sequence.cycle)[0] if one_cycle is None else one_cycle
+    turns = np.arange(sequence.repetitions + 1)[:, None] * Rotation.from_matrix(one_cycle).as_rotvec()
+    return Rotation.from_rotvec(turns).as_matrix() @ rotation_y(sequence.phi_r)
+
+
+def ideal_rotations(sequence: PulseSequence, detunings: Iterable[float]) -> Floats:
+    """The 3×3 Bloch maps of the whole train without noise, both φ_R rotations included."""
+    frames, turn = CycleFrames(sequence, sequence.cycle), rotation_y(sequence.phi_r)
+    cycles = np.concatenate([frames(each) for each in detunings])
+    return turn.T @ np.linalg.matrix_power(cycles, sequence.repetitions) @ turn
 
 
 def ideal_rotation(sequence: PulseSequence, *, detuning: float = 0.0) -> Floats:
-    """The 3×3 Bloch map of the whole train without noise, both φ_R rotations included."""
-    return rotation_y(-sequence.phi_r) @ cycle_starts(sequence, detuning=detuning)[-1]
+    return ideal_rotations(sequence, [detuning])[0]
 
 
 def is_periodic(sequence: PulseSequence, *, tolerance: float = 1e-3) -> bool:

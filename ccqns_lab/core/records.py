@@ -31,7 +31,8 @@ class Spectrum:
         quantity: `re_` or `im_`, then `s_plus`, `s_minus`, `s_zzz` or `s_xzz`.
         estimator: `comb`, `kk` (inferred from the conjugate part) or `continuous`.
         omega: Shape (n,), or (n, 2) for a bispectrum.
-        resolved: False where the data say nothing and the value comes from smoothness alone.
+        resolved: Where the value can be quoted. Elsewhere it comes from smoothness, or a line could hide.
+        weakest_line: For Re S̃⁽⁺⁾, the least weight in rad/s² at which a narrow line would have been found.
     """
 
     quantity: str
@@ -40,6 +41,7 @@ class Spectrum:
     value: Floats
     stderr: Floats
     resolved: np.ndarray | None = None
+    weakest_line: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from ccqns_lab.core.measurements import (
     binomial_variance,
 )
 from ccqns_lab.core.records import CombMatrix, Spectrum
-from ccqns_lab.forward.bloch_maps import Readout, Response
+from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.comb import comb_matrices, comb_matrix, labelled
+from ccqns_lab.forward.readout import Readout
 from ccqns_lab.inference.coefficients import coefficients
 from ccqns_lab.inference.comb import find_comb
 from ccqns_lab.inference.comb_inversion import Table, as_rows, comb_spectra
@@ -92,7 +93,7 @@ def rehearsal(
 
 def _expectations(response: Response, noise: Noise, shots: int) -> Measurements:
     """What a run would measure on average, with the error bars of this many shots."""
-    means = Readout().rows(response, response.generators(noise))[0][:-1]
+    means = Readout().rows(response, response.generators(noise))[0].values[:-1]
     errors = np.sqrt(binomial_variance(means, np.array(float(shots))))
     rows = []
     for sequence, *own in zip(response.sequences, means, errors, strict=True):

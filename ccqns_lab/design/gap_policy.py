@@ -1,6 +1,7 @@
 """Spin locks between the filters, where an uneven drive hides the rotations that would betray a line."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -19,18 +20,25 @@ _REACH = 2.0
 _CYCLES = 1.3
 
 
+@dataclass(frozen=True)
 class GapPolicy:
+    """`flagged` is an interval in rad/s where Kramers–Kronig fails for no known cause."""
+
+    flagged: tuple[float, float] | None = None
+
     def plan(self, found: Search, budget: Budget) -> Plan:
-        part = found.suspected.part(TomographyLikelihood)
-        if part is None or not (data := part[0]).assumptions.unevenness:
+        if (part := found.suspected.part(TomographyLikelihood)) is None:
+            return Plan()
+        if not ((data := part[0]).assumptions.unevenness or self.flagged):
             return Plan()
         filters = sorted(
             (train.weight_quantile(0.5), _REACH * 2 * np.pi / train.sequence.duration)
             for train in data.response.trains
             if not is_holdout(train.sequence.name)
         )
+        gaps = [self.flagged] if self.flagged else pairwise(peak for peak, _ in filters)
         requests = []
-        for (low, _), (high, _) in pairwise(filters):
+        for low, high in gaps:
             middle = (low + high) / 2
             if all(abs(middle - peak) > reach for peak, reach in filters):
                 with suppress(InputError):
@@ -38,5 +46,6 @@ class GapPolicy:
                         "gap", middle, _CYCLES * 2 * np.pi / (high - low), budget.limits
                     )
                     requests.append(Request(lock, data.usual_shots, role="gap"))
-        warning = f"A line could hide in {len(requests)} gap(s) between the filters, as the drive is uneven."
+        cause = "Kramers–Kronig fails there" if self.flagged else "the drive is uneven"
+        warning = f"A line could hide in {len(requests)} gap(s) between the filters, as {cause}."
         return Plan(budget.granted(requests), True, (warning,)) if requests else Plan()

@@ -26,7 +26,9 @@ _WIDE = 3.0
 _SHOT_FACTORS = (1, 2, 4, 8, 16)
 # Aiming past the goal saves a further round when the line turns out otherwise than expected.
 _AIM = 0.5
-_WORTHWHILE = 0.9
+# A round must cut a line's errors to this share: at first, and from the third round on.
+_WORTHWHILE, _STILL_WORTHWHILE = 0.9, 0.6
+_RESOLVABLE = 0.4
 # Until a filter lies on a line, its width rests on its assumed shape, and is trusted no better than this.
 _WIDTH_FROM_WINGS = 0.25
 
@@ -49,6 +51,7 @@ class LinePolicy:
         if not lines or not budget.left:
             return Plan(unfinished=bool(lines))
         allowance = _SEQUENCES_PER_LINE * len(by_support) - budget.spent
+        worthwhile = _WORTHWHILE if budget.round < 3 else _STILL_WORTHWHILE
         chosen, warnings = list[Request](), []
         for index in lines:
             center, fwhm, _ = fit.noise.line(index)
@@ -58,7 +61,7 @@ class LinePolicy:
                 if count := min(int(wanted), budget.left - len(chosen)):
                     candidates = _spin_locks(fit, index, covariance, budget.limits)
                     trial = _Trial(fit, data, readout, candidates, index)
-                    requests, covariance = trial.choose(covariance, count, budget.precision)
+                    requests, covariance = trial.choose(covariance, count, budget.precision, worthwhile)
                     chosen += requests
             except _OutOfReach as reason:
                 warnings.append(
@@ -69,9 +72,14 @@ class LinePolicy:
         return Plan(budget.granted(chosen), bool(chosen), tuple(warnings))
 
 
-def shortfall(covariance: Floats, line: slice, precision: float) -> float:
-    """The line's errors over those asked of its width and weight, whichever is worse."""
-    return float((np.sqrt(np.diag(covariance)[line][1:]) / (2 * precision, precision)).max())
+def shortfall(fit: Fit, covariance: Floats, index: int, precision: float) -> float:
+    """The line's errors over those asked of its width and weight, whichever is worse.
+
+    A line that is much narrower than any train can resolve has no width to ask for.
+    """
+    _, width, weight = np.sqrt(np.diag(covariance)[fit.noise.line_slice(index)])
+    resolvable = fit.noise.line(index)[1] > _RESOLVABLE * fit.likelihood.bins.resolution
+    return float(max(resolvable * width / 2, weight) / precision)
 
 
 def _slow_noise_probe(
@@ -98,7 +106,7 @@ def _wants_more(found: Search, data: TomographyLikelihood, index: int, precision
     from_wings = fit.likelihood is data and not resampled and gaps.min() > fwhm / 2
     if from_wings and 2 * precision < _WIDTH_FROM_WINGS:
         return True
-    return shortfall(fit.posterior[1], fit.noise.line_slice(index), precision) > 1
+    return shortfall(fit, fit.posterior[1], index, precision) > 1
 
 
 def _spin_locks(fit: Fit, index: int, covariance: Floats, limits: DriveLimits) -> list[PulseSequence]:
@@ -130,7 +138,7 @@ class _Trial:
         candidates: list[PulseSequence],
         index: int,
     ) -> None:
-        self.fit, self.readout, self.candidates = fit, readout, candidates
+        self.fit, self.readout, self.candidates, self.index = fit, readout, candidates, index
         self.line, self.usual_shots = fit.noise.line_slice(index), measured.usual_shots
         rows = (
             Count(each.name, *setting, 1, 0)
@@ -140,12 +148,14 @@ class _Trial:
         self.data = TomographyLikelihood(
             candidates,
             Measurements(rows),
-            replace(measured.assumptions, unevenness=0.0),
+            replace(measured.assumptions, unevenness=0.0, drift=0.0),
             fit.likelihood.bins,
         )
         self.data = self.data.refreshed(fit.noise, readout)
 
-    def choose(self, covariance: Floats, count: int, precision: float) -> tuple[list[Request], Floats]:
+    def choose(
+        self, covariance: Floats, count: int, precision: float, worthwhile: float
+    ) -> tuple[list[Request], Floats]:
         """The best `count` candidates, the fewest shots that reach the aim, and the covariance left."""
         jacobians, picked = self._jacobians(2 * self.usual_shots), list[int]()
         for _ in range(min(count, len(self.candidates))):
@@ -155,9 +165,9 @@ class _Trial:
         for factor in _SHOT_FACTORS:
             jacobians = self._jacobians(factor * self.usual_shots)
             final = _updated(covariance, [jacobians[index] for index in picked])
-            if (reached := shortfall(final, self.line, precision)) <= _AIM:
+            if (reached := shortfall(self.fit, final, self.index, precision)) <= _AIM:
                 break
-        if reached > max(_WORTHWHILE * shortfall(covariance, self.line, precision), 1):
+        if reached > max(worthwhile * shortfall(self.fit, covariance, self.index, precision), 1):
             raise _OutOfReach("the qubit decays before a spin lock can resolve it further")
         return [
             Request(self.candidates[index], factor * self.usual_shots, role="line") for index in picked

@@ -13,11 +13,10 @@ from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
+from ccqns_lab.inference.tomography import LOST, TomographyLikelihood
 from ccqns_lab.inference.verdict import Plan
 
-# A train is lost once no setting is left with this share of the contrast, or the model errs by as much.
-_FAINT, _TOO_NOISY_TO_TELL = 0.1, 0.4
+_TOO_NOISY_TO_TELL = 0.4
 _AIMED_DECAY = 1.5
 
 
@@ -42,8 +41,8 @@ def _shorter_trains(
     trains, (contrast, offset) = data.response.trains, readout[:2]
     signal = np.abs(data.mean - offset)[:-1].max(axis=1, where=data.measured[:-1], initial=0)
     noise = 3 * np.sqrt(data.variance[:-1].min(axis=1))
-    lost = (signal < _FAINT * contrast + noise) & (noise < _TOO_NOISY_TO_TELL * contrast)
-    lost |= data.truncation > _FAINT
+    lost = (signal < LOST * contrast + noise) & (noise < _TOO_NOISY_TO_TELL * contrast)
+    lost |= data.truncation > LOST
     peaks = np.array([train.weight_quantile(0.5) for train in trains])
     durations = np.array([train.sequence.duration for train in trains])
     decays = data.response.decays(fit.noise)

@@ -1,10 +1,11 @@
-"""What tomography reads under a noise model: the Bloch maps of trains, then preparation and readout."""
+"""The Bloch maps of trains under a noise model."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -12,18 +13,30 @@ from scipy.linalg import expm
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.measurements import PREPARED_VECTORS
+from ccqns_lab.forward.draws import Drawn, drawn_parts, share_of
 from ccqns_lab.forward.fourth_order import FourthOrder
+from ccqns_lab.forward.histories import DrawnTrain
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
+
+TURNING = ("amplitude_error", "detuning")
+"""The static terms that may differ from train to train."""
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
 _FOURTH_ORDER_FRAMES = 5
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
+
+
+class Evolution(NamedTuple):
+    """Values for each member, their derivatives by its generator, and by the drawn parts' parameters."""
+
+    values: Floats
+    by_generator: Floats
+    by_drawn: Floats
 
 
 class Response:
@@ -39,6 +52,7 @@ class Response:
     Args:
         bins: By default, bins that resolve the trains' filters.
         refine: Make the given bins as fine and as wide as the trains need.
+        draws: Take narrow lines and fluctuators out of 𝒢, and average over their histories.
     """
 
     def __init__(
@@ -50,8 +64,9 @@ class Response:
         amplitude_error: float = 0.0,
         grid: DetuningGrid | None = None,
         refine: bool = False,
+        draws: bool = False,
     ) -> None:
-        self.sequences, self.grid = tuple(sequences), grid
+        self.sequences, self.grid, self.draws = tuple(sequences), grid, draws
         self.frame = {"detuning": detuning, "amplitude_error": amplitude_error}
         self._members = self._trains_on(DEPHASING)
         middle = len(self._members) // len(sequences) // 2 * len(sequences)
@@ -65,23 +80,27 @@ class Response:
         self.bins = bins
         self.rotations = np.stack([train.rotation for train in self._members])
         self.static_generators = np.stack([train.static_generators() for train in self._members])
+        self.turns = self.static_generators[:, [STATICS.index(name) for name in TURNING], :3]
+        """The generators of the `TURNING` terms, shape (members, 2, 3, 4)."""
         if grid:
             self.static_generators[:, [STATICS.index("detuning"), STATICS.index("static_variance")]] = 0
         self.fourth, self._relaxed = (
             np.zeros((len(self._members), 3, 3)),
             np.zeros((len(self._members), 4, 4)),
         )
-        # Copies share these two, and fill them for each other.
+        self._drawn_offsets, self._drawn_errors = np.zeros((len(sequences), 3, 4)), np.zeros(len(sequences))
+        # Copies share these three, and fill them for each other.
+        self._drawn_trains: list[DrawnTrain] = []
         self._kernels: dict[Channel, Floats] = {}
         self._fourth_orders: dict[int, FourthOrder] = {}
 
     @classmethod
     def in_frame_of(
-        cls, noise: Noise, sequences: Sequence[PulseSequence], bins: FrequencyBins, *, refine: bool = False
+        cls, noise: Noise, sequences: Sequence[PulseSequence], bins: FrequencyBins, **options: bool
     ) -> Response:
         detuning, error = noise.static("detuning"), noise.static("amplitude_error")
         grid = DetuningGrid.of(noise, max(each.duration for each in sequences))
-        return cls(sequences, bins, detuning=detuning, amplitude_error=error, grid=grid, refine=refine)
+        return cls(sequences, bins, detuning=detuning, amplitude_error=error, grid=grid, **options)
 
     def kernel(self, channel: Channel = DEPHASING) -> Floats:
         """K of shape (9n, bins)."""
@@ -93,7 +112,10 @@ class Response:
         return self._kernels[channel]
 
     def with_higher_orders(self, noise: Noise) -> Response:
-        spectrum, updated, count = noise.on_bins(self.bins)[0], copy(self), len(self.sequences)
+        updated, count = copy(self), len(self.sequences)
+        spectra = np.tile(noise.on_bins(self.bins)[0], (count, 1))
+        for part in self._drawn(noise):
+            spectra -= np.outer(self._shares(part)[0], part.on_bins(self.bins)[0])
         # 𝒢₄ is small and changes slowly with the detuning, so a few detunings stand in for their neighbours.
         frames = np.arange(len(self._members) // count)
         stride = max(len(frames) // _FOURTH_ORDER_FRAMES, 1)
@@ -101,14 +123,27 @@ class Response:
         sources = (count * nearest.astype(int)[:, None] + np.arange(count)).ravel().tolist()
         for index in set(sources) - set(self._fourth_orders):
             self._fourth_orders[index] = FourthOrder(self._members[index], self.bins)
-        terms = {index: term(spectrum) for index, term in self._fourth_orders.items()}
+        terms = {index: term(spectra[index % count]) for index, term in self._fourth_orders.items()}
         fourth = np.stack([terms[index] for index in sources])
-        second = np.linalg.norm((self.kernel() @ spectrum).reshape(-1, 9), axis=1)
+        second = np.linalg.norm(
+            self.kernel().reshape(-1, count, 9, len(spectra.T)) @ spectra[..., None], axis=2
+        ).ravel()
         excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
         updated.fourth = fourth / np.hypot(1, excess)[:, None, None]
         updated._relaxed = np.stack(
             [each.relaxation_beyond_first_order(noise.static("relaxation")) for each in self._members]
         )
+        return updated
+
+    def with_more_histories(self, generators: Floats, noise: Noise) -> Response:
+        """Corrected by what many more histories give under this noise, and with the error that is left."""
+        if not (parts := self._drawn(noise)):
+            return self
+        updated, weights = copy(self), self.grid.weights(noise)[0] if self.grid else np.ones(1)
+        rate = noise.static("relaxation")
+        found = (each.correction(parts, own, weights, rate) for each, own in self._paired(generators))
+        offsets, errors = zip(*found, strict=True)
+        updated._drawn_offsets, updated._drawn_errors = np.array(offsets), np.array(errors)
         return updated
 
     def second_order(self, noise: Noise) -> Floats:
@@ -125,6 +160,9 @@ class Response:
         departure = noise.statics - [self.frame.get(name, 0.0) for name in STATICS]
         generators = np.einsum("s,nsij->nij", departure, self.static_generators) + self._relaxed
         generators[:, :3, :3] += self.second_order(noise) + self.fourth
+        for part in self._drawn(noise):
+            own = (self.kernel() @ part.on_bins(self.bins)[0]).reshape(-1, 3, 3)
+            generators[:, :3, :3] -= self.for_members(self._shares(part)[0])[:, None, None] * own
         return generators
 
     def mean(self, of_members: Floats, noise: Noise) -> Floats:
@@ -135,14 +173,20 @@ class Response:
             else of_members
         )
 
+    def mean_rows(self, rows: Floats, noise: Noise) -> Floats:
+        """The same for arrays that end with the `reference` rows."""
+        return np.concatenate([self.mean(rows[:-1], noise), rows[-1:]])
+
     def for_members(self, of_trains: Floats) -> Floats:
         return np.concatenate([of_trains] * (len(self._members) // len(self.sequences)))
 
-    def evolve(self, generators: Floats, states: Floats) -> tuple[Floats, Floats]:
-        """The maps, and the derivative of each evolved state by the generator.
+    def evolve(self, generators: Floats, states: Floats, noise: Noise | None = None) -> Evolution:
+        """The maps, and the derivatives of each evolved state. A response that draws needs the `noise`.
 
-        For p affine `states` the shapes are (n, 3, 4) and (n, p·3, 3, 4).
+        For p affine `states` the shapes are (n, 3, 4), (n, p·3, 3, 4) and (n, p·3, drawn parameters).
         """
+        if noise and (parts := self._drawn(noise)):
+            return self._evolve_drawn(generators, states, parts)
         count, steps = len(generators), len(_SIMPSON)
         powers = np.empty((steps, count, 4, 4))
         powers[0], powers[1] = np.eye(4), expm(generators / (steps - 1))
@@ -152,21 +196,31 @@ class Response:
         after = (self.rotations @ powers[..., :3, :3]).reshape(steps, count, 9) * _SIMPSON[:, None, None]
         before = (powers[::-1] @ states.T).reshape(steps, count, -1)
         jacobian = (after.transpose(1, 2, 0) @ before.transpose(1, 0, 2)).reshape(count, 3, 3, 4, len(states))
-        return self.rotations @ powers[-1, :, :3], jacobian.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
+        jacobian = jacobian.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
+        return Evolution(self.rotations @ powers[-1, :, :3], jacobian, np.zeros((*jacobian.shape[:2], 0)))
 
-    def by_noise(self, jacobian: Floats, values: Floats, noise: Noise) -> Floats:
-        """Derivatives of the mean of some `values` by the noise's, shape (trains, rows, noise values).
+    def rough_maps(self, noise: Noise) -> Floats:
+        """The trains' mean maps under noise with drawn parts, quickly and without derivatives."""
+        parts, pairs = self._drawn(noise), self._paired(self.generators(noise))
+        maps = np.stack([each.mean(parts, own, derivatives=False).maps for each, own in pairs], axis=1)
+        return self.mean(self.rotations @ np.concatenate(maps), noise)
 
-        `jacobian` holds their derivatives by the generator.
-        """
-        overlaps = sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.channels)
-        chained = by_spectrum(jacobian, np.asarray(overlaps))
-        chained[..., : len(STATICS)] = self.by_statics(jacobian)
+    def by_noise(self, rows: Evolution, noise: Noise) -> Floats:
+        """Derivatives of the mean of some rows by the noise's values, shape (trains, rows, noise values)."""
+        overlaps = np.asarray(
+            sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.channels)
+        )
+        chained = by_spectrum(rows.by_generator, overlaps)
+        chained[..., : len(STATICS)] = self.by_statics(rows.by_generator)
+        for index, part in enumerate(self._drawn(noise)):
+            own = by_spectrum(rows.by_generator, self.kernel() @ np.column_stack(part.on_bins(self.bins)))
+            share, by_log = (self.for_members(each)[:, None] for each in self._shares(part))
+            chained[..., part.part] -= share[..., None] * (own[..., 1:] + own[..., :1] * by_log)
+            chained[..., part.part] += rows.by_drawn[..., 3 * index : 3 * index + 3]
         chained = self.mean(chained, noise)
         if self.grid:
-            chained[..., : len(STATICS)] += np.einsum(
-                "js,jnr->nrs", self.grid.weights(noise)[1], self._by_detuning(values)
-            )
+            values = self._by_detuning(rows.values[: len(self._members)])
+            chained[..., : len(STATICS)] += np.einsum("js,jnr->nrs", self.grid.weights(noise)[1], values)
         return chained
 
     def by_statics(self, jacobian: Floats) -> Floats:
@@ -194,7 +248,40 @@ class Response:
     def truncation_errors(self, jacobian: Floats, noise: Noise) -> tuple[Floats, Floats]:
         """Both of the above for each train: shared errors of its rows, (trains, rows, 13), and their own."""
         shared = jacobian.reshape(*jacobian.shape[:2], 12) @ self._truncation()
-        return self.mean(shared, noise), self.mean(self._breakdown(), noise)
+        return self.mean(shared, noise), np.hypot(self.mean(self._breakdown(), noise), self._drawn_errors)
+
+    def _drawn(self, noise: Noise) -> list[Drawn]:
+        return drawn_parts(noise) if self.draws else []
+
+    def _drawing(self) -> list[DrawnTrain]:
+        if not self._drawn_trains:
+            count, weights = len(self.sequences), self.grid.usual_weights if self.grid else np.ones(1)
+            self._drawn_trains += [
+                DrawnTrain(self._members[k::count], weights, self.bins.top) for k in range(count)
+            ]
+        return self._drawn_trains
+
+    def _shares(self, part: Drawn) -> tuple[Floats, Floats]:
+        """For each train, the share of a part that is drawn, and the gradient of its logarithm."""
+        return share_of(part, *np.transpose([(each.duration, each.step) for each in self._drawing()]))
+
+    def _paired(self, generators: Floats) -> Iterator[tuple[DrawnTrain, Floats]]:
+        return zip(self._drawing(), self._by_detuning(generators).swapaxes(0, 1), strict=True)
+
+    def _evolve_drawn(self, generators: Floats, states: Floats, parts: Sequence[Drawn]) -> Evolution:
+        means = zip(
+            *(each.mean(parts, own, derivatives=True) for each, own in self._paired(generators)), strict=True
+        )
+        maps, by_generator, by_drawn = (np.concatenate(np.stack(each, axis=1)) for each in means)
+        maps, count = self.rotations @ maps + self.for_members(self._drawn_offsets), len(generators)
+        by_generator = (self.rotations @ by_generator.reshape(count, 3, -1)).reshape(count, 3, 4, 12)
+        return Evolution(
+            maps,
+            (states @ by_generator).swapaxes(1, 2).reshape(count, -1, 3, 4),
+            (self.rotations[:, None] @ by_drawn @ states.T)
+            .transpose(0, 3, 2, 1)
+            .reshape(count, 3 * len(states), -1),
+        )
 
     def _trains_on(self, channel: Channel) -> tuple[Train, ...]:
         detunings = self.grid.detunings if self.grid else [self.frame["detuning"]]
@@ -212,34 +299,3 @@ def by_spectrum(jacobian: Floats, overlaps: Floats) -> Floats:
     """Derivatives, shape (n, rows, k), along k spectra whose products with the kernel are `overlaps`."""
     count, rows = jacobian.shape[:2]
     return jacobian[..., :3].reshape(count, rows, 9) @ overlaps.reshape(count, 9, -1)
-
-
-@dataclass(frozen=True)
-class Readout:
-    """A setting reads contrast·(M r) + offset, for the prepared vector r and the Bloch map M.
-
-    `reference` rows cannot tell a poor preparation from a poor readout. Only the map's translation can:
-    it is spared the `preparation_share` of the lost contrast.
-    """
-
-    contrast: float = 1.0
-    offset: float = 0.0
-    preparation_share: float = 0.0
-
-    def rows(self, response: Response, generators: Floats) -> tuple[Floats, Floats, Floats]:
-        """The 18 settings of n trains and then of `reference`, shape (n + 1, 18).
-
-        Also their derivatives by each train's generator, (n, 18, 3, 4), and by these fields, (n + 1, 18, 3).
-        """
-        carried = self.contrast + (1 - self.contrast) * self.preparation_share
-        states = np.column_stack([self.contrast * PREPARED_VECTORS, np.full(6, carried)])
-        maps, jacobian = response.evolve(generators, states)
-        maps = np.concatenate([maps, np.eye(3, 4)[None]])
-        turned = (PREPARED_VECTORS @ maps[:, :, :3].transpose(0, 2, 1)).reshape(-1, 18)
-        shifted = np.tile(maps[:, :, 3], 6)
-        by_field = [
-            turned + (1 - self.preparation_share) * shifted,
-            np.ones_like(turned),
-            (1 - self.contrast) * shifted,
-        ]
-        return self.contrast * turned + carried * shifted + self.offset, jacobian, np.stack(by_field, axis=-1)

@@ -9,7 +9,7 @@ from numba import njit
 from scipy import fft
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
+from ccqns_lab.forward.train import CROSS, Train, turns_of
 from ccqns_lab.spectra.bins import FrequencyBins
 
 _STEPS_PER_TURN = 5
@@ -39,10 +39,7 @@ class FourthOrder:
         count = train.control.shape[1]
         turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
         steps = min(round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS)), count)
-        running = np.pad(np.cumsum(train.control[train.axes], axis=1), ((0, 0), (1, 0)))
-        edges = np.linspace(0, count, steps + 1)
-        control = np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * (steps / count)
-        self.control, self.bins = np.ascontiguousarray(sharpen(control)), bins
+        self.control, self.bins = np.ascontiguousarray(train.coarse_control(steps)[train.axes]), bins
         self.step = train.step * count / steps
         self.operators = _OPERATORS[np.ix_(np.arange(3), *[train.axes] * 4)] * train.stretch
 

@@ -42,6 +42,10 @@ class DetuningGrid:
         points = min(2 * half + 1, _MOST_POINTS)
         return cls(center + np.linspace(-reach, reach, points), center, std)
 
+    @property
+    def usual_weights(self) -> Floats:
+        return softmax(-(((self.detunings - self.center) / self.std) ** 2) / 2)
+
     def serves(self, noise: Noise) -> bool:
         center, std = _moments(noise)
         return self.std / _SLACK < std < _SLACK * self.std and abs(center - self.center) < (_SLACK - 1) * std

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import expm
 
 from ccqns_lab.control.channels import DEPHASING, Channel
-from ccqns_lab.control.frame import cycle_rotations, cycle_starts, rotation_y
+from ccqns_lab.control.frame import CycleFrames, cycle_starts, rotation_y
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.spectra.bins import FrequencyBins
 
 _STEPS_PER_TURN = 20
@@ -53,6 +54,38 @@ def _ordered_integral(weighted: Floats, starts: Floats) -> Floats:
     return within.sum(axis=0) + cycles.T @ (np.cumsum(cycles, axis=0) - cycles)
 
 
+class _Nodes(NamedTuple):
+    """Gauss nodes over one cycle, which serve every detuning.
+
+    Attributes:
+        frames: At the nodes, and then at the cycle's end.
+        areas: The drive's, shared out among the nodes.
+        firsts: The first node of each even step.
+    """
+
+    frames: CycleFrames
+    weights: Floats
+    drive: Complexes
+    areas: Complexes
+    firsts: np.ndarray
+
+
+@lru_cache(maxsize=64)
+def _nodes(sequence: PulseSequence) -> _Nodes:
+    steps = round(max(48, _STEPS_PER_TURN * turns_of(sequence), _FEWEST_STEPS / sequence.repetitions))
+    edges = np.linspace(0, sequence.cycle, steps + 1)
+    knots = np.union1d(edges, sequence.knots(6))
+    lengths = np.diff(knots)
+    times = (knots[:-1, None] + lengths[:, None] * _GAUSS_NODES).ravel()
+    return _Nodes(
+        CycleFrames(sequence, np.append(times, sequence.cycle)),
+        np.repeat(lengths / 2, 2),
+        sequence.drive(times),
+        np.repeat(np.diff(sequence.drive_area(knots)) / 2, 2),
+        2 * knots.searchsorted(edges[:-1]),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Train:
     """A train in the toggling frame of its drive, which includes a static detuning and an amplitude error.
@@ -86,36 +119,33 @@ class Train:
         detuning: float = 0.0,
         amplitude_error: float = 0.0,
     ) -> Train:
-        played = sequence
-        if amplitude_error:
-            pulses = tuple(replace(each, area=each.area * (1 + amplitude_error)) for each in sequence.pulses)
-            played = replace(sequence, pulses=pulses)
-        steps = round(max(48, _STEPS_PER_TURN * turns_of(played), _FEWEST_STEPS / played.repetitions))
-        edges = np.linspace(0, played.cycle, steps + 1)
-        knots = np.union1d(edges, played.knots(6))
-        lengths = np.diff(knots)
-        times = (knots[:-1, None] + lengths[:, None] * _GAUSS_NODES).ravel()
-        weights = np.repeat(lengths / 2, 2)
-        frames = cycle_rotations(played, times, detuning=detuning)
-        sensitivity = channel.sensitivity(frames, played.drive(times))
-        weighted = sensitivity * weights[:, None]
-        by_step = np.add.reduceat(weighted, 2 * knots.searchsorted(edges[:-1]))
-        areas = np.repeat(np.diff(sequence.drive_area(knots)) / 2, 2)
-        drive = areas.real @ frames[:, 0] + areas.imag @ frames[:, 1]
-
-        starts = cycle_starts(played, detuning=detuning)
-        each, kept = starts[:-1], min(played.repetitions, max(_MOST_STEPS // steps, 1))
-        step = played.cycle / steps
+        nodes, gain = _nodes(sequence), 1 + amplitude_error
+        frames = nodes.frames(detuning, gain)
+        frames, starts = frames[:-1], cycle_starts(sequence, frames[-1])
+        sensitivity = channel.sensitivity(frames, gain * nodes.drive)
+        weighted = sensitivity * nodes.weights[:, None]
+        by_step = np.add.reduceat(weighted, nodes.firsts)
+        drive = nodes.areas.real @ frames[:, 0] + nodes.areas.imag @ frames[:, 1]
+        each, step = starts[:-1], sequence.cycle / len(by_step)
+        kept = min(sequence.repetitions, max(_MOST_STEPS // len(by_step), 1))
         return cls(
             sequence=sequence,
-            rotation=rotation_y(-played.phi_r) @ starts[-1],
+            rotation=rotation_y(-sequence.phi_r) @ starts[-1],
             control=(by_step @ each[:kept]).reshape(-1, 3).T / step,
             step=step,
-            stretch=played.repetitions / kept,
+            stretch=sequence.repetitions / kept,
             area=by_step.sum(axis=0) @ each.sum(axis=0),
             moment=(each.transpose(0, 2, 1) @ (sensitivity.T @ weighted) @ each).sum(axis=0),
             ordered=_ordered_integral(weighted, each[:kept]),
             drive=drive @ each.sum(axis=0),
+        )
+
+    def coarse_control(self, steps: int) -> Floats:
+        """y(t) on fewer steps, shape (3, steps), with what averaging loses put back."""
+        count, running = self.control.shape[1], np.pad(np.cumsum(self.control, axis=1), ((0, 0), (1, 0)))
+        edges = np.linspace(0, count, steps + 1)
+        return sharpen(
+            np.diff([np.interp(edges, np.arange(count + 1), row) for row in running]) * steps / count
         )
 
     def weight_quantile(self, share: float) -> float:
@@ -173,14 +203,13 @@ class Train:
         """(1/π)∫₀^T R_ab(τ) sin(ωτ)/τ dτ up to the Nyquist frequency. R_ab(τ) = ∫y_a(t + τ) y_b(t) dt."""
         count = self.control.shape[1]
         size = fft.next_fast_len(2 * count, real=True)
-        transforms = fft.rfft(sharpen(self.control), size)
+        transforms = fft.rfft(sharpen(self.control[self.axes]), size)
         padded = fft.next_fast_len(_OVERSAMPLING * count // 2, real=True) * 2
         advance = 2 * np.pi * fft.rfftfreq(padded)
-        cumulative = np.zeros((3, 3, advance.size))
-        for a, b in product(self.axes, repeat=2):
-            lagged = fft.irfft(transforms[a] * transforms[b].conj(), size)[:count]
-            sines = -fft.rfft(np.append(0, lagged[1:] / np.arange(1, count)), padded).imag
-            # Steps hide the order of times within them. All that they miss lies at lags below one step.
-            missed = self.ordered[a, b] / self.step**2 - lagged.sum() + lagged[0] / 2
-            cumulative[a, b] = sines + (lagged[0] / 2 + missed) * advance
+        cumulative, pairs = np.zeros((3, 3, advance.size)), np.ix_(self.axes, self.axes)
+        lagged = fft.irfft(transforms[:, None] * transforms.conj(), size)[..., :count]
+        sines = -fft.rfft(lagged / np.append(np.inf, np.arange(1, count)), padded).imag
+        # Steps hide the order of times within them. All that they miss lies at lags below one step.
+        missed = self.ordered[pairs] / self.step**2 - lagged.sum(axis=-1) + lagged[..., 0] / 2
+        cumulative[pairs] = sines + (lagged[..., 0] / 2 + missed)[..., None] * advance
         return advance / self.step, cumulative * (self.stretch * self.step / np.pi)

@@ -8,6 +8,7 @@ from scipy.special import chdtrc, xlogy
 from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
 from ccqns_lab.core.records import Check, Verdict
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.tomography import LOST, TomographyLikelihood
 
 _DOUBTFUL, _DAMNING = 1e-3, 1e-6
 _GROUP_TOLERANCE = 4.0
@@ -48,6 +49,18 @@ def goodness_check(fit: Fit, *, saturated: bool = False) -> Check:
     return Check(
         "goodness_of_fit", verdict, message, {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": p}
     )
+
+
+def validity_check(data: TomographyLikelihood) -> Check:
+    """Whether the forward model holds for the trains. Where it does not, its wide errors hide a misfit."""
+    lost = [each.name for each, error in zip(data.sequences, data.truncation, strict=True) if error > LOST]
+    figures = {"largest_model_error": float(data.truncation.max()), "sequences_lost": len(lost)}
+    if not lost:
+        return Check("validity", "pass", "The noise is weak enough for the model in every train.", figures)
+    message = f"The noise is too strong for the model in {', '.join(lost)}"
+    if 2 * len(lost) > len(data.sequences):
+        return Check("validity", "fail", f"{message}, which are most of the trains.", figures)
+    return Check("validity", "warn", f"{message}. The spectrum rests on the other trains.", figures)
 
 
 def drift_check(measurements: Measurements) -> Check:

@@ -12,7 +12,9 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.core.records import Estimate
+from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.inference.bloch import Calibration, bloch_map
+from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
 
 TRANSLATION = np.tile([False, False, False, True], 3)
@@ -53,6 +55,7 @@ class Rows:
 class Departures:
     """Each train's logarithm less the model's, Δ𝒢, in the toggling frame that includes the detuning.
 
+    Under slow noise, one Δ𝒢 serves all static detunings.
     Any subset of settings will do, and a train that has decayed away only gets wide errors.
 
     Attributes:
@@ -67,7 +70,9 @@ class Departures:
         if (model := second_order.model) is None:
             raise InputError("The analysis of S̃⁽⁺⁾ must hold a noise model, but has none.")
         self.sequences, self.measurements, self.model = tuple(sequences), measurements, model
-        self.response, self.generators = model.response(sequences)
+        self.response, self._of_members = model.response(sequences)
+        self.generators = self._mean_of(self._of_members)
+        self.fourth = self._mean_of(self.response.fourth)
         self.decays = -np.trace(self.generators, axis1=1, axis2=2) / 2
         grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
         self._mean = np.stack([grid.mean.ravel() for grid in grids])
@@ -77,7 +82,7 @@ class Departures:
 
     def expected_rows(self, nuisance: Floats) -> Floats:
         """The model's settings once corrected by these nuisance parameters, shape (trains, 6, 3)."""
-        rows = self.model.readout.rows(self.response, self.generators)[0] + self._nuisance @ nuisance
+        rows = _rows_of(self.model, self.response, self._of_members) + self._nuisance @ nuisance
         return rows[:-1].reshape(-1, 6, 3)
 
     def sees(self, sensitivity: Floats) -> bool:
@@ -109,22 +114,30 @@ class Departures:
         value = self.model.detuning.value + nuisance[0] * self._rate_unit
         return Estimate(float(value / (2 * np.pi)), float(stderr[0] * self._rate_unit / (2 * np.pi)), "Hz")
 
+    def _mean_of(self, of_members: Floats) -> Floats:
+        return self.response.mean(of_members, self.model.noise)
+
     def _linearise(self) -> None:
         """Linearise about each train's own best generator, so that large departures stay accurate."""
         shift, weight = np.zeros((len(self.sequences), 12, 1)), self._weight
+        response, noise = self.response, self.model.noise
         for _ in range(_NEWTON_STEPS):
-            moved = self.generators + np.pad(shift.reshape(-1, 3, 4), ((0, 0), (0, 1), (0, 0)))
-            predicted, by_generator, by_readout = self.model.readout.rows(self.response, moved)
-            jacobian = by_generator.reshape(-1, 18, 12) * weight[:-1, :, None]
+            moved = np.pad(shift.reshape(-1, 3, 4), ((0, 0), (0, 1), (0, 0)))
+            rows, by_readout = self.model.readout.rows(
+                response, self._of_members + response.for_members(moved)
+            )
+            predicted = response.mean_rows(rows.values, noise)
+            jacobian = self._mean_of(rows.by_generator).reshape(-1, 18, 12) * weight[:-1, :, None]
             residual = (self._mean - predicted) * weight
             residual[:-1] += (jacobian @ shift)[..., 0]
             covariance = np.linalg.inv(jacobian.transpose(0, 2, 1) @ jacobian + np.eye(12) / _UNMODELLED**2)
             shift = covariance @ jacobian.transpose(0, 2, 1) @ residual[:-1, :, None]
 
-        by_statics = self.response.by_statics(by_generator)[..., :3]
-        by_statics[..., 0] += self._detuning_correction()
+        by_statics = response.by_noise(rows, noise)[..., :3]
+        if not response.grid:
+            by_statics[..., 0] += self._detuning_correction()
         by_statics = np.pad(by_statics * [self._rate_unit, self._rate_unit, 0.01], ((0, 1), (0, 0), (0, 0)))
-        self._nuisance = np.concatenate([by_statics, by_readout * 0.1], axis=-1)
+        self._nuisance = np.concatenate([by_statics, response.mean_rows(by_readout, noise) * 0.1], axis=-1)
         self._jacobian, self._residual = jacobian, residual
         self.misfit = _relative_excess(
             shift[..., 0] @ _DIAGONAL / 2, _DIAGONAL @ covariance @ _DIAGONAL / 4, self.decays
@@ -134,9 +147,9 @@ class Departures:
         """What the rows' slope by the detuning gains, over first order, from its interplay with the noise."""
         step = 0.01 / max(each.duration for each in self.sequences)
         moved = self.model.with_statics(detuning=self.model.detuning.value + step)
-        exact = moved.readout.rows(*moved.response(self.sequences))[0]
+        exact = _rows_of(moved, *moved.response(self.sequences))
         first_order = self.generators + step * self.response.static_generators[:, 0]
-        return (exact - moved.readout.rows(self.response, first_order)[0])[:-1] / step
+        return (exact - _rows_of(moved, self.response, first_order))[:-1] / step
 
     def _model_errors(self) -> Floats:
         """How far the model may be off in each element, shape (trains, 12).
@@ -153,8 +166,12 @@ class Departures:
         linear += _RELAXED_ANYWHERE * relaxed[:, None, None] * across
         shift = _RELAXED_SHIFT * across @ np.abs(self.generators[:, :3, 3:])
         shift += (_RELAXED_ANYWHERE * relaxed * self.decays)[:, None, None] * reach[..., None]
-        linear = np.hypot(linear, _FOURTH_ORDER_ERROR * self.response.fourth)
+        linear = np.hypot(linear, _FOURTH_ORDER_ERROR * self.fourth)
         return np.concatenate([linear, shift], axis=-1).reshape(-1, 12)
+
+
+def _rows_of(model: NoiseModel, response: Response, generators: Floats) -> Floats:
+    return response.mean_rows(model.readout.rows(response, generators)[0].values, model.noise)
 
 
 def _relative_excess(errors: Floats, variances: Floats, sizes: Floats) -> float:

@@ -15,6 +15,7 @@ from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
 from ccqns_lab.inference.solver import Block, Laplace, Region, maximise
 from ccqns_lab.spectra.background import Background, Spline
+from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.noise import STATICS, Noise
 from ccqns_lab.spectra.priors import Prior
 
@@ -47,6 +48,9 @@ class Hypothesis:
         )
         nodes = np.log(start.level) + start.slope * np.log(np.hypot(spline.omega, spline.scale) / start.pivot)
         noise = Noise(np.concatenate([start.statics, *[nodes] * len(channels)]), backgrounds)
+        if start.fluctuator is not None:
+            jumping = (Fluctuator.near(start.fluctuator),)
+            noise = replace(noise, values=np.append(noise.values, start.fluctuator), fluctuators=jumping)
         return cls(start.likelihood, noise, start.nuisance, {})
 
     @property
@@ -80,6 +84,8 @@ class Hypothesis:
         yield from (block(STATICS.index(each.names[0]), each) for each in self.likelihood.static_priors)
         for index, background in enumerate(noise.backgrounds):
             yield block(noise.background_slice(index).start, background.prior)
+        for index, fluctuator in enumerate(noise.fluctuators):
+            yield block(noise.fluctuator_slice(index).start, cast(Prior, fluctuator.prior))
         for index, line in enumerate(noise.lines):
             yield block(noise.line_slice(index).start, cast(Prior, line.prior))
         for prior in self.likelihood.nuisance_priors:
@@ -104,6 +110,7 @@ class Hypothesis:
             blocks,
             lambda values: self._region(bounds.copy(), values),
             rounds=rounds,
+            settled=self.likelihood.settled,
         )
         noise = replace(self.noise, values=found.values[:size])
         members = {each.prior.names[0]: each.member for each in found.blocks}

@@ -41,7 +41,7 @@ def sequence_holdout(
     if abs(sigmas) > _CLEAR_TREND and verdict == "pass":
         verdict = "warn"
     predicted = data.predict(without.noise, without.nuisance[: len(data.nuisance_names)])
-    largest = float(np.abs(data.mean - predicted)[data.measured][own].max())
+    largest = float(np.abs(data.mean - predicted.clip(-1, 1))[data.measured][own].max())
     message = (
         f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(residual):.2f} a "
         f"setting, and at worst {largest:.3f} off. Their decay "

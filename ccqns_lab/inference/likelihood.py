@@ -56,6 +56,7 @@ class Start:
         likelihood: With the weights, and the nuisance parameters, that go with these values.
         level: The spectrum is about level·(ω/pivot)^slope.
         line: The shape, centre and weight of a narrow line to begin with.
+        fluctuator: The parameters of one to begin with.
     """
 
     likelihood: Likelihood
@@ -65,6 +66,7 @@ class Start:
     pivot: float
     slope: float = 0.0
     line: tuple[Shape, float, float] | None = None
+    fluctuator: Floats | None = None
 
 
 class Likelihood(ABC):
@@ -82,6 +84,7 @@ class Likelihood(ABC):
         spans_decades: Whether frequencies are better counted on a logarithmic scale.
         log_scale: Σ log σ of errors that were estimated, without which two estimates cannot be compared.
         hedge: As `Laplace.posterior` takes it.
+        settled: As `maximise` takes it. A Jacobian that is only approximate needs more.
     """
 
     bins: FrequencyBins
@@ -95,6 +98,7 @@ class Likelihood(ABC):
     spans_decades = False
     log_scale = 0.0
     hedge = 1.0
+    settled = 0.01
 
     @abstractmethod
     def starts(self) -> Iterator[Sequence[Start]]:
@@ -168,6 +172,7 @@ class JointLikelihood(Likelihood):
         self.shapes = tuple(shape for shape in parts[0].shapes if all(shape in each.shapes for each in parts))
         self.spans_decades = any(each.spans_decades for each in parts)
         self.hedge = min(each.hedge for each in parts)
+        self.settled = max(each.settled for each in parts)
         self.log_scale = sum(each.log_scale for each in parts)
 
     @property
@@ -219,5 +224,6 @@ def _joined(starts: Sequence[Start]) -> Start:
         starts[-1],
         likelihood=JointLikelihood([each.likelihood for each in starts]),
         statics=statics,
+        fluctuator=starts[0].fluctuator,
         nuisance=np.concatenate([each.nuisance for each in starts]),
     )

@@ -17,14 +17,18 @@ from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_AFFINE, Expectation, Measurements
 from ccqns_lab.core.records import Estimate, Line, Shape
-from ccqns_lab.forward.bloch_maps import Readout, Response
+from ccqns_lab.forward.bloch_maps import Evolution, Response
 from ccqns_lab.forward.decays import DecayResponse
+from ccqns_lab.forward.readout import Readout
 from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
+from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
 _BATCH = 32
+# From this 𝒢₄ on, the orders past it would show, so lines are drawn.
+_STRONG = 0.02
 # T2 is looked for within this many decades of the longest train.
 _DECADES, _TIMES_PER_DECADE, _FINE_TIMES = 4, 16, 9
 # A line that can add this much to the exponent may end the coherence between two of those times.
@@ -110,14 +114,14 @@ class NoiseModel:
         stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
         return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
-    def response(self, sequences: Sequence[PulseSequence]) -> tuple[Response, Floats]:
+    def response(self, sequences: Sequence[PulseSequence], *, draws: bool = False) -> tuple[Response, Floats]:
         """The sequences' response, and their toggling-frame generators under this noise, shape (n, 4, 4)."""
-        response = Response.in_frame_of(self.noise, sequences, self.bins, refine=True)
+        response = Response.in_frame_of(self.noise, sequences, self.bins, refine=True, draws=draws)
         response = response.with_higher_orders(self.noise)
         return response, response.generators(self.noise)
 
     def bloch_map(self, sequence: PulseSequence) -> PredictedMap:
-        """The affine map R·exp(𝒢) of a train. A tone or a spin enters as Gaussian noise of its weight."""
+        """The affine map R·exp(𝒢) of a train. A single spin enters as Gaussian noise of its weight."""
         return next(self._bloch_maps([sequence]))
 
     def expectations(self, sequences: Sequence[PulseSequence]) -> Measurements:
@@ -143,7 +147,7 @@ class NoiseModel:
     def t2(self, pulses: int = 1) -> Estimate:
         """When the coherence first falls to 1/e under ideal π pulses, in seconds, with T1's share.
 
-        0 pulses is Ramsey's T2*, 1 an echo, and more CPMG.
+        0 pulses is Ramsey's T2*, 1 an echo, and more CPMG. A fluctuator enters as Gaussian noise.
         """
         noise = self.noise.with_statics(relaxation=max(self.relaxation.value, 0))
         longest = 2 * np.pi / self.bins.resolution
@@ -190,6 +194,7 @@ class NoiseModel:
                 }
                 for each in noise.backgrounds
             ],
+            "fluctuators": len(noise.fluctuators),
             "lines": [{"channel": each.channel.name, "shape": each.shape} for each in noise.lines],
             "names": list(noise.names),
             "values": noise.values.tolist(),
@@ -210,15 +215,19 @@ class NoiseModel:
                 )
                 for each in fields["backgrounds"]
             )
-            lines = tuple(SpectralLine(each["shape"], CHANNELS[each["channel"]]) for each in fields["lines"])
-            size = len(STATICS) + sum(len(each.names) for each in backgrounds) + len(PARAMETERS) * len(lines)
+            lines = tuple(
+                SpectralLine(each["shape"], CHANNELS[each["channel"]], slot=slot)
+                for slot, each in enumerate(fields["lines"])
+            )
+            form = Noise(np.zeros(0), backgrounds, lines, (), (Fluctuator(),) * fields.get("fluctuators", 0))
+            size = len(form.names)
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)
             finite = np.isfinite(values).all() and np.isfinite(covariance).all()
             if not (finite and all(each.shape in get_args(Shape) for each in lines)):
                 raise ValueError("a number is not finite, or a line's shape is unknown")
             bins = FrequencyBins.covering(float(fields["resolution"]), float(fields["top"]))
-            return cls(Noise(values, backgrounds, lines), covariance, bins, Readout(**fields["readout"]))
+            return cls(replace(form, values=values), covariance, bins, Readout(**fields["readout"]))
         except (LookupError, TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"A stored noise model must be complete, but this one is not: {error}."
@@ -233,11 +242,21 @@ class NoiseModel:
 
     def _bloch_maps(self, sequences: Sequence[PulseSequence]) -> Iterator[PredictedMap]:
         for first in range(0, len(sequences), _BATCH):
-            response, generators = self.response(sequences[first : first + _BATCH])
-            maps, by_generator = response.evolve(generators, np.eye(4))
-            by_generator = by_generator.reshape(-1, 4, 3, 3, 4).swapaxes(1, 2).reshape(-1, 12, 3, 4)
-            jacobians = response.by_noise(by_generator, maps.reshape(-1, 12), self.noise)
-            shared, own = response.truncation_errors(by_generator, self.noise)
+            batch, noise = sequences[first : first + _BATCH], self.noise
+            response, generators = self.response(batch)
+            coherent = noise.fluctuators or any(line.shape == "tone" for line in noise.lines)
+            if coherent or (noise.lines and np.abs(response.fourth).max() > _STRONG):
+                response, generators = self.response(batch, draws=True)
+                response = response.with_more_histories(generators, noise)
+            evolved = response.evolve(generators, np.eye(4), noise)
+            maps, count = evolved.values, len(generators)
+            # The derivatives run through the maps column by column.
+            by_generator, by_drawn = (
+                each.reshape(count, 4, 3, *each.shape[2:]).swapaxes(1, 2).reshape(each.shape)
+                for each in evolved[1:]
+            )
+            jacobians = response.by_noise(Evolution(maps.reshape(-1, 12), by_generator, by_drawn), noise)
+            shared, own = response.truncation_errors(by_generator, noise)
             cuts = (shared**2).sum(axis=-1) + own[:, None] ** 2
             for matrix, jacobian, cut in zip(response.mean(maps, self.noise), jacobians, cuts, strict=True):
                 yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut))

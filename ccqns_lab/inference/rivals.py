@@ -1,6 +1,7 @@
 """What a line may be: its prior, its other shapes, and its aliases."""
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,14 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.spectra.background import LOG_STEP
-from ccqns_lab.spectra.lines import COHERENT, PARAMETERS, SpectralLine
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine
 from ccqns_lab.spectra.noise import STATICS
 from ccqns_lab.spectra.priors import Prior
 
 LOG_STDS = np.array([1.0, 2.5])
 """Of the prior on a line's FWHM and weight."""
 
-# A line is Gaussian noise of a Gaussian profile, unless another shape gains this much log evidence.
+# A line is Gaussian dephasing of a Gaussian profile, unless another kind gains this much log evidence.
 _SHAPE_HANDICAP = 3.0
 # A tone or a spin has no width. Its profile is drawn this share of the resolution wide.
 _COHERENT_WIDTH = 0.03
@@ -57,6 +58,7 @@ def with_line(
         band = max(center, bins.resolution) * np.log(bins.top / bins.resolution)
     covariance = np.diag([band**2 / (2 * np.pi), *LOG_STDS**2])
     probability = 1.0 if shape == "gaussian" else np.exp(-_SHAPE_HANDICAP)
+    probability *= 1.0 if channel == DEPHASING else np.exp(-_SHAPE_HANDICAP)
     mean = expected_line(fit, np.array(center), shape)
     prior = Prior.mixture(PARAMETERS, mean, covariance, [probability], step=LOG_STEP)
     return fit.with_noise(fit.noise.with_line(SpectralLine(shape, channel, prior), values, index))
@@ -69,13 +71,16 @@ def with_narrow_line(fit: Hypothesis, shape: Shape, center: float, weight: float
     return with_line(fit, shape, np.array([center, np.log(fwhm), np.log(weight)]), DEPHASING)
 
 
-def other_profile(fit: Fit, index: int) -> Hypothesis:
+def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """The line with other wings, unless it is too narrow for any train to tell."""
     line, values = fit.noise.lines[index], fit.noise.values[fit.noise.line_slice(index)].copy()
+    if not fit.likelihood.spans_decades and np.exp(values[1]) < fit.likelihood.bins.resolution / 4:
+        return
     shape: Shape = "lorentzian" if line.shape == "gaussian" else "gaussian"
     if line.shape in COHERENT:
         values[1] = np.log(fit.likelihood.typical_resolution)
     values[1] = max(values[1], np.log(fit.likelihood.narrowest(shape, values[0])))
-    return with_line(fit, shape, values, line.channel, index)
+    yield with_line(fit, shape, values, line.channel, index)
 
 
 def split(fit: Fit, index: int) -> Iterator[Hypothesis]:
@@ -87,6 +92,19 @@ def split(fit: Fit, index: int) -> Iterator[Hypothesis]:
             np.array([abs(center + side * gap / 2), np.log(gap / 3), np.log(weight / 2)]) for side in (-1, 1)
         )
         yield with_line(with_line(fit, "gaussian", lower, channel, index), "gaussian", upper, channel)
+
+
+def merged(fit: Fit) -> Iterator[tuple[int, Hypothesis]]:
+    """With one line in place of two that overlap, and the index of the lighter of them."""
+    for first, second in combinations(range(len(fit.noise.lines)), 2):
+        centers, fwhms, weights = np.transpose([fit.noise.line(first), fit.noise.line(second)])
+        if np.ptp(centers) < fwhms.mean() + fit.likelihood.typical_resolution:
+            lighter, heavier = (first, second) if weights[0] < weights[1] else (second, first)
+            center = np.average(centers, weights=weights)
+            fwhm = np.sqrt(np.average(fwhms**2 + (FWHM_PER_SIGMA * (centers - center)) ** 2, weights=weights))
+            values = np.array([center, np.log(fwhm), np.log(weights.sum())])
+            one = with_line(fit, "gaussian", values, fit.noise.lines[heavier].channel, heavier)
+            yield lighter, one.with_noise(one.noise.without_lines([lighter]))
 
 
 class _Rival(NamedTuple):
@@ -146,6 +164,12 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
     aliases = likelihood.aliases(fit.noise, fit.nuisance, index)
     coherent = [shape for shape in likelihood.shapes if shape in COHERENT]
     if not (coherent or aliases.size) or center < likelihood.bins.resolution:
+        return
+    if not likelihood.spans_decades:
+        # Trains have no aliases, and only a line that they cannot resolve may be a tone.
+        if line.shape != "tone" and fwhm < likelihood.typical_resolution:
+            values = np.array([center, expected_line(fit, np.array(center), "tone")[1], np.log(weight)])
+            yield with_line(fit, "tone", values, line.channel, index)
         return
     screen, resolution, starts = _Screen(fit, index), likelihood.typical_resolution, []
     profile = "gaussian" if line.shape in COHERENT else line.shape

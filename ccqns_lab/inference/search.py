@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.records import Line
 from ccqns_lab.inference.fit import Fit, Hypothesis
-from ccqns_lab.inference.likelihood import Likelihood
+from ccqns_lab.inference.likelihood import Likelihood, Start
 from ccqns_lab.inference.rivals import (
     LOG_STDS,
     expected_line,
+    merged,
     other_profile,
     rivals_of,
     split,
@@ -28,12 +29,12 @@ SUSPECTED, ESTABLISHED = 1.5, 4.0
 """Log Bayes factors from which a line is worth measuring, and worth reporting."""
 
 _MOST_LINES, _MOST_FIRST_LINES = 12, 4
-_CLEAR_EVIDENCE, _EXPLAINED = 8.0, 1.4
+_CLEAR_EVIDENCE, _EXPLAINED, _HOPELESS = 8.0, 1.4, 50.0
 # The gain from which a line's profile can be told.
 _SHAPE_SHOWS = 20.0
 _BOX_BINS = (4, 12, 36, 108)
 _LEAST_OCCAM_COST = 1.5
-_TRIALS, _MOST_REFRESHES, _MOST_RIVALS = 3, 4, 4
+_TRIALS, _MOST_REFRESHES, _MOST_RIVALS, _MOST_GROWN = 3, 4, 4, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +76,65 @@ class Search:
 
 def search(likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> Search:
     """Add lines one by one, keep those that the evidence supports, and settle what each of them is."""
-    fit = _first_fit(likelihood, channels)
-    supple = tuple(replace(each, stiff=False) for each in fit.noise.backgrounds)
-    fit, support = _prune(fit.with_noise(replace(fit.noise, backgrounds=supple)).solve())
+    return Opening(likelihood, channels).search()
+
+
+class Opening:
+    """The fits from a likelihood's starts. The background is stiff, or it would bend and hide a line."""
+
+    def __init__(self, likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> None:
+        self._spline, self._channels = Spline.covering(likelihood.bins), channels
+        self._later = iter(likelihood.starts())
+        self._first = self._fitted(next(self._later))
+
+    @property
+    def evidence(self) -> float:
+        """Of the best first start. It is far cheaper than the search's, and ranks rival causes roughly."""
+        return self._first[0].evidence
+
+    def search(self) -> Search:
+        fit = self._with_clear_lines()
+        supple = tuple(replace(each, stiff=False) for each in fit.noise.backgrounds)
+        return search_from(fit.with_noise(replace(fit.noise, backgrounds=supple)))
+
+    def _with_clear_lines(self) -> Fit:
+        """From the first start that explains the data, or else from the best."""
+        fits = []
+        for group in filter(None, chain([self._first], map(self._fitted, self._later))):
+            for fit in group if group[0].likelihood.spans_decades else group[:_MOST_GROWN]:
+                fits.append(_grow(fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES))
+                if _is_explained(fits[-1]):
+                    return fits[-1]
+        return max(fits, key=lambda fit: fit.evidence)
+
+    def _fitted(self, group: Sequence[Start]) -> list[Fit]:
+        """The best first."""
+        fits = []
+        for start in group:
+            begun = Hypothesis.starting(start, self._spline, self._channels)
+            fit = (with_narrow_line(begun, *start.line) if start.line else begun).solve(rounds=1).refreshed()
+            fits.append(_settled(fit, 0) if start.line and start.likelihood.spans_decades else fit)
+        return sorted(fits, key=lambda each: -each.evidence)
+
+
+def search_from(start: Hypothesis) -> Search:
+    """The same, from values that are near the answer."""
+    fit, support = _prune(start.solve())
     if (grown := _grow(fit, SUSPECTED, _MOST_LINES)) is not fit:
         fit, support = _prune(grown)
+    # Lines placed while the weights and static terms were still wrong can trap the fit, so it starts anew.
+    if (
+        len(support) > 1
+        and _EXPLAINED < fit.laplace.inflation < _HOPELESS
+        and not fit.likelihood.spans_decades
+    ):
+        bare = fit.with_noise(fit.noise.without_lines(range(len(support)))).solve()
+        if (again := _grow(bare, SUSPECTED, _MOST_FIRST_LINES)).evidence > fit.evidence:
+            fit, support = _prune(again)
     # The wings may have stood in for a line that was found later, or been hidden by one.
     for index, line in enumerate(fit.noise.lines):
         if support[index] > _SHAPE_SHOWS and (line.shape != "gaussian" or index < len(support) - 1):
-            fit = _best_of(fit, other_profile(fit, index))
+            fit = _best_of(fit, *other_profile(fit, index))
     # What the likelihood holds fixed depends on the fit in turn, so the two are brought to agree.
     for _ in range(_MOST_REFRESHES):
         before, fit = fit.values, fit.refreshed()
@@ -100,25 +151,6 @@ def search(likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -
         return each.with_noise(each.noise.without_lines(doubtful)).solve()
 
     return Search(fit, support, established(fit), tuple(tuple(map(established, each)) for each in aliases))
-
-
-def _first_fit(likelihood: Likelihood, channels: Sequence[Channel]) -> Fit:
-    """The clear lines, from the first start that explains the data, or else from the best.
-
-    A supple background would bend to take in a line and hide it, so this one is stiff.
-    """
-    spline, fits = Spline.covering(likelihood.bins), []
-    for group in likelihood.starts():
-        plain = []
-        for start in group:
-            begun = Hypothesis.starting(start, spline, channels)
-            fit = (with_narrow_line(begun, *start.line) if start.line else begun).solve(rounds=1).refreshed()
-            plain.append(_settled(fit, 0) if start.line else fit)
-        for fit in sorted(plain, key=lambda each: -each.evidence):
-            fits.append(_grow(fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES))
-            if _is_explained(fits[-1]):
-                return fits[-1]
-    return max(fits, key=lambda fit: fit.evidence)
 
 
 def _is_explained(fit: Fit) -> bool:
@@ -141,7 +173,7 @@ def _grow(fit: Fit, least_gain: float, most_lines: int) -> Fit:
 def _settled(fit: Fit, index: int, *, profile_shows: bool = True) -> Fit:
     """With the shape and the harmonic that suit a line best."""
     if profile_shows:
-        fit = _best_of(fit, other_profile(fit, index))
+        fit = _best_of(fit, *other_profile(fit, index))
     return _best_of(fit, *islice(rivals_of(fit, index), _MOST_RIVALS))
 
 
@@ -166,10 +198,12 @@ def _best_addition(fit: Fit, least_gain: float) -> Fit | None:
 
 
 def _prune(fit: Fit) -> tuple[Fit, tuple[float, ...]]:
-    """Drop lines that the background or other lines make needless."""
+    """Drop lines that the background or other lines make needless, and merge those that act as one."""
     while fit.noise.lines:
         fewer = (fit.noise.without_lines([index]) for index in range(len(fit.noise.lines)))
         reduced = [fit.with_noise(each).solve(rounds=2) for each in fewer]
+        for lighter, one in merged(fit):
+            reduced[lighter] = _best_of(reduced[lighter], one)
         support = [fit.evidence - other.evidence for other in reduced]
         if min(support) > SUSPECTED:
             return fit, tuple(support)

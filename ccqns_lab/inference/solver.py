@@ -18,7 +18,6 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.spectra.priors import Prior
 
 _MOST_STEPS, _MOST_DAMPINGS = 40, 8
-_SETTLED = 0.01
 _DRAWS = 200
 # Log odds for which a family's member is exchanged, and by which the exchange may then fall short.
 _WORTH_EXCHANGING, _BROKEN_PROMISE = np.log(3), np.log(1000)
@@ -200,9 +199,13 @@ def maximise(
     region: Callable[[Floats], Region],
     *,
     rounds: int,
+    settled: float = 0.01,
 ) -> Laplace:
-    """Alternate between the best values under some priors, and the best priors near those values."""
-    point = _descend(Laplace(values, evaluate(values), tuple(blocks)), evaluate, region)
+    """Alternate between the best values under some priors, and the best priors near those values.
+
+    A descent ends once a step gains less than `settled` in log posterior.
+    """
+    point = _descend(Laplace(values, evaluate(values), tuple(blocks)), evaluate, region, settled)
     for _ in range(rounds - 1):
         better = tuple(
             block._replace(member=int(odds.argmax())) if odds.max() > _WORTH_EXCHANGING else block
@@ -210,7 +213,7 @@ def maximise(
         )
         if all(new is old for new, old in zip(better, point.blocks, strict=True)):
             break
-        moved = _descend(replace(point, blocks=better), evaluate, region)
+        moved = _descend(replace(point, blocks=better), evaluate, region, settled)
         # The linear model can promise what the real one does not keep.
         if moved.evidence < point.evidence - _BROKEN_PROMISE:
             break
@@ -219,7 +222,10 @@ def maximise(
 
 
 def _descend(
-    point: Laplace, evaluate: Callable[[Floats], Evaluation], region: Callable[[Floats], Region]
+    point: Laplace,
+    evaluate: Callable[[Floats], Evaluation],
+    region: Callable[[Floats], Region],
+    settled: float,
 ) -> Laplace:
     """Levenberg–Marquardt steps. A parameter that presses against its bound is held."""
     damping = 0.0
@@ -228,7 +234,7 @@ def _descend(
         moving = np.where(point.gradient < 0, point.values > lower, point.values < upper)
         hessian = np.where(np.outer(moving, moving), point.hessian, np.eye(len(moving)))
         gradient = point.gradient * moving
-        if gradient @ np.linalg.solve(hessian, gradient) < 2 * _SETTLED:
+        if gradient @ np.linalg.solve(hessian, gradient) < 2 * settled:
             break
         for _ in range(_MOST_DAMPINGS):
             step = np.linalg.solve(hessian + np.diag(damping / longest**2), gradient)
@@ -240,7 +246,7 @@ def _descend(
         else:
             break
         gain, point, damping = point.cost - trial.cost, trial, damping / 4
-        if gain < _SETTLED:
+        if gain < settled:
             break
     return point
 

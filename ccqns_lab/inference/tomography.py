@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from itertools import product
 
 import numpy as np
 
@@ -14,21 +15,36 @@ from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, suggest
-from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements, binomial_variance
-from ccqns_lab.forward.bloch_maps import Readout, Response, by_spectrum
+from ccqns_lab.core.measurements import (
+    PREPARED_AFFINE,
+    PREPARED_VECTORS,
+    REFERENCE,
+    Measurements,
+    binomial_variance,
+)
+from ccqns_lab.forward.bloch_maps import TURNING, Evolution, Response, by_spectrum
+from ccqns_lab.forward.readout import Readout
 from ccqns_lab.forward.slow_noise import DetuningGrid
-from ccqns_lab.forward.train import CROSS
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
-from ccqns_lab.inference.tomography_start import rough_slow_noise, rough_statics, white_level
+from ccqns_lab.inference.tomography_start import DetuningScan, rough_statics, white_level
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import Given, Noise
+from ccqns_lab.spectra.lines import SpectralLine
+from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.priors import Prior
+
+LOST = 0.1
+"""A train is lost once the model errs by this share of the contrast, or no setting is left with as much."""
 
 # The response is computed to about this, so no row is trusted further.
 _MODEL_ERROR = 3e-4
 # The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
 _STALE_ANGLE = 25.0
-_TURNING_STEPS, _LARGEST_TURN = 8, 0.5
+_ROUGHLY_SETTLED, _LEAST_CONTRAST = 0.15, 0.01
+_TURNING_STEPS, _LARGEST_TURN, _SETTLED_TURN = 8, 0.5, 0.02
+# A fluctuator's rate starts at this share of the resolution: about one switch in three shots.
+_USUAL_SWITCHING = 0.1
+# The scan for a strong line: its rms 2B·T in radians, and the background as a share of the white level.
+_SCANNED_CENTRES, _STRONG_STARTS, _PHASES, _LEVELS = 30, 2, (3.0, 8.0, 20.0), (0.5, 0.15)
 
 _THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
 # The fourth cumulant of a small bath changes each decay by about this share.
@@ -46,13 +62,22 @@ class Assumptions:
             carry little weight.
         full_contrast: Preparation and readout lose no contrast. `reference` rows override this.
         unevenness: The standard deviation of each train's own relative amplitude error.
+        drift: That of each train's own detuning, in rad/s.
         no_slow_noise: No part of the noise holds still during a shot.
+        weak_lines: There is no slow fluctuator, and each line is Gaussian noise for which a series holds.
     """
 
     classical: bool = True
     full_contrast: bool = True
     unevenness: float = 0.0
+    drift: float = 0.0
     no_slow_noise: bool = True
+    weak_lines: bool = True
+
+    @property
+    def spreads(self) -> Floats:
+        """Of the `TURNING` terms between trains."""
+        return np.array([self.unevenness, self.drift])
 
 
 class TomographyLikelihood(Likelihood):
@@ -75,9 +100,11 @@ class TomographyLikelihood(Likelihood):
         *,
         t1: float | None = None,
     ) -> None:
-        self.sequences, self.assumptions = tuple(sequences), assumptions
-        self._along_own_errors = np.zeros((len(sequences), 18))
-        self._own_errors, self._turned = np.zeros(len(sequences)), np.zeros((len(sequences) + 1, 18))
+        self.sequences = tuple(sequences)
+        self._assume(assumptions)
+        self._along_own_errors = np.zeros((len(sequences), 18, len(TURNING)))
+        self._own_errors = np.zeros((len(sequences), len(TURNING)))
+        self._turned = np.zeros((len(sequences) + 1, 18))
         names = [*(each.name for each in sequences), REFERENCE]
         grids = [measurements.grid(name) for name in names]
         self.measured = np.stack([grid.measured.ravel() for grid in grids])
@@ -88,7 +115,8 @@ class TomographyLikelihood(Likelihood):
         self.groups = {repr(names[index]): self.owner == index for index in np.unique(self.owner)}
         self._whiten(self.variance + _MODEL_ERROR**2, np.zeros((len(sequences), 18, 0)))
 
-        self.response, self.truncation = Response(sequences, bins), np.zeros(len(sequences))
+        self.response = Response(sequences, bins, draws=not assumptions.weak_lines)
+        self.truncation = np.zeros(len(sequences))
         """For each train, the error that the orders left out may give a row, as a share of the contrast."""
         self.bins = self.response.bins
         typical = float(np.median([each.duration for each in sequences]))
@@ -117,68 +145,130 @@ class TomographyLikelihood(Likelihood):
 
     def starts(self) -> Iterator[Sequence[Start]]:
         nuisance = self.nuisance_priors[0].means[0].copy()
-        along = PREPARED_VECTORS.ravel() * self.measured[-1]
-        if along.any():
-            nuisance[0] = max(along @ self.mean[-1] / (along @ along), 0.05)
+        nuisance[0] = self._rough_contrast()
         means = self.mean[:-1] / nuisance[0]
         level = white_level(self.sequences, means, self.measured[:-1])
         statics = rough_statics(self.response, level, means, self.measured[:-1])
         if self.assumptions.unevenness and statics[0][1]:
             # The scan takes all trains to share one error, and may have chosen it to suit their own.
             statics = [(0.0, 0.0), *statics]
-        variance, slope = 0.0, 0.0
-        if not self.assumptions.no_slow_noise:
-            detunings = {0.0, statics[0][0]}
-            detuning, variance, level = rough_slow_noise(self.sequences, detunings, means, self.measured[:-1])
-            statics, slope = [(detuning, 0.0)], -0.5
-        for detuning, error in statics:
-            white = Noise(
-                np.array([detuning, self._relaxation, error, variance]), given=(Given(lambda _: level),)
-            )
-            started = (
-                self.refreshed(white, nuisance) if self.assumptions.unevenness else self._following(white)
-            )
-            yield [Start(started, white.statics, nuisance, level, self.bins.top / 3, slope)]
+        assumptions, scan = (
+            self.assumptions,
+            DetuningScan(self.sequences, {0.0, statics[0][0]}, means, self.measured[:-1]),
+        )
+        if assumptions.no_slow_noise:
+            first = self._start(nuisance, level, detuning=statics[0][0], amplitude_error=statics[0][1])
+        else:
+            slow = scan.gaussian
+            first = self._start(nuisance, slow.level, detuning=slow.mean, static_variance=slow.spread**2 / 4)
+        if not assumptions.weak_lines:
+            pair = scan.two_levels()
+            jumping = [self._start(nuisance, pair.level, pair.spread, detuning=pair.mean)] if pair else []
+            yield [first, *(jumping or self._with_strong_line(nuisance, level))]
+            yield list(self._with_strong_line(nuisance, level)) if pair else []
+            return
+        yield [first]
+        for detuning, error in statics[1:] if assumptions.no_slow_noise else ():
+            yield [self._start(nuisance, level, detuning=detuning, amplitude_error=error)]
+
+    @property
+    def shows_two_levels(self) -> bool:
+        """Whether the rotations look like those of a slow fluctuator."""
+        means = self.mean[:-1] / self._rough_contrast()
+        return DetuningScan(self.sequences, [0.0], means, self.measured[:-1]).two_levels() is not None
+
+    def _rough_contrast(self) -> float:
+        along = PREPARED_VECTORS.ravel() * self.measured[-1]
+        return max(along @ self.mean[-1] / (along @ along), _LEAST_CONTRAST) if along.any() else 1.0
+
+    def _with_strong_line(self, nuisance: Floats, level: float) -> Iterator[Start]:
+        """The best of a scan. A strong line takes the signal from most trains, so no fit can feel its way."""
+        plain, trials = self._start(nuisance, level), []
+        resolution = max(self.typical_resolution, self.bins.top / _SCANNED_CENTRES)
+        for center, phase, share in product(
+            np.arange(resolution, self.bins.top, resolution), _PHASES, _LEVELS
+        ):
+            weight = (phase * self.typical_resolution) ** 2 / (4 * np.pi)
+            noise = Noise(plain.statics, given=(Given(lambda _, white=share * level: white),))  # type: ignore[misc]
+            noise = noise.with_line(SpectralLine("gaussian"), np.r_[center, np.log([resolution / 6, weight])])
+            rows = (PREPARED_AFFINE @ self.response.rough_maps(noise).swapaxes(1, 2)).reshape(-1, 18)
+            misses = (self.mean[:-1] - nuisance[0] * rows) * self.measured[:-1]
+            trials.append((float((misses**2).sum()), center, weight, share))
+        for _ in range(_STRONG_STARTS):
+            _, center, weight, share = min(trials)
+            yield replace(self._start(nuisance, share * level), line=("gaussian", center, weight))
+            trials = [each for each in trials if abs(each[1] - center) > 1.5 * resolution] or trials
+
+    def _start(self, nuisance: Floats, level: float, jump: float = 0.0, **statics: float) -> Start:
+        """With a fluctuator if the detuning takes two values, each a `jump` from the mean."""
+        white = Noise(np.zeros(len(STATICS)), given=(Given(lambda _: level),))
+        white, slope = (
+            white.with_statics(relaxation=self._relaxation, **statics),
+            -0.5 * ("static_variance" in statics),
+        )
+        fluctuator = (
+            np.array([np.log(jump / 2), np.log(_USUAL_SWITCHING * self.bins.resolution), 0]) if jump else None
+        )
+        started = (
+            self.refreshed(white, nuisance)
+            if self.assumptions.spreads.any() and not jump
+            else self._following(white)
+        )
+        return Start(started, white.statics, nuisance, level, self.bins.top / 3, slope, fluctuator=fluctuator)
+
+    def assuming(self, assumptions: Assumptions) -> TomographyLikelihood:
+        """With other spreads, or with slow noise or strong lines. They take effect once it is refreshed."""
+        new = copy(self)
+        new._assume(assumptions)
+        new.response, new._turned = copy(self.response), 0 * self._turned
+        new.response.draws = not assumptions.weak_lines
+        new._own_errors = self._own_errors * (assumptions.spreads > 0)
+        return new
+
+    def _assume(self, assumptions: Assumptions) -> None:
+        self.assumptions = assumptions
+        if not assumptions.weak_lines:
+            self.shapes, self.settled = (*Likelihood.shapes, "tone"), _ROUGHLY_SETTLED
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
-        of_members, by_generator, by_readout = self._rows(noise, nuisance)
+        rows, by_readout = self._rows(noise, nuisance)
         response, whitening, measured = self.response, self._whitening, self.measured
 
         def whitened(of_trains: Floats) -> Floats:
             return (whitening @ np.concatenate([of_trains, np.zeros_like(of_trains[:1])]))[measured]
 
         def derivatives() -> Floats:
-            by_noise = whitened(response.by_noise(by_generator, of_members[:-1], noise))
-            return np.hstack([by_noise, (whitening @ self._mean(by_readout, noise))[measured]])
+            by_noise = whitened(response.by_noise(rows, noise))
+            return np.hstack([by_noise, (whitening @ response.mean_rows(by_readout, noise))[measured]])
 
         def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
             overlaps = self.bins.integrate(response.kernel(channel), low, high)
-            return whitened(response.mean(by_spectrum(by_generator, overlaps), noise))
+            return whitened(response.mean(by_spectrum(rows.by_generator, overlaps), noise))
 
-        misses = self.mean - self._mean(of_members, noise) + self._turned
+        misses = self.mean - response.mean_rows(rows.values, noise) + self._turned
         residual = (whitening @ misses[..., None])[measured][:, 0]
         return Linearisation(residual, derivatives, along_boxes)
 
     def predict(self, noise: Noise, nuisance: Floats) -> Floats:
         """All 18 rows of each train, and then of `reference`."""
-        return self._mean(self._rows(noise, nuisance)[0], noise)
+        return self.response.mean_rows(self._rows(noise, nuisance)[0].values, noise)
 
-    def _rows(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
-        generators = self.response.generators(noise)
-        if self._own_errors.any():
-            turns = self._own_errors[:, None, None] * _over_rotation(self.response)
-            generators[:, :3] += self.response.for_members(turns)
-        return Readout(*nuisance).rows(self.response, generators)
+    def _rows(self, noise: Noise, nuisance: Floats) -> tuple[Evolution, Floats]:
+        return Readout(*nuisance).rows(self.response, self._generators(noise), noise)
 
-    def _mean(self, rows: Floats, noise: Noise) -> Floats:
-        return np.concatenate([self.response.mean(rows[:-1], noise), rows[-1:]])
+    def _generators(self, noise: Noise) -> Floats:
+        generators, own = self.response.generators(noise), self.response.for_members(self._own_errors)
+        generators[:, :3] += np.einsum("nk,nkij->nij", own, self.response.turns)
+        return generators
 
     def refreshed(self, noise: Noise, nuisance: Floats) -> TomographyLikelihood:
         """Binomial variances are taken from the fit, which makes its fixed point the likelihood's maximum."""
         new = self._following(noise)
         new.response = new.response.with_higher_orders(noise)
-        if self.assumptions.unevenness:
+        if self.assumptions.spreads.any():
             new._turn_to_data(noise, nuisance)
+        if new.response.draws:
+            new.response = new.response.with_more_histories(new._generators(noise), noise)
         new._reweigh(noise, nuisance)
         return new
 
@@ -190,45 +280,49 @@ class TomographyLikelihood(Likelihood):
         return new
 
     def _reweigh(self, noise: Noise, nuisance: Floats) -> None:
-        of_members, by_generator, _ = self._rows(noise, nuisance)
-        binomial = binomial_variance(self._mean(of_members, noise), self.shots)
+        rows, response = self._rows(noise, nuisance)[0], self.response
+        binomial = binomial_variance(response.mean_rows(rows.values, noise), self.shots)
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
-        shared, own = self.response.truncation_errors(by_generator, noise)
+        shared, own = response.truncation_errors(rows.by_generator, noise)
         variance[:-1] += (nuisance[0] * own[:, None]) ** 2
         largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
         self.truncation = np.hypot(largest / abs(nuisance[0]), own)
-        free, by_common = [shared], self.response.mean(by_generator, noise).reshape(-1, 18, 12)
+        free, by_common = [shared], response.mean(rows.by_generator, noise).reshape(-1, 18, 12)
         if not self.assumptions.classical:
-            free.append(by_common @ _beyond_gaussian(self.response, noise, free_contrast=self._free_contrast))
-        self._along_own_errors = self._by_own_error(by_generator, noise)
-        free.append(self.assumptions.unevenness * self._along_own_errors[..., None])
-        self._whiten(variance, np.concatenate(free, axis=-1))
+            free.append(by_common @ _beyond_gaussian(response, noise, free_contrast=self._free_contrast))
+        along = self._along_own_errors = self._by_own_errors(rows, noise)
+        # The residuals count from no error of a train's own, which is where their distribution is centred.
+        self._turned = np.pad((along * self._own_errors[:, None]).sum(axis=-1), ((0, 1), (0, 0)))
+        self._whiten(variance, np.concatenate([*free, self.assumptions.spreads * along], axis=-1))
 
-    def by_own_errors(self) -> Floats:
-        """The whitened rows' derivatives by each train's own amplitude error, shape (rows, trains)."""
-        along = self._along_own_errors
+    def by_own_errors(self, kind: int) -> Floats:
+        """The whitened rows' derivatives by each train's own `TURNING[kind]`, shape (rows, trains)."""
+        along = self._along_own_errors[..., kind]
         whitened = (self._whitening[:-1] @ along[..., None])[..., 0]
         columns = np.zeros((*self.measured.shape, len(along)))
         columns[np.arange(len(along)), :, np.arange(len(along))] = whitened
         return columns[self.measured]
 
-    def _by_own_error(self, by_generator: Floats, noise: Noise) -> Floats:
-        by_common = self.response.mean(by_generator, noise)
-        return np.einsum("nrij,nij->nr", by_common, _over_rotation(self.response)) * self.measured[:-1]
+    def _by_own_errors(self, rows: Evolution, noise: Noise) -> Floats:
+        of_members = np.einsum("nrij,nkij->nrk", rows.by_generator, self.response.turns)
+        return self.response.mean(of_members, noise) * self.measured[:-1, :, None]
 
     def _turn_to_data(self, noise: Noise, nuisance: Floats) -> None:
-        """Linearise each train about the over-rotation that suits it best, which may be a large angle."""
-        largest = _LARGEST_TURN / (np.abs(_over_rotation(self.response)).max(axis=(1, 2)) + 1e-9)
+        """Linearise each train about the errors of its own that suit it best, which may be large angles."""
+        response, spreads = self.response, self.assumptions.spreads
+        largest = _LARGEST_TURN / (response.mean(np.abs(response.turns), noise).max(axis=(2, 3)) + 1e-30)
         for _ in range(_TURNING_STEPS):
-            of_members, by_generator, _ = self._rows(noise, nuisance)
-            along, misses = self._by_own_error(by_generator, noise), self.mean - self._mean(of_members, noise)
-            weighted, prior = along / self.variance[:-1], self.assumptions.unevenness**-2
-            pull = (weighted * misses[:-1]).sum(axis=1) - prior * self._own_errors
-            steps = pull / ((weighted * along).sum(axis=1) + prior)
+            rows = self._rows(noise, nuisance)[0]
+            along, misses = (
+                self._by_own_errors(rows, noise) * spreads,
+                self.mean - response.mean_rows(rows.values, noise),
+            )
+            weighted = along.swapaxes(1, 2) / self.variance[:-1, None]
+            gradient = weighted @ misses[:-1, :, None] - (self._own_errors / (spreads + 1e-300))[..., None]
+            steps = spreads * np.linalg.solve(weighted @ along + np.eye(len(spreads)), gradient)[..., 0]
             self._own_errors = self._own_errors + np.clip(steps, -largest, largest)
-        # The residuals count from no over-rotation, which is where the errors' distribution is centred.
-        along = self._by_own_error(self._rows(noise, nuisance)[1], noise)
-        self._turned = np.pad(along * self._own_errors[:, None], ((0, 1), (0, 0)))
+            if (np.abs(steps) < _SETTLED_TURN * largest).all():
+                break
 
     def _whiten(self, variance: Floats, extra: Floats) -> None:
         """Set the matrices that turn each train's rows into independent ones of unit variance.
@@ -255,7 +349,7 @@ class TomographyLikelihood(Likelihood):
         stale = lag > _STALE_ANGLE * np.clip(np.sqrt(np.median(self.variance[self.measured])), 1e-3, 1e-2)
         new = copy(self)
         if stale or (not grid.serves(noise) if grid else DetuningGrid.of(noise, longest)):
-            new.response = Response.in_frame_of(noise, self.sequences, self.bins)
+            new.response = Response.in_frame_of(noise, self.sequences, self.bins, draws=self.response.draws)
         if not self.assumptions.no_slow_noise:
             # The grid holds only near the variance that it was made for, so the fit moves in stages.
             variance, has_grid = noise.static("static_variance"), new.response.grid is not None
@@ -287,12 +381,6 @@ def _beyond_gaussian(response: Response, noise: Noise, *, free_contrast: bool) -
     sizes[..., 3] = _QUANTUM_SHIFT
     sizes[_about_y(response), ::2, 3] = _SHIFT_IN_PLANE
     return sizes.reshape(-1, 1, 12) * np.eye(12)
-
-
-def _over_rotation(response: Response) -> Floats:
-    """The generator of a relative amplitude error in each train, shape (n, 3, 4)."""
-    turns = np.stack([np.tensordot(train.drive, CROSS, 1) for train in response.trains])
-    return np.pad(turns, ((0, 0), (0, 0), (0, 1)))
 
 
 def _about_y(response: Response) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Starting values from the data alone. Rotations wrap around, so a fit cannot find large ones by itself."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import softmax
 
-from ccqns_lab.control.frame import ideal_rotation
+from ccqns_lab.control.frame import ideal_rotations
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import PREPARED_VECTORS
@@ -21,7 +23,9 @@ _ABOUT_AS_GOOD, _NEAR_ZERO_STEPS, _MOST_STARTS = 1.6, 8, 6
 _USUAL_MISMATCH = 0.01
 # Two grids of detunings, in radians over the longest train, cover spreads from 0.7 to 40 radians.
 _DETUNING_STEPS, _HALF_GRID = np.array([0.7, 5.0]), 20
-_DECAYS = np.geomspace(0.02, 3, 12)
+# Two levels must each be hit to within a fraction of a radian. They are sought up to 32 radians out.
+_LEVEL_STEP, _HALF_LEVELS = 0.5, 64
+_LENGTHS = (0.05, 0.98)
 
 
 def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.ndarray) -> float:
@@ -82,24 +86,60 @@ def _minima(grid: Floats, mismatch: Floats) -> list[float]:
     return sorted(places.tolist(), key=abs)[:_MOST_STARTS]
 
 
-def rough_slow_noise(
-    sequences: Sequence[PulseSequence], detunings: Iterable[float], means: Floats, measured: np.ndarray
-) -> tuple[float, float, float]:
-    """The detuning, static variance and white level that best give the readings, from rotations alone."""
-    durations, trials = np.array([each.duration for each in sequences]), []
-    lengths = np.exp(-np.outer(_DECAYS, durations / np.median(durations)))[..., None]
-    for center, step in product(detunings, _DETUNING_STEPS / durations.max()):
-        offsets = step * np.arange(-_HALF_GRID, _HALF_GRID + 1)
-        turned = np.array(
-            [[ideal_rotation(each, detuning=center + x) for each in sequences] for x in offsets]
-        )
-        rows = (PREPARED_VECTORS @ turned.swapaxes(-1, -2)).reshape(len(offsets), -1, 18)
-        for std in step * np.geomspace(1, _HALF_GRID / 2.5, 8):
-            averaged = np.tensordot(softmax(-((offsets / std) ** 2) / 2), rows, 1)
-            # Each train may decay in its own way, as the spectrum is far from white.
-            misses = ((lengths * averaged - means) ** 2 * measured).sum(axis=-1)
-            decay = float(np.median(_DECAYS[misses.argmin(axis=0)]))
-            trials.append(
-                (misses.min(axis=0).sum(), center, std**2 / 4, decay / (1.3 * np.median(durations)))
+class Distribution(NamedTuple):
+    """Of the detuning, in rad/s, with the white level that goes with it and the squares that are left."""
+
+    mismatch: float
+    mean: float
+    spread: float
+    level: float
+
+
+class DetuningScan:
+    """The distribution of static detunings that best gives the readings, from rotations alone."""
+
+    def __init__(
+        self,
+        sequences: Sequence[PulseSequence],
+        centers: Iterable[float],
+        means: Floats,
+        measured: np.ndarray,
+    ) -> None:
+        self._sequences, self._means, self._measured = sequences, means * measured, measured
+        self._durations, self._centers = np.array([each.duration for each in sequences]), sorted(centers)
+
+    @cached_property
+    def gaussian(self) -> Distribution:
+        trials = []
+        for center, step in product(self._centers, _DETUNING_STEPS / self._durations.max()):
+            offsets, stds = (
+                step * np.arange(-_HALF_GRID, _HALF_GRID + 1),
+                step * np.geomspace(1, _HALF_GRID / 2.5, 8),
             )
-    return min(trials)[1:]
+            weights = softmax(-((offsets / stds[:, None]) ** 2) / 2, axis=1)
+            best, mismatch, level = self._best(np.tensordot(weights, self._rows(center + offsets), 1))
+            trials.append(Distribution(mismatch, center, stds[best], level))
+        return min(trials)
+
+    def two_levels(self) -> Distribution | None:
+        """Two equally likely detunings, if they do better than a Gaussian."""
+        detunings = _LEVEL_STEP / self._durations.max() * np.arange(-_HALF_LEVELS, _HALF_LEVELS + 1)
+        rows, (lower, upper) = self._rows(detunings), np.triu_indices(len(detunings), 2)
+        near = np.abs(lower + upper - 2 * _HALF_LEVELS) < _HALF_LEVELS
+        lower, upper = lower[near], upper[near]
+        best, mismatch, level = self._best((rows[lower] + rows[upper]) / 2)
+        low, high = detunings[lower[best]], detunings[upper[best]]
+        found = Distribution(mismatch, (low + high) / 2, (high - low) / 2, level)
+        return found if mismatch < self.gaussian.mismatch else None
+
+    def _rows(self, detunings: Floats) -> Floats:
+        turned = np.stack([ideal_rotations(each, detunings) for each in self._sequences], axis=1)
+        return (PREPARED_VECTORS @ turned.swapaxes(-1, -2)).reshape(len(detunings), -1, 18) * self._measured
+
+    def _best(self, trials: Floats) -> tuple[int, float, float]:
+        """The best trial, its mismatch and its white level. Each train may decay in its own way."""
+        overlap, norm = (trials * self._means).sum(axis=-1), (trials**2).sum(axis=-1)
+        lengths = np.clip(overlap / (norm + 1e-9), *_LENGTHS)
+        misses = (lengths**2 * norm - 2 * lengths * overlap).sum(axis=1) + (self._means**2).sum()
+        best = int(misses.argmin())
+        return best, float(misses[best]), float(np.median(-np.log(lengths[best]) / (1.3 * self._durations)))

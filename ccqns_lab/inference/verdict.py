@@ -1,5 +1,6 @@
 """The one place where checks, and a plan for more measurements, become a status."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ccqns_lab.control.requests import Request
@@ -7,11 +8,9 @@ from ccqns_lab.core.records import Check
 from ccqns_lab.inference.result import Result, Status
 
 # These test the one exact forward model. If one fails, no spectrum explains the data.
-_EXACT = ("goodness_of_fit", "holdout", "holdout_decays")
+_EXACT = ("goodness_of_fit", "holdout", "holdout_decays", "validity")
 # These test the comb's approximation to it.
 _COMB = ("kramers_kronig", "cross_channel")
-_OUTVOTED = "The continuous fit explains the same data, so the comb's approximations are the likely cause."
-_UNEVEN = "The uneven drive explains this: the comb takes its over-rotations for Im S̃⁽⁺⁾."
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,12 @@ def is_refuted(checks: tuple[Check, ...]) -> bool:
     return any(check.verdict == "fail" and check.name in _EXACT for check in checks)
 
 
-def conclude(result: Result, plan: Plan, *, comb_decides: bool = False) -> Result:
+def conclude(result: Result, plan: Plan, causes: Mapping[str, str]) -> Result:
     """The result with its status, requests and last action, and a warning for each doubt.
 
     Args:
-        comb_decides: Whether a failed check of the comb refutes a result that needs no more measurements.
+        causes: For a failed check of the comb, by its name, the other cause that a fit has shown. Without
+            one, the check refutes a result that needs no more measurements.
     """
     status: Status = "converged"
     checks, comb_failed = result.checks, [c for c in result.checks if c.verdict == "fail" and c.name in _COMB]
@@ -47,11 +47,12 @@ def conclude(result: Result, plan: Plan, *, comb_decides: bool = False) -> Resul
         status, plan = "inconsistent", Plan()
     elif plan.unfinished:
         status = "needs_more" if plan.requests else "budget_spent"
-    elif comb_failed and comb_decides:
+    elif any(each.name not in causes for each in comb_failed):
         status = "inconsistent"
     else:
-        cause = _UNEVEN if "drive_unevenness" in result.estimates else _OUTVOTED
-        outvoted = {c.name: replace(c, verdict="warn", message=f"{c.message} {cause}") for c in comb_failed}
+        outvoted = {
+            c.name: replace(c, verdict="warn", message=f"{c.message} {causes[c.name]}") for c in comb_failed
+        }
         checks = tuple(outvoted.get(check.name, check) for check in checks)
     action = {
         "needs_more": plan.action or f"measure {', '.join(each.sequence.name for each in plan.requests)}",

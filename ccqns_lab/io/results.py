@@ -1,4 +1,4 @@
-"""The files of a result: spectrum.csv, summary.json, next_sequences.csv and model.json."""
+"""The files of a result: spectrum.csv, weakest_line.csv, summary.json, next_sequences.csv and model.json."""
 
 from __future__ import annotations
 
@@ -50,6 +50,13 @@ def write_result(
         write_requests(folder / "next_sequences.csv", result.requests)
     else:
         (folder / "next_sequences.csv").unlink(missing_ok=True)
+    if weakest := [each for each in result.spectra if each.weakest_line is not None]:
+        columns = np.column_stack([weakest[0].omega, np.asarray(weakest[0].weakest_line)]) / math.tau
+        write_atomically(
+            folder / "weakest_line.csv", csv_text([("f_hz", "weight_hz_per_s"), *columns.tolist()])
+        )
+    else:
+        (folder / "weakest_line.csv").unlink(missing_ok=True)
     if result.model is not None:
         write_json(folder / "model.json", {"model": result.model.to_dict()})
     else:

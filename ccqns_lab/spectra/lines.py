@@ -26,11 +26,16 @@ def peak_factor(shape: Shape) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SpectralLine:
-    """A component with the three `PARAMETERS`. Only a line that is being fitted needs a prior."""
+    """A component with the three `PARAMETERS`. Only a line that is being fitted needs a prior.
+
+    Attributes:
+        slot: Which quasi-random numbers draw it. A line keeps them while others come and go.
+    """
 
     shape: Shape
     channel: Channel = DEPHASING
     prior: Prior | None = None
+    slot: int = 0
 
     def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
         center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])

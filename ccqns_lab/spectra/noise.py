@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.spectra import fluctuator
 from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
 
 STATICS = ("detuning", "relaxation", "amplitude_error", "static_variance")
@@ -45,7 +47,7 @@ class Noise:
     """Noise with definite parameters. Channels are independent of each other.
 
     Attributes:
-        values: The `STATICS`, then the parameters of each background, then those of each line.
+        values: The `STATICS`, then the parameters of each background, of each fluctuator and of each line.
         given: Such as a named model, whose parameters lmfit varies.
     """
 
@@ -53,11 +55,15 @@ class Noise:
     backgrounds: tuple[Background, ...] = ()
     lines: tuple[SpectralLine, ...] = ()
     given: tuple[Given, ...] = ()
+    fluctuators: tuple[Fluctuator, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         lines = (f"line{index}.{name}" for index in range(len(self.lines)) for name in PARAMETERS)
-        return (*STATICS, *(name for each in self.backgrounds for name in each.names), *lines)
+        jumps = (
+            f"fluctuator{k}.{name}" for k in range(len(self.fluctuators)) for name in fluctuator.PARAMETERS
+        )
+        return (*STATICS, *(name for each in self.backgrounds for name in each.names), *jumps, *lines)
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -74,6 +80,11 @@ class Noise:
     def background_slice(self, index: int = 0) -> slice:
         sizes = [len(STATICS), *(len(each.spline.nodes) for each in self.backgrounds[: index + 1])]
         return slice(sum(sizes[:-1]), sum(sizes))
+
+    def fluctuator_slice(self, index: int) -> slice:
+        size = len(fluctuator.PARAMETERS)
+        first = self.line_slice(0).start - size * (len(self.fluctuators) - index)
+        return slice(first, first + size)
 
     def line_slice(self, index: int) -> slice:
         first = len(self.values) - len(PARAMETERS) * (len(self.lines) - index)
@@ -94,6 +105,9 @@ class Noise:
         """With one more line, or with this one in place of the line at `index`."""
         index = len(self.lines) if index is None else index
         part = self.line_slice(index)
+        taken = {each.slot for place, each in enumerate(self.lines) if place != index}
+        free = self.lines[index].slot if index < len(self.lines) else min(set(range(index + 1)) - taken)
+        line = replace(line, slot=free)
         return replace(
             self,
             values=np.concatenate([self.values[: part.start], values, self.values[part.stop :]]),
@@ -131,10 +145,13 @@ class Noise:
 
     def _fitted(
         self, channel: Channel, skip: Collection[int] = ()
-    ) -> Iterator[tuple[Background | SpectralLine, slice]]:
+    ) -> Iterator[tuple[Background | Fluctuator | SpectralLine, slice]]:
         for index, background in enumerate(self.backgrounds):
             if background.channel == channel:
                 yield background, self.background_slice(index)
+        for index, each in enumerate(self.fluctuators):
+            if each.channel == channel:
+                yield each, self.fluctuator_slice(index)
         for index, line in enumerate(self.lines):
             if line.channel == channel and index not in skip:
                 yield line, self.line_slice(index)

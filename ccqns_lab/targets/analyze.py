@@ -1,6 +1,6 @@
 """The one analysis behind live runs and files. It keeps no state: rounds are read from sequence names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,12 +20,13 @@ from ccqns_lab.inference.checks import drift_check
 from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import Search
+from ccqns_lab.inference.search import Search, search
 from ccqns_lab.inference.tomography import usable_sequences
 from ccqns_lab.inference.verdict import conclude, is_refuted
+from ccqns_lab.targets.causes import fit_tomography
 from ccqns_lab.targets.comb import Survey
 from ccqns_lab.targets.comb_policy import CombPolicy
-from ccqns_lab.targets.psd import PsdFit, fit_tomography
+from ccqns_lab.targets.psd import PsdFit
 
 
 @serial_algebra
@@ -63,11 +64,11 @@ def analyze(
     measured, left_out = usable_sequences(sequences, measurements)
     curves = DecayLikelihood(decays, t1=options.t1) if len(decays) else None
     fitted = fit_tomography(measured, measurements, curves, classical=options.target == "psd", t1=options.t1)
-    result, policy = _with_comb(fitted, measurements, options)
+    result, leading, causes = _with_comb(fitted, measurements, options)
     result = replace(
         result, checks=(*result.checks, drift_check(measurements)), warnings=(*left_out, *result.warnings)
     )
-    policies = [AliasPolicy(), policy, *([] if options.method == "comb" else [GapPolicy()])]
+    policies = [AliasPolicy(), *leading]
     if options.target == "quantum":
         from ccqns_lab.targets.commutator import with_commutator
 
@@ -78,7 +79,7 @@ def analyze(
         # Its policy comes last: while S̃⁽⁺⁾ is unsettled, so is what gets subtracted from the third order.
         result, own = with_bispectrum(result, measured, measurements, options)
         policies += own
-    return _concluded(result, fitted.search, policies, sequences, options)
+    return _concluded(result, fitted.search, policies, sequences, options, causes)
 
 
 @serial_algebra
@@ -109,38 +110,49 @@ def analyze_decay(
         (20, 17)
     """
     options = AnalysisOptions(model=model, t1=t1)
-    fitted = PsdFit.of(DecayLikelihood(points, t1=t1))
-    return _concluded(fitted.result(), fitted.search, [AliasPolicy()], (), options)
+    fitted = PsdFit.of(search(DecayLikelihood(points, t1=t1)))
+    return _concluded(fitted.result(), fitted.search, [AliasPolicy()], (), options, {})
 
 
-def _with_comb(fitted: PsdFit, measurements: Measurements, options: AnalysisOptions) -> tuple[Result, Policy]:
-    """The continuous result with the comb's beside it, and the policy that leads the loop."""
-    policy: Policy = LinePolicy()
+def _with_comb(
+    fitted: PsdFit, measurements: Measurements, options: AnalysisOptions
+) -> tuple[Result, list[Policy], dict[str, str]]:
+    """The continuous result with the comb's beside it, the loop's policies, and causes for the verdict."""
     try:
+        if options.method != "comb" and fitted.is_past_the_comb:
+            raise NoComb(
+                "The comb holds only to second order, and this noise is too slow or strong for that."
+            )
         survey = Survey(fitted.search.fit, measurements, options.logarithm)
     except NoComb as reason:
         if options.method == "comb":
             raise
         result = fitted.result()
         skipped = (Check(name, "skipped", str(reason)) for name in ("kramers_kronig", "cross_channel"))
-        return replace(
-            result, checks=(*result.checks, *skipped), iterations=(Iteration(None, None, ""),)
-        ), policy
+        result = replace(result, checks=(*result.checks, *skipped), iterations=(Iteration(None, None, ""),))
+        return result, [LinePolicy(), GapPolicy()], {}
+    policies: list[Policy]
     if options.method == "comb":
-        policy = leading = CombPolicy(survey)
-        comb = leading.result()
+        leading = CombPolicy(survey)
+        comb, policies, causes = leading.result(), [leading], {}
     else:
         comb = survey.result()
+        causes = survey.causes() if any(each.verdict == "fail" for each in comb.checks) else {}
+        flagged = None if "kramers_kronig" in causes else comb.iterations[-1].interval
+        policies = [LinePolicy(), GapPolicy(flagged)]
+        # The comb's remarks on single trains and static terms would only mislead about the continuous fit.
+        comb = replace(comb, warnings=())
     result = fitted.result(np.concatenate([spectrum.omega for spectrum in comb.spectra]))
-    return replace(
+    result = replace(
         result,
         spectra=result.spectra + comb.spectra,
         checks=result.checks + comb.checks,
         iterations=comb.iterations,
         warnings=result.warnings + comb.warnings,
-        estimates={**result.estimates, **comb.estimates},
+        estimates={**result.estimates, **(comb.estimates if fitted.explains else {})},
         matrices=comb.matrices,
-    ), policy
+    )
+    return result, policies, causes
 
 
 def _concluded(
@@ -149,6 +161,7 @@ def _concluded(
     policies: Sequence[Policy],
     sequences: Sequence[PulseSequence],
     options: AnalysisOptions,
+    causes: Mapping[str, str],
 ) -> Result:
     if options.model is not None:
         from ccqns_lab.targets.named import with_named_model
@@ -158,4 +171,4 @@ def _concluded(
     first: list[Policy] = [] if options.method == "comb" else [ShorterPolicy()]
     policies = first if is_refuted(result.checks) else [*first, *policies]
     plan = first_unfinished(policies, found, Budget.after(sequences, options))
-    return conclude(result, plan, comb_decides=options.method == "comb")
+    return conclude(result, plan, causes)

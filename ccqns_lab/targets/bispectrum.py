@@ -202,9 +202,7 @@ def orders_check(departures: Departures, fit: CumulantFit) -> tuple[Check, Diagn
     """
     trains = departures.response.trains
     turns = [2 * np.pi * fit.detuning_hz.value * np.linalg.norm(each.area) for each in trains]
-    fourth = np.hypot(
-        np.abs(departures.response.fourth).max(axis=(1, 2)), departures.misfit * departures.decays
-    )
+    fourth = np.hypot(np.abs(departures.fourth).max(axis=(1, 2)), departures.misfit * departures.decays)
     terms = (turns, departures.decays, np.abs(fit.signals).max(axis=1), fourth)
     sizes = np.sqrt(np.mean(np.square(terms), axis=1))
     figures = {f"order_{order}": float(size) for order, size in enumerate(sizes, 1)}

@@ -18,9 +18,10 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.core.options import Logarithm
-from ccqns_lab.core.records import Estimate, Iteration, Spectrum
-from ccqns_lab.forward.bloch_maps import Readout, Response
+from ccqns_lab.core.records import Check, Estimate, Iteration, Spectrum
+from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.comb import comb_matrices
+from ccqns_lab.forward.readout import Readout
 from ccqns_lab.inference.bloch import Calibration, bloch_map, calibrate
 from ccqns_lab.inference.coefficients import by_axis, coefficients_of, rotation_vector, warnings_about
 from ccqns_lab.inference.comb import Comb, NoComb, find_comb
@@ -56,6 +57,8 @@ _SLIGHT = 0.01
 # Data that no spectrum explains can predict coefficients whose exponential overflows.
 _WILD = 20.0
 _TAILS = np.geomspace(0.05, 10, 16)  # Of the highest harmonic.
+_UNEVEN = "The errors that differ between trains explain this: the comb takes their rotations for Im S̃⁽⁺⁾."
+_LINES = "The lines that were found explain this: without them the check does not fail."
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,9 @@ class Survey:
 
         fitted = self.data.response
         self._ideal = (
-            Response(sequences, fitted.bins) if any(fitted.frame.values()) or fitted.grid else fitted
+            Response(sequences, fitted.bins)
+            if any(fitted.frame.values()) or fitted.grid or fitted.draws
+            else fitted
         )
         self._picked = [sequences.index(each) for each in self.comb.sequences]
         by_static = as_rows(self._ideal.static_generators[self._picked].transpose(0, 2, 3, 1))
@@ -118,8 +123,10 @@ class Survey:
         generators = self._generators(fit.noise)
         shifts = np.zeros((len(sequences), 18))
         if self.removed:
-            with_statics = fitted.mean(readout.rows(fitted, fitted.generators(fit.noise))[0][:-1], fit.noise)
-            shifts = readout.rows(self._ideal, generators)[0][:-1] - with_statics
+            with_statics = readout.rows(fitted, fitted.generators(fit.noise), fit.noise)[0].values[:-1]
+            shifts = readout.rows(self._ideal, generators)[0].values[:-1] - fitted.mean(
+                with_statics, fit.noise
+            )
         measured = []
         for sequence, index in zip(self.comb.sequences, self._picked, strict=True):
             grid, turn, read = grids[sequence], rotation_vector(generators[index]), principal[sequence]
@@ -178,6 +185,18 @@ class Survey:
             passes[-1], *(each.scores.iteration(f"measure {', '.join(names)}") for each, names in pairs)
         )
 
+    def causes(self) -> dict[str, str]:
+        """For each check that something in the continuous fit would account for, what that is."""
+        if self.data.assumptions.spreads.any():
+            return dict.fromkeys(("kramers_kronig", "cross_channel"), _UNEVEN)
+        if not (lines := range(len(self.fit.noise.lines))):
+            return {}
+        return {
+            each.name: _LINES
+            for each in _checks(self.scored(self.comb, self.fit, lines))
+            if each.verdict != "fail"
+        }
+
     def described(self, last: Pass, *iterations: Iteration) -> Result:
         comb, estimates = last.comb, {"comb_leakage_bias": Estimate(self.leakage_bias(), 0.0)}
         if any(np.linalg.norm(self._ideal.trains[i].area) > 0.01 * comb.duration for i in self._picked):
@@ -186,10 +205,7 @@ class Survey:
             target="psd",
             status="converged",
             spectra=comb_spectra(comb, self.table) + _inferred_spectra(last),
-            checks=(
-                kramers_kronig_check(last.scores, last.rms),
-                cross_channel_check(comb, last.rest, last.unexplained, last.rms),
-            ),
+            checks=_checks(last),
             iterations=iterations,
             warnings=(*self._warnings, *self._corrections()),
             estimates=estimates,
@@ -237,6 +253,13 @@ class Survey:
                 f"The drive seems {error.value:+.2%} off, and the comb's Im S⁺ is corrected for it. "
                 "Strong noise above the band would look the same."
             )
+
+
+def _checks(scored: Pass) -> tuple[Check, Check]:
+    return (
+        kramers_kronig_check(scored.scores, scored.rms),
+        cross_channel_check(scored.comb, scored.rest, scored.unexplained, scored.rms),
+    )
 
 
 def _mattering(fit: Fit, by_static: Floats) -> Iterator[tuple[str, Estimate]]:

@@ -105,9 +105,7 @@ class CombPolicy:
             ), 1.0
         if not centers:
             return [], 1.0
-        shortfalls = [
-            shortfall(last.fit.posterior[1], noise.line_slice(index), precision) for index in last.known
-        ]
+        shortfalls = [shortfall(last.fit, last.fit.posterior[1], index, precision) for index in last.known]
         worst, center = max(zip(shortfalls, centers, strict=True))
         crowded = _count_inside(comb, (center - 0.5, center + 0.5)) >= _MOST_IN_INTERVAL
         if worst > 1 or (self._line_shape.verdict != "pass" and not crowded):

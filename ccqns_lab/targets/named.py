@@ -27,7 +27,7 @@ from ccqns_lab.inference.search import search
 from ccqns_lab.inference.tomography import usable_sequences
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model
-from ccqns_lab.targets.psd import fit_tomography
+from ccqns_lab.targets.causes import fit_tomography
 
 _TOLERANCE = 1.5
 _MOST_EVALUATIONS = 3000

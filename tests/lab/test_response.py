@@ -137,12 +137,8 @@ def test_derivatives_match_finite_differences(level, seed):
     noise, above, below = (
         Noise(values + k * step, backgrounds, (SpectralLine("gaussian"),)) for k in (0, 1, -1)
     )
-    maps, by_generator = response.evolve(response.generators(noise), np.eye(4))
-    found = (
-        (response.by_noise(by_generator, maps.swapaxes(1, 2).reshape(-1, 12), noise) @ step)[0]
-        .reshape(4, 3)
-        .T
-    )
+    evolved = response.evolve(response.generators(noise), np.eye(4))
+    found = (response.by_noise(evolved, noise) @ step)[0].reshape(4, 3).T
     assert found == pytest.approx((maps_of(response, above) - maps_of(response, below))[0] / 2, abs=1e-8)
 
 

@@ -1,0 +1,253 @@
+"""The mean Bloch map of a train over drawn histories of B, with the rest of the noise acting in between.
+
+    M = mean of Π_k exp(𝒢/2K)·U_k·exp(𝒢/2K)
+
+U_k is a history's exact rotation over the k-th of K segments, in the toggling frame.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.linalg import expm
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.forward.draws import Drawn, share_of
+from ccqns_lab.forward.train import Train, turns_of
+
+_SEGMENTS, _FINE_SEGMENTS = 6, 32
+_STEPS_PER_TURN = 8
+_FEWEST_STEPS, _MOST_STEPS, _FINER, _LEAST_RATIO = 96, 1500, 2, 1.3
+_FEW, _MANY = 128, 1024
+
+
+class MeanMaps(NamedTuple):
+    """For each of m frames, the map (m, 3, 4), its derivatives by 𝒢 (m, 3, 4, 3, 4) and by p parameters."""
+
+    maps: Floats
+    by_generator: Floats
+    by_parameters: Floats
+
+
+class DrawnTrain:
+    """A few histories of one train for each step of a fit, and many to correct them now and then.
+
+    Args:
+        frames: The train at each static detuning. The histories are shared out by the `weights`.
+        top: The highest frequency at which a line should be followed.
+    """
+
+    def __init__(self, frames: Sequence[Train], weights: Floats, top: float) -> None:
+        sequence, self._frames, self._weights = frames[0].sequence, frames, weights
+        turns = max(turns_of(sequence) * sequence.repetitions, top * sequence.duration / (2 * np.pi))
+        steps = round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS))
+        self._steps = min(steps, frames[0].control.shape[1])
+        self.duration, self.step = sequence.duration, sequence.duration / self._steps
+        self._few = _Histories(frames, weights, _FEW, self._steps, self.step)
+
+    def mean(self, parts: Sequence[Drawn], generators: Floats, *, derivatives: bool) -> MeanMaps:
+        """`generators` are those of the frames, shape (m, 4, 4)."""
+        return self._few.mean(parts, _half_decays(generators, _SEGMENTS), derivatives=derivatives)
+
+    def correction(
+        self, parts: Sequence[Drawn], generators: Floats, weights: Floats, relaxation: float
+    ) -> tuple[Floats, float]:
+        """What two larger sets on finer steps add to the mean map, and the error that their gap shows."""
+        steps = min(_FINER * self._steps, self._frames[0].control.shape[1])
+        rotations, local = (
+            np.stack([each.rotation for each in self._frames]),
+            self._local(generators, relaxation),
+        )
+
+        def averaged(histories: _Histories, decays: Floats) -> Floats:
+            return np.tensordot(weights, rotations @ histories.mean(parts, decays, derivatives=False).maps, 1)
+
+        first, second = (
+            averaged(_Histories(self._frames, self._weights, _MANY, steps, self.step, replica), local)
+            for replica in (1, 2)
+        )
+        few = averaged(self._few, _half_decays(generators, _SEGMENTS))
+        offset = (first + second) / 2 - few
+        if (ratio := steps / self._steps) > _LEAST_RATIO:
+            # The steps' error falls as their square, so the rest of it can be extrapolated.
+            finer = _Histories(self._frames, self._weights, _FEW, steps, self.step)
+            offset += (averaged(finer, _half_decays(generators, _SEGMENTS)) - few) / (ratio**2 - 1)
+        # Half the gap is the error of the mean. The rotation's nine entries share it.
+        return offset, float(np.linalg.norm(first - second) / 6)
+
+    def _local(self, generators: Floats, relaxation: float) -> Floats:
+        """Half decays that follow y(t) from segment to segment, as white noise and T1 do."""
+        controls = np.stack([each.control.T for each in self._frames])
+        starts = np.linspace(0, controls.shape[1], _FINE_SEGMENTS, endpoint=False).astype(int)
+        sizes = np.diff(starts, append=controls.shape[1])[:, None, None]
+        rates = np.zeros((*controls.shape[:2], 4, 4))
+        # White noise gives −2S(1 − yyᵀ), and T1 gives −(1 + yyᵀ)/2T1 and the shift y/T1.
+        along = -np.trace(generators, axis1=1, axis2=2) / (2 * self.duration) - 1.5 * relaxation
+        rates[..., :3, :3] = along[:, None, None, None] * controls[..., None] * controls[..., None, :]
+        rates[..., :3, 3] = relaxation * controls
+        rates = np.add.reduceat(rates, starts, axis=1) / sizes
+        changes = (rates - rates.mean(axis=1, keepdims=True)) * self.duration / (2 * _FINE_SEGMENTS)
+        return _half_decays(generators, _FINE_SEGMENTS) @ (np.eye(4) + changes)
+
+
+def _half_decays(generators: Floats, segments: int) -> Floats:
+    """exp(𝒢/2K), shape (frames, segments, 4, 4)."""
+    return expm(generators / (2 * segments))[:, None].repeat(segments, axis=1)
+
+
+class _Histories:
+    """About `count` histories. `share_step` sets how much of a line is drawn, whatever the `steps`."""
+
+    def __init__(
+        self,
+        frames: Sequence[Train],
+        weights: Floats,
+        count: int,
+        steps: int,
+        share_step: float,
+        replica: int = 0,
+    ) -> None:
+        self.duration, self.share_step, self._replica = frames[0].sequence.duration, share_step, replica
+        self._sizes = 2 * np.maximum(np.round(count * weights / 2), 1).astype(int)
+        self._owners = np.repeat(np.arange(len(frames)), self._sizes)
+        self._edges = np.linspace(0, self.duration, steps + 1)
+        # B·y·dt is half the angle by which the Bloch vector turns.
+        controls = np.stack([each.coarse_control(steps).T for each in frames], axis=-1) * self._edges[1]
+        self._halves = controls.astype(np.float32).repeat(self._sizes, axis=-1)
+
+    def mean(self, parts: Sequence[Drawn], half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
+        """`half_decays` act before and after each segment. The parameters are those of the `parts` in turn."""
+        count, steps = len(self._owners), len(self._edges) - 1
+        traces = np.zeros((1 + 3 * len(parts) * derivatives, steps, count), np.float32)
+        weights, by_log = 1.0 / self._sizes[self._owners], []
+        for index, part in enumerate(parts):
+            (share,), (gradient,) = share_of(part, np.array([self.duration]), np.array([self.share_step]))
+            # The trace scales as the root of the share, which the parameters move too.
+            mixing = np.sqrt(share) * np.eye(4 if derivatives else 1)
+            mixing[1:, 0] = np.sqrt(share) * gradient[: len(mixing) - 1] / 2
+            own = part.traces(self._edges, count, self._replica, mixing=mixing)
+            traces[0] += own[0]
+            traces[1 + 3 * index : 4 + 3 * index] = own[1:]
+            factors = np.broadcast_to(part.weights(count), (4, count))
+            weights = weights * factors[0]
+            by_log.append(factors[1:])
+        bounds = np.linspace(0, steps, half_decays.shape[1] + 1).round().astype(np.int64)
+        quaternions, turns = _segments(self._halves, traces, bounds)
+        return MeanMaps(*_chained(quaternions, turns, half_decays, self._owners, weights, np.vstack(by_log)))
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each history's rotation over each segment, and how far each parameter turns the state at its start.
+
+    Shapes (segments, 4, histories), with the scalar part first, and (segments, parameters, 3, histories).
+    The histories lie side by side in the innermost loops, which are vectorised.
+    """
+    count, one, two = halves.shape[2], np.float32(1), np.float32(2)
+    quaternions = np.zeros((len(bounds) - 1, 4, count), np.float32)
+    turns = np.zeros((len(bounds) - 1, len(traces) - 1, 3, count), np.float32)
+    seen = np.empty((3, count), np.float32)
+    for segment in range(len(bounds) - 1):
+        qs, qi, qj, qk = quaternions[segment]
+        qs[:] = 1
+        for step in range(bounds[segment], bounds[segment + 1]):
+            field, (hx, hy, hz) = traces[0, step], halves[step]
+            for n in range(count):
+                x, y, z = field[n] * hx[n], field[n] * hy[n], field[n] * hz[n]
+                square = x * x + y * y + z * z
+                tangent = one + square * (np.float32(1 / 3) + square * np.float32(2 / 15))
+                x, y, z = tangent * x, tangent * y, tangent * z
+                norm = one / np.sqrt(one + square * tangent * tangent)
+                s, i, j, k = qs[n], qi[n], qj[n], qk[n]
+                qs[n], qi[n] = norm * (s - x * i - y * j - z * k), norm * (i + x * s + y * k - z * j)
+                qj[n], qk[n] = norm * (j + y * s + z * i - x * k), norm * (k + z * s + x * j - y * i)
+            if len(traces) == 1:
+                continue
+            for n in range(count):
+                s, i, j, k, x, y, z = qs[n], qi[n], qj[n], qk[n], two * hx[n], two * hy[n], two * hz[n]
+                u, v, w = two * (y * k - z * j), two * (z * i - x * k), two * (x * j - y * i)
+                seen[0, n], seen[1, n] = x + s * u + v * k - w * j, y + s * v + w * i - u * k
+                seen[2, n] = z + s * w + u * j - v * i
+            for parameter in range(len(traces) - 1):
+                for axis in range(3):
+                    total, change, along = (
+                        turns[segment, parameter, axis],
+                        traces[parameter + 1, step],
+                        seen[axis],
+                    )
+                    for n in range(count):
+                        total[n] += change[n] * along[n]
+    return quaternions, turns
+
+
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _multiply(left: Floats, right: Floats, out: Floats) -> None:
+    """Of affine maps, shape (3, 4)."""
+    for a in range(3):
+        for b in range(4):
+            out[a, b] = left[a, 0] * right[0, b] + left[a, 1] * right[1, b] + left[a, 2] * right[2, b]
+        out[a, 3] += left[a, 3]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _chained(
+    quaternions: np.ndarray,
+    turns: np.ndarray,
+    decays: Floats,
+    owners: np.ndarray,
+    weights: Floats,
+    by_log: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The fields of `MeanMaps`. A change in 𝒢 is taken to act at the start of each segment."""
+    frames, segments, parameters = len(decays), len(quaternions), turns.shape[1]
+    maps, by_generator = np.zeros((frames, 3, 4)), np.zeros((frames, 3, 4, 3, 4))
+    by_parameters = np.zeros((frames, parameters, 3, 4))
+    rotations, before = np.zeros((segments, 3, 4)), np.empty((segments, 3, 4))
+    state, spare, after = np.empty((3, 4)), np.empty((3, 4)), np.empty((3, 4))
+    for n in range(len(owners)):
+        frame, weight, decay = owners[n], weights[n], decays[owners[n]]
+        before[0] = decay[0, :3]
+        for segment in range(segments):
+            s, i = np.float64(quaternions[segment, 0, n]), np.float64(quaternions[segment, 1, n])
+            j, k = np.float64(quaternions[segment, 2, n]), np.float64(quaternions[segment, 3, n])
+            u, g = rotations[segment], 2 / (s * s + i * i + j * j + k * k)
+            u[0, 0], u[0, 1], u[0, 2] = 1 - g * (j * j + k * k), g * (i * j - s * k), g * (i * k + s * j)
+            u[1, 0], u[1, 1], u[1, 2] = g * (i * j + s * k), 1 - g * (i * i + k * k), g * (j * k - s * i)
+            u[2, 0], u[2, 1], u[2, 2] = g * (i * k - s * j), g * (j * k + s * i), 1 - g * (i * i + j * j)
+            _multiply(u, before[segment], spare)
+            _multiply(decay[segment], spare, state)
+            if segment + 1 < segments:
+                _multiply(decay[segment + 1], state, before[segment + 1])
+        for a in range(3):
+            for b in range(4):
+                maps[frame, a, b] += weight * state[a, b]
+                for parameter in range(parameters):
+                    by_parameters[frame, parameter, a, b] += weight * by_log[parameter, n] * state[a, b]
+        if not parameters:
+            continue
+        spare[:] = decay[-1, :3]
+        for segment in range(segments - 1, -1, -1):
+            _multiply(spare, rotations[segment], after)
+            start, share = before[segment], weight / segments
+            for a in range(3):
+                for b in range(4):
+                    for c in range(3):
+                        for d in range(3):
+                            by_generator[frame, a, b, c, d] += share * after[a, c] * start[d, b]
+                    x = weight * (after[a, 2] * start[1, b] - after[a, 1] * start[2, b])
+                    y = weight * (after[a, 0] * start[2, b] - after[a, 2] * start[0, b])
+                    z = weight * (after[a, 1] * start[0, b] - after[a, 0] * start[1, b])
+                    for parameter in range(parameters):
+                        by_parameters[frame, parameter, a, b] += (
+                            x * turns[segment, parameter, 0, n]
+                            + y * turns[segment, parameter, 1, n]
+                            + z * turns[segment, parameter, 2, n]
+                        )
+                for c in range(3):
+                    by_generator[frame, a, 3, c, 3] += share * after[a, c]
+            _multiply(after, decay[segment], state)
+            _multiply(state, decay[segment - 1], spare)
+    return maps, by_generator, by_parameters

@@ -1,0 +1,117 @@
+"""The fitted spectrum as a table, with where it can be quoted and which lines could still hide in it."""
+
+from collections import Counter
+
+import numpy as np
+
+from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Diagnostic, Series, Spectrum
+from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.inference.tomography import TomographyLikelihood
+
+_POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
+# The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
+_NOTICED = 2.0
+_NEIGHBOURHOOD, _RISING = 0.2, 1.5
+# A line of this many errors gains 8 in log evidence: 4 to be reported, and about 4 for its parameters.
+_DETECTED = 4.0
+
+
+def tabulated(model: NoiseModel, fit: Fit, extra: Floats | tuple[()]) -> tuple[Spectrum, Spectrum]:
+    """Re and Im S̃⁽⁺⁾, with the `extra` points and more across any line that the grid would not resolve."""
+    grid = np.append(_grid(fit), extra)
+    for line in model.lines:
+        center, fwhm = line.center.value, line.fwhm.value
+        if np.count_nonzero(np.abs(grid - center) < fwhm) < 8:
+            grid = np.append(grid, np.abs(center + fwhm * np.append(np.linspace(-2, 2, 25), [-4, -3, 3, 4])))
+    grid = np.sort(grid)
+    omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
+    value, stderr = model.spectrum_with_stderr(omega)
+
+    reach = np.maximum(_NEIGHBOURHOOD * omega, fit.likelihood.typical_resolution)
+    boxes = fit.linear.along_boxes(DEPHASING, omega - reach, omega + reach)
+    noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
+    resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
+    resolved &= ~_without_shape(model, omega)
+    weakest, turns_show = weakest_line(fit, omega), True
+    if tomography := fit.part(TomographyLikelihood):
+        # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
+        resolved &= (weakest < 2 * reach * value.real) & ~_under_slow_noise(model, omega)
+        # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
+        turns_show = not tomography[0].assumptions.unevenness
+    return (
+        Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, resolved, weakest),
+        Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved & turns_show),
+    )
+
+
+def weakest_line(fit: Fit, omega: Floats) -> Floats:
+    """The weight, in rad/s², of the weakest narrow line that the search would find at each frequency.
+
+    The background and the static terms may adjust to hide it. The lines that were found may not.
+    """
+    bins, laplace = fit.likelihood.bins, fit.laplace
+    widths = np.interp(omega, bins.centres, bins.widths)
+    low = np.maximum(omega - widths / 2, 0)
+    boxes = fit.linear.along_boxes(DEPHASING, low, low + widths) / widths
+    others = np.delete(
+        np.arange(len(fit.values)), slice(fit.noise.line_slice(0).start, len(fit.noise.values))
+    )
+    shared = laplace.jacobian[:, others].T @ boxes / laplace.inflation
+    absorbed = (shared * np.linalg.solve(laplace.hessian[others[:, None], others], shared)).sum(axis=0)
+    return _DETECTED / np.sqrt(np.maximum((boxes**2).sum(axis=0) / laplace.inflation - absorbed, 1e-100))
+
+
+def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> Diagnostic:
+    shown, unit = spectrum.omega > 0, 2e6 * np.pi
+    weights = np.asarray(spectrum.weakest_line)[shown] / (2 * np.pi)
+    series = [Series("Weakest that would be found", spectrum.omega[shown] / unit, weights, curve=True)]
+    if model.lines:
+        found = np.transpose(
+            [(each.center.value, each.weight.value, each.weight.stderr) for each in model.lines]
+        )
+        series.append(Series("Found", found[0] / unit, *found[1:] / (2 * np.pi)))
+    return Diagnostic(
+        "weakest_line",
+        "Narrow lines",
+        "Frequency (MHz)",
+        "Weight (Hz/s)",
+        tuple(series),
+        log_x=log_x,
+        log_y=True,
+    )
+
+
+def _under_slow_noise(model: NoiseModel, omega: Floats) -> np.ndarray:
+    """Below the resolution, a spectrum that still rises is known only by its integral."""
+    noise, resolution = model.noise, model.bins.resolution
+    at_zero, above = model.spectrum([0, 2 * resolution]).real
+    return (omega < resolution) & (noise.static("static_variance") > 0 or at_zero > _RISING * above)
+
+
+def _without_shape(model: NoiseModel, omega: Floats) -> np.ndarray:
+    """So is a line of unknown width."""
+    blind = np.zeros(len(omega), dtype=bool)
+    for line in model.lines:
+        narrowest = model.bins.width_at(line.center.value)
+        if line.fwhm.value < _NOTICED * max(line.fwhm.stderr, narrowest):
+            reach = 2 * (line.fwhm.value + line.center.stderr) + narrowest
+            blind |= np.abs(omega - line.center.value) < reach
+    return blind
+
+
+def _grid(fit: Fit) -> Floats:
+    """Logarithmic steps for decays, and for trains even ones that include the commonest cycle's harmonics."""
+    bins, grid = fit.likelihood.bins, np.zeros(1)
+    if fit.likelihood.spans_decades:
+        grid = np.append(grid, np.geomspace(bins.resolution / 4, bins.top, _LOGARITHMIC_POINTS))
+    if (part := fit.part(TomographyLikelihood)) is None:
+        return grid
+    fundamental = Counter(each.fundamental for each in part[0].sequences).most_common(1)[0][0]
+    harmonics = int(np.ceil(part[0].bins.top / fundamental))
+    if harmonics > _MOST_POINTS:
+        return np.append(grid, fundamental * np.unique(np.geomspace(1, harmonics, _MOST_POINTS).round()))
+    steps = int(np.clip(_MOST_POINTS // harmonics, 1, max(_POINTS_PER_HARMONIC, 200 // harmonics)))
+    return np.append(grid, fundamental * np.arange(harmonics * steps + 1) / steps)
