@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.scalars import make_plain
 
 # Times that were rounded in a file may overhang the cycle by this fraction of it.
 _EDGE_TOLERANCE = 1e-5
@@ -94,6 +95,7 @@ class PulseSequence:
     phi_r: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if not self.name:
             raise InputError("A sequence must have a name, but it is empty.")
         if not (math.isfinite(self.cycle) and self.cycle > 0):

@@ -8,6 +8,7 @@ from typing import Literal
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
+from ccqns_lab.core.scalars import make_plain
 
 DECAY_FAMILIES = (
     "cpmg",
@@ -72,12 +73,14 @@ class DecayPoint:
     rabi: float | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self, counts=("pulses", "shots", "ones"))
         require_one_of("family", self.family, DECAY_FAMILIES)
         cap = caps.UHRIG_PULSES if self.family == "uhrig" else caps.PULSES_PER_CYCLE
         caps.require_at_most("pulses", self.pulses, cap)
         for name in ("pulses", "total", "pulse_width", "rabi"):
             if not (math.isfinite(value := getattr(self, name) or 0) and value >= 0):
                 raise InputError(f"{name} must be finite and not negative, but is {value:g}.")
+        require_whole("pulses", self.pulses, 0)
         if self.family == "spin_lock" and not self.rabi:
             raise InputError("A spin lock must have a Rabi rate (the column rabi_hz), but has none.")
         self._require_one_reading()
@@ -116,7 +119,7 @@ class DecayPoint:
     def value(self) -> float:
         """What was read. For counts it is the mean outcome, 1 − 2·ones/shots."""
         if self.shots:
-            return 1 - 2 * int(self.ones or 0) / int(self.shots)
+            return 1 - 2 * (self.ones or 0) / self.shots
         return float(self.coherence if self.coherence is not None else self.signal or 0.0)
 
     @property

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral
+
+from ccqns_lab.core.scalars import plain_count
 
 
 class InputError(ValueError):
@@ -27,6 +28,8 @@ def require_one_of(name: str, value: object, allowed: Iterable[object]) -> None:
         raise InputError(f"{name} must be {wanted}, but is {value!r}.{suggest(str(value), words)}")
 
 
-def require_whole(name: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number from {least}, but is {value!r}.")
+def require_whole(name: str, value: object, least: int) -> int:
+    """The value as Python's int. It may come as 1e4, or as any NumPy number."""
+    if not isinstance(count := plain_count(value), int) or count < least:
+        raise InputError(f"{name} must be a whole number from {least}, but is {count!r}.")
+    return count

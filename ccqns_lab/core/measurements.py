@@ -12,6 +12,7 @@ import numpy as np
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.scalars import make_plain
 
 REFERENCE = "reference"
 """The sequence name for no train at all. Its rows calibrate preparation and readout."""
@@ -69,6 +70,7 @@ class Count(_Row):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        make_plain(self, counts=("shots", "ones"))
         caps.require_at_most("shots", self.shots, caps.SHOTS)
         if not 0 <= self.ones <= self.shots:
             raise InputError(f"ones must lie between 0 and shots ({self.shots}), but is {self.ones}.")
@@ -98,6 +100,7 @@ class Expectation(_Row):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        make_plain(self)
         if self.stderr is not None and not (math.isfinite(self.stderr) and self.stderr >= 0):
             raise InputError(f"stderr must be finite and not negative, but is {self.stderr}.")
         # Readout correction can push a noisy value past ±1.

@@ -1,6 +1,7 @@
 """Independent tasks on threads or on a Dask cluster, and the threads of BLAS."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +9,6 @@ from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from itertools import count, islice
 from typing import Any, ParamSpec, TypeVar
-
-from threadpoolctl import threadpool_limits
 
 from ccqns_lab.core.errors import InputError
 
@@ -34,7 +33,7 @@ def ordered_map(
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
     with (
-        _thread_pools().limit(limits=1, user_api="blas"),
+        _SERIAL_BLAS,
         ThreadPoolExecutor(threads, initializer=_move_to_own_core, initargs=(count(),)) as pool,
     ):
         yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
@@ -98,13 +97,34 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+class _SerialBlas:
+    """One thread for BLAS. The setting is the whole process's, so the last to leave puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
 Arguments = ParamSpec("Arguments")
 
 
 def serial_algebra(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     @wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        with threadpool_limits(1, user_api="blas"):
+        with _SERIAL_BLAS:
             return function(*args, **kwargs)
 
     return limited

@@ -12,6 +12,7 @@ from qiskit.transpiler import Target
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import require_one_of, require_whole
+from ccqns_lab.core.scalars import plain_count
 from ccqns_lab.io.circuits import PULSE_TRAIN, PulseTrain
 
 
@@ -38,9 +39,11 @@ class TrainBackend(BackendV2):
         """The backend's options, overridden by those of one run."""
         for name in options:
             require_one_of("A run option", name, self.options)
-        chosen = dict(self.options) | {name: value for name, value in options.items() if value is not None}
-        require_whole("shots", chosen["shots"], 1)
-        caps.require_at_most("shots", int(chosen["shots"]), caps.SHOTS)
+        chosen = dict(self.options) | {
+            name: plain_count(value) for name, value in options.items() if value is not None
+        }
+        chosen["shots"] = require_whole("shots", chosen["shots"], 1)
+        caps.require_at_most("shots", chosen["shots"], caps.SHOTS)
         require_one_of("meas_level", chosen["meas_level"], meas_levels)
         return chosen
 

@@ -18,6 +18,8 @@ from ccqns_lab.io.text import Place, decode, quoted, read_bytes
 Model = TypeVar("Model", bound=BaseModel)
 
 _SHORTEST_NS = 1e-3
+_PATH_KEYS = ("path", "device", "qubit")
+_BACKSLASHES = " Between double quotes a backslash starts an escape: put a Windows path in single quotes."
 
 KeyPath = tuple[str | int, ...]
 
@@ -100,13 +102,15 @@ def place_of(source: str | Path, keys: KeyPath) -> Place:
 
 
 def _settings_text(path: str | Path) -> str:
-    content = decode(read_bytes(path, caps.SETTINGS_BYTES), path).content
+    content = decode(read_bytes(path, caps.SETTINGS_BYTES, may_be_empty=True), path).content
     # Text copied from a web page has no-break spaces, which neither language takes for spaces.
     return unicodedata.normalize("NFC", content).replace("\xa0", " ")
 
 
 def _syntax_error(path: str | Path, line: int | None, language: str, cause: str) -> InputError:
     shown = f" The line reads {quoted(text)}." if (text := _line_text(path, line)) else ""
+    if "\\" in text:
+        shown += _BACKSLASHES
     return Place(path, line).error(
         f"The file must be valid {language}. {cause[:1].upper()}{cause[1:]}.{shown}"
     )
@@ -125,6 +129,10 @@ def _checked(data: dict[str, Any], path: str | Path) -> dict[str, Any]:
         if count > caps.SETTINGS_VALUES or len(keys) > 100:
             raise Place(path).error(
                 f"The file must hold at most {caps.SETTINGS_VALUES:,} values, but has more."
+            )
+        if keys and keys[-1] in _PATH_KEYS and isinstance(value, str) and re.search("[\x00-\x1f]", value):
+            raise place_of(path, keys).error(
+                f"{keys[-1]} must be a path, but reads as {quoted(value)}.{_BACKSLASHES}"
             )
         if keys and str(keys[-1]).endswith("_ns") and isinstance(value, float) and 0 < value < _SHORTEST_NS:
             place_of(path, keys).warn(

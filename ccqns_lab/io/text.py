@@ -1,16 +1,26 @@
 """From a file's bytes to its text, and messages that say where in a file something is wrong."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import DoubtfulResult, InputError
 
+_PACKERS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,8 +81,9 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def read_bytes(path: str | Path, cap: int = caps.FILE_BYTES) -> bytes:
-    path = Path(path)
+def read_bytes(path: str | Path, cap: int | None = None, *, may_be_empty: bool = False) -> bytes:
+    """The file's content, unpacked if it is gzip, bzip2 or xz. The cap holds for both sizes."""
+    path, cap = Path(path), cap or caps.FILE_BYTES
     with Place(path).blamed():
         try:
             caps.require_at_most("The file's size in bytes", path.stat().st_size, cap)
@@ -82,8 +93,23 @@ def read_bytes(path: str | Path, cap: int = caps.FILE_BYTES) -> bytes:
             raise InputError(f"The file cannot be read: {error.strerror}.") from None
         # A pipe has no size until it is read.
         caps.require_at_most("The file's size in bytes", len(data), cap)
-        if not data.strip():
+        data = _unpacked(data, cap)
+        if not (may_be_empty or data.strip()):
             raise InputError("The file is empty.")
+    return data
+
+
+def _unpacked(data: bytes, cap: int) -> bytes:
+    packer = next((each for start, each in _PACKERS.items() if re.match(start, data, re.DOTALL)), None)
+    if packer is None:
+        return data
+    try:
+        with packer(io.BytesIO(data)) as stream:
+            data = stream.read(cap + 1)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f"A compressed file must unpack, but this one is damaged: {error}.") from None
+    if len(data) > cap:
+        raise InputError(f"The file's unpacked size in bytes must be at most {cap:,}, but is more.")
     return data
 
 

@@ -1,11 +1,14 @@
 """Writes that a crash cannot leave half done, and CSV that a spreadsheet opens without running anything."""
 
+import errno
 import math
 import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from uuid import uuid4
+
+from ccqns_lab.io.system import patiently, remove_if_free
 
 Cell = str | int | float | None
 
@@ -53,9 +56,17 @@ def write_atomically(path: str | Path, content: str | bytes) -> None:
         with partial.open("wb") as stream:
             stream.write(data)
             stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
+            _sync(stream.fileno())
+        patiently(lambda: partial.replace(path))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        remove_if_free(partial)
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # Some shares do not offer it.
+            raise

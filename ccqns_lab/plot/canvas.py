@@ -1,10 +1,14 @@
-"""The look that all plots share. It sets no global Matplotlib state, as analyses run in threads."""
+"""The look that all plots share. It holds whatever the user's Matplotlib settings are, and leaves them so."""
 
 import io
 import math
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from matplotlib import rcParams, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -20,10 +24,42 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, AMBER, SKY, INK, GREY)
 # One panel a figure, and small enough that its text can be read at the width of a phone.
 PANEL_INCHES = (5.0, 3.6)
 _DPI = 170
+# Settings that do not touch the look, and that the user's other figures may depend on.
+_NOT_STYLE = ("backend", "interactive", "toolbar", "keymap", "webagg", "figure.max_open", "savefig.directory")
+_STYLE_LOCK = threading.RLock()
+
+
+@contextmanager
+def own_style() -> Iterator[None]:
+    """Matplotlib's defaults in place of a user's style, for building or drawing a figure.
+
+    Its settings are global and analyses run in threads. So one thread draws at a time, and unlike with
+    `rc_context`, a setting that the user changes meanwhile stays changed.
+    """
+    with _STYLE_LOCK:
+        keys = [key for key in rcParamsDefault if not key.startswith(_NOT_STYLE)]
+        users = {key: rcParams[key] for key in keys if rcParams[key] != rcParamsDefault[key]}
+        rcParams.update({key: rcParamsDefault[key] for key in users})
+        try:
+            yield
+        finally:
+            rcParams.update({key: users[key] for key in users if rcParams[key] == rcParamsDefault[key]})
+
+
+class _StyledFigure(Figure):
+    """Ticks and fonts are chosen when a figure is drawn, which a notebook or a user may do much later."""
+
+    def draw(self, renderer: Any) -> None:
+        with own_style():
+            super().draw(renderer)
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with own_style():
+            super().savefig(*args, **kwargs)
 
 
 def new_figure(width: float, height: float, layout: LayoutEngine) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=_DPI, layout=layout, facecolor="white")
+    figure = _StyledFigure(figsize=(width, height), dpi=_DPI, layout=layout, facecolor="white")
     FigureCanvasAgg(figure)
     return figure
 
@@ -89,7 +125,7 @@ def literal(name: str, longest: int = 16) -> str:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with own_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         # Unlike savefig, this lays the figure out without drawing it twice.
         FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})

@@ -18,7 +18,7 @@ from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
 from ccqns_lab.core.arrays import Complexes
 
 _TRANSIENT = (TimeoutError, ConnectionError, VisaIOError)
-_FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_FATAL_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 _log = logging.getLogger(__name__)
 
 
@@ -94,10 +94,10 @@ def switch_off(controller: Controller) -> None:
 
 @contextmanager
 def outputs_guarded(controller: Controller) -> Iterator[None]:
-    """Switch the outputs off on leaving, also after Ctrl-C, SIGTERM or a closed terminal."""
+    """Switch the outputs off on leaving, also after Ctrl-C, Ctrl-Break, SIGTERM or a closed terminal."""
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for number in _FATAL_SIGNALS:
+            for number in (getattr(signal, name) for name in _FATAL_SIGNALS if hasattr(signal, name)):
                 if signal.getsignal(number) == signal.SIG_DFL:
                     stack.callback(signal.signal, number, signal.signal(number, _exit))
         stack.callback(switch_off, controller)

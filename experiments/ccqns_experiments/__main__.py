@@ -2,4 +2,6 @@
 
 from ccqns_experiments.cli import main
 
-raise SystemExit(main())
+# On Windows a worker process starts by importing the main module again.
+if __name__ == "__main__":
+    raise SystemExit(main())

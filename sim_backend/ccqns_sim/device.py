@@ -130,7 +130,8 @@ def load_device(path: str | Path) -> Device:
     """Read a device file.
 
     Args:
-        path: A TOML file with the keys of `Device`. Each key's name ends in its unit.
+        path: A TOML file with the keys of `Device`. Each key's name ends in its unit. An empty file is a
+            perfect qubit.
 
     Returns:
         The device.

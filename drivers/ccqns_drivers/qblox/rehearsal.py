@@ -38,7 +38,7 @@ class RehearsalCluster(Cluster):
 
     def _set_sequence(self, *args: Any, **kwargs: Any) -> None:
         """The assembler leaves its files in the working folder, so it is given another."""
-        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, chdir(scratch):
             super()._set_sequence(*args, **kwargs)
 
     def start_sequencer(self, slot: int, sequencer: int) -> None:

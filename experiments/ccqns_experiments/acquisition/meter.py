@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,29 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Setting
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
-from ccqns_lab.io.circuits import PULSE_TRAIN, tomography_circuit
+from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
 
 
 def batch_circuits(batch: Batch) -> list[QuantumCircuit]:
     circuits = [tomography_circuit(batch.sequence, setting) for setting in batch.settings]
+    labels = train_label(batch.sequence)
     for circuit in circuits:
         # A simulator must keep its own error below the shot noise of all passes together.
-        circuit.metadata["total_shots"] = batch.total_shots
+        circuit.metadata |= {"total_shots": batch.total_shots, **labels}
     return circuits
+
+
+def train_label(sequence: PulseSequence | None) -> dict[str, str]:
+    """The metadata that tell a circuit's train from another of the same name."""
+    if sequence is None:
+        return {}
+    return {"train": blake2b(sequence_to_json(sequence).encode(), digest_size=8).hexdigest()}
+
+
+def shots_limit(backend: BackendV2) -> int | None:
+    """The most shots of one job, if the backend states that."""
+    stated = backend.configuration() if hasattr(backend, "configuration") else None
+    return getattr(backend, "max_shots", None) or getattr(stated, "max_shots", None)
 
 
 def as_count(metadata: Mapping[str, Any], counts: Mapping[str, int]) -> Count:
@@ -38,9 +53,16 @@ def as_played(backend: BackendV2 | None, sequence: PulseSequence) -> PulseSequen
     return snap(sequence) if snap else sequence
 
 
+def drive_limits(backend: BackendV2 | None) -> DriveLimits | None:
+    return getattr(backend, "limits", None)
+
+
 def playable_limits(backend: BackendV2 | None, options: AnalysisOptions) -> DriveLimits | None:
-    """The tighter of the backend's limits and those of the options, one by one."""
-    hardware, asked = getattr(backend, "limits", None), options.limits
+    return tighter_limits(drive_limits(backend), options.limits)
+
+
+def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> DriveLimits | None:
+    """The tighter of the two, limit by limit."""
     if hardware is None or asked is None:
         return hardware or asked
     return DriveLimits(
@@ -60,7 +82,11 @@ def require_pulse_trains(backend: BackendV2) -> None:
 
 @dataclass
 class Meter:
-    """Measures batches on one qubit, through `backend.run` or through a sampler."""
+    """Measures batches on one qubit, through `backend.run` or through a sampler.
+
+    A job has no more circuits than `max_circuits`, no more shots than the run option `shots`, and stays
+    within the backend's own limits on both.
+    """
 
     backend: BackendV2
     seed: int | None
@@ -68,6 +94,7 @@ class Meter:
     sampler: BaseSamplerV2 | None = None
     run_options: Mapping[str, Any] = field(default_factory=dict)
     transpile_options: Mapping[str, Any] = field(default_factory=lambda: {"optimization_level": 0})
+    max_circuits: int | None = None
     _made: dict[tuple[str, int], dict[Setting, QuantumCircuit]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -75,18 +102,23 @@ class Meter:
 
     def measure(self, batch: Batch, journal: Journal) -> None:
         """Add a row for each setting. With a seed, a simulator's depend only on it and on the rows before."""
-        size = self.backend.max_circuits or len(batch.settings)
+        size = min(filter(None, (self.backend.max_circuits, self.max_circuits, len(batch.settings))))
+        most = int(min(filter(None, (shots_limit(self.backend), self.run_options.get("shots"), batch.shots))))
         for first in range(0, len(batch.settings), size):
             circuits = self._circuits(replace(batch, settings=batch.settings[first : first + size]))
-            try:
-                counts = self._counts(circuits, batch.shots, journal.rows)
-            except BaseException:
-                # A station keeps the shots that a broken job had already taken.
-                if taken := getattr(self.backend, "unfinished", None):
-                    journal.add_rows(list(taken))
-                    taken.clear()
-                raise
-            journal.add_rows([as_count(c.metadata, n) for c, n in zip(circuits, counts, strict=True)])
+            for done in range(0, batch.shots, most):
+                self._run_job(circuits, min(most, batch.shots - done), journal)
+
+    def _run_job(self, circuits: list[QuantumCircuit], shots: int, journal: Journal) -> None:
+        try:
+            counts = self._counts(circuits, shots, journal.rows)
+        except BaseException:
+            # A station keeps the shots that a broken job had already taken.
+            if taken := getattr(self.backend, "unfinished", None):
+                journal.add_rows(list(taken))
+                taken.clear()
+            raise
+        journal.add_rows([as_count(c.metadata, n) for c, n in zip(circuits, counts, strict=True)])
 
     def _circuits(self, batch: Batch) -> list[QuantumCircuit]:
         made = self._made.setdefault((batch.name, batch.total_shots), {})

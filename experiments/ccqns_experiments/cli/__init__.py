@@ -10,8 +10,8 @@ from ccqns_experiments.cli.app import app
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 on a result, 2 on bad input and 1 on any other failure."""
     if isinstance(sys.stdout, TextIOWrapper):
-        # A pipe on Windows has no χ.
-        sys.stdout.reconfigure(errors="replace")
+        # For the help texts, which do not pass through `printable`.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="ccqns")
     except SystemExit as end:

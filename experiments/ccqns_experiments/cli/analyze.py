@@ -79,10 +79,9 @@ def _inputs_in(folder: Path) -> Inputs:
         raise InputError(f"RUN_DIR must be an --out folder of run or analyze, but {folder} is {what}.")
     settings = files.read_settings(folder)
     kinds = ((files.SEQUENCES, files.COUNTS), (files.DECAY,))
-    if held := [
-        name for names in kinds if all((folder / each).is_file() for each in names) for name in names
-    ]:
-        return Inputs({name: [folder / name] for name in held}, settings)
+    paths = {name: files.table_in(folder, name) for names in kinds for name in names}
+    if held := [name for names in kinds if all(paths[each].is_file() for each in names) for name in names]:
+        return Inputs({name: [paths[name]] for name in held}, settings)
     raise InputError(
         f"RUN_DIR must hold {files.SEQUENCES} and {files.COUNTS}, or {files.DECAY}, but {folder} does not."
     )

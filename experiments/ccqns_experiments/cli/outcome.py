@@ -13,6 +13,7 @@ from typing import Any, ParamSpec
 
 from typer import Exit
 
+from ccqns_experiments.cli.spelling import spelled_for
 from ccqns_experiments.storage.interrupts import handling_stop_signals
 from ccqns_lab.core.errors import DoubtfulResult, InputError
 
@@ -27,8 +28,11 @@ _GRACE_SECONDS = 10.0
 
 
 def printable(text: object) -> str:
-    """Text that cannot steer a terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in str(text))
+    """Text that cannot steer a terminal, in characters that both output streams have."""
+    safe = "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in str(text))
+    for stream in (sys.stdout, sys.stderr):
+        safe = spelled_for(getattr(stream, "encoding", None) or "utf-8", safe)
+    return safe
 
 
 def warn(message: object) -> None:

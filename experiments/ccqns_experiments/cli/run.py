@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -27,6 +26,7 @@ from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.parallel import connect
 from ccqns_lab.inference.result import Result
+from ccqns_lab.io.system import command_line
 from ccqns_lab.plot.wording import amount
 
 _FLAGS = ("device", "station", "engine", "traces", "shots", "seed")
@@ -61,7 +61,7 @@ def run_protocol(
             result = _measure(folder, protocol, state, device, scheduler)
         except BaseException as error:
             if holds_counts(folder):
-                again = shlex.join(["ccqns", "run", name, "--out", str(folder), "--resume"])
+                again = command_line(["ccqns", "run", name, "--out", folder, "--resume"])
                 advice = "" if isinstance(error, InputError) else f" To go on: {again}"
                 error.add_note(f"The counts so far are safe in {folder}.{advice}")
             raise

@@ -10,13 +10,13 @@ from qiskit_experiments.framework import ExperimentData
 
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.loop import opening_round, run_loop, with_holdouts
-from ccqns_experiments.acquisition.meter import Meter
+from ccqns_experiments.acquisition.meter import Meter, train_label
 from ccqns_experiments.framework.experiments import SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.requests import Request
-from ccqns_lab.core.errors import InputError
-from ccqns_lab.io.circuits import sequence_to_json
+from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
 
 _SHOTS = 10_000
 
@@ -33,7 +33,8 @@ def run_adaptive(
 ) -> ExperimentData:
     """Measure the experiment, then the sequences that its analysis asks for, up to the analysis's budget.
 
-    Unlike `experiment.run`, this waits for the end, and raises what goes wrong.
+    Unlike `experiment.run`, this waits for the end, and raises what goes wrong. Jobs are split to fit the
+    backend's limits, the experiment option `max_circuits` and the run option `shots`.
 
     Args:
         experiment: Gives the qubit, the first sequences, and the options of the run and of the analysis.
@@ -72,10 +73,17 @@ def run_adaptive(
     passes, run_options = experiment.experiment_options.passes, dict(vars(experiment.run_options))
     if shots is None:
         shots = passes * (run_options.get("shots") or 0) or _SHOTS
+    shots = require_whole("shots", shots, 1)
     # A stored run needs a seed, or a simulator would draw its first shots again on resuming.
     seed = run_options.get("seed_simulator", None if out is None else 0)
     meter = Meter(
-        backend, seed, experiment.physical_qubits[0], sampler, run_options, vars(experiment.transpile_options)
+        backend,
+        seed,
+        experiment.physical_qubits[0],
+        sampler,
+        run_options,
+        vars(experiment.transpile_options),
+        experiment.experiment_options.max_circuits,
     )
     options = experiment.analysis.choices(backend)
 
@@ -122,13 +130,15 @@ def _record(
 def _analysed(experiment: SpectroscopyExperiment, journal: Journal) -> ExperimentData:
     experiment.set_experiment_options(sequences=journal.sequences)
     data = ExperimentData(experiment=experiment)
+    labels = {each.name: train_label(each) for each in map(sequence_from_json, data.metadata["sequences"])}
     data.add_data(
         [
             {
                 "counts": {"0": row.shots - row.ones, "1": row.ones},
                 "shots": row.shots,
                 "meas_level": 2,
-                "metadata": {"sequence": row.sequence, "prepare": row.prepare, "measure": row.measure},
+                "metadata": {"sequence": row.sequence, "prepare": row.prepare, "measure": row.measure}
+                | labels.get(row.sequence, {}),
             }
             for row in journal.rows
         ]

@@ -16,7 +16,7 @@ from qiskit_experiments.framework import (
 from uncertainties import ufloat
 
 from ccqns_experiments.acquisition.loop import analyze_rows
-from ccqns_experiments.acquisition.meter import as_count, playable_limits
+from ccqns_experiments.acquisition.meter import as_count, playable_limits, tighter_limits, train_label
 from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_experiments.storage.settings import OptionsTable
 from ccqns_lab.control.sequence import PulseSequence
@@ -80,8 +80,13 @@ class SpectroscopyAnalysis(BaseAnalysis):
         return self._result(experiment_data)
 
     def _result(self, experiment_data: ExperimentData) -> Result:
-        rows = tuple(as_count(datum["metadata"], datum["counts"]) for datum in experiment_data.data())
-        return analyze_rows(_sequences(experiment_data), rows, self.choices(experiment_data.backend))
+        sequences, data = _sequences(experiment_data), experiment_data.data()
+        _require_own_trains(sequences, data)
+        rows = tuple(as_count(datum["metadata"], datum["counts"]) for datum in data)
+        # The limits are those of the time of measuring, as the instrument may be closed or changed by now.
+        stored, asked = experiment_data.metadata.get("limits"), self.choices()
+        limits = tighter_limits(DriveLimits(**stored) if stored else None, asked.limits)
+        return analyze_rows(sequences, rows, replace(asked, limits=limits))
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         result = self._result(experiment_data)
@@ -119,6 +124,17 @@ def _sequences(experiment_data: ExperimentData) -> tuple[PulseSequence, ...]:
             "For a composite experiment, pass flatten_results=False and take its child_data()."
         )
     return tuple(map(sequence_from_json, experiment_data.metadata["sequences"]))
+
+
+def _require_own_trains(sequences: tuple[PulseSequence, ...], data: list[dict[str, Any]]) -> None:
+    """Data of an earlier release do not say which train was played, and pass."""
+    trains = {each.name: train_label(each)["train"] for each in sequences}
+    for metadata in (datum["metadata"] for datum in data):
+        if (own := trains.get(metadata["sequence"])) and metadata.get("train", own) != own:
+            raise InputError(
+                f"A name must mean one sequence, but some counts of {metadata['sequence']!r} were measured "
+                "with another train than this experiment's. Give different trains different names."
+            )
 
 
 def _entries(result: Result) -> Iterator[AnalysisResultData]:

@@ -1,7 +1,8 @@
 """One round of noise spectroscopy as a qiskit-experiments experiment."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 from qiskit import QuantumCircuit
@@ -9,7 +10,13 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, ExperimentData
 
-from ccqns_experiments.acquisition.meter import as_played, batch_circuits, require_pulse_trains
+from ccqns_experiments.acquisition.meter import (
+    as_played,
+    batch_circuits,
+    drive_limits,
+    require_pulse_trains,
+    shots_limit,
+)
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
     BispectrumAnalysis,
@@ -19,8 +26,9 @@ from ccqns_experiments.framework.analyses import (
 )
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.core.options import Target
+from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
 
 # What Qiskit's simulators take when a run names no shots.
@@ -51,7 +59,8 @@ class SpectroscopyExperiment(BaseExperiment):
                 f"physical_qubits must name one qubit, but names {len(physical_qubits)}. "
                 "Use a ParallelExperiment for several."
             )
-        super().__init__(physical_qubits, analysis=self.analysis_class(), backend=backend, backend_run=True)
+        qubits = [require_whole("A qubit", physical_qubits[0], 0)]
+        super().__init__(qubits, analysis=self.analysis_class(), backend=backend, backend_run=True)
         self.set_experiment_options(sequences=sequences)
 
     @classmethod
@@ -81,7 +90,15 @@ class SpectroscopyExperiment(BaseExperiment):
             fields["sequences"] = [
                 sequence_from_json(each) if isinstance(each, str) else each for each in fields["sequences"]
             ]
+        for name in ("passes", "max_circuits"):
+            if fields.get(name) is not None:
+                fields[name] = require_whole(name, fields[name], 1)
         super().set_experiment_options(**fields)
+
+    def set_run_options(self, **fields: Any) -> None:
+        if fields.get("shots") is not None:
+            fields["shots"] = require_whole("shots", fields["shots"], 1)
+        super().set_run_options(**{name: plain_number(value) for name, value in fields.items()})
 
     def circuits(self) -> list[QuantumCircuit]:
         passes = self.experiment_options.passes
@@ -98,9 +115,19 @@ class SpectroscopyExperiment(BaseExperiment):
         backend_run: bool | None = None,
         **run_options: Any,
     ) -> ExperimentData:
-        """As `BaseExperiment.run`, but through `backend.run` unless a sampler is given."""
+        """As `BaseExperiment.run`, but through `backend.run` unless a sampler is given.
+
+        More shots than the backend takes in a job are spread evenly over more passes, and rounded up.
+        """
         if backend_run is None and sampler is not None:
             backend_run = False
+        if (shots := run_options.get("shots", self.run_options.get("shots"))) is not None:
+            shots = run_options["shots"] = require_whole("shots", shots, 1)
+            most = shots_limit(backend or self.backend) or shots
+            if (parts := math.ceil(shots / most)) > 1:
+                split, run_options["shots"] = self.copy(), math.ceil(shots / parts)
+                split.set_experiment_options(passes=parts * self.experiment_options.passes)
+                return split.run(backend, sampler, analysis, timeout, backend_run, **run_options)
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
 
     def config(self) -> ExperimentConfig:
@@ -118,7 +145,8 @@ class SpectroscopyExperiment(BaseExperiment):
             require_pulse_trains(self.backend)
 
     def _metadata(self) -> dict[str, Any]:
-        return super()._metadata() | {"sequences": [sequence_to_json(each) for each in self._played()]}
+        texts, limits = [sequence_to_json(each) for each in self._played()], drive_limits(self.backend)
+        return super()._metadata() | {"sequences": texts, "limits": limits and asdict(limits)}
 
     def _played(self) -> list[PulseSequence]:
         return [as_played(self.backend, each) for each in self.experiment_options.sequences]

@@ -11,6 +11,7 @@ from PIL import Image
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import versions
+from ccqns_lab.io.system import remove
 from ccqns_lab.io.writing import write_atomically
 from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.figures import result_plots
@@ -41,7 +42,7 @@ def write_report(
     folder = Path(folder)
     plots = [(plot, png(plot.figure())) for plot in result_plots(result, sequences, truth)]
     for stale in (folder / _PLOTS).glob("*.png"):
-        stale.unlink()
+        remove(stale)
     for plot, image in plots:
         write_atomically(folder / _PLOTS / f"{re.sub(r'[^A-Za-z0-9_-]', '_', plot.name)}.png", image)
     if spectra := [image for plot, image in plots if plot.section == "spectra"]:

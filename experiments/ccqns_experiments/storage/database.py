@@ -6,11 +6,10 @@ import math
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from qcodes.dataset import InterDependencies_, connect, load_by_id, new_data_set, new_experiment
 from qcodes.dataset.data_set import DataSet
@@ -19,6 +18,8 @@ from qcodes.parameters import ParamSpecBase
 from qcodes.utils import NumpyJSONEncoder
 
 from ccqns_lab.core.measurements import Count
+from ccqns_lab.io.system import is_on_share, patiently, remove, sqlite_location
+from ccqns_lab.io.text import Place
 
 _ROW = ParamSpecBase("row", "numeric", "Row of counts.csv")
 _COLUMNS = (
@@ -31,6 +32,7 @@ _COLUMNS = (
     ParamSpecBase("stored_at", "numeric", "Unix time of storing", "s"),
 )
 _NAME = "noise_spectroscopy"
+_PATIENCE_MS = 5000
 
 
 class Database:
@@ -43,17 +45,21 @@ class Database:
 
     def __init__(self, path: Path, *, snapshot: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
         self._path, self._snapshot, self._metadata = path, snapshot, metadata
-        is_new = not path.exists()
-        with self._named_errors():
+        is_new, self._is_blocked = not path.exists(), False
+        with self._named_errors(), ExitStack() as on_failure:
             if is_new:
                 self._create(path)
             self._connection = _connect(path)
-            # As QCoDeS does by default, so that someone who plots the run live cannot block it.
-            self._connection.execute("PRAGMA journal_mode=WAL")
+            on_failure.callback(self.close)  # Windows lets nobody delete a damaged file that we hold open.
+            # With a write-ahead log, someone who plots the run live cannot block it. But that needs memory
+            # which all readers share, so SQLite forbids it over a network.
+            self._connection.execute(f"PRAGMA journal_mode={'DELETE' if is_on_share(path) else 'WAL'}")
+            self._connection.execute(f"PRAGMA busy_timeout={_PATIENCE_MS}")
             ids = self._connection.execute("SELECT run_id FROM runs ORDER BY run_id").fetchall()
             datasets: list[Any] = [load_by_id(run_id, self._connection) for (run_id,) in ids]
             self._size = sum(dataset.number_of_results for dataset in datasets)
             self._dataset: DataSet = datasets[-1]
+            on_failure.pop_all()
         if not is_new:
             later = json.loads(self._dataset.metadata.get("later_snapshots", "[]"))
             self._annotate("later_snapshots", [*later, {"first_row": self._size, "snapshot": snapshot}])
@@ -61,9 +67,9 @@ class Database:
     def catch_up(self, rows: Sequence[Count]) -> None:
         """Add those of the run's rows that are not in the database yet."""
         if records := [_record(index, rows[index]) for index in range(self._size, len(rows))]:
-            with self._named_errors():
+            with self._unless_blocked():
                 self._open().add_results(records)
-            self._size = len(rows)
+                self._size = len(rows)
 
     def store_sequences(self, table: str) -> None:
         self._metadata = {**self._metadata, "sequences": table}
@@ -71,7 +77,7 @@ class Database:
 
     def finish(self, snapshot: Mapping[str, Any]) -> None:
         self._annotate("final_snapshot", snapshot)
-        with self._named_errors():
+        with self._unless_blocked():
             self._dataset.mark_completed()
 
     def close(self) -> None:
@@ -79,8 +85,24 @@ class Database:
 
     def _annotate(self, key: str, value: object) -> None:
         if self._dataset.running:
-            with self._named_errors():
+            with self._unless_blocked():
                 self._dataset.add_metadata(key, _as_text(value))
+
+    @contextmanager
+    def _unless_blocked(self) -> Iterator[None]:
+        """On a share a reader can lock the database. That is no reason to stop measuring."""
+        try:
+            with self._named_errors():
+                yield
+        except BlockingIOError:
+            self._connection.rollback()
+            self._connection.execute("PRAGMA busy_timeout=0")  # Or every later batch would wait too.
+            if not self._is_blocked:
+                self._is_blocked = True
+                Place(self._path).warn(
+                    "Another program has locked the database, so it lags behind counts.csv. It catches up "
+                    "with the first batch after that has let go, or on resuming."
+                )
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
@@ -91,6 +113,9 @@ class Database:
             cause: BaseException = error
             while cause.__cause__:
                 cause = cause.__cause__
+            if getattr(cause, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                advice = f"{cause}. Close the program that is reading it"
+                raise BlockingIOError(errno.EAGAIN, advice, str(self._path)) from error
             advice = f"{cause}. Check the disk. If the file is damaged, delete it: resuming rebuilds it"
             raise OSError(errno.EIO, advice, str(self._path)) from error
 
@@ -103,11 +128,11 @@ class Database:
         """Build the database under another name, so that a kill cannot leave half a schema."""
         draft = path.with_name(f".{path.name}.draft")
         for stale, ending in product((draft, path), ("", "-journal", "-wal", "-shm")):
-            Path(f"{stale}{ending}").unlink(missing_ok=True)
+            remove(Path(f"{stale}{ending}"))
         with closing(_connect(draft)) as connection:
             new_experiment(_NAME, sample_name="qubit", conn=connection)
             self._start_dataset(connection)
-        draft.replace(path)
+        patiently(lambda: draft.replace(path))
 
     def _start_dataset(self, connection: AtomicConnection) -> DataSet:
         dataset = new_data_set(_NAME, conn=connection, in_memory_cache=False)
@@ -120,7 +145,7 @@ class Database:
 
 def _connect(path: Path) -> AtomicConnection:
     # QCoDeS puts the name in a URI, where ?, # and % would mean something else.
-    return connect(quote(path.as_posix(), safe="/:"))
+    return connect(sqlite_location(path.absolute()))
 
 
 def _as_text(value: object) -> str:

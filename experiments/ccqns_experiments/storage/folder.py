@@ -1,8 +1,10 @@
 """An output folder: its files, its one writer, and what may be replaced in it."""
 
+import errno
+import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
@@ -11,8 +13,11 @@ from filelock import FileLock, Timeout
 
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.results import read_json, read_summary, write_json
 from ccqns_lab.io.settings import validate
+from ccqns_lab.io.system import remove, remove_if_free
+from ccqns_lab.io.text import Place
 
 SEQUENCES = "sequences.csv"
 COUNTS = "counts.csv"
@@ -22,6 +27,7 @@ SETTINGS = "settings.json"
 SUMMARY = "summary.json"
 _LOCK = ".lock"
 _TABLES = (SEQUENCES, COUNTS, DECAY)
+_SPARE_COUNTS = re.compile(r"counts\.(\d+)\.rows\.csv")
 
 
 @dataclass(frozen=True)
@@ -54,24 +60,52 @@ def writing_to(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError) as error:
         raise InputError(f"The output must be a folder, but {folder} is a file or lies in one.") from error
-    try:
-        lock = FileLock(folder / _LOCK).acquire(timeout=0)
-    except Timeout as error:
-        raise InputError(
-            f"A folder must have one writer at a time, but another process is writing to {folder}."
-        ) from error
+    lock = _locked(folder)
     try:
         with lock:
             for left_by_a_kill in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
-                left_by_a_kill.unlink()
+                remove_if_free(left_by_a_kill)
             yield
     finally:
         if is_new and {path.name for path in folder.glob("*")} <= {_LOCK}:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _locked(folder: Path) -> AbstractContextManager[object]:
+    try:
+        return FileLock(folder / _LOCK).acquire(timeout=0)
+    except Timeout as error:
+        raise InputError(
+            f"A folder must have one writer at a time, but another process is writing to {folder}."
+        ) from error
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS):
+            raise
+    Place(folder).warn("This file system has no locks, so nothing stops a second process from writing here.")
+    return nullcontext()
+
+
+def spare_counts(folder: Path, rows: int) -> Path:
+    """Where all of a run's rows go while counts.csv cannot be replaced. The name is new for each batch."""
+    return folder / f"counts.{rows}.rows.csv"
+
+
+def spares_in(folder: Path) -> dict[int, Path]:
+    """The folder's spare counts by their number of rows."""
+    matches = (_SPARE_COUNTS.fullmatch(path.name) for path in folder.glob("counts.*"))
+    return {int(match[1]): folder / match[0] for match in matches if match}
+
+
+def table_in(folder: Path, name: str) -> Path:
+    """The file of one of the folder's tables. For counts it is a spare, if that has more rows."""
+    path, spares = folder / name, spares_in(folder) if name == COUNTS else {}
+    if spares and not (path.exists() and len(read_measurements(path).rows) >= max(spares)):
+        return spares[max(spares)]
+    return path
+
+
 def holds_counts(folder: Path) -> bool:
-    return (folder / COUNTS).exists()
+    return (folder / COUNTS).exists() or bool(spares_in(folder))
 
 
 def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
@@ -97,7 +131,7 @@ def require_replaceable(folder: Path, sources: Mapping[str, Sequence[Path]]) -> 
     """Refuse to copy tables from these files into the folder if that would destroy anything but a copy."""
     settings = read_settings(folder)
     for name in _TABLES:
-        path = folder / name
+        path = table_in(folder, name)
         if not path.exists() or _is_only_source(path, sources.get(name, ())):
             continue
         if settings.run is not None:
@@ -114,9 +148,9 @@ def store_tables(folder: Path, tables: Mapping[str, Table], analysis: OptionsTab
     settings = read_settings(folder)
     copies = dict(settings.copies)
     for name in _TABLES:
-        path = folder / name
+        path = table_in(folder, name)
         if name not in tables:
-            path.unlink(missing_ok=True)
+            remove(path)
             copies.pop(name, None)
         elif not _is_only_source(path, tables[name].sources):
             tables[name].write(path)
@@ -126,7 +160,8 @@ def store_tables(folder: Path, tables: Mapping[str, Table], analysis: OptionsTab
 
 def require_not_run_data(path: Path) -> None:
     """Refuse an output file that is part of a run."""
-    named = path.name in (*_TABLES, DATABASE, SETTINGS)
+    name = path.name.casefold()  # As Windows and macOS do.
+    named = name in (*_TABLES, DATABASE, SETTINGS) or _SPARE_COUNTS.fullmatch(name)
     if named and path.exists() and (path.parent / DATABASE).exists():
         raise InputError(f"A run must not be overwritten, but {path} is part of one. Choose another --out.")
 

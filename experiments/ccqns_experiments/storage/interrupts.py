@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+# Windows has no SIGHUP. It sends SIGBREAK for Ctrl-Break, and when the console is closed.
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 @contextmanager
 def handling_stop_signals(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    """Send Ctrl-C, SIGTERM and SIGHUP to `handler`. Those that are ignored, as under nohup, stay so."""
+    """Send the stop signals to `handler`. Those that are ignored, as under nohup, stay so."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     previous = {
         number: signal.signal(number, handler)
-        for number in _STOP_SIGNALS
+        for number in (getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name))
         if on_main_thread and signal.getsignal(number) not in (signal.SIG_IGN, None)
     }
     try:

@@ -9,15 +9,26 @@ from typing import Any, Self, cast
 
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.storage.database import Database
-from ccqns_experiments.storage.folder import COUNTS, DATABASE, SEQUENCES, holds_counts, write_settings
+from ccqns_experiments.storage.folder import (
+    COUNTS,
+    DATABASE,
+    SEQUENCES,
+    holds_counts,
+    spare_counts,
+    spares_in,
+    table_in,
+    write_settings,
+)
 from ccqns_experiments.storage.interrupts import uninterrupted
 from ccqns_experiments.storage.settings import FolderSettings, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.measurements import Count
-from ccqns_lab.io.counts import append_counts, read_measurements
+from ccqns_lab.core.measurements import Count, Measurements
+from ccqns_lab.io.counts import append_counts, read_measurements, write_measurements
 from ccqns_lab.io.results import versions
 from ccqns_lab.io.sequences import read_sequences, write_sequences
+from ccqns_lab.io.system import remove, remove_if_free
+from ccqns_lab.io.text import Place
 
 _BATCH_BYTES = 1 << 14
 
@@ -26,18 +37,20 @@ class StoredJournal(Journal):
     """The journal of the run in a locked folder, with all that the folder holds of it already.
 
     counts.csv is the record, and the database follows it. A round exists once settings.json lists it.
+    While another program holds counts.csv open, the record is a spare file beside it.
     """
 
     def __init__(self, folder: Path, state: RunState, snapshot: Callable[[], Mapping[str, Any]]) -> None:
         super().__init__()
         self._folder, self._state, self._snapshot = folder, state, snapshot
         self._reserve = folder / ".reserve"
+        self._on_spare = False
         if state.rounds:
             self._load_rounds(state.rounds)
         self._load_rows()
         self._save_state()
         if not self.rows:
-            (folder / DATABASE).unlink(missing_ok=True)  # Of an attempt that measured nothing.
+            remove(folder / DATABASE)  # Of an attempt that measured nothing.
         metadata = {"setup": state.setup, "analysis": state.analysis.model_dump(), "versions": versions()}
         self._database = Database(folder / DATABASE, snapshot=snapshot(), metadata=metadata)
 
@@ -49,8 +62,10 @@ class StoredJournal(Journal):
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._reserve.unlink(missing_ok=True)
+        remove_if_free(self._reserve)
         try:
+            if self._on_spare:
+                self._leave_spare()
             if error_type is None:
                 self._database.finish(self._snapshot())
         finally:
@@ -70,15 +85,47 @@ class StoredJournal(Journal):
     def add_rows(self, rows: Sequence[Count]) -> None:
         with uninterrupted():
             try:
-                append_counts(self._folder / COUNTS, rows)
+                self._store(rows)
             except OSError:
                 with suppress(OSError):
                     self._reserve.unlink()
-                    append_counts(self._folder / COUNTS, rows)
+                    self._store(rows)
                 raise
             super().add_rows(rows)
             self._keep_room()
             self._database.catch_up(self.rows)
+
+    def _store(self, rows: Sequence[Count]) -> None:
+        if not self._on_spare:
+            with suppress(PermissionError):
+                append_counts(self._folder / COUNTS, rows)
+                return
+        self._on_spare, every_row = True, [*self.rows, *rows]
+        write_measurements(spare_counts(self._folder, len(every_row)), Measurements(every_row))
+        self._remove_spares(below=len(every_row))
+        # Opening it for writing fails at once while it is held, whereas replacing it would wait each time.
+        with suppress(PermissionError, FileNotFoundError):
+            (self._folder / COUNTS).open("r+b").close()
+            self._return_to_counts(every_row)
+
+    def _return_to_counts(self, rows: Sequence[Count]) -> None:
+        write_measurements(self._folder / COUNTS, Measurements(rows))
+        self._on_spare = False
+        self._remove_spares(below=len(rows) + 1)
+
+    def _leave_spare(self) -> None:
+        try:
+            self._return_to_counts(self.rows)
+        except OSError as error:
+            Place(self._folder / COUNTS).warn(
+                f"The file lacks the last batches: {error.strerror}. All counts are in "
+                f"{table_in(self._folder, COUNTS).name}, where `ccqns analyze` and --resume find them."
+            )
+
+    def _remove_spares(self, *, below: int) -> None:
+        for size, path in spares_in(self._folder).items():
+            if size < below:
+                remove_if_free(path)
 
     def _save_state(self) -> None:
         write_settings(self._folder, FolderSettings(analysis=self._state.analysis, run=self._state))
@@ -97,7 +144,8 @@ class StoredJournal(Journal):
 
     def _load_rows(self) -> None:
         if holds_counts(self._folder):
-            path = self._folder / COUNTS
+            path = table_in(self._folder, COUNTS)
+            self._on_spare = path.name != COUNTS
             measurements = read_measurements(path, sequences=[each.name for each in self.sequences])
             if not measurements.are_counts:
                 raise InputError(f"{path} must hold the counts of the run, but holds expectations.")
@@ -105,8 +153,8 @@ class StoredJournal(Journal):
 
     def _keep_room(self) -> None:
         """Hold back the space to write counts.csv once more, with one more batch, should the disk fill up."""
-        counts = self._folder / COUNTS
+        counts = spare_counts(self._folder, len(self.rows)) if self._on_spare else self._folder / COUNTS
         needed = _BATCH_BYTES + (counts.stat().st_size if counts.exists() else 0)
-        with self._reserve.open("ab") as reserve:
+        with suppress(PermissionError), self._reserve.open("ab") as reserve:
             # Random bytes take their room on a compressing file system too.
             reserve.write(os.urandom(max(needed - reserve.tell(), 0)))
