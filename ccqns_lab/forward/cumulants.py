@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_lab.forward.train import Train, sharpen
 from ccqns_lab.spectra.cumulants import LagBasis
 from ccqns_lab.theory.rules import map_weights
@@ -42,7 +42,7 @@ def _overlaps(basis: LagBasis, train: Train, order: int) -> Floats:
     return total.reshape(3, size, 3, 3, size).transpose(0, 2, 3, 1, 4)
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@compiled(fastmath=True, nogil=True)
 def _convolve(control: Floats, poles: Floats, step: float) -> Floats:
     """∫₀ᵗ f_i(τ) y(t − τ) dτ by the trapezoidal rule, through a cascade of all-pass filters. (n, 3, size)."""
     convolved = np.empty((len(control), 3, len(poles)))

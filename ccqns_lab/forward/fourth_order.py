@@ -5,10 +5,10 @@ biases a narrow line's weight by several standard errors at 10⁴ shots.
 """
 
 import numpy as np
-from numba import njit
 from scipy import fft
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
 from ccqns_lab.spectra.bins import FrequencyBins
 
@@ -54,7 +54,7 @@ class FourthOrder:
         return np.tensordot(_ordered_sums(self.control, correlation), self.operators, 5)
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@compiled(fastmath=True, nogil=True)
 def _ordered_sums(by_axis: Floats, correlation: Floats) -> Floats:
     """Σ_{t1>t2>t3>t4} y_a y_b y_c y_d times C12·C34, C13·C24 and C14·C23, in O(n²). Ties count half."""
     axes, count = by_axis.shape

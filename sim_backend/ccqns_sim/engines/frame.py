@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_sim.device import Device
 from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
@@ -78,7 +78,7 @@ def _turns(device: Device, timeline: Timeline, times: Floats) -> Floats:
     return turns
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _integrate(quarters: Floats, kicked: np.ndarray, kicks: Floats) -> tuple[Floats, Floats]:
     steps = len(quarters) // 4
     rotations = np.empty((steps, 3, 4, 4))
@@ -104,7 +104,7 @@ def _integrate(quarters: Floats, kicked: np.ndarray, kicks: Floats) -> tuple[Flo
     return rotations, now
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _rotate(matrix: Floats, x: float, y: float, z: float) -> None:
     """Turn each column about (x, y, z) by that vector's length, in place."""
     half = np.sqrt(x * x + y * y + z * z) / 2

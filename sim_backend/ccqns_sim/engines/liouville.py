@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_sim.device import Device
 from ccqns_sim.engines.frame import FUSED, Frame, toggling_frame
 from ccqns_sim.engines.magnus import cell_positions
@@ -166,7 +166,7 @@ def _channel_rates(channel: Channel, value: Floats) -> tuple[float, float]:
     return float(lasting), float(channel.gain * np.abs(value).sum(axis=1).max())
 
 
-@njit(cache=True, nogil=True, fastmath=FUSED)
+@compiled(nogil=True, fastmath=FUSED)
 def _cycle(
     widths: Floats,
     qubit: Floats,
@@ -202,7 +202,7 @@ def _cycle(
                     slope[row, i] = 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=FUSED)
+@compiled(nogil=True, fastmath=FUSED)
 def _add_slope(
     qubit: Floats, places: np.ndarray, entries: Floats, scales: Floats, state: Floats, slope: Floats
 ) -> None:

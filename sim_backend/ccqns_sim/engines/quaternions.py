@@ -4,9 +4,9 @@ Flat arrays are indexed at fixed multiples of ROW, so the compiler sees that the
 """
 
 import numpy as np
-from numba import njit
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_sim.engines.frame import FUSED
 from ccqns_sim.noise.traces import MAX_BATCH, Singles
 
@@ -17,7 +17,7 @@ _CHUNK = 254
 _ONE, _THIRD, _TWO_FIFTEENTHS = (np.float32(value) for value in (1, 1 / 3, 2 / 15))
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def run(
     shapes: Singles,
     points: Singles,
@@ -47,7 +47,7 @@ def run(
             _apply(quaternions, between[block], state, count)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _form_traces(shapes: Singles, points: Singles, rest: Singles, first: int, traces: Singles) -> None:
     """The next rows of a batch's traces."""
     rows = min(_CHUNK + 2, shapes.shape[1] - first)
@@ -61,7 +61,7 @@ def _form_traces(shapes: Singles, points: Singles, rest: Singles, first: int, tr
                     traces[channel, row, group * period + lane] += rest[channel, first + row, lane]
 
 
-@njit(cache=True, nogil=True, fastmath=FUSED)
+@compiled(nogil=True, fastmath=FUSED)
 def _turn(traces: Singles, offset: int, weights: Singles, first: int, last: int, q: Singles) -> None:
     """Turn each trace's quaternion over some cells. Its length drifts; `_apply` divides that out.
 
@@ -93,19 +93,19 @@ def _turn(traces: Singles, offset: int, weights: Singles, first: int, last: int,
             q[3 * ROW + lane] = k + z * s + x * j - y * i
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _terms(w: Singles, row: int) -> tuple[np.float32, ...]:
     return w[row, 0], w[row, 1], w[row, 2], w[row, 3], w[row, 4], w[row, 5], w[row, 6], w[row, 7], w[row, 8]
 
 
-@njit(cache=True, nogil=True, fastmath=FUSED)
+@compiled(nogil=True, fastmath=FUSED)
 def _polynomial(w: tuple[np.float32, ...], a: np.float32, b: np.float32, c: np.float32) -> np.float32:
     return (
         a * (w[0] + a * w[3] + b * w[4] + c * w[5]) + b * (w[1] + b * w[6] + c * w[7]) + c * (w[2] + c * w[8])
     )
 
 
-@njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
+@compiled(nogil=True, fastmath=FUSED, error_model="numpy")
 def _apply(q: Singles, decay: Floats, state: Floats, count: int) -> None:
     """Rotate each trace's map by its quaternion. Then let it decay."""
     to_x = decay[1, 0], decay[1, 1], decay[1, 2], decay[1, 3]

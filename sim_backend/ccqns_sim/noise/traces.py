@@ -16,12 +16,12 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 from scipy.special import ndtri
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_sim.noise.channel import Channel, quadrature, total_density
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.timeline import Timeline
@@ -135,7 +135,7 @@ class TraceSampler:
         return traces
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _scaled_normals(draws: NDArray[np.uint16], quantiles: Singles, amplitudes: Singles) -> Singles:
     flat = amplitudes.ravel()
     scaled = np.empty_like(flat)
@@ -144,7 +144,7 @@ def _scaled_normals(draws: NDArray[np.uint16], quantiles: Singles, amplitudes: S
     return scaled.reshape(amplitudes.shape)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _steps(digits: NDArray[np.uint16], quantiles: Singles, drawn: Singles) -> Singles:
     """From where each window lies along the leading directions, to the quasi-random points."""
     steps, windows = np.empty(digits.shape, np.float32), drawn.shape[1]
