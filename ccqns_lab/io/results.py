@@ -16,6 +16,7 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Estimate, Iteration, Line, Spectrum
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import write_requests
+from ccqns_lab.io.system import remove
 from ccqns_lab.io.text import Place, decode, read_bytes
 from ccqns_lab.io.writing import Cell, csv_text, number_text, write_atomically
 
@@ -49,11 +50,11 @@ def write_result(
     if result.status == "needs_more" and result.requests:
         write_requests(folder / "next_sequences.csv", result.requests)
     else:
-        (folder / "next_sequences.csv").unlink(missing_ok=True)
+        remove(folder / "next_sequences.csv")
     if result.model is not None:
         write_json(folder / "model.json", {"model": result.model.to_dict()})
     else:
-        (folder / "model.json").unlink(missing_ok=True)
+        remove(folder / "model.json")
     # Last, so that a summary vouches for the files beside it.
     about = {"settings": settings or {}, "versions": versions(), "seed": seed}
     write_json(folder / "summary.json", _summary(result) | about)

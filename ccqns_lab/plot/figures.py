@@ -22,6 +22,7 @@ from ccqns_lab.plot.canvas import (
     legend_above,
     new_figure,
     new_panel,
+    own_style,
     spectrum_axis,
     styled,
 )
@@ -51,6 +52,7 @@ class Plot:
     draw: Callable[[Axes], None]
     height: float = PANEL_INCHES[1]
 
+    @own_style()
     def figure(self) -> Figure:
         figure, axes = new_panel(self.height)
         self.draw(axes)
@@ -73,6 +75,7 @@ def result_plots(
     ]
 
 
+@own_style()
 def design_figure(design: Design) -> Figure:
     """A design's pulses, filters, G matrices, leakage and expected errors, on one sheet."""
     reach = max((np.abs(each.omega).max() for each in design.expected), default=0.0)

@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot import wording
-from ccqns_lab.plot.canvas import new_panel, png
+from ccqns_lab.plot.canvas import new_panel, own_style, png
 from ccqns_lab.plot.spectrum import draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
@@ -41,6 +41,7 @@ def _png_uri(image: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(image).decode()}"
 
 
+@own_style()
 def result_html(result: Result) -> str:
     """The verdict, lines, spectrum and checks, as a self-contained piece of HTML."""
     plots = {}
