@@ -11,7 +11,7 @@ from .design.request import design_sequences
 from .inference.model import NoiseModel
 from .inference.result import Result
 from .io.counts import read_measurements
-from .io.decay import read_decay
+from .io.decay import import_decay, read_decay
 from .io.results import read_model
 from .io.sequences import paper_sequences, read_sequences, write_sequences
 from .spectra.parametric import named_model
@@ -42,6 +42,7 @@ __all__ = [
     "design_sequences",
     "fit_decay_model",
     "fit_model",
+    "import_decay",
     "named_model",
     "ordered_from_correlation",
     "ordered_from_spectrum",

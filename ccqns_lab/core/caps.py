@@ -4,6 +4,8 @@ from ccqns_lab.core.errors import InputError
 
 FILE_BYTES = 200_000_000
 TABLE_LINES = 1_000_000
+ARRAYS = 100_000
+ARRAY_VALUES = 25_000_000
 SETTINGS_BYTES = 5_000_000
 SETTINGS_VALUES = 1_000_000
 SEQUENCES = 10_000
@@ -21,6 +23,11 @@ RULE_ORDER = 7
 QUADRATURE_POINTS = 50_000_000
 BISPECTRUM_HARMONICS = 8
 COMB_POINTS = 5_000
+
+
+def is_unlikely_time(seconds: float) -> bool:
+    """Under 1 ps or over 100 s, a time is more likely to be in the wrong unit."""
+    return seconds > 0 and not 1e-12 <= seconds <= 100
 
 
 def require_at_most(what: str, value: float, cap: int) -> None:

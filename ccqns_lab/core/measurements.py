@@ -128,7 +128,7 @@ class Measurements:
     """Rows of counts, or of expectations, in the order measured. Repeated settings are pooled.
 
     Args:
-        rows: All `Count` or all `Expectation`.
+        rows: All `Count` or all `Expectation`, or a DataFrame or an xarray dataset with their columns.
 
     Examples:
         Two runs add up to 400 ones in 2000 shots, a mean of 1 − 2·400/2000:
@@ -140,7 +140,11 @@ class Measurements:
     """
 
     def __init__(self, rows: Iterable[Count | Expectation]) -> None:
-        self.rows = tuple(rows)
+        if hasattr(rows, "columns") or hasattr(rows, "to_dataframe"):
+            from ccqns_lab.io.counts import read_measurements
+
+            rows = read_measurements(rows).rows
+        self.rows: tuple[Count | Expectation, ...] = tuple(rows)
         if len({type(row) for row in self.rows}) > 1:
             raise InputError("Measurements must be all counts or all expectations, but are a mixture.")
         self._by_sequence: dict[str, list[Count | Expectation]] = {}

@@ -19,6 +19,21 @@ UNITS: Mapping[str, Mapping[str, Decimal]] = {
     "angle": {"pi": Decimal(math.pi), "rad": Decimal(1), "deg": Decimal(math.pi) / 180},
     "frequency": {unit: Decimal(math.tau) * 1000**power for power, unit in enumerate(("hz", "khz", "mhz"))},
 }
+_SPELLED_UNITS = {
+    r"(n|nano)sec(ond)?s?": "ns",
+    r"(u|micro)sec(ond)?s?|mus": "us",
+    r"(m|milli)sec(ond)?s?": "ms",
+    r"sec(ond)?s?": "s",
+    r"degrees?": "deg",
+    r"radians?": "rad",
+}
+_UNREAD_UNITS = ("fs", "ps", "min", "h", "dt", "samples", "cycles", "ghz", "rads")
+
+
+def standard_unit(text: str) -> str:
+    """Our name of a unit such as `µs` or `seconds`. Any other comes back in lower case."""
+    unit = squashed(text) if "/" not in text or "rad" in text else text
+    return next((name for spelled, name in _SPELLED_UNITS.items() if re.fullmatch(spelled, unit)), unit)
 
 
 def squashed(text: str) -> str:
@@ -122,11 +137,16 @@ class Layout:
 
 
 def _with_unit(slot: Slot, units: Sequence[str]) -> Slot:
-    below = squashed(units[slot.position]) if slot.position < len(units) else ""
+    below = standard_unit(units[slot.position]) if slot.position < len(units) else ""
+    if slot.column.units and below in _UNREAD_UNITS:
+        raise InputError(
+            f"The column {quoted(slot.title)} must be in one of {', '.join(slot.column.units)}, "
+            f"but its unit is given as {quoted(units[slot.position])}."
+        )
     if below not in slot.column.units:
         return slot
     if slot.unit not in ("", below):
         raise InputError(
-            f"The column {quoted(slot.title)} must have one unit, but the row below says {below}."
+            f"The column {quoted(slot.title)} must have one unit, but {below} is given as its unit too."
         )
     return slot._replace(unit=below)

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from ccqns_lab.core.errors import InputError, suggest
 from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
 from ccqns_lab.io.columns import STDERR, Column, Layout
+from ccqns_lab.io.frames import source_name
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.table import Row, read_table
 from ccqns_lab.io.text import Place, decode, quoted
@@ -18,12 +20,13 @@ _EXPECTATIONS = Layout("expectations", (*_SETTING, Column("expectation", "real")
 _SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
 
 
-def read_measurements(path: str | Path, *, sequences: Iterable[str] | None = None) -> Measurements:
+def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> Measurements:
     """Read a table of counts or of expectations, whichever its header names.
 
     Args:
-        path: A table with one row a setting. Its columns are `sequence`, `prepare` and `measure`, and then
-            either `shots` and `ones`, or `expectation` and optionally `stderr`.
+        path: A file, a DataFrame or an xarray dataset with one row a setting. Its columns are `sequence`,
+            `prepare` and `measure`, and then either `shots` and `ones`, or `expectation` and optionally
+            `stderr`.
         sequences: The names of the known sequences. If they are given, a row of any other but `reference`
             is refused, and letter case is forgiven.
 
@@ -56,7 +59,7 @@ def read_measurements(path: str | Path, *, sequences: Iterable[str] | None = Non
                 read.append(Expectation(*setting, row.number("expectation"), _stderr(row, with_errors)))
     measurements = Measurements(read)
     if not measurements.names:
-        raise Place(path).error("Some row must have shots, but all have 0.")
+        raise Place(source_name(path)).error("Some row must have shots, but all have 0.")
     return measurements
 
 

@@ -9,10 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.io.text import Place, decode, read_bytes
+from ccqns_lab.io.frames import frame_lines, is_path, source_name
+from ccqns_lab.io.text import Place, binary_format, decode, read_bytes
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
@@ -22,7 +24,7 @@ _COMMENT = re.compile(r'\s*"?#(?!#+"?(?:$|[,;\t])|N/A|NAME\?|(?:DIV/0|VALUE|REF|
 
 @dataclass(frozen=True)
 class Grid:
-    """A text file or a worksheet, whose rows are turned into comma-separated lines.
+    """A text file, or a worksheet or a DataFrame, whose rows are turned into comma-separated lines.
 
     `guessed` names the code page that was assumed, if any.
     """
@@ -30,12 +32,20 @@ class Grid:
     source: str
     lines: Sequence[str]
     guessed: str | None = None
+    sheet: str = ""
+    lines_above_rows: int | None = None
+
+    def place(self, line: int) -> Place:
+        return Place(self.source, line, self.lines_above_rows)
 
 
-def read_grids(path: str | Path) -> list[Grid]:
+def read_grids(path: Any) -> list[Grid]:
     """The file's text, or each of its worksheets. The content tells which, not the file's name."""
+    if not is_path(path):
+        with Place(source_name(path)).blamed():
+            return [Grid(source_name(path), frame_lines(path), lines_above_rows=2)]
     data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(b"PK\x03\x04") and not binary_format(data):
         with Place(path).blamed():
             return _worksheets(data, path)
     content, guessed = decode(data, path)
@@ -73,7 +83,7 @@ def _worksheets(data: bytes, path: str | Path) -> list[Grid]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the table.
                 lines = [_line(row) for row in sheet.iter_rows(values_only=True)]
-                grids.append(Grid(f"{path}, sheet {sheet.title!r}", lines))
+                grids.append(Grid(f"{path}, sheet {sheet.title!r}", lines, sheet=sheet.title))
             return grids
     except InputError:
         raise

@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from typing import Any
 
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.columns import Layout, Slot
+from ccqns_lab.io.frames import source_name
 from ccqns_lab.io.grids import DELIMITERS, Grid, is_comment, read_grids, split
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.text import Place, quoted
 
 _LINES_SEARCHED = 2000
 _LONGEST_HEADER = 20_000
+
+
+class NoHeader(InputError):
+    """The file is a table of some other kind, or no table."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Header:
         return max(slot.position for slot in self.slots if slot.column.required)
 
 
-def find_header(path: str | Path, layouts: Sequence[Layout]) -> tuple[Grid, Header]:
+def find_header(path: Any, layouts: Sequence[Layout]) -> tuple[Grid, Header]:
     grids = read_grids(path)
     for layout in layouts:
         found = [(grid, header) for grid in grids if (header := _first_header(grid, layout))]
@@ -51,7 +56,7 @@ def find_header(path: str | Path, layouts: Sequence[Layout]) -> tuple[Grid, Head
             )
         if found:
             return found[0]
-    raise _no_header(path, grids, layouts)
+    raise NoHeader(str(_no_header(source_name(path), grids, layouts)))
 
 
 def header_in(line: str, place: Place, layout: Layout) -> Header | None:
@@ -68,7 +73,7 @@ def _first_header(grid: Grid, layout: Layout) -> Header | None:
 
 
 def _opening(grid: Grid) -> Iterator[tuple[Place, str]]:
-    return ((Place(grid.source, number), line) for number, line in enumerate(grid.lines[:_LINES_SEARCHED], 1))
+    return ((grid.place(number), line) for number, line in enumerate(grid.lines[:_LINES_SEARCHED], 1))
 
 
 def _candidates(line: str, place: Place, layout: Layout) -> Iterator[Header]:
@@ -83,7 +88,7 @@ def _candidates(line: str, place: Place, layout: Layout) -> Iterator[Header]:
             yield Header(place, layout, cells, delimiter, commented)
 
 
-def _no_header(path: str | Path, grids: Sequence[Grid], layouts: Sequence[Layout]) -> InputError:
+def _no_header(path: str, grids: Sequence[Grid], layouts: Sequence[Layout]) -> InputError:
     candidates = (
         header
         for layout in layouts

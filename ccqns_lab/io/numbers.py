@@ -12,6 +12,7 @@ _DASHES = str.maketrans(dict.fromkeys("−‐‑‒–—", "-"))
 _EXPONENT = r"(?:e[+-]?\d{1,3})?"
 _GROUPED = r"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+"
 _LONGEST = 100
+_BLANK = re.compile(r"[+-]?nan|#?n/a|<?na>?|null|none|-*")
 _ORDINARY = re.compile(r"-?(?:\d{1,30}|0\.\d{1,30})", re.ASCII)
 # The numbers that each decimal mark allows. The other mark, a space or an apostrophe may group thousands.
 _SPELLINGS = {
@@ -32,6 +33,11 @@ def plain(text: str) -> str:
             for char in text
         ).translate(_DASHES)
     return text.casefold().strip().removeprefix("'")
+
+
+def is_blank(text: str) -> bool:
+    """Whether the cell is empty, or says in some program's way that it has no value."""
+    return bool(_BLANK.fullmatch(plain(text)))
 
 
 def readings(text: str) -> dict[str, Decimal]:

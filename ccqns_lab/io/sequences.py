@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from ccqns_lab.control.requests import Request, round_of
 from ccqns_lab.control.sequence import Pulse, PulseSequence
@@ -15,6 +16,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import REFERENCE
 from ccqns_lab.io.columns import Column, Layout
+from ccqns_lab.io.frames import is_table
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.table import Row, read_table
 from ccqns_lab.io.text import quoted
@@ -37,13 +39,14 @@ _REQUESTS = Layout("requested sequences", (*_LAYOUT.columns, Column("shots", "wh
 _PULSE_COLUMNS = ("start", "area", "width")
 
 
-def read_sequences(path: str | Path) -> list[PulseSequence]:
+def read_sequences(path: Any) -> list[PulseSequence]:
     """Read a table of sequences, one row a pulse.
 
     Args:
-        path: A table with the columns `sequence`, `cycle_ns`, `repetitions`, `start_ns`, `area_pi` and
-            `width_ns`, and optionally `phi_r_pi` and `phase_pi`. A title's ending names its unit, and may be
-            another, as in `cycle_us`. A sequence whose only row has no pulse is free evolution.
+        path: A file, a DataFrame or an xarray dataset with the columns `sequence`, `cycle_ns`, `repetitions`,
+            `start_ns`, `area_pi` and `width_ns`, and optionally `phi_r_pi` and `phase_pi`. A title's ending
+            names its unit, and may be another, as in `cycle_us`. A sequence whose only row has no pulse is
+            free evolution.
 
     Returns:
         The sequences in order of first appearance, in seconds and radians.
@@ -95,7 +98,7 @@ def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> Non
         sequence,cycle_ns,repetitions,phi_r_pi,start_ns,area_pi,width_ns,phase_pi
         echo,1000,1,0,490,1,20,0
     """
-    sequences = list(sequences)
+    sequences = read_sequences(sequences) if is_table(sequences) else list(sequences)
     names = Counter(unicodedata.normalize("NFC", sequence.name).strip() for sequence in sequences)
     for name, count in names.items():
         if count > 1:

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.columns import Layout, Slot, squashed
 from ccqns_lab.io.grids import DELIMITERS, Grid, is_comment, split
@@ -25,7 +25,6 @@ Headless = Callable[[str], Sequence[str] | None]
 
 _NO_UNIT = re.compile(r"\d(?!/)|^[-+]?(?:nan|inf|n/a|#)", re.IGNORECASE)
 _RULING = " \t,;|-=:"
-_SHORTEST_TIME, _LONGEST_TIME = 1e-12, 100.0
 
 
 class Block:
@@ -96,8 +95,8 @@ class Row(NamedTuple):
         """The cell's value, in seconds, radians or rad/s if the column has a unit."""
         slot = self.block.slots[column]
         value = float(self._decimal(slot) * slot.column.units.get(slot.unit, 1))
-        if slot.column.kind == "time" and value > 0 and not _SHORTEST_TIME <= value <= _LONGEST_TIME:
-            likely = "seconds" if value < _SHORTEST_TIME else "nanoseconds"
+        if slot.column.kind == "time" and caps.is_unlikely_time(value):
+            likely = "seconds" if value < 1 else "nanoseconds"
             self.block.warn_once(
                 "unit",
                 self.place,
@@ -118,7 +117,7 @@ class Row(NamedTuple):
 
 
 def read_table(
-    path: str | Path,
+    path: Any,
     *layouts: Layout,
     headless: Headless | None = None,
     admit: Callable[[Row], None] = lambda row: None,
@@ -127,7 +126,15 @@ def read_table(
 
     `admit` sees each row as it is found, so that it can refuse an oversized table early.
     """
-    grid, header = find_header(path, layouts)
+    return rows_below(*find_header(path, layouts), headless, admit)
+
+
+def rows_below(
+    grid: Grid,
+    header: Header,
+    headless: Headless | None = None,
+    admit: Callable[[Row], None] = lambda row: None,
+) -> list[Row]:
     rows = []
     for row in _rows(grid, header, headless):
         admit(row)
@@ -145,7 +152,7 @@ def _rows(grid: Grid, header: Header, headless: Headless | None) -> Iterator[Row
     rest = (line for _, line in numbered)
     block: Block | None = None
     for number, line in numbered:
-        place = Place(grid.source, number)
+        place = grid.place(number)
         if another := header_in(line, place, header.layout):
             if header.commented or not another.commented:
                 header, block = another, None

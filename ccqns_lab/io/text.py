@@ -21,6 +21,21 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+HEAD_BYTES = 4096
+"""So many of a file's first bytes tell its format."""
+
+# MATLAB 7.3 and other programs put a block of their own before HDF5.
+_FORMATS = {
+    rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n": "HDF5",
+    rb"CDF[\x01\x02]": "netCDF",
+    rb"SQLite format 3\x00": "SQLite",
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04.{26}[^\x00]{1,300}?\.npy": "npz",
+    rb"MATLAB 5": "MATLAB",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"PAR1\x15": "Parquet",
+    rb"TDSm": "TDMS",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,12 +68,16 @@ class Text(NamedTuple):
 
 
 class Place(NamedTuple):
-    """A file, and a line in it if that is known."""
+    """A file, and a line in it if that is known. A table in memory has rows, which count from 0."""
 
     source: str | Path
     line: int | None = None
+    lines_above_rows: int | None = None
 
     def __str__(self) -> str:
+        if self.line and self.lines_above_rows:
+            row = self.line - self.lines_above_rows - 1
+            return f"{self.source}, row {row}" if row >= 0 else str(self.source)
         return f"{self.source}, line {self.line}" if self.line else str(self.source)
 
     def error(self, cause: str) -> InputError:
@@ -99,8 +118,16 @@ def read_bytes(path: str | Path, cap: int | None = None, *, may_be_empty: bool =
     return data
 
 
+def binary_format(head: bytes) -> str | None:
+    return next((name for start, name in _FORMATS.items() if re.match(start, head, re.DOTALL)), None)
+
+
+def is_packed(head: bytes) -> bool:
+    return any(re.match(start, head) for start in _PACKERS)
+
+
 def _unpacked(data: bytes, cap: int) -> bytes:
-    packer = next((each for start, each in _PACKERS.items() if re.match(start, data, re.DOTALL)), None)
+    packer = next((each for start, each in _PACKERS.items() if re.match(start, data)), None)
     if packer is None:
         return data
     try:
@@ -115,11 +142,13 @@ def _unpacked(data: bytes, cap: int) -> bytes:
 
 def decode(data: bytes, source: str | Path) -> Text:
     """The text with plain line ends, and without byte-order marks or the code fence of a pasted snippet."""
+    if kind := binary_format(data[:HEAD_BYTES]):
+        raise Place(source).error(f"The file must be text, but is {kind}.")
     try:
         content, guessed = _characters(data)
     except UnicodeDecodeError as error:
         raise Place(source).error(f"The file must be text, but is broken {error.encoding}.") from None
-    if re.search("[\x01-\x08]", content[:4096]):
+    if re.search("[\x01-\x08]", content[:HEAD_BYTES]):
         raise Place(source).error("The file must be text, but is binary. Save a table as CSV or xlsx.")
     content = re.sub("\r\r\n|\r\n?", "\n", content)
     return Text(_CODE_FENCE.sub("", _LITTER.sub("", content)), guessed)
@@ -130,8 +159,9 @@ def _characters(data: bytes) -> Text:
         if data.startswith(mark):
             return Text(data.decode(codec))
     for offset, codec in ((1, "utf-16-le"), (0, "utf-16-be")):
-        high_bytes = data[offset:400:2]
-        if 2 * high_bytes.count(0) > len(high_bytes):
+        high_bytes, low_bytes = data[offset:400:2], data[1 - offset : 400 : 2]
+        # Binary files have zeros at both.
+        if 2 * high_bytes.count(0) > len(high_bytes) > 10 * low_bytes.count(0):
             return Text(data.decode(codec))
     try:
         return Text(data.decode())

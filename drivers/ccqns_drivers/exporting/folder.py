@@ -17,6 +17,8 @@ from ccqns_drivers.waveforms.program import Program
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import DoubtfulResult, InputError, require_one_of
+from ccqns_lab.core.scalars import takes_numbers
+from ccqns_lab.io.arguments import as_sequences
 from ccqns_lab.io.sequences import write_sequences
 from ccqns_lab.io.writing import write_atomically
 
@@ -48,6 +50,7 @@ _FORMATS = {
 }
 
 
+@takes_numbers()
 def export(
     sequences: Iterable[PulseSequence],
     format: str,
@@ -84,7 +87,7 @@ def export(
         1000
     """
     require_one_of("format", format, _FORMATS)
-    given, chosen, out = list(sequences), _FORMATS[format], Path(out)
+    given, chosen, out = as_sequences(sequences), _FORMATS[format], Path(out)
     if not given or len({sequence.name for sequence in given}) < len(given):
         raise InputError("There must be at least one sequence to export, and no name may be used twice.")
     drive = _drive(1 / chosen.sample_rate, full_scale_rabi, station)

@@ -17,6 +17,7 @@ from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.counts import read_measurements, write_measurements
 from ccqns_lab.io.decay import read_decay, write_decay
+from ccqns_lab.io.importing.asking import Unsaid
 from ccqns_lab.io.sequences import read_sequences, write_sequences
 from ccqns_lab.io.text import Place
 
@@ -154,11 +155,18 @@ def _decay(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _
     return _Analysed(result, [], options, tables)
 
 
+def _decays_in(path: Path) -> list[DecayPoint]:
+    try:
+        return read_decay(path)
+    except Unsaid as question:
+        raise question.as_command(path, f"{path.stem}_decay.csv") from None
+
+
 def _decay_table(inputs: Inputs) -> tuple[list[DecayPoint], dict[str, Table]]:
     if not (paths := inputs.sources.get(files.DECAY)):
         return [], {}
     names = [path.stem for path in paths]
     if len(set(names)) < len(names):
         names = [f"{name} {number}" for number, name in enumerate(names, 1)]
-    points = joined_tables(dict(zip(names, map(read_decay, paths), strict=True)))
+    points = joined_tables(dict(zip(names, map(_decays_in, paths), strict=True)))
     return points, {files.DECAY: Table(paths, lambda copy: write_decay(copy, points))}

@@ -21,17 +21,21 @@ def whole(flag_help: str, least: int = 0) -> Any:
     return Option(parser=parse, metavar="N", help=flag_help)
 
 
-def positive(flag_help: str) -> Any:
+def positive(flag_help: str, *, or_zero: bool = False) -> Any:
     def parse(text: str | float) -> float:
         try:
             value = float(text)
         except ValueError:
             value = float("nan")
-        if not 0 < value < float("inf"):
+        if not (0 < value < float("inf") or (or_zero and value == 0)):
             raise BadParameter(f"It must be a positive number, but is {text}.")
         return value
 
     return Option(parser=parse, metavar="X", help=flag_help)
+
+
+def word(metavar: str, flag_help: str) -> Any:
+    return Option(metavar=metavar, help=flag_help)
 
 
 def file(flag_help: str) -> Any:

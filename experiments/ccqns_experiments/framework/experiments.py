@@ -29,7 +29,9 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.core.options import Target
 from ccqns_lab.core.scalars import plain_number
+from ccqns_lab.io.arguments import as_sequences
 from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
+from ccqns_lab.io.frames import is_table
 
 # What Qiskit's simulators take when a run names no shots.
 _USUAL_SHOTS = 1024
@@ -87,9 +89,10 @@ class SpectroscopyExperiment(BaseExperiment):
 
     def set_experiment_options(self, **fields: Any) -> None:
         if "sequences" in fields:
-            fields["sequences"] = [
-                sequence_from_json(each) if isinstance(each, str) else each for each in fields["sequences"]
-            ]
+            given = fields["sequences"]
+            if not is_table(given):
+                given = [sequence_from_json(each) if isinstance(each, str) else each for each in given]
+            fields["sequences"] = as_sequences(given)
         for name in ("passes", "max_circuits"):
             if fields.get(name) is not None:
                 fields[name] = require_whole(name, fields[name], 1)

@@ -1,0 +1,1 @@
+"""Decay points from the files of other programs."""

@@ -1,0 +1,100 @@
+"""From what a detector read to one real signal: the axis in the IQ plane, calibration points, and signs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Complexes, Floats
+
+# Calibration points lie this many standard deviations from where the curve was heading, or more.
+_SURPRISE = 4.5
+_FEWEST_POINTS = 6
+# Data whose variance is this many times that from point to point have a shape, and are not just noise.
+_SHAPED = 4.0
+
+
+def on_signal_axis(points: Complexes, warn: Callable[[str], None]) -> Floats:
+    """The position along the line on which the points lie. A mixture of two states lies between them."""
+    turned = _turned(points)
+    if len(points) >= 2 * _FEWEST_POINTS:
+        if _shape(turned.real) < _SHAPED / 2 and _shape(np.abs(points)) > _SHAPED:
+            warn("The phase is only noise, so the signal is the magnitude alone.")
+            return np.abs(points)
+        if _shape(turned.imag) > _SHAPED and turned.imag.std() > 0.1 * turned.real.std():
+            warn(
+                "I and Q do not lie on one line, as those of two states would. The readout may have drifted, "
+                "or a third level be populated. To read one array alone, name it with --signal."
+            )
+    return turned.real
+
+
+def excited_population(points: Complexes, count: int) -> Floats:
+    """Of all but the last `count` points, the first half of which read |0⟩ and the others |1⟩."""
+    ground, excited = points[-count:].reshape(2, -1).mean(axis=1)
+    return ((points[:-count] - ground) / (excited - ground)).real
+
+
+def calibration_points(points: Complexes) -> int:
+    """How many of the last points read |0⟩ and |1⟩: they span the sweep, and do not continue its curve."""
+    values = _turned(points).real
+    for count in (2, 4):
+        if len(values) < count + _FEWEST_POINTS:
+            break
+        sweep, states = values[:-count], values[-count:].reshape(2, -1)
+        expected, scatter = _continued(sweep, count)
+        gap = abs(np.diff(states.mean(axis=1))[0])
+        spans = gap > np.ptp(sweep) / 2 and np.ptp(states, axis=1).max() < gap / 3
+        if spans and np.linalg.norm(values[-count:] - expected) > _SURPRISE * scatter:
+            return count
+    return 0
+
+
+def oriented(difference: Floats, times: Floats, *, fringes: bool) -> Floats:
+    """The difference of two opposite projections, with the sign that makes it a coherence.
+
+    Which of the two is the bright one changes with the number of pulses. A dip may cross zero, but most of a
+    sweep does not, and fringes start from their top.
+    """
+    lead = difference[times <= times.min()] if fringes else difference
+    return -difference if lead.sum() < 0 else difference
+
+
+def has_fringes(times: Floats, values: Floats) -> bool:
+    """Whether one sinusoid of two periods or more explains half of the variance."""
+    if times.shape != values.shape:
+        return False
+    kept = np.isfinite(times) & np.isfinite(values)
+    times, group = np.unique(times[kept], return_inverse=True)
+    if not 3 * _FEWEST_POINTS <= len(times) <= 2000:
+        return False
+    means = np.bincount(group, values[kept]) / np.bincount(group)
+    means -= means.mean()
+    periods = np.arange(2, len(times) / 2, 0.25)
+    waves = np.exp(2j * np.pi * np.outer(periods, times / np.ptp(times)))
+    return bool(2 * np.abs(waves @ means).max() ** 2 / len(times) > means @ means / 2)
+
+
+def _turned(points: Complexes) -> Complexes:
+    """With the principal axis along the real one, and the first point on its positive side of the mean."""
+    centred = points - points.mean()
+    axis = np.exp(0.5j * np.angle((centred**2).sum()))
+    return points / (axis if (centred[0] / axis).real >= 0 else -axis)
+
+
+def _shape(values: Floats) -> float:
+    """The variance in units of that which the points before do not predict."""
+    return float(values.var() / max(_continued(values, 0)[1] ** 2, 1e-24 * np.mean(values**2), 1e-300))
+
+
+def _continued(values: Floats, count: int) -> tuple[Floats, float]:
+    """The next values by linear prediction, which follows decays and fringes alike, and its scatter."""
+    order = min(len(values) // _FEWEST_POINTS, 8)
+    centre = values.mean()
+    windows = np.lib.stride_tricks.sliding_window_view((values - centre) / (values.std() or 1), order + 1)
+    design = np.column_stack([windows[:, :-1], np.ones(len(windows))])
+    weights = np.linalg.lstsq(design, windows[:, -1], rcond=None)[0]
+    scatter = np.linalg.norm(windows[:, -1] - design @ weights) / np.sqrt(len(windows) - order - 1)
+    series = list(windows[-1, 1:])
+    for _ in range(count):
+        series.append(weights @ [*series[-order:], 1])
+    return centre + values.std() * np.array(series[order:]), float(values.std() * scatter)

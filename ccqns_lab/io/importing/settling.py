@@ -1,0 +1,169 @@
+"""Which experiments of a file are read, and how: as the user says, or the file, or else by asking."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ccqns_lab.core.decays import DECAY_FAMILIES
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.columns import UNITS
+from ccqns_lab.io.importing.asking import Unsaid, listed_arrays, listed_datasets
+from ccqns_lab.io.importing.dataset import Choices, Dataset
+from ccqns_lab.io.importing.meaning import best_guess, family_in, plays
+from ccqns_lab.io.text import Place, quoted
+
+_PULSES = {"t1": 0, "ramsey": 0, "spin_lock": 0, "echo": 1, "hahn": 1}
+_SAME_FAMILY = {"hahn": "echo"}
+
+
+def chosen_datasets(datasets: Sequence[Dataset], given: Choices, place: Place) -> list[Dataset]:
+    """The one that is asked for or the only one. Or all the decays, if each is another kind on one qubit."""
+    if not datasets:
+        raise InputError("The file must hold some data, but is without any.")
+    if given.dataset is not None:
+        found = [each for each in datasets if given.dataset in (each.name, each.name.partition(".")[0])]
+        found = found or [each for each in datasets if given.dataset in (each.qubit, *each.title.split(", "))]
+        if not found:
+            cause = f"--dataset must name one of the file's datasets, but is {quoted(given.dataset)}."
+            raise Unsaid(f"{place}: {cause} {listed_datasets(datasets)}", given.made | {"dataset": "NAME"})
+        datasets = found
+    if len(datasets) == 1:
+        return list(datasets)
+    decays = [each for each in datasets if each.said.family]
+    if given.family:
+        decays = [each for each in decays if each.said.family == _SAME_FAMILY.get(given.family, given.family)]
+    kinds = {(each.said.family, each.said.pulses) for each in decays}
+    shared = given.made.keys() - {"dataset", "pulse_width", "calibration_points"}
+    if (
+        len(kinds) == len(decays)
+        and len({each.qubit for each in decays}) == 1
+        and not (shared and decays[1:])
+    ):
+        if others := len(datasets) - len(decays):
+            place.warn(
+                f"Of its datasets only {', '.join(quoted(each.name) for each in decays)} is read, "
+                f"and not the other {others}. --dataset names one."
+            )
+        return decays
+    cause = f"--dataset must name the experiment to read, as the file has {len(datasets)}."
+    last = (decays or datasets)[-1].name
+    raise Unsaid(f"{place}: {cause} {listed_datasets(datasets)}", given.made | {"dataset": last})
+
+
+def settled(dataset: Dataset, given: Choices, place: Place) -> Choices:
+    """All the choices that points need. Raises `Unsaid` with every one that is missing."""
+    said = dataset.said
+    if given.family and said.family and _PULSES.get(given.family) != _PULSES.get(said.family):
+        said = replace(said, pulses=None)
+    if said.family is None and isinstance(place.source, Path):
+        said = replace(said, family=family_in([place.source.stem]))
+        doubt = f"It is read as {said.family}, which only the file's name says. --family says otherwise."
+        dataset = replace(dataset, doubts={**dataset.doubts, **({"family": doubt} if said.family else {})})
+    choices = given.over(said)
+    missing: dict[str, Any] = {}
+    causes = []
+    if not (choices.time and (choices.signal or choices.ones)):
+        causes.append("The swept time and the signal must be named, as the file does not mark them.")
+        guess = best_guess(dataset)
+        readout = ("signal", "quadrature", "phase", "stderr", "ones", "shots")
+        skipped = readout if given.made.keys() & {*readout, "minus"} or choices.signal else ()
+        missing = {"time": "NAME", **({} if "ones" in guess or choices.ones else {"signal": "NAME"})}
+        missing |= {key: name for key, name in guess.items() if key not in skipped}
+        missing = {key: name for key, name in missing.items() if key not in choices.made}
+        choices = replace(choices, **{key: name for key, name in missing.items() if name != "NAME"})
+    choices = _completed(dataset, choices)
+    for name, placeholder, cause in _open(dataset, choices):
+        missing[name] = placeholder
+        causes.append(cause)
+    if causes:
+        own = {"dataset": dataset.name} if dataset.name and dataset.program != "table" else {}
+        raise Unsaid(f"{place}: {' '.join(causes)}\n{listed_arrays(dataset)}", own | given.made | missing)
+    for doubt in _doubts(dataset, given, choices):
+        place.warn(doubt)
+    return replace(choices, swept=choices.swept or "total")
+
+
+def _completed(dataset: Dataset, choices: Choices) -> Choices:
+    """With what follows from the other choices, and from the names and units of the arrays."""
+    family, pulses = choices.family, choices.pulses
+    if family is None and pulses is not None:
+        family = None if pulses == 0 else "echo" if pulses == 1 else "cpmg"
+    if family == "ramsey" and pulses:
+        raise InputError(f"pulses must be 0 for Ramsey, but is {pulses}.")
+    if family in ("t1", "spin_lock"):
+        pulses = 0
+    if pulses is None and family:
+        swept = [
+            name
+            for name, array in dataset.arrays.items()
+            if array.is_swept and plays(dataset, name, "pulses")
+        ]
+        pulses = _PULSES.get(family, swept[0] if len(swept) == 1 else None)
+    found: dict[str, Any] = {"family": family, "pulses": pulses}
+    if choices.time:
+        unit, words = dataset.unit(choices.time), dataset.words(choices.time)
+        found["time_unit"] = choices.time_unit or (unit if unit in UNITS["time"] else None)
+        by_name = next((word for word in ("total", "spacing") if f" {word} " in words), None)
+        # Qudi's methods sweep τ, which is each wait of an echo, and the spacing of a train.
+        by_qudi = {"echo": "half-spacing", "hahn": "half-spacing"}.get(family or "", "spacing")
+        found["swept"] = choices.swept or by_name or (by_qudi if dataset.program == "Qudi" else None)
+    if choices.phase and dataset.unit(choices.phase) in ("deg", "rad"):
+        found["phase_unit"] = choices.phase_unit or dataset.unit(choices.phase)
+    if pulses == 0:
+        found |= {"swept": "total", "pulse_width": None}
+    return replace(choices, **found)
+
+
+def _open(dataset: Dataset, choices: Choices) -> Iterator[tuple[str, str, str]]:
+    """Each missing choice, with a placeholder and a sentence."""
+    if not choices.time_unit:
+        unit = dataset.unit(choices.time) if choices.time else ""
+        stated = f"gives {quoted(unit)}" if unit else "does not give it"
+        yield "time_unit", "UNIT", f"The time's unit must be ns, us, ms or s, but the file {stated}."
+    if choices.phase and not choices.phase_unit:
+        yield "phase_unit", "UNIT", "The phase's unit must be deg or rad, but the file does not give it."
+    if choices.ones and not choices.shots:
+        yield "shots", "N", "Ones must come with their shots, as a number or an array."
+    if not choices.family:
+        titled = f"its title {quoted(dataset.title)} does not" if dataset.title else "the file does not"
+        yield (
+            "family",
+            "FAMILY",
+            f"The family must be one of {', '.join(DECAY_FAMILIES)}, but {titled} say which.",
+        )
+    elif choices.pulses is None:
+        yield "pulses", "N", "The number of π pulses must be given, as the file does not say it."
+    if choices.family and choices.pulses != 1 and not choices.swept and choices.time:
+        yield "swept", "WHAT", "--swept must say if the time is the total, the spacing or the half-spacing."
+    if choices.family == "spin_lock" and not choices.rabi:
+        yield "rabi", "X", "A spin lock must have a Rabi rate."
+
+
+def _doubts(dataset: Dataset, given: Choices, choices: Choices) -> Iterator[str]:
+    yield from (doubt for name, doubt in dataset.doubts.items() if name not in given.made)
+    time, said = str(choices.time), dataset.said
+    stated = said.time_unit if time == said.time and said.time_unit else dataset.unit(time)
+    if stated in UNITS["time"] and stated != choices.time_unit:
+        yield f"The time is read in {choices.time_unit} as asked, although the file says {stated}."
+    if (
+        given.family
+        and said.family
+        and {given.family, said.family} & {"t1", "ramsey"}
+        and given.family != said.family
+        and "family" not in dataset.doubts
+    ):
+        yield f"It is read as {given.family} as asked, although the file says {said.family}."
+    if choices.pulses != 1:
+        return
+    if choices.swept == "spacing" or (not choices.swept and re.search(" (taus?|τ) ", dataset.words(time))):
+        yield (
+            "The time is read as the whole length of the echo. If it is each of the two waits, "
+            "give --swept half-spacing, or else --swept total."
+        )
+    elif choices.swept == "half-spacing" and not given.swept:
+        yield (
+            "The time is read as each of the echo's two waits, as in Qudi's own sequence. "
+            "If it is their sum, give --swept total."
+        )
