@@ -13,6 +13,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.options import DriveLimits
+from ccqns_lab.core.scalars import takes_numbers
 
 _X, _Y = math.pi / 2, 0.0
 _SLEPIAN_HALF_BANDWIDTH = 2.0  # In harmonics.
@@ -20,6 +21,7 @@ _SLEPIAN_DEPTH = 0.8
 _SLEPIAN_PULSES_PER_TURN = 12
 
 
+@takes_numbers("order", "repetitions")
 def standard_sequence(
     family: str,
     *,

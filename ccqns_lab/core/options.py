@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from ccqns_lab.core.errors import InputError, require_one_of
+from ccqns_lab.core.scalars import make_plain
 
 Target = Literal["psd", "quantum", "bispectrum"]
 Method = Literal["continuous", "comb"]
@@ -36,6 +37,7 @@ class DriveLimits:
     grid: float = 1e-9
 
     def __post_init__(self) -> None:
+        make_plain(self, counts=("max_pulses",))
         for name, value in vars(self).items():
             if value is not None and not (math.isfinite(value) and value > 0):
                 raise InputError(f"The limit {name} must be positive and finite, but is {value:g}.")
@@ -77,6 +79,7 @@ class AnalysisOptions:
     t1: float | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self, counts=("budget",))
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
             require_one_of(name, getattr(self, name), get_args(kind))
         if not 0 < self.precision < 1:

@@ -9,11 +9,13 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import require_one_of, require_whole
 from ccqns_lab.core.options import DriveLimits, Target
+from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.design.bispectrum import design_bispectrum
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
 
 
+@takes_numbers("harmonics", "repetitions", "seed", "shots")
 def design_sequences(
     target: Target,
     harmonics: int,

@@ -17,6 +17,7 @@ from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_AFFINE, Expectation, Measurements
 from ccqns_lab.core.records import Estimate, Line, Shape
+from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.forward.bloch_maps import Readout, Response
 from ccqns_lab.forward.decays import DecayResponse
 from ccqns_lab.spectra.background import Background, Spline
@@ -140,6 +141,7 @@ class NoiseModel:
         variance = max(float(ideal @ bloch.covariance @ ideal), 0)
         return Estimate(float(0.5 - ideal @ bloch.matrix.ravel()), float(np.sqrt(variance)))
 
+    @takes_numbers("pulses")
     def t2(self, pulses: int = 1) -> Estimate:
         """When the coherence first falls to 1/e under ideal π pulses, in seconds, with T1's share.
 

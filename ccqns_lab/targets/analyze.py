@@ -23,6 +23,7 @@ from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import usable_sequences
 from ccqns_lab.inference.verdict import conclude, is_refuted
+from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences, unit_doubts
 from ccqns_lab.targets.comb import Survey
 from ccqns_lab.targets.comb_policy import CombPolicy
 from ccqns_lab.targets.psd import PsdFit, fit_tomography
@@ -44,7 +45,7 @@ def analyze(
 
     Args:
         sequences: The trains that were played, with times in seconds.
-        measurements: Their counts or expectation values.
+        measurements: Their counts or expectation values. Both may be tables, such as DataFrames.
         options: The target, the adaptive rule and the budget.
         decays: Decay points of the same qubit. They enter the same fit.
 
@@ -59,13 +60,20 @@ def analyze(
         >>> result.status, round(result.model.spectrum(2e7).real / 1e3)
         ('converged', 20)
     """
-    options = options or AnalysisOptions()
+    options, sequences, decays = (
+        options or AnalysisOptions(),
+        as_sequences(sequences),
+        as_decay_points(decays),
+    )
+    measurements = as_measurements(measurements, sequences)
     measured, left_out = usable_sequences(sequences, measurements)
     curves = DecayLikelihood(decays, t1=options.t1) if len(decays) else None
     fitted = fit_tomography(measured, measurements, curves, classical=options.target == "psd", t1=options.t1)
     result, policy = _with_comb(fitted, measurements, options)
     result = replace(
-        result, checks=(*result.checks, drift_check(measurements)), warnings=(*left_out, *result.warnings)
+        result,
+        checks=(*result.checks, drift_check(measurements)),
+        warnings=(*unit_doubts(sequences, decays), *left_out, *result.warnings),
     )
     policies = [AliasPolicy(), policy, *([] if options.method == "comb" else [GapPolicy()])]
     if options.target == "quantum":
@@ -91,7 +99,7 @@ def analyze_decay(
     its own contrast and offset, and Ramsey its fringes, where the evidence asks for them.
 
     Args:
-        points: In any order, with or without error bars. They may repeat.
+        points: In any order, with or without error bars. They may repeat. Or what `read_decay` takes.
         model: A named model to fit as well, such as `white + line`.
         t1: In seconds, if it is known and no `t1` curve is given. Without either, the spectrum includes T1.
 
@@ -108,9 +116,11 @@ def analyze_decay(
         >>> round(result.estimates["t2_echo_s"].value * 1e6), round(result.model.spectrum(1.5e5).real / 1e3)
         (20, 17)
     """
-    options = AnalysisOptions(model=model, t1=t1)
-    fitted = PsdFit.of(DecayLikelihood(points, t1=t1))
-    return _concluded(fitted.result(), fitted.search, [AliasPolicy()], (), options)
+    options, points = AnalysisOptions(model=model, t1=t1), as_decay_points(points)
+    fitted = PsdFit.of(DecayLikelihood(points, t1=options.t1))
+    result = fitted.result()
+    result = replace(result, warnings=(*unit_doubts(points=points), *result.warnings))
+    return _concluded(result, fitted.search, [AliasPolicy()], (), options)
 
 
 def _with_comb(fitted: PsdFit, measurements: Measurements, options: AnalysisOptions) -> tuple[Result, Policy]:

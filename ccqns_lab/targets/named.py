@@ -19,12 +19,14 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Line, Series
+from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.inference.checks import judge
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import search
 from ccqns_lab.inference.tomography import usable_sequences
+from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model
 from ccqns_lab.targets.psd import fit_tomography
@@ -78,6 +80,8 @@ def fit_model(
         >>> round(fit_model("white", paper_sequences(), counts).parameters["white_level"].value / 1e3)
         20
     """
+    sequences = as_sequences(sequences)
+    measurements = as_measurements(measurements, sequences)
     found = fit_tomography(usable_sequences(sequences, measurements)[0], measurements)
     return _fit(model, params, found.search.fit)
 
@@ -103,7 +107,7 @@ def fit_decay_model(
         >>> round(fit_decay_model("white", points).parameters["white_level"].value / 1e3)
         10
     """
-    return _fit(model, params, search(DecayLikelihood(points, t1=t1)).fit)
+    return _fit(model, params, search(DecayLikelihood(as_decay_points(points), t1=plain_number(t1))).fit)
 
 
 def with_named_model(result: Result, description: str, fit: Fit) -> Result:

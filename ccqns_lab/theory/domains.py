@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.scalars import takes_numbers
 
 Integers = NDArray[np.int64]
 
@@ -71,6 +72,7 @@ def stabiliser(word: str) -> list[tuple[int, ...]]:
 
 
 @cache
+@takes_numbers("harmonics")
 def principal_domain(word: str, harmonics: int) -> Domain:
     """The principal domain of the polyspectrum that a filter sees, on the comb ω_i = k_i·2π/cycle.
 

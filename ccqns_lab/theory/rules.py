@@ -18,6 +18,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import Logarithm
+from ccqns_lab.core.scalars import takes_numbers
 
 BASIS = "1xyz"
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -48,6 +49,7 @@ class Term:
     cumulants: tuple[Cumulant, ...]
 
 
+@takes_numbers("order")
 def selection_rule(
     order: int,
     alpha: str,

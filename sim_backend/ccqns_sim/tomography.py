@@ -9,6 +9,8 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.core.measurements import ALL_SETTINGS, REFERENCE, Count, Expectation, Measurements
+from ccqns_lab.core.scalars import takes_numbers
+from ccqns_lab.io.arguments import as_sequences
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import STATES, MapEstimate, shot_noise
@@ -19,6 +21,7 @@ from ccqns_sim.timeline import Timeline
 _GRID_STDERR = 1e-4
 
 
+@takes_numbers("shots", "traces", "seed")
 def simulate(
     sequences: Iterable[PulseSequence],
     device: Device,
@@ -61,7 +64,7 @@ def simulate(
         >>> row.prepare, row.measure, round(row.expectation, 3)
         ('x+', 'x', 0.368)
     """
-    sequences = list(sequences)
+    sequences = as_sequences(sequences)
     require_whole("shots", shots, 0)
     caps.require_at_most("shots", shots, caps.SHOTS)
     names = [sequence.name for sequence in sequences]

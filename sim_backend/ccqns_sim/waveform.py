@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.scalars import takes_numbers
 from ccqns_sim.device import Device, bundled_device, bundled_names, load_device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import GROUND, MapEstimate, shot_noise
@@ -19,6 +20,7 @@ from ccqns_sim.timeline import Timeline, Waveform
 _REMEMBERED_WAVEFORMS = 512
 
 
+@takes_numbers("seed", "shots")
 def waveform_qubit(
     device: Device | str | Path = "gaussian-line", seed: int | None = None, *, shots: int = 10_000
 ) -> Callable[[ArrayLike, float], float]:

@@ -11,6 +11,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import require_whole
 from ccqns_lab.core.parallel import ordered_map
+from ccqns_lab.core.scalars import takes_numbers
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
 from ccqns_sim.engines.model import cheapest_model, choose_engine, solved_map
@@ -61,6 +62,7 @@ class _Task(NamedTuple):
 class Ensemble:
     """Averages maps. Each depends on the seed and its own job alone, not on other jobs or on the workers."""
 
+    @takes_numbers("traces", "seed")
     def __init__(self, *, engine: str, traces: int | None, seed: int | None, client: Any = None) -> None:
         if traces is not None:
             require_whole("traces", traces, 1)
