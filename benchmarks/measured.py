@@ -10,10 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
-import numpy as np
-
-from ccqns_lab import DecayPoint, Result, analyze_decay, read_decay
+from ccqns_lab import DecayPoint, Result, analyze_decay, import_decay, read_decay
 from ccqns_lab.plot.wording import amount, label
 
 
@@ -26,29 +23,6 @@ class Case:
     published: dict[str, tuple[float, float]]
 
 
-def quantify(path: Path, pulses: int, family: str) -> list[DecayPoint]:
-    """I and Q projected on the line between the two calibration points, which come last."""
-    with h5py.File(path) as file:
-        times, volts = file["x0"][:], file["y0"][:] + 1j * file["y1"][:]
-    excited = ((volts - volts[-2]) / (volts[-1] - volts[-2])).real
-    return [DecayPoint(pulses, t, signal=y, family=family) for t, y in zip(times[:-2], excited, strict=False)]
-
-
-def qudi(path: Path, pulses: int) -> list[DecayPoint]:
-    """The swept time is the spacing, and the two signals end in opposite projections."""
-    rows = np.loadtxt(path, comments=("#", "Controlled"))
-    return [
-        DecayPoint(pulses, pulses * spacing, second - first, math.hypot(*errors), 12.85e-9, "xy8")
-        for spacing, first, second, *errors in rows
-    ]
-
-
-def qibocal(path: Path) -> list[DecayPoint]:
-    with np.load(path) as file:
-        (rows,) = file.values()
-    return [DecayPoint(0, row["wait"] * 1e-9, signal=float(row["signal"])) for row in rows]
-
-
 def cases(folder: Path) -> Iterator[Case]:
     yield Case("NV centre", read_decay(folder / "nv_diamond.csv"), {"line_hz": (432e3, 0)})
     yield Case("Spin ensemble", read_decay(folder / "spin_ensemble_xy8.csv"), {})
@@ -59,15 +33,15 @@ def cases(folder: Path) -> Iterator[Case]:
     }
     for name, published in silicon.items():
         yield Case(f"Silicon, {name}", read_decay(folder / "silicon" / f"{name}.csv"), published)
-    kinds = (("t1", 0), ("echo", 1), ("ramsey", 0))
     trio = [
-        each for name, pulses in kinds for each in quantify(folder / f"quantify/{name}.hdf5", pulses, name)
+        each for name in ("t1", "echo", "ramsey") for each in import_decay(folder / f"quantify/{name}.hdf5")
     ]
     times = {"t1_s": 7.716e-6, "t2_star_s": 10.43e-6, "t2_echo_s": 13.61e-6, "fringe_hz": 166.6e3}
     yield Case("Quantify transmon", trio, {key: (value, 0) for key, value in times.items()})
     published = {"t2_star_s": (2.63e-6, 0.22e-6), "fringe_hz": (1.259e6, 0.0)}
-    yield Case("qibocal transmon", qibocal(folder / "qibocal/data.npz"), published)
-    yield Case("Qudi NV centre, XY8", qudi(folder / "qudi/XY8.dat", 8), {"line_hz": (1.374e6, 0)})
+    yield Case("qibocal transmon", import_decay(folder / "qibocal/data.npz", family="ramsey"), published)
+    scan = import_decay(folder / "qudi/XY8.dat", family="xy8", pulses=8, pulse_width=12.85e-9)
+    yield Case("Qudi NV centre, XY8", scan, {"line_hz": (1.374e6, 0)})
 
 
 def found(result: Result, key: str) -> tuple[float, float]:

@@ -33,7 +33,7 @@ def ordered_map(
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
     with (
-        _SERIAL_BLAS,
+        _serial_blas(),
         ThreadPoolExecutor(threads, initializer=_move_to_own_core, initargs=(count(),)) as pool,
     ):
         yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
@@ -97,26 +97,56 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-class _SerialBlas:
-    """One thread for BLAS. The setting is the whole process's, so the last to leave puts it back."""
+class _SharedLimit:
+    """Holds BLAS to one thread from the first task that needs that until the last has ended.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
+        self._lock, self._tasks = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._inside:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._inside += 1
+            if not self._tasks:
+                is_set, self._is_over = threading.Event(), threading.Event()
+                self._keeper = threading.Thread(
+                    target=self._keep, args=(_thread_pools(), is_set, self._is_over), daemon=True
+                )
+                self._keeper.start()
+                try:
+                    is_set.wait()
+                except BaseException:
+                    self._is_over.set()
+                    raise
+            self._tasks += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
+            self._tasks -= 1
+            if not self._tasks:
+                self._is_over.set()
+                self._keeper.join()
+
+    @staticmethod
+    def _keep(pools: Any, is_set: threading.Event, is_over: threading.Event) -> None:
+        try:
+            with pools.limit(limits=1, user_api="blas"):
+                is_set.set()
+                is_over.wait()
+        finally:
+            is_set.set()
 
 
-_SERIAL_BLAS = _SerialBlas()
+_SHARED_LIMIT = _SharedLimit()
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """OpenBLAS has one setting for the whole process, and MKL has one for each thread."""
+    with _SHARED_LIMIT, _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
 
 Arguments = ParamSpec("Arguments")
 
@@ -124,7 +154,7 @@ Arguments = ParamSpec("Arguments")
 def serial_algebra(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     @wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        with _SERIAL_BLAS:
+        with _serial_blas():
             return function(*args, **kwargs)
 
     return limited

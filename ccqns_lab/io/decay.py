@@ -90,7 +90,8 @@ def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:
     source does not say. If something is missing, the error lists its arrays and the call to complete.
 
     I and Q are projected onto the line on which they lie. With calibration points z₀ and z₁ at the end of
-    the sweep, a point z becomes the population Re[(z − z₀)/(z₁ − z₀)].
+    the sweep, a point z has the population p = Re[(z − z₀)/(z₁ − z₀)], and the coherence p for T1 and
+    ±(2p − 1) otherwise.
 
     Args:
         source: A file of those programs, any HDF5, netCDF, npz, npy, mat or JSON file, or a table. Or a

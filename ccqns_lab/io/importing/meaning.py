@@ -19,6 +19,11 @@ _FAMILIES = {
 }
 _ROLES = {
     "time": " (delays?|times?|taus?|τ|waits?|total|spacing|duration|t|ts|x|xval) ",
+    "delay": " (delays?|taus?|τ|waits?|total|spacing) ",
+    "signal": " (signal|coherence|pop|population|prob|probability|p1|pe|contrast|counts|y) ",
+    "ones": " (ones|counts|excited|n1) ",
+    "shots": " n? ?shots ",
+    "index": " (index|unnamed|column1|id|timestamp) ",
     "in_phase": " (i|re|real|x|in ?phase) ",
     "quadrature": " (q|im|imag|imaginary|y|quadrature) ",
     "stderr": " (err|errors?|stderr|sem|sigma|uncertainty) ",
@@ -93,26 +98,34 @@ def readout_of(dataset: Dataset, measured: Sequence[str]) -> dict[str, Any]:
 
 def best_guess(dataset: Dataset) -> dict[str, Any]:
     """Arrays to suggest for a file that does not say. They are never used without the user's word."""
-    arrays = {name: array for name, array in dataset.arrays.items() if not array.is_text}
-    sizes = {name: [size for size in array.extent if size > 1] for name, array in arrays.items()}
-    names = [name for name in arrays if sizes[name]]
-    if len(names) == 1 and len(shape := arrays[names[0]].extent) == 2:
+    numeric = {name: array for name, array in dataset.arrays.items() if not array.is_text}
+    sizes = {name: {size for size in array.extent if size > 1} for name, array in numeric.items()}
+    names = [name for name in numeric if sizes[name]]
+    if len(names) == 1 and len(shape := numeric[names[0]].extent) == 2:
         first, second = (f"{names[0]}[{f':,{k}' if shape[0] > shape[1] else k}]" for k in (0, 1))
         return {"time": first, "signal": second}
-    times = [name for name in names if dataset.unit(name) in UNITS["time"]]
-    times = [name for name in times if plays(dataset, name, "time")] or times
-    times = times or [name for name in names if plays(dataset, name, "time")] or names
-    if not times:
+    if not names:
         return {}
-    others = [name for name in names if name not in times[:1] and set(sizes[times[0]]) <= set(sizes[name])]
-    near = [name for name in others if name.rpartition("/")[0] == times[0].rpartition("/")[0]]
-    others = [name for name in near or others if name not in times or times is names]
-    by_role = {role: [name for name in others if plays(dataset, name, role)] for role in ("pulses", "repeat")}
-    measured = [name for name in others if not any(name in each for each in by_role.values())]
-    readout = readout_of(dataset, measured) or {"signal": next(iter(measured), None)}
-    ones = [name for name in measured if re.search(" (ones|counts|excited) ", dataset.words(name))]
-    shots = [name for name in others if re.search(" n? ?shots ", dataset.words(name))]
-    if ones and shots:
-        readout = {"ones": ones[0], "shots": shots[0]}
-    guess = {"time": times[0], **readout, "pulses": next(iter(by_role["pulses"]), None)}
+    time = max(
+        names,
+        key=lambda name: (
+            plays(dataset, name, "delay"),
+            dataset.unit(name) in UNITS["time"],
+            plays(dataset, name, "time"),
+        ),
+    )
+    others = [name for name in names if name != time and sizes[time] <= sizes[name]]
+    others = [name for name in others if name.rpartition("/")[0] == time.rpartition("/")[0]] or others
+
+    def named(role: str) -> list[str]:
+        return [name for name in others if plays(dataset, name, role)]
+
+    idle = {name for role in ("pulses", "repeat", "index") for name in named(role)}
+    measured = [name for name in others if name not in idle and dataset.unit(name) not in UNITS["time"]]
+    if named("ones") and named("shots"):
+        readout = {"ones": named("ones")[0], "shots": named("shots")[0]}
+    else:
+        likely = named("signal") or measured[-1:]
+        readout = readout_of(dataset, measured) or readout_of(dataset, likely[:1] + named("stderr"))
+    guess = {"time": time, **readout, "pulses": next(iter(named("pulses")), None)}
     return {key: name for key, name in guess.items() if name}

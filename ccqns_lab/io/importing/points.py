@@ -36,8 +36,7 @@ def decay_points(dataset: Dataset, choices: Choices, given: Choices, place: Plac
         place.warn(f"A time is read as {odd[0]:g} s, which suggests another unit than {choices.time_unit}.")
     if "signal" in columns:
         columns = _real_signal(_averaged(_combined(columns, choices)), dataset, choices, place)
-    is_coherence = choices.minus or " coherence " in dataset.words(choices.signal or str(choices.ones))
-    return list(_points(columns, choices, "coherence" if is_coherence else "signal", place))
+    return list(_points(columns, choices, place))
 
 
 def require_enough(complete: Sequence[bool] | np.ndarray, place: Place, word: str) -> None:
@@ -221,7 +220,7 @@ def _real_signal(columns: Columns, dataset: Dataset, choices: Choices, place: Pl
         _real_sweep({role: each[rows] for role, each in columns.items()}, dataset, choices, place)
         for rows in sweeps
     ]
-    return {role: np.concatenate([part[role] for part in parts]) for role in columns}
+    return {role: np.concatenate([part[role] for part in parts]) for role in parts[0]}
 
 
 def _real_sweep(sweep: Columns, dataset: Dataset, choices: Choices, place: Place) -> Columns:
@@ -237,16 +236,21 @@ def _real_sweep(sweep: Columns, dataset: Dataset, choices: Choices, place: Place
         gap = abs(np.diff(signal[-count:].reshape(2, -1).mean(axis=1))[0]) if count < len(signal) else 0
         if not gap:
             raise InputError(f"The last {count} points must follow a sweep and read two states, but do not.")
-        sweep = {role: values[:-count] / (gap if role == "stderr" else 1) for role, values in sweep.items()}
-        signal = readout.excited_population(signal, count)
+        # T1 ends in |0⟩, and all else half-way between the two states.
+        scale, floor = (1, 0.0) if choices.family == "t1" else (2, 0.5)
+        sweep = {
+            role: each[:-count] * (scale / gap if role == "stderr" else 1) for role, each in sweep.items()
+        }
+        signal = scale * (readout.excited_population(signal, count) - floor)
     elif np.iscomplexobj(signal):
         signal = readout.on_signal_axis(signal, place.warn)
-    if choices.minus:
+    if count or choices.minus:
         signal = readout.oriented(signal, sweep["time"], fringes=choices.family == "ramsey")
-    return sweep | {"signal": signal}
+    ends_at_zero = count or choices.minus or " coherence " in dataset.words(str(choices.signal))
+    return sweep | {"signal": signal, "is_coherence": np.full(len(signal), bool(ends_at_zero))}
 
 
-def _points(columns: Columns, choices: Choices, reading: str, place: Place) -> Iterator[DecayPoint]:
+def _points(columns: Columns, choices: Choices, place: Place) -> Iterator[DecayPoint]:
     caps.require_at_most("The number of points", len(columns["time"]), caps.TABLE_LINES)
     spacings, width = _SPACINGS_SWEPT.get(str(choices.swept)), choices.pulse_width or 0.0
     totals = columns["time"] * (spacings * np.maximum(columns["pulses"], 1 / spacings) if spacings else 1)
@@ -260,7 +264,7 @@ def _points(columns: Columns, choices: Choices, reading: str, place: Place) -> I
         if "ones" in row:
             read = {"shots": row["shots"], "ones": row["ones"]}
         else:
-            stderr = row.get("stderr", math.nan)
+            stderr, reading = row.get("stderr", math.nan), "coherence" if row["is_coherence"] else "signal"
             read = {reading: row["signal"], "stderr": stderr if stderr and math.isfinite(stderr) else None}
         if row.get("shots", 1):
             yield DecayPoint(

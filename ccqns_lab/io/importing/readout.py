@@ -49,29 +49,31 @@ def calibration_points(points: Complexes) -> int:
     return 0
 
 
-def oriented(difference: Floats, times: Floats, *, fringes: bool) -> Floats:
-    """The difference of two opposite projections, with the sign that makes it a coherence.
+def oriented(reading: Floats, times: Floats, *, fringes: bool) -> Floats:
+    """A reading that decays towards 0, with the sign that makes it a coherence.
 
-    Which of the two is the bright one changes with the number of pulses. A dip may cross zero, but most of a
+    The state in which a train ends changes with the number of pulses. A dip may cross zero, but most of a
     sweep does not, and fringes start from their top.
     """
-    lead = difference[times <= times.min()] if fringes else difference
-    return -difference if lead.sum() < 0 else difference
+    lead = reading[times <= times.min()] if fringes else reading
+    return -reading if lead.sum() < 0 else reading
 
 
 def has_fringes(times: Floats, values: Floats) -> bool:
-    """Whether one sinusoid of two periods or more explains half of the variance."""
+    """Whether a damped sinusoid of two periods or more explains most of what a smooth decay leaves."""
     if times.shape != values.shape:
         return False
     kept = np.isfinite(times) & np.isfinite(values)
     times, group = np.unique(times[kept], return_inverse=True)
-    if not 3 * _FEWEST_POINTS <= len(times) <= 2000:
+    if not 4 * _FEWEST_POINTS <= len(times) <= 1000:
         return False
-    means = np.bincount(group, values[kept]) / np.bincount(group)
-    means -= means.mean()
-    periods = np.arange(2, len(times) / 2, 0.25)
-    waves = np.exp(2j * np.pi * np.outer(periods, times / np.ptp(times)))
-    return bool(2 * np.abs(waves @ means).max() ** 2 / len(times) > means @ means / 2)
+    means, share = np.bincount(group, values[kept]) / np.bincount(group), (times - times[0]) / np.ptp(times)
+    smooth = np.exp(-np.outer(share, (0, 1, 4)))
+    left = means - smooth @ np.linalg.lstsq(smooth, means, rcond=None)[0]
+    waves = np.exp(2j * np.pi * np.outer(np.arange(2, len(times) / 2.5, 0.25), share))
+    envelopes = np.exp(-np.outer(share, (0, 2, 5)))
+    explained = (2 * np.abs(waves @ (left[:, None] * envelopes)) ** 2 / (envelopes**2).sum(axis=0)).max()
+    return bool(explained > max(0.7 * left @ left, 0.3 * len(means) * means.var()))
 
 
 def _turned(points: Complexes) -> Complexes:
