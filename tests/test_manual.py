@@ -18,6 +18,15 @@ def test_the_python_snippets_run_and_find_the_line(page, monkeypatch):
     assert names["result"].lines[0].center.value / names["tau"] == pytest.approx(3.646e6, rel=0.01)
 
 
+def test_the_snippet_on_importing_finds_t2():
+    (snippet,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/importing.md").read_text("utf-8"), re.DOTALL
+    )
+    exec(snippet, names := {})
+    t2 = names["analyze_decay"](names["points"]).estimates["t2_echo_s"]
+    assert t2.value == pytest.approx(20e-6, rel=0.02)
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}

@@ -77,9 +77,13 @@ def read_decay(path: Any) -> list[DecayPoint]:
             datasets = datasets_in(source)
         except InputError:
             raise error from None
-        if not datasets[0].said.time:
-            how = "`ccqns import`" if is_path(source) else "`import_decay`"
-            raise NoHeader(f"{error} {how} takes a table with other titles.") from None
+        # With some of our titles it is more likely a table of ours with a slip in it.
+        arrays = datasets[0].arrays
+        is_foreign = len(_LAYOUTS[0].slots(list(arrays))) < 2 and all(
+            each.extent > (2,) for each in arrays.values()
+        )
+        if not (datasets[0].said.time or is_foreign):
+            raise
     return import_decay(source)
 
 

@@ -90,7 +90,7 @@ def test_bad_sequences(saved, row, cause):
         (DECAY + "1,3300,0.9,0.1,4000", ", line 4: The pulses must fit"),
         (
             DECAY.replace("1,3300,0.9,0.1,20", "nan,nan,nan,nan,nan"),
-            ", line 3: stderr must be a finite number",
+            ", line 3: Most rows must hold a reading",
         ),
         (
             "pulses;total_ns;coherence\n1;3.300;1",

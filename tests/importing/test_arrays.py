@@ -102,6 +102,13 @@ def test_units_that_disagree_or_are_unlikely(tmp_path):
         assert is_the_decay(import_decay(path, time="t", signal="pop", family="t1", time_unit="ns"))
 
 
+def test_analyze_shows_how_to_import_a_labs_table(ccqns):
+    FRAME.to_csv("scan.csv")
+    code, said = ccqns("analyze --decay scan.csv --out result")
+    assert (code, Path("result").exists()) == (2, False)
+    assert "ccqns import scan.csv --time delay --signal pop --time-unit UNIT --family FAMILY" in said
+
+
 def test_the_time_of_a_train_is_never_guessed():
     train = NAMED | {"family": "cpmg", "pulses": 4}
     with pytest.raises(InputError, match="--swept must say"):
@@ -177,9 +184,14 @@ def test_empty_points_are_left_out_with_a_warning(tmp_path_factory, gaps, blank,
 def test_mostly_empty_or_misspelt_points_are_refused(tmp_path):
     with pytest.raises(InputError, match="but 11 of 12 are empty"):
         import_decay(ARRAYS | {"pop": np.append(np.full(11, np.nan), 1)}, **NAMED)
-    (path := tmp_path / "scan.csv").write_text(FRAME.to_csv(index=False).replace("0.2231", "0.22x1"))
-    with pytest.raises(InputError, match=r"[Ll]ine 7: pop must be a finite number"):
-        import_decay(path, **NAMED)
+    for line, number, spoilt in [
+        (7, "0.2231", "0.22x1"),
+        (2, "0.7788", "#DIV/0!"),
+        (2, "1.25,", "about 1.25,"),
+    ]:
+        (path := tmp_path / "scan.csv").write_text(FRAME.to_csv(index=False).replace(number, spoilt, 1))
+        with pytest.raises(InputError, match=rf", line {line}: \w+ must be a finite number"):
+            import_decay(path, **NAMED)
 
 
 class Trap:

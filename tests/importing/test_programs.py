@@ -118,7 +118,9 @@ def test_a_second_sweep_is_not_averaged_away():
 def test_a_phase_that_drifts_or_is_noise_is_named():
     steady = 1 + EXCITED["t1"] + np.random.default_rng(0).normal(0, 0.003, 40)
     with pytest.warns(DoubtfulResult, match="do not lie on one line"):
-        import_decay(quantify("T1", steady * np.exp(3e4j * TIMES), polar=True))
+        import_decay(quantify("T1", steady * np.exp(3e4j * TIMES)))
+    with pytest.warns(DoubtfulResult, match="magnitude alone"):
+        assert follows(import_decay(quantify("T1", steady * np.exp(3e4j * TIMES), polar=True)), LEFT["t1"])
     phases = np.exp(1j * np.random.default_rng(1).uniform(0, 7, 40))
     with pytest.warns(DoubtfulResult, match="magnitude alone"):
         assert follows(

@@ -14,6 +14,7 @@ from ccqns_lab.core.decays import DECAY_FAMILIES
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole, suggest
 from ccqns_lab.core.scalars import make_plain
 from ccqns_lab.io.columns import UNITS, standard_unit
+from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.text import quoted
 
 Swept = Literal["total", "spacing", "half-spacing"]
@@ -141,14 +142,15 @@ class Dataset:
 
     def array(self, name: str) -> Array:
         """By its name, by the end of its path, or with an index as in `data[:,0]`."""
-        for same in (str, str.casefold, lambda path: path.rpartition("/")[2]):
-            if (
-                len(found := [key for key in self.arrays if same(key) in (name, name.strip("/").casefold())])
-                == 1
-            ):
+        if name in self.arrays:
+            return self.arrays[name]
+        exact = name.strip("/")
+        for matches in (
+            lambda key: plain(key) == plain(exact),
+            lambda key: key.endswith(f"/{exact}"),
+        ):
+            if len(found := list(filter(matches, self.arrays))) == 1:
                 return self.arrays[found[0]]
-        if name.strip("/") in self.arrays:
-            return self.arrays[name.strip("/")]
         if indexed := _INDEXED.fullmatch(name):
             return _part(self.array(indexed[1]), indexed[2])
         known = ", ".join(map(quoted, list(self.arrays)[:20]))
@@ -159,13 +161,8 @@ class Dataset:
     def unit(self, name: str) -> str:
         """As stated beside the array, or at the end of its name or label."""
         array = self.array(name)
-        titles = (
-            name if "/" not in name else next((key for key in self.arrays if key == name), name),
-            array.label,
-        )
-        ends = (
-            standard_unit(end[1]) for title in titles if (end := _UNIT_IN_TITLE.search(title.split("[:")[0]))
-        )
+        titles = (plain(title) for title in (_INDEXED.sub(r"\1", name), array.label))
+        ends = (standard_unit(end[1]) for title in titles if (end := _UNIT_IN_TITLE.search(title)))
         in_title, stated = next((end for end in ends if end in _TITLE_UNITS), ""), standard_unit(array.unit)
         return f"{stated} or {in_title}" if stated and in_title not in ("", stated) else stated or in_title
 

@@ -30,7 +30,7 @@ from ccqns_lab.io.text import HEAD_BYTES, Place, binary_format, decode, is_packe
 
 TABLE = "table"
 _IN_FOLDERS = ("dataset.hdf5", "data.npz")
-_JSON_START = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{\d-])')
+_JSON_START = re.compile(r'(?:\s*//.*\n)*\s*(?:\{\s*"|\[\s*[\[{\d-])')
 # What the libraries raise on a damaged file, or on one that only looks like their format.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, TypeError, LookupError, AttributeError, RuntimeError, SyntaxError),
@@ -86,15 +86,16 @@ def datasets_in(source: Any) -> list[Dataset]:
 @contextmanager
 def blamed_on(source: Any, kind: str = "data") -> Iterator[None]:
     """Name the source in any error, and turn a library's complaint into one of ours."""
+    name = str(Path(source)) if is_path(source) else source_name(source)
     try:
         yield
     except InputError as error:
-        if type(error) is not InputError or str(error).startswith(source_name(source)):
+        if type(error) is not InputError or str(error).startswith(name):
             raise
-        raise Place(source_name(source)).error(str(error)) from None
+        raise Place(name).error(str(error)) from None
     except _DAMAGE as error:
         cause = f"{type(error).__name__}: {error}".rstrip(". ")
-        raise Place(source_name(source)).error(
+        raise Place(name).error(
             f"It must be whole and well-formed {kind}, but cannot be read ({cause})."
         ) from error
 

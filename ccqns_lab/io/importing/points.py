@@ -14,6 +14,7 @@ from ccqns_lab.io.importing import readout
 from ccqns_lab.io.importing.asking import Unsaid, listed_arrays
 from ccqns_lab.io.importing.dataset import Array, Choices, Dataset
 from ccqns_lab.io.importing.meaning import is_word_for, plays
+from ccqns_lab.io.numbers import is_blank, readings
 from ccqns_lab.io.text import Place, quoted
 
 Columns = dict[str, np.ndarray]
@@ -159,10 +160,13 @@ def _equal(values: np.ndarray, wanted: Any, name: str) -> np.ndarray:
 def _numeric(values: np.ndarray, name: str, role: str) -> np.ndarray:
     if values.dtype.kind == "c" and role not in ("signal", "minus"):
         raise InputError(f"{quoted(name)} must be real to serve as {role}, but is complex.")
-    try:
+    if values.dtype.kind in "biufc":
         return values.astype(complex if values.dtype.kind == "c" else float)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{quoted(name)} must hold numbers, but does not: {error}.") from None
+    words = _words(values.ravel())
+    numbers = {word: math.nan if is_blank(word) else readings(word).get(".") for word in set(words)}
+    if strays := [word for word in words if numbers[word] is None]:
+        raise InputError(f"{quoted(name)} must hold numbers, but holds {quoted(strays[0])}.")
+    return np.array([numbers[word] for word in words], dtype=float)
 
 
 def _groups(columns: Columns) -> np.ndarray:
@@ -243,7 +247,7 @@ def _real_sweep(sweep: Columns, dataset: Dataset, choices: Choices, place: Place
         }
         signal = scale * (readout.excited_population(signal, count) - floor)
     elif np.iscomplexobj(signal):
-        signal = readout.on_signal_axis(signal, place.warn)
+        signal = readout.on_signal_axis(signal, place.warn, polar=bool(choices.phase))
     if count or choices.minus:
         signal = readout.oriented(signal, sweep["time"], fringes=choices.family == "ramsey")
     ends_at_zero = count or choices.minus or " coherence " in dataset.words(str(choices.signal))

@@ -17,9 +17,11 @@ from ccqns_lab.io.importing.dataset import Array, Choices, Dataset, spaced
 from ccqns_lab.io.importing.meaning import described, family_in, readout_of
 from ccqns_lab.io.importing.readout import has_fringes
 from ccqns_lab.io.importing.tables import table_arrays
+from ccqns_lab.io.numbers import plain
 
 _QIBOCAL_OPERATIONS = {"t1": "t1", "t2": "ramsey", "ramsey": "ramsey", "spin echo": "echo", "cpmg": "cpmg"}
 _QUDI_MARK = re.compile(r"Saved Data from the class|-- END HEADER --", re.IGNORECASE)
+_QUDI_TIME = re.compile(r"controlled|tau|\(s\)")
 _QUDI_HEADER_LINES = 20_000
 
 
@@ -130,16 +132,11 @@ def qudi_dataset(grid: Grid) -> Dataset | None:
         return None
     columns = {title: array for title, array in table_arrays(grid).items() if not array.is_text}
     alternating = stated[1].lower() == "true" if stated else len(columns) == 5
-    names = ["signal", "signal2", "error", "error2"] if alternating else ["signal", "error"]
-    if len(columns) - 1 not in (len(names), len(names) // 2):
-        raise InputError(
-            "A Qudi file must be a pulsed measurement, of a time, its signals and their errors, but has "
-            f"{len(columns)} columns of numbers. Its raw traces and laser pulses cannot be used."
-        )
-    title = named[1] if (named := re.search(r"column_headers\W+([^;'\"]+)", header)) else next(iter(columns))
-    arrays = dict(zip(["time", *names], columns.values(), strict=False))
-    unit = re.search(r"[(\[](.*)[)\]]", title)
-    arrays["time"] = replace(arrays["time"], label=title, unit=unit[1] if unit else arrays["time"].unit)
+    arrays = _qudi_columns(columns, 1 + alternating)
+    if named := re.search(r"column_headers\W+([^;'\"]+)", header):
+        arrays["time"] = replace(arrays["time"], label=named[1])
+    if unit := re.search(r"[(\[](.*)[)\]]", plain(arrays["time"].label)):
+        arrays["time"] = replace(arrays["time"], unit=unit[1])
     if "error2" in arrays:
         errors = [arrays[name] for name in ("error", "error2")]
         arrays["error_of_difference"] = replace(
@@ -155,6 +152,28 @@ def qudi_dataset(grid: Grid) -> Dataset | None:
         **_qudi_sequence(header, method[1] if method else "", sequence[1] if sequence else ""),
     )
     return Dataset(arrays, "Qudi", title=sequence[1] if sequence else "", said=said)
+
+
+def _qudi_columns(columns: Mapping[str, Array], signals: int) -> dict[str, Array]:
+    """By their titles if the errors have theirs, and else in Qudi's order."""
+    titles = list(columns)
+    if errors := sorted(title for title in titles if plain(title).startswith("error")):
+        others = sorted(
+            set(titles) - set(errors),
+            key=lambda title: (not _QUDI_TIME.search(plain(title)), "2" in title, titles.index(title)),
+        )
+    else:
+        others, errors = titles[: 1 + signals], titles[1 + signals :]
+    if len(others) != 1 + signals or len(errors) not in (0, signals):
+        raise InputError(
+            f"A Qudi file must be a pulsed measurement, with a time, {signals} signal{'s' * (signals - 1)} "
+            f"and any errors, but has {len(titles)} columns of numbers. Raw traces cannot be used."
+        )
+    names = [
+        *zip(("time", "signal", "signal2"), others, strict=False),
+        *zip(("error", "error2"), errors, strict=False),
+    ]
+    return {name: replace(columns[title], label=title) for name, title in names}
 
 
 def _qudi_sequence(header: str, parameters: str, name: str) -> dict[str, Any]:

@@ -11,20 +11,27 @@ _SURPRISE = 4.5
 _FEWEST_POINTS = 6
 # Data whose variance is this many times that from point to point have a shape, and are not just noise.
 _SHAPED = 4.0
+# Of the spread across the line to that along it.
+_BENT = 0.1
 
 
-def on_signal_axis(points: Complexes, warn: Callable[[str], None]) -> Floats:
-    """The position along the line on which the points lie. A mixture of two states lies between them."""
+def on_signal_axis(points: Complexes, warn: Callable[[str], None], *, polar: bool = False) -> Floats:
+    """The position along the line on which the points lie. A mixture of two states lies between them.
+
+    A phase that is noise is left out, and so is one that drifts if the lab saved magnitude and phase.
+    """
     turned = _turned(points)
-    if len(points) >= 2 * _FEWEST_POINTS:
-        if _shape(turned.real) < _SHAPED / 2 and _shape(np.abs(points)) > _SHAPED:
-            warn("The phase is only noise, so the signal is the magnitude alone.")
-            return np.abs(points)
-        if _shape(turned.imag) > _SHAPED and turned.imag.std() > 0.1 * turned.real.std():
-            warn(
-                "I and Q do not lie on one line, as those of two states would. The readout may have drifted, "
-                "or a third level be populated. To read one array alone, name it with --signal."
-            )
+    if len(points) < 2 * _FEWEST_POINTS:
+        return turned.real
+    bend = turned.imag.std() / turned.real.std() if _shape(turned.imag) > _SHAPED else 0.0
+    if _shape(np.abs(points)) > _SHAPED and (_shape(turned.real) < _SHAPED / 2 or (polar and bend > _BENT)):
+        warn("The phase drifts or is only noise, so the signal is the magnitude alone.")
+        return np.abs(points)
+    if bend > _BENT / 3:
+        warn(
+            "I and Q do not lie on one line, as those of two states would. The readout may have drifted, "
+            "or a third level be populated. To read one array alone, name it with --signal."
+        )
     return turned.real
 
 

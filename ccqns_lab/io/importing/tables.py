@@ -16,11 +16,11 @@ from ccqns_lab.io.header import Header
 from ccqns_lab.io.importing.dataset import Array
 from ccqns_lab.io.numbers import is_blank, read_number, readings
 from ccqns_lab.io.table import Row, rows_below
-from ccqns_lab.io.text import Place
 
-_LINES_SEARCHED, _ROWS_SAMPLED = 20_000, 200
+_LINES_SEARCHED, _ROWS_SAMPLED, _LINES_IN_A_CELL = 20_000, 200, 10
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT_MARK = re.compile(r"^\s*(?:#+|%+|//|!)\s*")
+_MEANT_AS_NUMBER = re.compile(r"(?<![^\W\d])(?<!_)\d|^[+-]?inf(inity)?$|^#[A-Z]", re.IGNORECASE)
 _TITLE_WITH_UNIT = re.compile(r"\S+(?: ?[(\[][^()\[\]]*[)\]])?")
 
 
@@ -63,7 +63,7 @@ def _numbers(rows: Sequence[Row], position: int, title: str) -> np.ndarray:
     values = np.full(len(rows), np.nan)
     for index, (place, cells, block) in enumerate(rows):
         if not is_blank(cells[position]):
-            with Place(f"Line {place.line}").blamed():
+            with place.blamed():
                 marks = partial(getattr, block, "decimal_marks")
                 values[index] = read_number(title, cells[position], marks, block.header.delimiter)
     return values
@@ -73,9 +73,9 @@ def _texts(rows: Sequence[Row], position: int, title: str) -> list[str]:
     return [row.cells[position] for row in rows]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _cells(line: str, delimiter: str, following: Sequence[str] = ()) -> list[str]:
     try:
-        return split(line.partition(" #")[0], delimiter)
+        return split(line.partition(" #")[0], delimiter, iter(following))
     except InputError:
         return []
 
@@ -83,8 +83,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _body(grid: Grid, delimiter: str) -> _Body | None:
     sample: dict[int, list[str]] = {}
     for index, line in enumerate(grid.lines[:_LINES_SEARCHED]):
-        if len(sample) < _ROWS_SAMPLED and not (is_comment(line) or _COMMENT_MARK.match(line)):
-            cells = _cells(line, delimiter)
+        if len(sample) < _ROWS_SAMPLED and not (
+            is_comment(line) or line.lstrip().startswith(("%", "//", "!"))
+        ):
+            cells = _cells(line, delimiter, grid.lines[index + 1 : index + _LINES_IN_A_CELL])
             if len(cells) > 1 and any(map(readings, cells)):
                 sample[index] = cells
     widths = Counter(len(cells) for cells in sample.values() if sum(map(bool, map(readings, cells))) > 1)
@@ -100,7 +102,8 @@ def _body(grid: Grid, delimiter: str) -> _Body | None:
         own = [cell for cell, holds_numbers in zip(cells, numeric, strict=False) if holds_numbers]
         # pandas titles the columns 0, 1, 2 if they have no names.
         counting = [cell for cell in cells if cell] == list(map(str, range(max(sum(map(bool, cells)), 2))))
-        return all(readings(cell) or is_blank(cell) for cell in own) and not counting
+        # A spoilt number must be reported, and not taken for a title.
+        return all(_MEANT_AS_NUMBER.search(cell) or is_blank(cell) for cell in own) and not counting
 
     start = next((index for index, cells in sample.items() if len(cells) >= width and is_row(cells)), None)
     if start is None:
