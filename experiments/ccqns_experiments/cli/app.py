@@ -124,13 +124,13 @@ def import_(
             "mat or JSON file, or a table.",
         ),
     ],
-    out: Annotated[Path | None, file("Where the decay table goes. Without it, nothing is written.")] = None,
+    out: Annotated[Path | None, file("Where the decay table goes.")] = None,
     family: Annotated[str | None, word("NAME", "t1, ramsey, echo, cpmg, xy8, spin_lock and so on.")] = None,
-    pulses: Annotated[str | None, word("N", "The number of π pulses, or the array of them.")] = None,
+    pulses: Annotated[str | None, word("N", "The number of pi pulses, or the array of them.")] = None,
     swept: Annotated[
         Literal["total", "spacing", "half-spacing"] | None, Option(help="What the file's time is.")
     ] = None,
-    pulse_width_ns: Annotated[float | None, positive("The length of a π pulse.", or_zero=True)] = None,
+    pulse_width_ns: Annotated[float | None, positive("The length of a pi pulse.", or_zero=True)] = None,
     rabi_mhz: Annotated[float | None, positive("The Rabi rate of a spin lock.")] = None,
     dataset: Annotated[str | None, word("NAME", "The run, qubit or sheet, if the file has several.")] = None,
     time: Annotated[str | None, word("ARRAY", "The swept time. Name a part as in 'data[:,0]'.")] = None,
