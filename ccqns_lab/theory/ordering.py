@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.scalars import takes_numbers
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _RADIANS_PER_PANEL = 4.0
 
 
+@takes_numbers("panels")
 def ordered_from_correlation(
     correlation: Callable[..., ArrayLike], omega: ArrayLike, *, max_lag: float, panels: int = 40
 ) -> Complexes:
@@ -53,6 +55,7 @@ def ordered_from_correlation(
     return np.array([_integrate(values, weights * np.exp(-1j * np.outer(point, lags))) for point in sums])
 
 
+@takes_numbers("nodes")
 def ordered_from_spectrum(
     spectrum: Callable[..., ArrayLike], omega: ArrayLike, *, scale: float, nodes: int = 300
 ) -> Complexes:
