@@ -1,9 +1,12 @@
-"""What differs on Windows and on network shares: files that are held open, paths, and typed commands."""
+"""What differs on Windows and on network shares: files that are held open, paths, and commands."""
 
+import atexit
 import os
 import re
 import shlex
+import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -40,6 +43,19 @@ def remove_if_free(path: Path) -> None:
     """Remove a file that does no harm by staying."""
     with suppress(PermissionError):
         path.unlink(missing_ok=True)
+
+
+def give_qcodes_a_home() -> None:
+    """QCoDeS writes to ~/.qcodes when it is imported. If that would fail, point it at a temporary folder."""
+    if "QCODES_USER_PATH" in os.environ:
+        return
+    schemas = Path(os.path.expanduser("~"), ".qcodes", "schemas")
+    with suppress(OSError):
+        schemas.mkdir(parents=True, exist_ok=True)
+        if os.access(schemas, os.W_OK):
+            return
+    os.environ["QCODES_USER_PATH"] = scratch = tempfile.mkdtemp(prefix="qcodes-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
 
 
 def is_on_share(path: Path) -> bool:

@@ -1,6 +1,9 @@
 """A lab's own settings neither spoil our results nor are changed by them."""
 
 import io
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -81,6 +84,14 @@ def test_overlapping_analyses_leave_blas_as_it_was(second):
 def test_code_compiles_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     assert compiled(nogil=True)(lambda x: 2 * x)(21) == 42
+
+
+def test_qcodes_loads_where_the_home_folder_cannot_be_written(tmp_path):
+    (tmp_path / "home").touch()
+    environment = {key: value for key, value in os.environ.items() if key != "QCODES_USER_PATH"}
+    environment |= {"HOME": str(tmp_path / "home"), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    program = "from ccqns_drivers import Calibration"
+    assert subprocess.run([sys.executable, "-c", program], env=environment).returncode == 0
 
 
 @pytest.mark.parametrize("content", [b"", b"\r\n", b"\xef\xbb\xbf", b"\xff\xfe", b"# A perfect qubit"])

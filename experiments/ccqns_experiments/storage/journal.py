@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Self, cast
 
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.storage.database import Database
 from ccqns_experiments.storage.folder import (
     COUNTS,
     DATABASE,
@@ -27,7 +26,7 @@ from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.io.counts import append_counts, read_measurements, write_measurements
 from ccqns_lab.io.results import versions
 from ccqns_lab.io.sequences import read_sequences, write_sequences
-from ccqns_lab.io.system import remove, remove_if_free
+from ccqns_lab.io.system import give_qcodes_a_home, remove, remove_if_free
 from ccqns_lab.io.text import Place
 
 _BATCH_BYTES = 1 << 14
@@ -41,6 +40,9 @@ class StoredJournal(Journal):
     """
 
     def __init__(self, folder: Path, state: RunState, snapshot: Callable[[], Mapping[str, Any]]) -> None:
+        give_qcodes_a_home()
+        from ccqns_experiments.storage.database import Database
+
         super().__init__()
         self._folder, self._state, self._snapshot = folder, state, snapshot
         self._reserve = folder / ".reserve"
