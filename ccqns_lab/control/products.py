@@ -1,12 +1,12 @@
 """The compiled loop that chains small rotations."""
 
 import numpy as np
-from numba import njit
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def running_quaternions(turns: Floats) -> Floats:
     """The rotation before each of n rotation vectors and after the last, as (x, y, z, w): (n + 1, 4)."""
     running = np.empty((len(turns) + 1, 4))

@@ -12,6 +12,7 @@ import numpy as np
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.scalars import make_plain
 
 REFERENCE = "reference"
 """The sequence name for no train at all. Its rows calibrate preparation and readout."""
@@ -69,6 +70,7 @@ class Count(_Row):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        make_plain(self, counts=("shots", "ones"))
         caps.require_at_most("shots", self.shots, caps.SHOTS)
         if not 0 <= self.ones <= self.shots:
             raise InputError(f"ones must lie between 0 and shots ({self.shots}), but is {self.ones}.")
@@ -98,6 +100,7 @@ class Expectation(_Row):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        make_plain(self)
         if self.stderr is not None and not (math.isfinite(self.stderr) and self.stderr >= 0):
             raise InputError(f"stderr must be finite and not negative, but is {self.stderr}.")
         # Readout correction can push a noisy value past ±1.
@@ -125,7 +128,7 @@ class Measurements:
     """Rows of counts, or of expectations, in the order measured. Repeated settings are pooled.
 
     Args:
-        rows: All `Count` or all `Expectation`.
+        rows: All `Count` or all `Expectation`, or a DataFrame or an xarray dataset with their columns.
 
     Examples:
         Two runs add up to 400 ones in 2000 shots, a mean of 1 − 2·400/2000:
@@ -137,7 +140,11 @@ class Measurements:
     """
 
     def __init__(self, rows: Iterable[Count | Expectation]) -> None:
-        self.rows = tuple(rows)
+        if hasattr(rows, "columns") or hasattr(rows, "to_dataframe"):
+            from ccqns_lab.io.counts import read_measurements
+
+            rows = read_measurements(rows).rows
+        self.rows: tuple[Count | Expectation, ...] = tuple(rows)
         if len({type(row) for row in self.rows}) > 1:
             raise InputError("Measurements must be all counts or all expectations, but are a mixture.")
         self._by_sequence: dict[str, list[Count | Expectation]] = {}

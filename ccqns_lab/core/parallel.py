@@ -1,6 +1,7 @@
 """Independent tasks on threads or on a Dask cluster, and the threads of BLAS."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +9,6 @@ from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from itertools import count, islice
 from typing import Any, ParamSpec, TypeVar
-
-from threadpoolctl import threadpool_limits
 
 from ccqns_lab.core.errors import InputError
 
@@ -34,7 +33,7 @@ def ordered_map(
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
     with (
-        _thread_pools().limit(limits=1, user_api="blas"),
+        _serial_blas(),
         ThreadPoolExecutor(threads, initializer=_move_to_own_core, initargs=(count(),)) as pool,
     ):
         yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
@@ -98,13 +97,64 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+class _SharedLimit:
+    """Holds BLAS to one thread from the first task that needs that until the last has ended.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._tasks = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._tasks:
+                is_set, self._is_over = threading.Event(), threading.Event()
+                self._keeper = threading.Thread(
+                    target=self._keep, args=(_thread_pools(), is_set, self._is_over), daemon=True
+                )
+                self._keeper.start()
+                try:
+                    is_set.wait()
+                except BaseException:
+                    self._is_over.set()
+                    raise
+            self._tasks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._tasks -= 1
+            if not self._tasks:
+                self._is_over.set()
+                self._keeper.join()
+
+    @staticmethod
+    def _keep(pools: Any, is_set: threading.Event, is_over: threading.Event) -> None:
+        try:
+            with pools.limit(limits=1, user_api="blas"):
+                is_set.set()
+                is_over.wait()
+        finally:
+            is_set.set()
+
+
+_SHARED_LIMIT = _SharedLimit()
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """OpenBLAS has one setting for the whole process, and MKL has one for each thread."""
+    with _SHARED_LIMIT, _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
 Arguments = ParamSpec("Arguments")
 
 
 def serial_algebra(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     @wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        with threadpool_limits(1, user_api="blas"):
+        with _serial_blas():
             return function(*args, **kwargs)
 
     return limited

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import expm
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.jit import compiled
 from ccqns_lab.forward.draws import Drawn, share_of
 from ccqns_lab.forward.train import Train, turns_of
 
@@ -119,7 +119,7 @@ class _Histories:
         self._halves = controls.astype(np.float32).repeat(self._sizes, axis=-1)
 
     def mean(self, parts: Sequence[Drawn], half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
-        """`half_decays` act before and after each segment. The parameters are those of the `parts` in turn."""
+        """`half_decays` act before and after each segment. The parameters are the `parts`' in turn."""
         count, steps = len(self._owners), len(self._edges) - 1
         traces = np.zeros((1 + 3 * len(parts) * derivatives, steps, count), np.float32)
         weights, by_log = 1.0 / self._sizes[self._owners], []
@@ -139,7 +139,7 @@ class _Histories:
         return MeanMaps(*_chained(quaternions, turns, half_decays, self._owners, weights, np.vstack(by_log)))
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each history's rotation over each segment, and how far each parameter turns the state at its start.
 
@@ -183,7 +183,7 @@ def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tup
     return quaternions, turns
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _multiply(left: Floats, right: Floats, out: Floats) -> None:
     """Of affine maps, shape (3, 4)."""
     for a in range(3):
@@ -192,7 +192,7 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
         out[a, 3] += left[a, 3]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _chained(
     quaternions: np.ndarray,
     turns: np.ndarray,
