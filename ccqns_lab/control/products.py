@@ -6,7 +6,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.jit import compiled
 
 
-@compiled()
+@compiled(nogil=True)
 def running_quaternions(turns: Floats) -> Floats:
     """The rotation before each of n rotation vectors and after the last, as (x, y, z, w): (n + 1, 4)."""
     running = np.empty((len(turns) + 1, 4))

@@ -139,7 +139,7 @@ class _Histories:
         return MeanMaps(*_chained(quaternions, turns, half_decays, self._owners, weights, np.vstack(by_log)))
 
 
-@compiled(fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True, error_model="numpy")
 def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each history's rotation over each segment, and how far each parameter turns the state at its start.
 
@@ -183,7 +183,7 @@ def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tup
     return quaternions, turns
 
 
-@compiled(fastmath=True, inline="always")
+@compiled(nogil=True, fastmath=True, inline="always")
 def _multiply(left: Floats, right: Floats, out: Floats) -> None:
     """Of affine maps, shape (3, 4)."""
     for a in range(3):
@@ -192,7 +192,7 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
         out[a, 3] += left[a, 3]
 
 
-@compiled(fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _chained(
     quaternions: np.ndarray,
     turns: np.ndarray,

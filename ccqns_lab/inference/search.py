@@ -88,9 +88,9 @@ class Opening:
         self._first = self._fitted(next(self._later))
 
     @property
-    def evidence(self) -> float:
-        """Of the best first start. It is far cheaper than the search's, and ranks rival causes roughly."""
-        return self._first[0].evidence
+    def best(self) -> Fit:
+        """Of the first starts. It is far cheaper than the search, and ranks rival causes roughly."""
+        return self._first[0]
 
     def search(self) -> Search:
         fit = self._with_clear_lines()

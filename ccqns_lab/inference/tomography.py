@@ -36,7 +36,7 @@ LOST = 0.1
 """A train is lost once the model errs by this share of the contrast, or no setting is left with as much."""
 
 # The response is computed to about this, so no row is trusted further.
-_MODEL_ERROR = 3e-4
+_MODEL_ERROR, _WIDEST = 3e-4, 30.0
 # The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
 _STALE_ANGLE = 25.0
 _ROUGHLY_SETTLED, _LEAST_CONTRAST = 0.15, 0.01
@@ -287,6 +287,8 @@ class TomographyLikelihood(Likelihood):
         variance[:-1] += (nuisance[0] * own[:, None]) ** 2
         largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
         self.truncation = np.hypot(largest / abs(nuisance[0]), own)
+        # Far past the contrast, a wider error says no more, and would spoil the factorisation.
+        shared /= np.maximum(self.truncation / _WIDEST, 1)[:, None, None]
         free, by_common = [shared], response.mean(rows.by_generator, noise).reshape(-1, 18, 12)
         if not self.assumptions.classical:
             free.append(by_common @ _beyond_gaussian(response, noise, free_contrast=self._free_contrast))

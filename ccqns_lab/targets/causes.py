@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from ccqns_lab.control.channels import CHANNELS, DEPHASING, Channel
+from ccqns_lab.control.channels import CHANNELS
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.fit import Hypothesis
-from ccqns_lab.inference.search import ESTABLISHED, Opening, search_from
+from ccqns_lab.inference.fit import Fit, Hypothesis
+from ccqns_lab.inference.likelihood import Likelihood
+from ccqns_lab.inference.search import ESTABLISHED, Opening, search, search_from
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
 from ccqns_lab.inference.unevenness import assuming, in_place_of_lines, likeliest_spread
 from ccqns_lab.spectra.fluctuator import Fluctuator
@@ -21,7 +22,8 @@ from ccqns_lab.targets.psd import PsdFit, clear_relaxation
 
 # These only choose which fits are tried. The evidence chooses among them.
 # From this truncation error, as a share of the contrast, the series in the noise is worth replacing.
-_STRAINED = 0.06
+# From the second, the fit is no longer a place to start from.
+_STRAINED, _BROKEN = 0.06, 0.2
 # So it is from this phase, over the longest train, of a spectrum's rise towards 0.
 _SLOW_PHASE = 1.5
 # At this exponent little signal is left to show a line by.
@@ -54,38 +56,26 @@ def fit_tomography(
 ) -> PsdFit:
     """Fit, with the decays if there are any, and loosen an assumption where the data refute it."""
 
-    @cache
-    def opened(assumptions: Assumptions, channels: tuple[Channel, ...] = (DEPHASING,)) -> Opening:
+    def likelihood(assumptions: Assumptions) -> Likelihood:
         tomography = TomographyLikelihood(sequences, measurements, assumptions, t1=t1)
-        return Opening(tomography + decays if decays else tomography, channels)
+        return tomography + decays if decays else tomography
 
-    @cache
-    def fitted(assumptions: Assumptions, *channels: tuple[Channel, ...]) -> PsdFit:
-        return PsdFit.of(opened(assumptions, *channels).search())
-
-    found = fitted(Assumptions(classical=classical))
+    fits, first = _Fits(likelihood), Assumptions(classical=classical)
+    if _truncation(fits.opened(first).best) > _BROKEN and fits.slow_noise_mends(first):
+        first = replace(first, no_slow_noise=False)
+    found = fits.fitted(first)
     # One flaw can mask the evidence for another, so each gets a second turn.
     for _ in range(_MOST_PASSES):
         before = found.assumptions
-        if not found.assumptions.unevenness and (spread := _suspected_unevenness(found)):
-            other = _with_likeliest(fitted(replace(found.assumptions, unevenness=spread)), "unevenness")
-            found = other if other.assumptions.unevenness and other.beats(found) else found
-        # Each search past the series is slow. The likelier comes first, and the other goes on from there.
-        loosened = _past_the_series(found)
-        if len(loosened) > 1:
-            loosened.sort(key=lambda each: -opened(each).evidence)
-        for assumptions in loosened:
-            if (other := fitted(assumptions)).beats(found):
-                found = other
-                for both in _past_the_series(found):
-                    found = other if (other := _continued(found, both)).beats(found) else found
-                break
+        found = fits.past_the_series(fits.with_uneven_drive(found))
         found = _with_likeliest(_with_likeliest(found, "unevenness"), "drift")
         if found.assumptions == before or found.passes:
             break
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
     if REFERENCE not in measurements and (t1 or clear_relaxation(found.search.fit) or not found.passes):
-        other = replace(fitted(replace(found.assumptions, full_contrast=False)), warnings=(_NO_REFERENCE,))
+        other = replace(
+            fits.fitted(replace(found.assumptions, full_contrast=False)), warnings=(_NO_REFERENCE,)
+        )
         found = other if other.passes or found.passes else found
     if found.explains or not classical:
         return found
@@ -95,22 +85,78 @@ def fit_tomography(
         (simple, "zxy", _TRANSVERSE),
         (replace(simple, classical=False), "z", _NOT_CLASSICAL),
     ):
-        if (other := fitted(assumptions, tuple(CHANNELS[each] for each in axes))).passes:
+        if (other := PsdFit.of(search(likelihood(assumptions), [CHANNELS[each] for each in axes]))).passes:
+            if other.assumptions.unevenness:
+                other = _with_likeliest(other, "unevenness")
             return replace(other, goodness=found.goodness, warnings=(*found.warnings, cause))
     return found
 
 
-def _past_the_series(found: PsdFit) -> list[Assumptions]:
-    """Slow noise and strong lines, as far as they are not yet allowed for and the fit shows a need."""
-    held, strained, loosened = found.assumptions, _is_strained(found), []
-    if held.no_slow_noise and (strained or _slow_phase(found) > _SLOW_PHASE):
-        loosened.append(replace(held, no_slow_noise=False))
-    if held.weak_lines and held.classical and _may_be_coherent(found):
-        loosened.append(replace(held, weak_lines=False))
-    return loosened
+class _Fits:
+    """The fits of one set of data under any assumptions. None is made twice."""
+
+    def __init__(self, likelihood: Callable[[Assumptions], Likelihood]) -> None:
+        self.opened = cache(lambda assumptions: Opening(likelihood(assumptions)))
+        self.fitted = cache(lambda assumptions: PsdFit.of(self.opened(assumptions).search()))
+
+    def slow_noise_mends(self, held: Assumptions) -> bool:
+        """Whether it plainly brings the series back into its range, before any line is sought."""
+        plain, slow = self.opened(held).best, self.opened(replace(held, no_slow_noise=False)).best
+        return slow.evidence > plain.evidence + ESTABLISHED and _truncation(slow) < _truncation(plain) / 2
+
+    def with_uneven_drive(self, found: PsdFit) -> PsdFit:
+        held = found.assumptions
+        if held.unevenness or not (spread := _suspected_unevenness(found)):
+            return found
+        uneven, quick = replace(held, unevenness=spread), held.no_slow_noise and held.weak_lines
+        other = self.fitted(uneven) if quick else _continued(found, uneven)
+        if not other.explains and other.beats(found) and held.weak_lines:
+            other = max(other, self.fitted(uneven), key=lambda each: each.evidence)
+        other = _with_likeliest(other, "unevenness")
+        return other if other.assumptions.unevenness and other.beats(found) else found
+
+    def past_the_series(self, found: PsdFit) -> PsdFit:
+        """With slow noise, strong lines or both. These searches are slow, so they go on from each other."""
+        held = found.assumptions
+        for assumptions in self._worth_a_search(found):
+            if (other := self.fitted(assumptions)).beats(found):
+                found = other
+                break
+        if _has_slow_noise(found) and (held != found.assumptions or found.passes):
+            found = _better(found, _continued(found, replace(found.assumptions, no_slow_noise=False)))
+        if _has_strong_lines(found) and found.search.support:
+            found = _better(found, _continued(found, replace(found.assumptions, weak_lines=False)))
+        if (
+            held.weak_lines
+            and _has_strong_lines(found)
+            and _is_broken(found)
+            and not found.assumptions.no_slow_noise
+        ):
+            found = _better(found, self.fitted(replace(found.assumptions, weak_lines=False)))
+        return found
+
+    def _worth_a_search(self, found: PsdFit) -> list[Assumptions]:
+        """The loosened assumptions that promise most from new starts, the likelier first."""
+        if not _is_broken(found):
+            return []
+        held, options = found.assumptions, []
+        if held.no_slow_noise:
+            options.append(replace(held, no_slow_noise=False))
+            if self.slow_noise_mends(held):
+                return options
+            if self.opened(options[0]).best.evidence < self.opened(held).best.evidence + ESTABLISHED:
+                options = []
+        if _has_strong_lines(found) and held.no_slow_noise:
+            options.append(replace(held, weak_lines=False))
+        return sorted(options, key=lambda each: -self.opened(each).best.evidence)
+
+
+def _better(found: PsdFit, other: PsdFit) -> PsdFit:
+    return other if other.beats(found) else found
 
 
 def _continued(found: PsdFit, assumptions: Assumptions) -> PsdFit:
+    """A search from where another ended."""
     start: Hypothesis = found.search.suspected
     if assumptions.no_slow_noise != found.assumptions.no_slow_noise:
         phase = max(_slow_phase(found), _SLOW_PHASE)
@@ -119,21 +165,29 @@ def _continued(found: PsdFit, assumptions: Assumptions) -> PsdFit:
     return PsdFit.of(search_from(assuming(start, assumptions)))
 
 
-def _may_be_coherent(found: PsdFit) -> bool:
-    """Whether a strong line or a fluctuator could be what strains the fit."""
-    data, noise = found.tomography, found.search.suspected.noise
-    if _truncation(found) > _STRAINED or found.passes:
-        return _is_strained(found)
-    narrow = any(noise.line(index)[1] < data.typical_resolution for index in range(len(noise.lines)))
-    return narrow or np.median(data.response.decays(noise)) > _DECAYED or data.shows_two_levels
+def _truncation(fit: Fit) -> float:
+    part = fit.part(TomographyLikelihood)
+    return float(np.sort(part[0].truncation)[-2:].mean()) if part else 0.0
 
 
-def _truncation(found: PsdFit) -> float:
-    return float(np.sort(found.tomography.truncation)[-2:].mean())
+def _is_broken(found: PsdFit) -> bool:
+    return not found.passes or _truncation(found.search.suspected) > _BROKEN
 
 
-def _is_strained(found: PsdFit) -> bool:
-    return not found.passes or _truncation(found) > _STRAINED
+def _has_slow_noise(found: PsdFit) -> bool:
+    """Whether there are signs of it that the fit does not yet allow for."""
+    return found.assumptions.no_slow_noise and (_is_broken(found) or _slow_phase(found) > _SLOW_PHASE)
+
+
+def _has_strong_lines(found: PsdFit) -> bool:
+    """The same for a strong line or a fluctuator."""
+    data, fit = found.tomography, found.search.suspected
+    if not (data.assumptions.weak_lines and data.assumptions.classical):
+        return False
+    if (strained := _truncation(fit) > _STRAINED) or found.passes:
+        return strained
+    narrow = any(fit.noise.line(index)[1] < data.typical_resolution for index in range(len(fit.noise.lines)))
+    return narrow or float(np.median(data.response.decays(fit.noise))) > _DECAYED or data.shows_two_levels
 
 
 def _slow_phase(found: PsdFit) -> float:

@@ -14,6 +14,8 @@ from ccqns_lab.inference.tomography import TomographyLikelihood
 _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
 # The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
 _NOTICED = 2.0
+# Trains leave more to smoothness than a sweep does, so a value from them must be this many errors.
+_QUOTABLE = 3.0
 _NEIGHBOURHOOD, _RISING = 0.2, 1.5
 # A line of this many errors gains 8 in log evidence: 4 to be reported, and about 4 for its parameters.
 _DETECTED = 4.0
@@ -38,6 +40,7 @@ def tabulated(model: NoiseModel, fit: Fit, extra: Floats | tuple[()]) -> tuple[S
     weakest, turns_show = weakest_line(fit, omega), True
     if tomography := fit.part(TomographyLikelihood):
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
+        resolved &= value.real > _QUOTABLE * stderr.real
         resolved &= (weakest < 2 * reach * value.real) & ~_under_slow_noise(model, omega)
         # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
         turns_show = not tomography[0].assumptions.unevenness
