@@ -15,7 +15,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.draws import Drawn, drawn_parts, share_of
 from ccqns_lab.forward.fourth_order import FourthOrder
-from ccqns_lab.forward.histories import DrawnTrain
+from ccqns_lab.forward.histories import DrawnTrain, Shares
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
@@ -115,7 +115,7 @@ class Response:
         updated, count = copy(self), len(self.sequences)
         spectra = np.tile(noise.on_bins(self.bins)[0], (count, 1))
         for part in self._drawn(noise):
-            spectra -= np.outer(self._shares(part)[0], part.on_bins(self.bins)[0])
+            spectra -= np.outer(self._shares(part)[:, 0], part.on_bins(self.bins)[0])
         # 𝒢₄ is small and changes slowly with the detuning, so a few detunings stand in for their neighbours.
         frames = np.arange(len(self._members) // count)
         stride = max(len(frames) // _FOURTH_ORDER_FRAMES, 1)
@@ -141,7 +141,10 @@ class Response:
             return self
         updated, weights = copy(self), self.grid.weights(noise)[0] if self.grid else np.ones(1)
         rate = noise.static("relaxation")
-        found = (each.correction(parts, own, weights, rate) for each, own in self._paired(generators))
+        found = (
+            each.correction(drawn, own, weights, rate)
+            for each, drawn, own in self._by_train(parts, generators)
+        )
         offsets, errors = zip(*found, strict=True)
         updated._drawn_offsets, updated._drawn_errors = np.array(offsets), np.array(errors)
         return updated
@@ -162,7 +165,7 @@ class Response:
         generators[:, :3, :3] += self.second_order(noise) + self.fourth
         for part in self._drawn(noise):
             own = (self.kernel() @ part.on_bins(self.bins)[0]).reshape(-1, 3, 3)
-            generators[:, :3, :3] -= self.for_members(self._shares(part)[0])[:, None, None] * own
+            generators[:, :3, :3] -= self.for_members(self._shares(part)[:, 0])[:, None, None] * own
         return generators
 
     def mean(self, of_members: Floats, noise: Noise) -> Floats:
@@ -199,10 +202,12 @@ class Response:
         jacobian = jacobian.transpose(0, 4, 1, 2, 3).reshape(count, -1, 3, 4)
         return Evolution(self.rotations @ powers[-1, :, :3], jacobian, np.zeros((*jacobian.shape[:2], 0)))
 
-    def rough_maps(self, noise: Noise) -> Floats:
+    def rough_maps(self, generators: Floats, noise: Noise) -> Floats:
         """The trains' mean maps under noise with drawn parts, quickly and without derivatives."""
-        parts, pairs = self._drawn(noise), self._paired(self.generators(noise))
-        maps = np.stack([each.mean(parts, own, derivatives=False).maps for each, own in pairs], axis=1)
+        trains = self._by_train(self._drawn(noise), generators)
+        maps = np.stack(
+            [each.mean(drawn, own, derivatives=False).maps for each, drawn, own in trains], axis=1
+        )
         return self.mean(self.rotations @ np.concatenate(maps), noise)
 
     def by_noise(self, rows: Evolution, noise: Noise) -> Floats:
@@ -214,8 +219,8 @@ class Response:
         chained[..., : len(STATICS)] = self.by_statics(rows.by_generator)
         for index, part in enumerate(self._drawn(noise)):
             own = by_spectrum(rows.by_generator, self.kernel() @ np.column_stack(part.on_bins(self.bins)))
-            share, by_log = (self.for_members(each)[:, None] for each in self._shares(part))
-            chained[..., part.part] -= share[..., None] * (own[..., 1:] + own[..., :1] * by_log)
+            shares = self.for_members(self._shares(part))[:, None]
+            chained[..., part.part] -= shares[..., :1] * (own[..., 1:] + own[..., :1] * shares[..., 1:])
             chained[..., part.part] += rows.by_drawn[..., 3 * index : 3 * index + 3]
         chained = self.mean(chained, noise)
         if self.grid:
@@ -261,16 +266,24 @@ class Response:
             ]
         return self._drawn_trains
 
-    def _shares(self, part: Drawn) -> tuple[Floats, Floats]:
-        """For each train, the share of a part that is drawn, and the gradient of its logarithm."""
+    def _shares(self, part: Drawn) -> Floats:
         return share_of(part, *np.transpose([(each.duration, each.step) for each in self._drawing()]))
 
-    def _paired(self, generators: Floats) -> Iterator[tuple[DrawnTrain, Floats]]:
-        return zip(self._drawing(), self._by_detuning(generators).swapaxes(0, 1), strict=True)
+    def _by_train(
+        self, parts: Sequence[Drawn], generators: Floats
+    ) -> Iterator[tuple[DrawnTrain, Shares, Floats]]:
+        shares = [self._shares(part) for part in parts]
+        for index, train in enumerate(self._drawing()):
+            own = [(part, each[index]) for part, each in zip(parts, shares, strict=True)]
+            yield train, own, self._by_detuning(generators)[:, index]
 
     def _evolve_drawn(self, generators: Floats, states: Floats, parts: Sequence[Drawn]) -> Evolution:
         means = zip(
-            *(each.mean(parts, own, derivatives=True) for each, own in self._paired(generators)), strict=True
+            *(
+                each.mean(drawn, own, derivatives=True)
+                for each, drawn, own in self._by_train(parts, generators)
+            ),
+            strict=True,
         )
         maps, by_generator, by_drawn = (np.concatenate(np.stack(each, axis=1)) for each in means)
         maps, count = self.rotations @ maps + self.for_members(self._drawn_offsets), len(generators)

@@ -72,8 +72,10 @@ class DrawnLine:
         waves[0] = np.column_stack([cos, sin])
         if len(mixing) > 1:
             waves[1], waves[3] = np.column_stack([-sin, cos]) * times[:, None], waves[0] / 2
-        waves = np.tensordot(mixing * np.sqrt(np.exp(self.values[2]) / np.pi), waves, 1)
-        return waves.astype(np.float32) @ phasors.astype(np.float32)
+        mixed = mixing * np.sqrt(np.exp(self.values[2]) / np.pi) @ waves.reshape(len(waves), -1)
+        return (mixed.astype(np.float32).reshape(-1, 2) @ phasors.astype(np.float32)).reshape(
+            len(waves), -1, count
+        )
 
     def weights(self, count: int) -> Floats:
         return np.array([[1.0], [0.0], [0.0], [0.0]])
@@ -134,10 +136,9 @@ def drawn_parts(noise: Noise) -> list[Drawn]:
     return parts
 
 
-def share_of(drawn: Drawn, durations: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """The share that is drawn for each train, and the gradient of its logarithm, shape (trains, 3)."""
+def share_of(drawn: Drawn, durations: Floats, steps: Floats) -> Floats:
+    """For each train, the share that is drawn and then the gradient of its logarithm. Shape (trains, 4)."""
     differences = _DIFFERENCE * np.maximum(np.abs(drawn.values), 1)
-    share, *moved = (
-        drawn.share(drawn.values + each, durations, steps) for each in (0, *np.diag(differences))
-    )
-    return share, np.log(np.divide(moved, share)).T / differences
+    moved = drawn.values + np.vstack([np.zeros(3), np.diag(differences)])
+    shares = drawn.share(moved.T, durations[:, None], steps[:, None])
+    return np.column_stack([shares[:, 0], np.log(shares[:, 1:] / shares[:, :1]) / differences])

@@ -15,13 +15,16 @@ from scipy.linalg import expm
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.jit import compiled
-from ccqns_lab.forward.draws import Drawn, share_of
+from ccqns_lab.forward.draws import Drawn
 from ccqns_lab.forward.train import Train, turns_of
 
 _SEGMENTS, _FINE_SEGMENTS = 6, 32
 _STEPS_PER_TURN = 8
 _FEWEST_STEPS, _MOST_STEPS, _FINER, _LEAST_RATIO = 96, 1500, 2, 1.3
 _FEW, _MANY = 128, 1024
+
+Shares = Sequence[tuple[Drawn, Floats]]
+"""The parts that are drawn, each with its row of `share_of`."""
 
 
 class MeanMaps(NamedTuple):
@@ -46,14 +49,14 @@ class DrawnTrain:
         steps = round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS))
         self._steps = min(steps, frames[0].control.shape[1])
         self.duration, self.step = sequence.duration, sequence.duration / self._steps
-        self._few = _Histories(frames, weights, _FEW, self._steps, self.step)
+        self._few = _Histories(frames, weights, _FEW, self._steps)
 
-    def mean(self, parts: Sequence[Drawn], generators: Floats, *, derivatives: bool) -> MeanMaps:
+    def mean(self, parts: Shares, generators: Floats, *, derivatives: bool) -> MeanMaps:
         """`generators` are those of the frames, shape (m, 4, 4)."""
         return self._few.mean(parts, _half_decays(generators, _SEGMENTS), derivatives=derivatives)
 
     def correction(
-        self, parts: Sequence[Drawn], generators: Floats, weights: Floats, relaxation: float
+        self, parts: Shares, generators: Floats, weights: Floats, relaxation: float
     ) -> tuple[Floats, float]:
         """What two larger sets on finer steps add to the mean map, and the error that their gap shows."""
         steps = min(_FINER * self._steps, self._frames[0].control.shape[1])
@@ -66,14 +69,14 @@ class DrawnTrain:
             return np.tensordot(weights, rotations @ histories.mean(parts, decays, derivatives=False).maps, 1)
 
         first, second = (
-            averaged(_Histories(self._frames, self._weights, _MANY, steps, self.step, replica), local)
+            averaged(_Histories(self._frames, self._weights, _MANY, steps, replica), local)
             for replica in (1, 2)
         )
         few = averaged(self._few, _half_decays(generators, _SEGMENTS))
         offset = (first + second) / 2 - few
         if (ratio := steps / self._steps) > _LEAST_RATIO:
             # The steps' error falls as their square, so the rest of it can be extrapolated.
-            finer = _Histories(self._frames, self._weights, _FEW, steps, self.step)
+            finer = _Histories(self._frames, self._weights, _FEW, steps)
             offset += (averaged(finer, _half_decays(generators, _SEGMENTS)) - few) / (ratio**2 - 1)
         # Half the gap is the error of the mean. The rotation's nine entries share it.
         return offset, float(np.linalg.norm(first - second) / 6)
@@ -99,32 +102,26 @@ def _half_decays(generators: Floats, segments: int) -> Floats:
 
 
 class _Histories:
-    """About `count` histories. `share_step` sets how much of a line is drawn, whatever the `steps`."""
+    """About `count` histories, shared out among the frames by their weights."""
 
     def __init__(
-        self,
-        frames: Sequence[Train],
-        weights: Floats,
-        count: int,
-        steps: int,
-        share_step: float,
-        replica: int = 0,
+        self, frames: Sequence[Train], weights: Floats, count: int, steps: int, replica: int = 0
     ) -> None:
-        self.duration, self.share_step, self._replica = frames[0].sequence.duration, share_step, replica
+        self._replica = replica
         self._sizes = 2 * np.maximum(np.round(count * weights / 2), 1).astype(int)
         self._owners = np.repeat(np.arange(len(frames)), self._sizes)
-        self._edges = np.linspace(0, self.duration, steps + 1)
+        self._edges = np.linspace(0, frames[0].sequence.duration, steps + 1)
         # B·y·dt is half the angle by which the Bloch vector turns.
         controls = np.stack([each.coarse_control(steps).T for each in frames], axis=-1) * self._edges[1]
         self._halves = controls.astype(np.float32).repeat(self._sizes, axis=-1)
 
-    def mean(self, parts: Sequence[Drawn], half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
+    def mean(self, parts: Shares, half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
         """`half_decays` act before and after each segment. The parameters are the `parts`' in turn."""
         count, steps = len(self._owners), len(self._edges) - 1
         traces = np.zeros((1 + 3 * len(parts) * derivatives, steps, count), np.float32)
         weights, by_log = 1.0 / self._sizes[self._owners], []
-        for index, part in enumerate(parts):
-            (share,), (gradient,) = share_of(part, np.array([self.duration]), np.array([self.share_step]))
+        for index, (part, shares) in enumerate(parts):
+            share, gradient = shares[0], shares[1:]
             # The trace scales as the root of the share, which the parameters move too.
             mixing = np.sqrt(share) * np.eye(4 if derivatives else 1)
             mixing[1:, 0] = np.sqrt(share) * gradient[: len(mixing) - 1] / 2

@@ -111,6 +111,10 @@ class Likelihood(ABC):
     def refreshed(self, noise: Noise, nuisance: Floats) -> Likelihood:
         """With the weights, and whatever else is held during a fit, taken from these values."""
 
+    def wary(self) -> Likelihood:
+        """With any errors of the model that a start left out. They take effect once it is refreshed."""
+        return self
+
     @property
     def nuisance_names(self) -> tuple[str, ...]:
         return tuple(name for prior in self.nuisance_priors for name in prior.names)
@@ -198,6 +202,10 @@ class JointLikelihood(Likelihood):
 
     def refreshed(self, noise: Noise, nuisance: Floats) -> Likelihood:
         return JointLikelihood([each.refreshed(noise, part) for each, part in self._split(nuisance)])
+
+    def wary(self) -> Likelihood:
+        parts = tuple(each.wary() for each in self.parts)
+        return self if parts == self.parts else JointLikelihood(parts)
 
     def narrowest(self, shape: Shape, center: float) -> float:
         return min(each.narrowest(shape, center) for each in self.parts)

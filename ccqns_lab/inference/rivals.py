@@ -1,7 +1,7 @@
 """What a line may be: its prior, its other shapes, and its aliases."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.spectra.background import LOG_STEP
-from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, STRONG_SHAPES, SpectralLine
 from ccqns_lab.spectra.noise import STATICS
 from ccqns_lab.spectra.priors import Prior
 
@@ -32,6 +32,7 @@ _MISFIT = 1.3
 _LOSS_SHARE, _LOSS = 0.2, 15.0
 # The search for aliases ends after so many in a row have fallen this far short.
 _MOST_MISSES, _FAR_SHORT = 5, 15.0
+_SHIFTS, _RESCALINGS = np.linspace(-1, 1, 13), np.array([0.5, 1.0, 2.0])
 _SPLITS = np.array([0.7, 1.4])
 _WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
 # Past a phase of 1 the dip of a tone or a spin oscillates, and a Gaussian's weight says little about theirs.
@@ -166,10 +167,7 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
     if not (coherent or aliases.size) or center < likelihood.bins.resolution:
         return
     if not likelihood.spans_decades:
-        # Trains have no aliases, and only a line that they cannot resolve may be a tone.
-        if line.shape != "tone" and fwhm < likelihood.typical_resolution:
-            values = np.array([center, expected_line(fit, np.array(center), "tone")[1], np.log(weight)])
-            yield with_line(fit, "tone", values, line.channel, index)
+        yield from _rivals_under_trains(fit, index)
         return
     screen, resolution, starts = _Screen(fit, index), likelihood.typical_resolution, []
     profile = "gaussian" if line.shape in COHERENT else line.shape
@@ -196,10 +194,38 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
             yield with_line(fit, start.shape, start.values, line.channel, index)
 
 
+def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """Trains have no aliases. But an unresolved line may be a tone, and a strong one has false minima."""
+    line, (center, fwhm, weight) = fit.noise.lines[index], fit.noise.line(index)
+    resolution = fit.likelihood.typical_resolution
+
+    def narrow(shape: Shape, center: float, weight: float) -> Hypothesis:
+        width = fit.likelihood.bins.resolution * (_COHERENT_WIDTH if shape == "tone" else 0.3)
+        return with_line(fit, shape, np.array([center, np.log(width), np.log(weight)]), line.channel, index)
+
+    if line.shape != "tone" and fwhm < resolution:
+        yield narrow("tone", center, weight)
+    # A strong line drives the qubit at about this rate, and is felt that far from its centre.
+    rabi = 2 * np.sqrt(weight / np.pi)
+    if fit.laplace.inflation > _MISFIT and rabi > resolution / 2:
+        probe = fit.likelihood.line_probe(fit.noise.without_lines([index]), fit.nuisance)
+        centers, weights = center + (rabi + resolution) * _SHIFTS, weight * _RESCALINGS
+        trials = [
+            (cost, shape, each, size)
+            for shape, each in product(STRONG_SHAPES, centers[centers > resolution / 2])
+            for cost, size in zip(
+                (probe(shape, each, resolution / 6, weights) ** 2).sum(axis=0), weights, strict=True
+            )
+        ]
+        if trials:
+            yield narrow(*min(trials)[1:])
+
+
 def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:
     """The best fit of a line, and one for each other frequency that does about as well."""
-    fits, best, misses = [fit], fit, 0
-    gain = _Screen(fit, index).gain if fit.likelihood.spans_decades else 0.0
+    if not fit.likelihood.spans_decades:
+        return fit, ()
+    fits, best, misses, gain = [fit], fit, 0, _Screen(fit, index).gain
 
     def shortfall(other: Fit) -> float:
         """Its log evidence below the best, less what is allowed. Above 0 it is ruled out."""

@@ -94,6 +94,8 @@ class Opening:
 
     def search(self) -> Search:
         fit = self._with_clear_lines()
+        if (wary := fit.likelihood.wary()) is not fit.likelihood:
+            fit = replace(fit, likelihood=wary).refreshed()
         supple = tuple(replace(each, stiff=False) for each in fit.noise.backgrounds)
         return search_from(fit.with_noise(replace(fit.noise, backgrounds=supple)))
 
@@ -102,6 +104,7 @@ class Opening:
         fits = []
         for group in filter(None, chain([self._first], map(self._fitted, self._later))):
             for fit in group if group[0].likelihood.spans_decades else group[:_MOST_GROWN]:
+                fit = fit if fit.likelihood.spans_decades else _all_settled(fit)
                 fits.append(_grow(fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES))
                 if _is_explained(fits[-1]):
                     return fits[-1]
@@ -117,9 +120,9 @@ class Opening:
         return sorted(fits, key=lambda each: -each.evidence)
 
 
-def search_from(start: Hypothesis) -> Search:
-    """The same, from values that are near the answer."""
-    fit, support = _prune(start.solve())
+def search_from(start: Hypothesis, *, settled: bool = True) -> Search:
+    """The same, from values near the answer. Unless its lines are `settled`, their shapes are tried anew."""
+    fit, support = _prune(start.solve() if settled else _all_settled(start.solve()))
     if (grown := _grow(fit, SUSPECTED, _MOST_LINES)) is not fit:
         fit, support = _prune(grown)
     # Lines placed while the weights and static terms were still wrong can trap the fit, so it starts anew.
@@ -175,6 +178,13 @@ def _settled(fit: Fit, index: int, *, profile_shows: bool = True) -> Fit:
     if profile_shows:
         fit = _best_of(fit, *other_profile(fit, index))
     return _best_of(fit, *islice(rivals_of(fit, index), _MOST_RIVALS))
+
+
+def _all_settled(fit: Fit) -> Fit:
+    for index in range(len(fit.noise.lines)):
+        if (other := _settled(fit, index, profile_shows=False)) is not fit:
+            fit = other.refreshed()
+    return fit
 
 
 def _best_of(fit: Fit, *rivals: Hypothesis) -> Fit:

@@ -22,13 +22,14 @@ from ccqns_lab.core.measurements import (
     Measurements,
     binomial_variance,
 )
+from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.bloch_maps import TURNING, Evolution, Response, by_spectrum
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.forward.slow_noise import DetuningGrid
-from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
+from ccqns_lab.inference.likelihood import Likelihood, Linearisation, LineProbe, Start
 from ccqns_lab.inference.tomography_start import DetuningScan, rough_statics, white_level
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.lines import SpectralLine
+from ccqns_lab.spectra.lines import STRONG_SHAPES, SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.priors import Prior
 
@@ -44,7 +45,7 @@ _TURNING_STEPS, _LARGEST_TURN, _SETTLED_TURN = 8, 0.5, 0.02
 # A fluctuator's rate starts at this share of the resolution: about one switch in three shots.
 _USUAL_SWITCHING = 0.1
 # The scan for a strong line: its rms 2B·T in radians, and the background as a share of the white level.
-_SCANNED_CENTRES, _STRONG_STARTS, _PHASES, _LEVELS = 30, 2, (3.0, 8.0, 20.0), (0.5, 0.15)
+_SCANNED_CENTRES, _STRONG_STARTS, _PHASES, _WEAK = 30, 2, (4.0, 8.0, 16.0, 30.0), 0.3
 
 _THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
 # The fourth cumulant of a small bath changes each decay by about this share.
@@ -90,6 +91,8 @@ class TomographyLikelihood(Likelihood):
     """
 
     tolerance = 1.5
+    # Errors that widen with the background would let it stand in for the strong lines that are being sought.
+    _widens = True
 
     def __init__(
         self,
@@ -164,7 +167,7 @@ class TomographyLikelihood(Likelihood):
         if not assumptions.weak_lines:
             pair = scan.two_levels()
             jumping = [self._start(nuisance, pair.level, pair.spread, detuning=pair.mean)] if pair else []
-            yield [first, *(jumping or self._with_strong_line(nuisance, level))]
+            yield [first, *jumping] if pair else list(self._with_strong_line(nuisance, level)) or [first]
             yield list(self._with_strong_line(nuisance, level)) if pair else []
             return
         yield [first]
@@ -183,21 +186,27 @@ class TomographyLikelihood(Likelihood):
 
     def _with_strong_line(self, nuisance: Floats, level: float) -> Iterator[Start]:
         """The best of a scan. A strong line takes the signal from most trains, so no fit can feel its way."""
-        plain, trials = self._start(nuisance, level), []
-        resolution = max(self.typical_resolution, self.bins.top / _SCANNED_CENTRES)
-        for center, phase, share in product(
-            np.arange(resolution, self.bins.top, resolution), _PHASES, _LEVELS
-        ):
-            weight = (phase * self.typical_resolution) ** 2 / (4 * np.pi)
-            noise = Noise(plain.statics, given=(Given(lambda _, white=share * level: white),))  # type: ignore[misc]
-            noise = noise.with_line(SpectralLine("gaussian"), np.r_[center, np.log([resolution / 6, weight])])
-            rows = (PREPARED_AFFINE @ self.response.rough_maps(noise).swapaxes(1, 2)).reshape(-1, 18)
-            misses = (self.mean[:-1] - nuisance[0] * rows) * self.measured[:-1]
-            trials.append((float((misses**2).sum()), center, weight, share))
+        statics, trials = self._start(nuisance, level).statics, []
+        white, resolution = Noise(statics, given=(Given(lambda _: _WEAK * level),)), self.typical_resolution
+        # The lowest lines turn the qubit furthest, so the scan is finest there.
+        centers = self.bins.top * np.linspace(0, 1, _SCANNED_CENTRES + 1)[1:] ** 1.5
+        for center, phase, shape in product(centers[centers > resolution], _PHASES, STRONG_SHAPES):
+            weight = (phase * resolution) ** 2 / (16 * np.pi)
+            noise = white.with_line(SpectralLine(shape), np.r_[center, np.log([resolution / 30, weight])])
+            misses = self._rough_misses(noise, nuisance) * self.measured
+            trials.append((float((misses**2).sum()), shape, center, weight))
+        trusting = copy(self)
+        trusting._widens = False
         for _ in range(_STRONG_STARTS):
-            _, center, weight, share = min(trials)
-            yield replace(self._start(nuisance, share * level), line=("gaussian", center, weight))
-            trials = [each for each in trials if abs(each[1] - center) > 1.5 * resolution] or trials
+            if trials:
+                line = min(trials)[1:]
+                yield replace(trusting._start(nuisance, _WEAK * level), line=line)
+                trials = [each for each in trials if abs(each[2] - line[1]) > resolution]
+
+    def wary(self) -> TomographyLikelihood:
+        new = copy(self)
+        new._widens = True
+        return self if self._widens else new
 
     def _start(self, nuisance: Floats, level: float, jump: float = 0.0, **statics: float) -> Start:
         """With a fluctuator if the detuning takes two values, each a `jump` from the mean."""
@@ -249,6 +258,25 @@ class TomographyLikelihood(Likelihood):
         residual = (whitening @ misses[..., None])[measured][:, 0]
         return Linearisation(residual, derivatives, along_boxes)
 
+    def line_probe(self, noise: Noise, nuisance: Floats) -> LineProbe:
+        if not self.response.draws:
+            return super().line_probe(noise, nuisance)
+
+        def residuals(shape: Shape, center: float, fwhm: float, weights: Floats) -> Floats:
+            trials = (
+                noise.with_line(SpectralLine(shape), np.r_[center, np.log([fwhm, each])]) for each in weights
+            )
+            misses = np.stack([self._rough_misses(each, nuisance) + self._turned for each in trials], axis=-1)
+            return (self._whitening @ misses)[self.measured]
+
+        return residuals
+
+    def _rough_misses(self, noise: Noise, nuisance: Floats) -> Floats:
+        """Measured less predicted, from a few histories. Those of `reference` are left at 0."""
+        maps = self.response.rough_maps(self._generators(noise), noise)
+        rows = nuisance[0] * (PREPARED_AFFINE @ maps.swapaxes(1, 2)).reshape(-1, 18) + nuisance[1]
+        return np.pad(self.mean[:-1] - rows, ((0, 1), (0, 0)))
+
     def predict(self, noise: Noise, nuisance: Floats) -> Floats:
         """All 18 rows of each train, and then of `reference`."""
         return self.response.mean_rows(self._rows(noise, nuisance)[0].values, noise)
@@ -283,7 +311,7 @@ class TomographyLikelihood(Likelihood):
         rows, response = self._rows(noise, nuisance)[0], self.response
         binomial = binomial_variance(response.mean_rows(rows.values, noise), self.shots)
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
-        shared, own = response.truncation_errors(rows.by_generator, noise)
+        shared, own = (each * self._widens for each in response.truncation_errors(rows.by_generator, noise))
         variance[:-1] += (nuisance[0] * own[:, None]) ** 2
         largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
         self.truncation = np.hypot(largest / abs(nuisance[0]), own)

@@ -15,6 +15,9 @@ PARAMETERS = ("center", "log_fwhm", "log_weight")
 COHERENT: tuple[Shape, ...] = ("tone", "spin")
 """The shapes that are not Gaussian noise. Their spectrum is drawn with a Gaussian profile."""
 
+STRONG_SHAPES: tuple[Shape, ...] = ("gaussian", "tone")
+"""What a line that is too narrow to resolve can be, under trains."""
+
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _MIRROR = np.array([[1.0], [-1.0]])
 

@@ -161,8 +161,15 @@ def _continued(found: PsdFit, assumptions: Assumptions) -> PsdFit:
     if assumptions.no_slow_noise != found.assumptions.no_slow_noise:
         phase = max(_slow_phase(found), _SLOW_PHASE)
         variance = (phase * found.tomography.bins.resolution / (4 * np.pi)) ** 2
-        start = start.with_noise(start.noise.with_statics(static_variance=variance))
-    return PsdFit.of(search_from(assuming(start, assumptions)))
+        # A line below the resolution stood in for the slow noise.
+        noise, resolution = start.noise, found.tomography.bins.resolution
+        slow = [index for index in range(len(noise.lines)) if noise.line(index)[0] < resolution / 2]
+        start = start.with_noise(noise.without_lines(slow).with_statics(static_variance=variance))
+    return PsdFit.of(
+        search_from(
+            assuming(start, assumptions), settled=assumptions.weak_lines == found.assumptions.weak_lines
+        )
+    )
 
 
 def _truncation(fit: Fit) -> float:
