@@ -104,7 +104,7 @@ class Opening:
         fits = []
         for group in filter(None, chain([self._first], map(self._fitted, self._later))):
             for fit in group if group[0].likelihood.spans_decades else group[:_MOST_GROWN]:
-                fit = fit if fit.likelihood.spans_decades else _all_settled(fit)
+                fit = fit if fit.likelihood.spans_decades else all_settled(fit)
                 fits.append(_grow(fit, _CLEAR_EVIDENCE, _MOST_FIRST_LINES))
                 if _is_explained(fits[-1]):
                     return fits[-1]
@@ -120,9 +120,9 @@ class Opening:
         return sorted(fits, key=lambda each: -each.evidence)
 
 
-def search_from(start: Hypothesis, *, settled: bool = True) -> Search:
-    """The same, from values near the answer. Unless its lines are `settled`, their shapes are tried anew."""
-    fit, support = _prune(start.solve() if settled else _all_settled(start.solve()))
+def search_from(start: Hypothesis) -> Search:
+    """The same, from values that are near the answer."""
+    fit, support = _prune(start.solve())
     if (grown := _grow(fit, SUSPECTED, _MOST_LINES)) is not fit:
         fit, support = _prune(grown)
     # Lines placed while the weights and static terms were still wrong can trap the fit, so it starts anew.
@@ -180,7 +180,8 @@ def _settled(fit: Fit, index: int, *, profile_shows: bool = True) -> Fit:
     return _best_of(fit, *islice(rivals_of(fit, index), _MOST_RIVALS))
 
 
-def _all_settled(fit: Fit) -> Fit:
+def all_settled(fit: Fit) -> Fit:
+    """With the shape and the place that suit each line best."""
     for index in range(len(fit.noise.lines)):
         if (other := _settled(fit, index, profile_shows=False)) is not fit:
             fit = other.refreshed()

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -165,7 +166,7 @@ class TomographyLikelihood(Likelihood):
             slow = scan.gaussian
             first = self._start(nuisance, slow.level, detuning=slow.mean, static_variance=slow.spread**2 / 4)
         if not assumptions.weak_lines:
-            pair = scan.two_levels()
+            pair = scan.two_levels
             jumping = [self._start(nuisance, pair.level, pair.spread, detuning=pair.mean)] if pair else []
             yield [first, *jumping] if pair else list(self._with_strong_line(nuisance, level)) or [first]
             yield list(self._with_strong_line(nuisance, level)) if pair else []
@@ -174,11 +175,11 @@ class TomographyLikelihood(Likelihood):
         for detuning, error in statics[1:] if assumptions.no_slow_noise else ():
             yield [self._start(nuisance, level, detuning=detuning, amplitude_error=error)]
 
-    @property
-    def shows_two_levels(self) -> bool:
-        """Whether the rotations look like those of a slow fluctuator."""
-        means = self.mean[:-1] / self._rough_contrast()
-        return DetuningScan(self.sequences, [0.0], means, self.measured[:-1]).two_levels() is not None
+    @cached_property
+    def detuning_scan(self) -> DetuningScan:
+        return DetuningScan(
+            self.sequences, [0.0], self.mean[:-1] / self._rough_contrast(), self.measured[:-1]
+        )
 
     def _rough_contrast(self) -> float:
         along = PREPARED_VECTORS.ravel() * self.measured[-1]

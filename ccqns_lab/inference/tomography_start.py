@@ -121,6 +121,7 @@ class DetuningScan:
             trials.append(Distribution(mismatch, center, stds[best], level))
         return min(trials)
 
+    @cached_property
     def two_levels(self) -> Distribution | None:
         """Two equally likely detunings, if they do better than a Gaussian."""
         detunings = _LEVEL_STEP / self._durations.max() * np.arange(-_HALF_LEVELS, _HALF_LEVELS + 1)

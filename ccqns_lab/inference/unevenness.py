@@ -29,11 +29,10 @@ def likeliest_spread(fit: Fit, term: str = "amplitude_error") -> tuple[float, fl
     (data, rows, _), laplace, kind = part, fit.laplace, TURNING.index(term)
     columns = data.by_own_errors(kind)
     shared = laplace.jacobian[rows].T @ columns / laplace.inflation
-    information = columns.T @ columns / laplace.inflation - shared.T @ np.linalg.solve(
-        laplace.hessian, shared
-    )
+    adjustment = np.linalg.solve(laplace.hessian, shared)
+    information = columns.T @ columns / laplace.inflation - shared.T @ adjustment
     sizes, axes = np.linalg.eigh(information)
-    pulls = fit.linear.residual[rows] @ columns @ axes / laplace.inflation
+    pulls = (fit.linear.residual[rows] @ columns / laplace.inflation - laplace.gradient @ adjustment) @ axes
     spreads = _SPREADS * (_DETUNING_UNIT * data.bins.resolution if term == "detuning" else 1)
     added = (spreads**2 - laplace.inflation * data.assumptions.spreads[kind] ** 2)[:, None]
     widening = np.maximum(1 + added * sizes.clip(0), 1e-12)

@@ -127,11 +127,21 @@ class Noise:
         self, bins: FrequencyBins, channel: Channel = DEPHASING, *, skip: Collection[int] = ()
     ) -> tuple[Floats, Floats]:
         """The mean of Re S̃ on each bin, without the lines in `skip`, and its Jacobian in `values`."""
+        if (key := (bins, channel, tuple(skip))) not in self._on_bins:
+            self._on_bins[key] = self._summed(bins, channel, skip)
+        return self._on_bins[key]
+
+    @cached_property
+    def _on_bins(self) -> dict[tuple, tuple[Floats, Floats]]:
+        return {}
+
+    def _summed(self, bins: FrequencyBins, channel: Channel, skip: Collection[int]) -> tuple[Floats, Floats]:
         spectrum, jacobian = np.zeros(len(bins.widths)), np.zeros((len(bins.widths), len(self.values)))
         given = [(each, slice(0)) for each in self.given if each.channel == channel]
         for component, part in (*self._fitted(channel, skip), *given):
             own, jacobian[:, part] = component.on_bins(self.values[part], bins)
             spectrum += own
+        spectrum.flags.writeable = jacobian.flags.writeable = False
         return spectrum, jacobian
 
     def causal(self, omega: Floats, channel: Channel = DEPHASING) -> tuple[Complexes, Complexes]:

@@ -14,7 +14,7 @@ from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.inference.likelihood import Likelihood
-from ccqns_lab.inference.search import ESTABLISHED, Opening, search, search_from
+from ccqns_lab.inference.search import ESTABLISHED, Opening, all_settled, search, search_from
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
 from ccqns_lab.inference.unevenness import assuming, in_place_of_lines, likeliest_spread
 from ccqns_lab.spectra.fluctuator import Fluctuator
@@ -64,6 +64,10 @@ def fit_tomography(
     if _truncation(fits.opened(first).best) > _BROKEN and fits.slow_noise_mends(first):
         first = replace(first, no_slow_noise=False)
     found = fits.fitted(first)
+    # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
+    if REFERENCE not in measurements and (t1 or clear_relaxation(found.search.fit) or not found.passes):
+        other = fits.fitted(replace(first, full_contrast=False))
+        found = other if other.passes or found.passes or other.beats(found) else found
     # One flaw can mask the evidence for another, so each gets a second turn.
     for _ in range(_MOST_PASSES):
         before = found.assumptions
@@ -71,12 +75,8 @@ def fit_tomography(
         found = _with_likeliest(_with_likeliest(found, "unevenness"), "drift")
         if found.assumptions == before or found.passes:
             break
-    # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
-    if REFERENCE not in measurements and (t1 or clear_relaxation(found.search.fit) or not found.passes):
-        other = replace(
-            fits.fitted(replace(found.assumptions, full_contrast=False)), warnings=(_NO_REFERENCE,)
-        )
-        found = other if other.passes or found.passes else found
+    if not found.assumptions.full_contrast:
+        found = replace(found, warnings=(_NO_REFERENCE,))
     if found.explains or not classical:
         return found
     # Such loose fits would pass corrupt data too. They give the likelier spectrum, but not the verdict.
@@ -124,14 +124,9 @@ class _Fits:
                 break
         if _has_slow_noise(found) and (held != found.assumptions or found.passes):
             found = _better(found, _continued(found, replace(found.assumptions, no_slow_noise=False)))
-        if _has_strong_lines(found) and found.search.support:
+        if _has_strong_lines(found):
             found = _better(found, _continued(found, replace(found.assumptions, weak_lines=False)))
-        if (
-            held.weak_lines
-            and _has_strong_lines(found)
-            and _is_broken(found)
-            and not found.assumptions.no_slow_noise
-        ):
+        if _hides_strong_lines(found) and not found.assumptions.no_slow_noise:
             found = _better(found, self.fitted(replace(found.assumptions, weak_lines=False)))
         return found
 
@@ -140,13 +135,13 @@ class _Fits:
         if not _is_broken(found):
             return []
         held, options = found.assumptions, []
-        if held.no_slow_noise:
+        if _has_slow_noise(found):
             options.append(replace(held, no_slow_noise=False))
             if self.slow_noise_mends(held):
                 return options
             if self.opened(options[0]).best.evidence < self.opened(held).best.evidence + ESTABLISHED:
                 options = []
-        if _has_strong_lines(found) and held.no_slow_noise:
+        if _hides_strong_lines(found) and held.no_slow_noise:
             options.append(replace(held, weak_lines=False))
         return sorted(options, key=lambda each: -self.opened(each).best.evidence)
 
@@ -165,11 +160,12 @@ def _continued(found: PsdFit, assumptions: Assumptions) -> PsdFit:
         noise, resolution = start.noise, found.tomography.bins.resolution
         slow = [index for index in range(len(noise.lines)) if noise.line(index)[0] < resolution / 2]
         start = start.with_noise(noise.without_lines(slow).with_statics(static_variance=variance))
-    return PsdFit.of(
-        search_from(
-            assuming(start, assumptions), settled=assumptions.weak_lines == found.assumptions.weak_lines
-        )
-    )
+    start = assuming(start, assumptions)
+    if assumptions.weak_lines != found.assumptions.weak_lines:
+        start = all_settled(start.solve(rounds=1))
+        if start.evidence < found.evidence:
+            return found
+    return PsdFit.of(search_from(start))
 
 
 def _truncation(fit: Fit) -> float:
@@ -183,18 +179,30 @@ def _is_broken(found: PsdFit) -> bool:
 
 def _has_slow_noise(found: PsdFit) -> bool:
     """Whether there are signs of it that the fit does not yet allow for."""
-    return found.assumptions.no_slow_noise and (_is_broken(found) or _slow_phase(found) > _SLOW_PHASE)
+    if not found.assumptions.no_slow_noise:
+        return False
+    if _truncation(found.search.suspected) > _BROKEN or _slow_phase(found) > _SLOW_PHASE:
+        return True
+    return (
+        not found.passes and found.tomography.detuning_scan.gaussian.spread > found.tomography.bins.resolution
+    )
 
 
 def _has_strong_lines(found: PsdFit) -> bool:
-    """The same for a strong line or a fluctuator."""
+    """Whether the lines that were found may be past the series, or be tones."""
     data, fit = found.tomography, found.search.suspected
-    if not (data.assumptions.weak_lines and data.assumptions.classical):
-        return False
-    if (strained := _truncation(fit) > _STRAINED) or found.passes:
-        return strained
     narrow = any(fit.noise.line(index)[1] < data.typical_resolution for index in range(len(fit.noise.lines)))
-    return narrow or float(np.median(data.response.decays(fit.noise))) > _DECAYED or data.shows_two_levels
+    strained = _truncation(fit) > _STRAINED or (narrow and not found.passes)
+    return data.assumptions.weak_lines and data.assumptions.classical and bool(fit.noise.lines) and strained
+
+
+def _hides_strong_lines(found: PsdFit) -> bool:
+    """Whether a strong line or a fluctuator that was not found may be what breaks the fit."""
+    data, fit = found.tomography, found.search.suspected
+    if not (data.assumptions.weak_lines and data.assumptions.classical and _is_broken(found)):
+        return False
+    decayed = float(np.median(data.response.decays(fit.noise))) > _DECAYED
+    return decayed or _truncation(fit) > _BROKEN or data.detuning_scan.two_levels is not None
 
 
 def _slow_phase(found: PsdFit) -> float:
@@ -202,7 +210,7 @@ def _slow_phase(found: PsdFit) -> float:
     bins, fit = found.tomography.bins, found.search.fit
     spectrum = fit.noise.on_bins(bins)[0]
     if fit.noise.fluctuators:
-        spectrum -= Fluctuator().on_bins(fit.noise.values[fit.noise.fluctuator_slice(0)], bins)[0]
+        spectrum = spectrum - Fluctuator().on_bins(fit.noise.values[fit.noise.fluctuator_slice(0)], bins)[0]
     excess = (spectrum - np.interp(2 * bins.resolution, bins.centres, spectrum)).clip(0)
     return float(
         4 * np.sqrt(np.pi * excess @ (bins.widths * (bins.centres < bins.resolution))) / bins.resolution
