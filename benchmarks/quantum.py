@@ -6,6 +6,7 @@ Run `python benchmarks/quantum.py`. It prints the tables of docs/quantum.md.
 import numpy as np
 from quantum_baths import (
     FLAWS,
+    OTHER_BATHS,
     QUANTUM_BATHS,
     REFERENCE_BATH,
     Bath,
@@ -13,6 +14,7 @@ from quantum_baths import (
     arguments,
     gaussian_device,
     print_header,
+    score,
 )
 
 from ccqns_experiments import protocol_sequences
@@ -27,13 +29,28 @@ COLUMNS = {
 }
 
 
+def distortion_factor(bench: Bench) -> float:
+    """The rms of the continuous Re S̃⁽⁻⁾'s error over the loss squared, on baths that no table judges."""
+    random, ratios = np.random.default_rng(7), []
+    for _ in range(10):
+        rate, splitting = round(random.uniform(0.45, 1.5), 2), round(random.uniform(1, 5.5), 1)
+        bath = Bath(rate, splitting, round(random.choice([-1, 1]) * random.uniform(0.4, 0.95), 2))
+        (result,) = bench.results(bath.device(), [0])
+        (loss,) = (check.figures["loss"] for check in result.checks if check.name == "back_action")
+        ratios.append(score(result, bath, ["re_s_minus"], "continuous")[0] / loss**2)
+    return float(np.sqrt(np.mean(np.square(ratios))))
+
+
 def main() -> None:
     given = arguments(__doc__, seeds=3)
     with connect(given.scheduler) as client:
         bundled = Bench("quantum", protocol_sequences("quantum-bath"), client)
         paper = Bench("quantum", paper_sequences(), client)
+        print(
+            f"The error that back-action leaves is {distortion_factor(bundled):.1f} times the loss squared."
+        )
         print_header("Bath", *COLUMNS, "95% intervals")
-        for bath in QUANTUM_BATHS:
+        for bath in QUANTUM_BATHS + OTHER_BATHS:
             bundled.accuracy(str(bath), bath, COLUMNS, given.seeds)
         bundled.accuracy(
             "The first, detuned and with readout error", REFERENCE_BATH, COLUMNS, given.seeds, **FLAWS

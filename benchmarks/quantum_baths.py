@@ -77,6 +77,46 @@ class Bath:
         return [self._line(omega - sign * self.splitting * FUNDAMENTAL) for sign in (1, -1)]
 
 
+@dataclass(frozen=True)
+class Jumping(Bath):
+    """Telegraph noise in place of β² − v, with the same spectrum."""
+
+    def __str__(self) -> str:
+        return f"Telegraph, {super().__str__()}"
+
+    def device(self, **flaws: Any) -> Device:
+        rates = {"amplitude_rad_per_s": np.sqrt(2) * self.variance, "rate_per_s": 2 * self.rate * FUNDAMENTAL}
+        return Device(noise=[{"kind": "telegraph", **rates}], bath_qubit=super().device().bath_qubit, **flaws)
+
+
+@dataclass(frozen=True)
+class Defect(Bath):
+    """B = √2·v·σx on a two-level defect that relaxes to its polarisation, and dephases at 2γ as it does."""
+
+    def __str__(self) -> str:
+        return f"Damped defect, {super().__str__()}"
+
+    def device(self, **flaws: Any) -> Device:
+        half, coupling = (
+            (self.splitting or 0) * FUNDAMENTAL / (4 * np.pi),
+            np.sqrt(2) * self.variance / (2 * np.pi),
+        )
+        upper, rate = (1 + self.polarization) / 2, 4 * self.rate * FUNDAMENTAL
+        bath = {
+            "hamiltonian_hz": [[half, 0], [0, -half]],
+            "coupling_hz": [[0, coupling], [coupling, 0]],
+            "state": [[upper, 0], [0, 1 - upper]],
+            "dissipators": [
+                {"rate_per_s": rate * upper, "operator": [[0, 1], [0, 0]]},
+                {"rate_per_s": rate * (1 - upper), "operator": [[0, 0], [1, 0]]},
+            ],
+        }
+        return Device(bath=bath, **flaws)
+
+    def spectrum(self, name: str, omega: Floats) -> Complexes:
+        return super().spectrum(name, omega) - (name == "s_plus") * 4 * self.variance**2 * self._line(omega)
+
+
 REFERENCE_BATH = Bath(1, 3, -0.8)
 QUANTUM_BATHS = (
     REFERENCE_BATH,
@@ -85,6 +125,7 @@ QUANTUM_BATHS = (
     Bath(0.8, 5, -0.5),
     Bath(1.3, 1.5, -0.7),
 )
+OTHER_BATHS = (Jumping(1, 3, -0.8), Jumping(0.6, 2, 0.6), Defect(0.5, 3, -0.8), Defect(0.25, 4.5, 0.6))
 
 
 def draw(exact: Measurements, shots: int, seed: int) -> Measurements:

@@ -19,6 +19,12 @@ def narrowest_samples(limits: DriveLimits) -> int:
     return max(math.ceil(limits.min_width / limits.grid - 1e-6), 1)
 
 
+def shortest_width(area: float, limits: DriveLimits) -> float:
+    """Of a pulse of this area. It peaks at twice its mean rate."""
+    by_drive = math.ceil(2 * area / (limits.max_rabi or math.inf) / limits.grid - 1e-6)
+    return max(narrowest_samples(limits), by_drive) * limits.grid
+
+
 def even_nodes(length: float, pulses: int, limits: DriveLimits) -> Floats:
     """Times on the grid from 0 to `length`, for up to this many pulses that each span two steps.
 

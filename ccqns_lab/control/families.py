@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccqns_lab.control.bounds import even_nodes, narrowest_samples, on_grid, require_within
+from ccqns_lab.control.bounds import even_nodes, narrowest_samples, on_grid, require_within, shortest_width
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core import caps
@@ -80,14 +80,13 @@ class _Cycle:
 
     def flips(self, centres: Floats, phases: tuple[float, ...] = (_Y,)) -> tuple[Pulse, ...]:
         """π pulses centred at these shares of the cycle, with phases that repeat."""
-        grid, samples = self.limits.grid, narrowest_samples(self.limits)
-        by_drive = math.ceil(2 * math.pi / (self.limits.max_rabi or math.inf) / grid - 1e-9)
-        width = max(samples, by_drive) * grid
+        grid, width = self.limits.grid, shortest_width(math.pi, self.limits)
+        by_drive = width > (narrowest_samples(self.limits) + 0.5) * grid
         starts = np.floor((centres * self.length - width / 2) / grid + 0.5 + 1e-6) * grid
         if np.diff(starts, prepend=-width, append=self.length).min() < width - grid / 2:
             raise InputError(
                 f"{len(starts)} π pulses must fit in the cycle of {self.length * 1e9:g} ns, but the limit "
-                f"{'max_rabi' if by_drive > samples else 'min_width'} makes each {width * 1e9:g} ns wide."
+                f"{'max_rabi' if by_drive else 'min_width'} makes each {width * 1e9:g} ns wide."
             )
         return tuple(Pulse(start, math.pi, width, phases[i % len(phases)]) for i, start in enumerate(starts))
 

@@ -6,7 +6,15 @@ from itertools import product
 
 import numpy as np
 
-from ccqns_lab.control.bounds import broken_limit, even_nodes, in_mhz, narrowest_samples, on_grid, stacked
+from ccqns_lab.control.bounds import (
+    broken_limit,
+    even_nodes,
+    in_mhz,
+    narrowest_samples,
+    on_grid,
+    shortest_width,
+    stacked,
+)
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -54,6 +62,8 @@ def spin_lock_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pul
     what = f"A spin lock at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
     if 2 * turns > most:
         raise InputError(f"{what} needs {2 * turns} pulses of area π, but the limit max_pulses is {most}.")
+    if limits.one_pulse:
+        return _quarter_turns(turns, cycle, limits, what)
     count = max(_PULSES_PER_TURN * turns, _FEWEST_PULSES)
     # The drive starts and ends at zero. Stronger end pulses make up for that, or else narrower ones do.
     for spread, end_boost in product((1, 2, 4, 16), (0.5, 0.25, 0.0)):
@@ -68,8 +78,19 @@ def spin_lock_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pul
     raise InputError(f"{what} needs {need}.")
 
 
+def _quarter_turns(turns: int, cycle: float, limits: DriveLimits, what: str) -> tuple[Pulse, ...]:
+    """They act as a spin lock with 8/π² of its weight. The rest lies at its odd harmonics."""
+    count, width = 4 * turns, shortest_width(math.pi / 2, limits)
+    if count * (width + limits.grid) > cycle or count > (limits.max_pulses or count):
+        raise InputError(
+            f"{what} needs {count} quarter turns, but the limits allow fewer of {width * 1e9:g} ns."
+        )
+    starts = np.round(((np.arange(count) + 0.5) * cycle / max(count, 1) - width / 2) / limits.grid)
+    return tuple(Pulse(start * limits.grid, math.pi / 2, width) for start in starts)
+
+
 def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
-    """The narrowest pulse, the strongest drive and the time grid that these sequences use."""
+    """The limits that these sequences keep to: their narrowest pulse, strongest drive and time grid."""
     driven = [sequence for sequence in sequences if any(pulse.area for pulse in sequence.pulses)]
     if not driven:
         return DriveLimits()
@@ -83,4 +104,10 @@ def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
     if np.abs(times / _NANOSECOND - whole).max() < 1e-4:
         common = math.gcd(*map(int, whole)) * _NANOSECOND
         grid = common if common <= min_width / 2 else _NANOSECOND
-    return DriveLimits(min_width=min_width, max_rabi=max(each.peak_rabi() for each in driven), grid=grid)
+    alike = all(
+        math.isclose(p.area, math.pi / 2, rel_tol=1e-6) and math.isclose(p.width, min_width) for p in pulses
+    )
+    peak = max(each.peak_rabi() for each in driven)
+    return DriveLimits(
+        min_width=min_width, max_rabi=peak, grid=grid, one_pulse=alike and peak < 1.001 * math.pi / min_width
+    )

@@ -21,6 +21,8 @@ class DriveLimits:
         max_rabi: The peak Rabi rate after overlapping pulses add, in rad/s. None sets no limit.
         max_pulses: The most pulses in a cycle. None sets no limit.
         grid: The sample period in seconds. Starts, widths and cycle times are multiples of it.
+        one_pulse: Build designs, hold-outs and added sequences from one quarter-turn pulse, which an
+            amplifier then distorts alike in all.
 
     Examples:
         A π pulse peaks at 2π/width, so a Rabi rate of at most 25 MHz makes it 40 ns wide:
@@ -35,11 +37,12 @@ class DriveLimits:
     max_rabi: float | None = None
     max_pulses: int | None = None
     grid: float = 1e-9
+    one_pulse: bool = False
 
     def __post_init__(self) -> None:
         make_plain(self, counts=("max_pulses",))
         for name, value in vars(self).items():
-            if value is not None and not (math.isfinite(value) and value > 0):
+            if name != "one_pulse" and value is not None and not (math.isfinite(value) and value > 0):
                 raise InputError(f"The limit {name} must be positive and finite, but is {value:g}.")
 
 

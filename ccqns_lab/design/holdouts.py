@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ccqns_lab.control.bounds import shortest_width
 from ccqns_lab.control.requests import holdout_name
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.options import DriveLimits
@@ -20,21 +21,24 @@ def holdout_sequences(sequences: Sequence[PulseSequence], limits: DriveLimits) -
     duration = 0.6 * np.median([each.duration for each in sequences])
     longest = min(0.45 * duration, 2.7 * np.median([each.cycle for each in sequences]))
     peaks = [Train.of(each).weight_quantile(0.5) for each in sequences[:: 1 + len(sequences) // 16]]
-    width = (
-        np.ceil(max(limits.min_width, 2 * np.pi / (limits.max_rabi or np.inf)) / limits.grid - 1e-6)
-        * limits.grid
-    )
+    parts = 2 if limits.one_pulse else 1
+    part_width = shortest_width(np.pi / parts, limits)
+    width = parts * part_width
     found = []
     for index, (imbalance, percentile) in enumerate(zip(_IMBALANCES, _BAND_PERCENTILES, strict=True)):
         cycle = round(longest * (1 - 0.07 * index) / limits.grid) * limits.grid
         fitting = 0.7 * (1 - imbalance) * cycle / (width + limits.grid)
         wanted = max(np.percentile(peaks, percentile) * cycle / np.pi, 2)
-        count = 2 * int(min(wanted, fitting, limits.max_pulses or np.inf) / 2)
+        count = 2 * int(min(wanted, fitting, (limits.max_pulses or np.inf) / parts) / 2)
         if count:
             order = np.arange(count)
             gaps = (1 + imbalance * (-1) ** order) * (0.85 + 0.3 * ((order // 2 + index) * _GOLDEN % 1))
             centres = (np.cumsum(gaps) - gaps[0] / 2) * cycle / gaps.sum()
             starts = np.round((centres - width / 2) / limits.grid) * limits.grid
-            pulses = tuple(Pulse(start, np.pi, width) for start in starts)
+            pulses = tuple(
+                Pulse(start + k * part_width, np.pi / parts, part_width)
+                for start in starts
+                for k in range(parts)
+            )
             found.append(PulseSequence(holdout_name(index), cycle, round(duration / cycle), pulses))
     return found

@@ -7,7 +7,7 @@ from typing import Any, get_args
 from ccqns_lab.control.bounds import on_grid
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
-from ccqns_lab.core.errors import require_one_of, require_whole
+from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.design.bispectrum import design_bispectrum
@@ -62,6 +62,8 @@ def design_sequences(
     for name, value, least in (("harmonics", harmonics, 1), ("shots", shots, 1), ("seed", seed, 0)):
         require_whole(name, value, least)
     caps.require_at_most("The number of harmonics", harmonics, caps.HARMONICS)
+    if limits.one_pulse and target == "bispectrum":
+        raise InputError("A design of one pulse must be for `psd` or `quantum`, but is for `bispectrum`.")
     cycle = on_grid(PulseSequence("design", cycle, repetitions).cycle, limits)
     make: Callable[..., Design] = (
         design_bispectrum if target == "bispectrum" else partial(design_second_order, target)

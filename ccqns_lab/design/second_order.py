@@ -44,10 +44,12 @@ def design_second_order(
     top = Row(harmonics - 1, harmonics, cycle, limits, seed)
     spin_lock_pulses(top.harmonic, cycle, limits)  # Refuses at once what no search could give.
     rows = [replace(top, harmonic=harmonic) for harmonic in range(harmonics)]
-    sequences = tuple(
-        PulseSequence(f"h{harmonic}", cycle, repetitions, pulses)
-        for harmonic, pulses in enumerate(ordered_map(Row.best_pulses, rows, client=client))
+    made = (
+        (spin_lock_pulses(harmonic, cycle, limits) for harmonic in range(harmonics))
+        if limits.one_pulse
+        else ordered_map(Row.best_pulses, rows, client=client)
     )
+    sequences = tuple(PulseSequence(f"h{k}", cycle, repetitions, pulses) for k, pulses in enumerate(made))
     if target == "quantum":
         longer = min(2 * repetitions, caps.REPETITIONS)
         sequences += tuple(replace(each, name=f"{each.name}_long", repetitions=longer) for each in sequences)
@@ -59,7 +61,11 @@ def design_second_order(
     decay, rotation, mixing = matrices
     quality = _Quality(float(leaks.max()), max(decay.condition, rotation.condition))
     warnings: tuple[str, ...] = ()
-    if quality.misses(_GOAL):
+    if limits.one_pulse:
+        warnings = (
+            f"Quarter turns leak {quality.leakage:.0%}, which biases the comb but not the continuous fit.",
+        )
+    elif quality.misses(_GOAL):
         doubt = (
             f"The design leaks {quality.leakage:.1%} with a condition number of {quality.condition:.3g}, "
             f"where {_GOAL[0]:.0%} and {_GOAL[1]:g} are the goals. The limit {_binding_limit(top)} binds."

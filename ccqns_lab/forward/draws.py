@@ -7,11 +7,11 @@ drawn and propagated exactly. The rest of its spectrum stays in the cumulants.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, factorial
 from scipy.stats import qmc
 
 from ccqns_lab.control.channels import DEPHASING
@@ -21,7 +21,9 @@ from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import Noise
 
-_MOST_LINES, _MOST_JUMPS = 16, 10
+_MOST_LINES, _KEPT = 16, 8
+# The share of a fluctuator's histories with 0, 1, 2, … jumps.
+_JUMP_SHARES = np.array([12, 24, 10, 6, 4, 3, 2, 1, 1, 1]) / 64
 # Past this phase a step, and this many switching times a train, the drawn share fades out.
 _LARGEST_PHASE, _MOST_SWITCHES = 1.5, 6.0
 _DIFFERENCE = 1e-6
@@ -77,13 +79,13 @@ class DrawnLine:
             len(waves), -1, count
         )
 
-    def weights(self, count: int) -> Floats:
+    def weights(self, duration: float, count: int, replica: int) -> Floats:
         return np.array([[1.0], [0.0], [0.0], [0.0]])
 
 
 @dataclass(frozen=True, eq=False)
 class DrawnFluctuator:
-    """Histories come in pairs, of which one starts on each level. Their weights hold the levels' odds."""
+    """Histories with fixed jumps, weighed by their probability, which is smooth in the rates."""
 
     values: Floats
     part: slice
@@ -95,30 +97,65 @@ class DrawnFluctuator:
         return Fluctuator().on_bins(self.values, bins)
 
     def traces(self, edges: Floats, count: int, replica: int, *, mixing: Floats) -> np.ndarray:
-        amplitude, rate, upper = np.exp(self.values[0]), np.exp(self.values[1]), expit(self.values[2])
-        histories, steps = np.arange(count)[:, None], len(edges) - 1
-        up = (histories + np.arange(_MOST_JUMPS)) % 2
-        waits = -np.log1p(-_points(count // 2, replica + 100, _MOST_JUMPS)).repeat(2, axis=0)
-        waits /= np.where(up, 1 - upper, upper) * rate * edges[1]
-        places = np.minimum(waits.cumsum(axis=1), steps)
-        whole, jumps = places.astype(int), 2 * amplitude * (1.0 - 2 * up)
-        # A step holds the mean of B over it, so it changes smoothly as a jump moves.
-        traces = np.zeros((len(mixing), steps + 2, count), np.float32)
-        np.add.at(traces[0], (whole, histories), jumps * (1 + whole - places))
-        np.add.at(traces[0], (whole + 1, histories), jumps * (places - whole))
-        traces[0, 0] += 2 * amplitude * (up[:, 0] - upper)
-        np.cumsum(traces[0], axis=0, out=traces[0])
-        if len(mixing) > 1:
-            traces[1], traces[3] = traces[0], -2 * amplitude * upper * (1 - upper)
-            np.add.at(traces[2], (whole, histories), jumps * places)
-            np.add.at(traces[3], (whole, histories), -jumps * (waits * (up + upper - 1)).cumsum(axis=1))
-        return np.tensordot(mixing.astype(np.float32), traces, 1)[:, :steps]
+        amplitude, upper = np.exp(self.values[0]), expit(self.values[2])
+        up = _jumps(count, replica).time_up(len(edges) - 1)
+        # B and its derivatives are all linear in the share of a step that is spent on the upper level.
+        terms = 2 * amplitude * np.array([[1, -upper], [1, -upper], [0, 0], [0, -upper * (1 - upper)]])
+        slope, constant = (mixing @ terms[: len(mixing)]).astype(np.float32).T[..., None, None]
+        return slope * up + constant
 
-    def weights(self, count: int) -> Floats:
+    def weights(self, duration: float, count: int, replica: int) -> Floats:
         """Each history's weight, which is 1 on average, then the derivatives of its logarithm."""
-        upper, starts_up = expit(self.values[2]), np.arange(count) % 2
-        zero = np.zeros(count)
-        return np.stack([2 * np.where(starts_up, upper, 1 - upper), zero, zero, starts_up - upper])
+        exposure, upper, drawn = (
+            np.exp(self.values[1]) * duration,
+            expit(self.values[2]),
+            _jumps(count, replica),
+        )
+        # It starts up with the probability p, leaves that level at the rate γ(1 − p), and the other at γp.
+        ups = drawn.starts_up + (drawn.jumps + 1 - drawn.starts_up) // 2
+        time_up = drawn.time_up(1)[0].astype(float)
+        waiting = exposure * (time_up * (1 - upper) + (1 - time_up) * upper)
+        odds = upper**ups * (1 - upper) ** (drawn.jumps + 1 - ups) * exposure**drawn.jumps * np.exp(-waiting)
+        weights = odds / drawn.density
+        by_logit = ups - (drawn.jumps + 1) * upper - exposure * upper * (1 - upper) * (1 - 2 * time_up)
+        by_log = np.stack([0 * odds, drawn.jumps - waiting, by_logit])
+        return np.vstack([weights / weights.mean(), by_log - (by_log @ weights / weights.sum())[:, None]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Jumps:
+    """Histories over a unit of time. `density` is that with which each was drawn."""
+
+    starts_up: np.ndarray
+    jumps: np.ndarray
+    times: Floats
+    density: Floats
+    _by_steps: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def time_up(self, steps: int) -> np.ndarray:
+        """The share of each step that is spent on the upper level, shape (steps, histories)."""
+        if (found := self._by_steps.get(steps)) is None:
+            histories, places = np.arange(len(self.jumps))[:, None], self.times * steps
+            whole, signs = (
+                places.astype(int),
+                1 - 2 * ((self.starts_up[:, None] + np.arange(len(places.T))) % 2),
+            )
+            changes = np.zeros((steps + 2, len(self.jumps)), np.float32)
+            np.add.at(changes, (whole, histories), signs * (1 + whole - places))
+            np.add.at(changes, (whole + 1, histories), signs * (places - whole))
+            found = self.starts_up.astype(np.float32) + np.cumsum(changes[:steps], axis=0)
+            if len(self._by_steps) < _KEPT:
+                self._by_steps[steps] = found
+        return found
+
+
+@lru_cache(maxsize=6)
+def _jumps(count: int, replica: int) -> _Jumps:
+    """In pairs, of which one starts on each level."""
+    points = _points(count // 2, replica + 100, len(_JUMP_SHARES)).repeat(2, axis=0)
+    jumps = np.minimum(np.cumsum(_JUMP_SHARES).searchsorted(points[:, 0]), len(_JUMP_SHARES) - 1)
+    times = np.sort(np.where(np.arange(len(_JUMP_SHARES) - 1) < jumps[:, None], points[:, 1:], 1.0), axis=1)
+    return _Jumps(np.arange(count) % 2, jumps, times, np.bincount(jumps)[jumps] * factorial(jumps))
 
 
 Drawn = DrawnLine | DrawnFluctuator

@@ -128,7 +128,7 @@ class _Histories:
             own = part.traces(self._edges, count, self._replica, mixing=mixing)
             traces[0] += own[0]
             traces[1 + 3 * index : 4 + 3 * index] = own[1:]
-            factors = np.broadcast_to(part.weights(count), (4, count))
+            factors = np.broadcast_to(part.weights(self._edges[-1], count, self._replica), (4, count))
             weights = weights * factors[0]
             by_log.append(factors[1:])
         bounds = np.linspace(0, steps, half_decays.shape[1] + 1).round().astype(np.int64)

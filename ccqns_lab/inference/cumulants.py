@@ -33,6 +33,9 @@ _STRENGTH = 0.3
 _SCATTER = 0.15
 # The bath's next cumulant also changes each cycle's signal a little, whatever the train's length.
 _STEADY_SCATTER = 0.015
+# What the extrapolation leaves grows as the loss squared. `benchmarks/quantum.py` sizes this factor on baths
+# of its own, and judges all these constants on telegraph noise and on a damped defect.
+_DISTORTION = 3.7
 # The loss counts as measured once the data narrow its prior this far.
 _NARROWED = 0.6
 _CLEAR, _NOTABLE = 3.0, 0.01
@@ -111,7 +114,10 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
     )
     gain = 1 / (1 - back_action.loss.value)
     truncation = _truncation(signals, departures.decays)
-    scale_stderr = float(np.hypot(gain * back_action.loss.stderr, truncation))
+    loss = back_action.loss
+    # A loss that was not measured may be as large as its error.
+    distortion = _DISTORTION * (loss.value**2 + loss.stderr**2)
+    scale_stderr = float(np.linalg.norm([gain * loss.stderr, truncation, distortion]))
     widened = np.column_stack([posterior.covariance_factor, scale_stderr * posterior.mean])
     return CumulantFit(
         replace(

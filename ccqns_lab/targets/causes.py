@@ -14,7 +14,7 @@ from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.inference.likelihood import Likelihood
-from ccqns_lab.inference.search import ESTABLISHED, Opening, all_settled, search, search_from
+from ccqns_lab.inference.search import ESTABLISHED, Opening, all_settled, search_from
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
 from ccqns_lab.inference.unevenness import assuming, in_place_of_lines, likeliest_spread
 from ccqns_lab.spectra.fluctuator import Fluctuator
@@ -28,8 +28,14 @@ _STRAINED, _BROKEN = 0.06, 0.2
 _SLOW_PHASE = 1.5
 # At this exponent little signal is left to show a line by.
 _DECAYED = 2.0
+# A fit with this χ² a row may have settled on weak noise where it is strong.
+_FAR_OFF = 3.0
+# What a strong line leaves of a signal is faint. Misses of this share of the contrast have another cause.
+_LARGE_MISS = 0.3
 # Where the search for the drive's unevenness starts, if the first fit cannot say.
 _USUAL_UNEVENNESS = 3e-3
+# The log evidence by which a new search may beat what the linear model promises for another spread.
+_LINEAR_SLACK = 10.0
 _MOST_SPREADS, _MOST_PASSES = 3, 2
 
 _NO_REFERENCE = (
@@ -68,6 +74,7 @@ def fit_tomography(
     if REFERENCE not in measurements and (t1 or clear_relaxation(found.search.fit) or not found.passes):
         other = fits.fitted(replace(first, full_contrast=False))
         found = other if other.passes or found.passes or other.beats(found) else found
+    plain = found
     # One flaw can mask the evidence for another, so each gets a second turn.
     for _ in range(_MOST_PASSES):
         before = found.assumptions
@@ -77,18 +84,19 @@ def fit_tomography(
             break
     if not found.assumptions.full_contrast:
         found = replace(found, warnings=(_NO_REFERENCE,))
-    if found.explains or not classical:
+    if not classical or (found.explains and (plain.explains or not found.search.support)):
         return found
     # Such loose fits would pass corrupt data too. They give the likelier spectrum, but not the verdict.
-    simple = replace(found.assumptions, weak_lines=True)
-    for assumptions, axes, cause in (
-        (simple, "zxy", _TRANSVERSE),
-        (replace(simple, classical=False), "z", _NOT_CLASSICAL),
-    ):
-        if (other := PsdFit.of(search(likelihood(assumptions), [CHANNELS[each] for each in axes]))).passes:
-            if other.assumptions.unevenness:
-                other = _with_likeliest(other, "unevenness")
-            return replace(other, goodness=found.goodness, warnings=(*found.warnings, cause))
+    refuted, simple = (plain if found.explains else found), replace(found.assumptions, weak_lines=True)
+    held = plain.assumptions if found.explains else simple
+    across = Opening(likelihood(held), [CHANNELS[each] for each in "zxy"])
+    if across.best.evidence > fits.opened(held).best.evidence + ESTABLISHED:
+        other = PsdFit.of(across.search())
+        if other.passes and other.beats(found):
+            other = _with_likeliest(other, "unevenness") if held.unevenness else other
+            return replace(other, goodness=refuted.goodness, warnings=(*found.warnings, _TRANSVERSE))
+    if not found.explains and (other := fits.fitted(replace(simple, classical=False))).passes:
+        return replace(other, goodness=found.goodness, warnings=(*found.warnings, _NOT_CLASSICAL))
     return found
 
 
@@ -112,17 +120,18 @@ class _Fits:
         other = self.fitted(uneven) if quick else _continued(found, uneven)
         if not other.explains and other.beats(found) and held.weak_lines:
             other = max(other, self.fitted(uneven), key=lambda each: each.evidence)
+        if other.evidence + likeliest_spread(other.search.suspected)[1] < found.evidence - _LINEAR_SLACK:
+            return found
         other = _with_likeliest(other, "unevenness")
         return other if other.assumptions.unevenness and other.beats(found) else found
 
     def past_the_series(self, found: PsdFit) -> PsdFit:
         """With slow noise, strong lines or both. These searches are slow, so they go on from each other."""
-        held = found.assumptions
         for assumptions in self._worth_a_search(found):
             if (other := self.fitted(assumptions)).beats(found):
                 found = other
                 break
-        if _has_slow_noise(found) and (held != found.assumptions or found.passes):
+        if _has_slow_noise(found) and found.explains:
             found = _better(found, _continued(found, replace(found.assumptions, no_slow_noise=False)))
         if _has_strong_lines(found):
             found = _better(found, _continued(found, replace(found.assumptions, weak_lines=False)))
@@ -135,7 +144,7 @@ class _Fits:
         if not _is_broken(found):
             return []
         held, options = found.assumptions, []
-        if _has_slow_noise(found):
+        if _hides_slow_noise(found):
             options.append(replace(held, no_slow_noise=False))
             if self.slow_noise_mends(held):
                 return options
@@ -179,13 +188,17 @@ def _is_broken(found: PsdFit) -> bool:
 
 def _has_slow_noise(found: PsdFit) -> bool:
     """Whether there are signs of it that the fit does not yet allow for."""
-    if not found.assumptions.no_slow_noise:
+    slow = _truncation(found.search.suspected) > _BROKEN or _slow_phase(found) > _SLOW_PHASE
+    return found.assumptions.no_slow_noise and slow
+
+
+def _hides_slow_noise(found: PsdFit) -> bool:
+    """Whether it may be what breaks the fit. While the series holds, a spectrum can stand in for it."""
+    data, fit = found.tomography, found.search.suspected
+    if not data.assumptions.no_slow_noise:
         return False
-    if _truncation(found.search.suspected) > _BROKEN or _slow_phase(found) > _SLOW_PHASE:
-        return True
-    return (
-        not found.passes and found.tomography.detuning_scan.gaussian.spread > found.tomography.bins.resolution
-    )
+    far_off = fit.laplace.inflation > _FAR_OFF and data.detuning_scan.gaussian.spread > data.bins.resolution
+    return far_off or _truncation(fit) > _STRAINED
 
 
 def _has_strong_lines(found: PsdFit) -> bool:
@@ -202,7 +215,9 @@ def _hides_strong_lines(found: PsdFit) -> bool:
     if not (data.assumptions.weak_lines and data.assumptions.classical and _is_broken(found)):
         return False
     decayed = float(np.median(data.response.decays(fit.noise))) > _DECAYED
-    return decayed or _truncation(fit) > _BROKEN or data.detuning_scan.two_levels is not None
+    misses = (data.mean - data.predict(fit.noise, fit.nuisance[:3]))[data.measured] / fit.nuisance[0]
+    faint = float(np.mean(misses**2)) < _LARGE_MISS**2
+    return (faint and (decayed or _truncation(fit) > _BROKEN)) or data.detuning_scan.two_levels is not None
 
 
 def _slow_phase(found: PsdFit) -> float:

@@ -49,7 +49,7 @@ def refine(sequences, truth, fitted, **options):
     resampler = Resampler(GRID, BASIS, posterior, signals, BASE, 1000)
     result, policy = resampler.refine(start, comb)
     return conclude(
-        result, policy.plan(None, Budget.after(sequences, AnalysisOptions(limits=LIMITS, **options)))
+        result, policy.plan(None, Budget.after(sequences, AnalysisOptions(limits=LIMITS, **options))), {}
     )
 
 

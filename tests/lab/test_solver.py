@@ -70,7 +70,7 @@ def test_a_parameter_at_its_bound_leaves_the_others_at_their_best():
 
 
 @pytest.mark.parametrize(
-    ("failed", "plan", "comb_decides", "status"),
+    ("failed", "plan", "no_other_cause", "status"),
     [
         ("goodness_of_fit", Plan((Request(PulseSequence("next1_1", 1e-6), 1),), True), False, "inconsistent"),
         (
@@ -88,8 +88,8 @@ def test_a_parameter_at_its_bound_leaves_the_others_at_their_best():
         ("named_model", Plan(), False, "converged"),
     ],
 )
-def test_every_failed_check_decides_the_status_or_is_warned_of(failed, plan, comb_decides, status):
+def test_every_failed_check_decides_the_status_or_is_warned_of(failed, plan, no_other_cause, status):
     start = Result(target="psd", status="converged", checks=(Check(failed, "fail", "It failed."),))
-    result = conclude(start, plan, comb_decides=comb_decides)
+    result = conclude(start, plan, {} if no_other_cause else {failed: "A line explains it."})
     assert (result.status, bool(result.requests)) == (status, status == "needs_more")
     assert result.warnings[0].startswith("It failed.")

@@ -70,6 +70,7 @@ def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> D
         max_rabi=min(filter(None, (hardware.max_rabi, asked.max_rabi)), default=None),
         max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
         grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
+        one_pulse=hardware.one_pulse or asked.one_pulse,
     )
 
 

@@ -221,6 +221,7 @@ def design(
     max_rabi_mhz: flags.MaxRabi = None,
     max_pulses: flags.MaxPulses = None,
     grid_ns: Annotated[float, positive("The instrument's sample period.")] = 1,
+    one_pulse: Annotated[bool, Option("--one-pulse", help="Use one quarter-turn pulse throughout.")] = False,
     shots: Annotated[int, whole("For each setting, to state the expected errors.", 1)] = 10_000,
     seed: Annotated[int, whole("One seed gives one design.")] = 0,
     scheduler: flags.Scheduler = None,
@@ -232,7 +233,7 @@ def design(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     request = {"cycle": cycle_ns / 1e9, "repetitions": repetitions, "seed": seed, "shots": shots}
-    design_file(target, harmonics, out, limits, request, scheduler=scheduler)
+    design_file(target, harmonics, out, limits | {"one_pulse": one_pulse}, request, scheduler=scheduler)
 
 
 @app.command()

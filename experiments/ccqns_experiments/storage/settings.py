@@ -28,6 +28,7 @@ class LimitsTable(StrictModel):
     max_rabi_mhz: float | None = Field(default=None, gt=0)
     max_pulses: int | None = Field(default=None, gt=0)
     grid_ns: float = Field(default=_tidy(DriveLimits.grid * 1e9), gt=0)
+    one_pulse: bool = False
 
     @classmethod
     def of(cls, limits: DriveLimits) -> LimitsTable:
@@ -36,6 +37,7 @@ class LimitsTable(StrictModel):
             max_rabi_mhz=limits.max_rabi and _tidy(limits.max_rabi / _RAD_PER_S_PER_MHZ),
             max_pulses=limits.max_pulses,
             grid_ns=_tidy(limits.grid * 1e9),
+            one_pulse=limits.one_pulse,
         )
 
     def limits(self) -> DriveLimits:
@@ -44,6 +46,7 @@ class LimitsTable(StrictModel):
             max_rabi=self.max_rabi_mhz and self.max_rabi_mhz * _RAD_PER_S_PER_MHZ,
             max_pulses=self.max_pulses,
             grid=self.grid_ns / 1e9,
+            one_pulse=self.one_pulse,
         )
 
 
