@@ -40,8 +40,12 @@ def cases(folder: Path) -> Iterator[Case]:
     yield Case("Quantify transmon", trio, {key: (value, 0) for key, value in times.items()})
     published = {"t2_star_s": (2.63e-6, 0.22e-6), "fringe_hz": (1.259e6, 0.0)}
     yield Case("qibocal transmon", import_decay(folder / "qibocal/data.npz", family="ramsey"), published)
-    scan = import_decay(folder / "qudi/XY8.dat", family="xy8", pulses=8, pulse_width=12.85e-9)
-    yield Case("Qudi NV centre, XY8", scan, {"line_hz": (1.374e6, 0)})
+    scans = [
+        import_decay(folder / f"qudi/XY{n}.dat", family="xy", pulses=n, pulse_width=12.85e-9)
+        for n in (4, 8, 12)
+    ]
+    yield Case("Qudi NV centre, all", [each for scan in scans for each in scan], {"line_hz": (1.374e6, 0)})
+    yield Case("Qudi NV centre, XY8", scans[1], {"line_hz": (1.374e6, 0)})
 
 
 def found(result: Result, key: str) -> tuple[float, float]:

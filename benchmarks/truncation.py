@@ -74,7 +74,7 @@ def missed(source: dict, train: PulseSequence, seed: int) -> np.ndarray:
     noise = Noise(np.zeros(len(STATICS)), given=(Given(lambda omega: device.spectrum(omega).real),))
     response = Response([train], BINS).with_higher_orders(noise)
     rows = Readout().rows(response, response.generators(noise))[0]
-    shared, own = response.truncation_errors(rows.by_generator, noise)
+    shared, own = response.truncation_errors(rows, noise)
     claimed = np.sqrt((shared[0] ** 2).sum(axis=-1) + own**2)
     exact = simulate([train], device, shots=0, traces=TRACES, seed=seed).grid("train")
     sampled = np.sqrt(exact.variance.ravel())

@@ -17,7 +17,9 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
 from ccqns_lab.core.options import Target
 
-Role = Literal["base", "holdout", "adaptive", "line", "shorter", "slow_noise", "resample", "alias", "gap"]
+Role = Literal[
+    "base", "holdout", "adaptive", "line", "shorter", "longer", "slow_noise", "resample", "alias", "gap"
+]
 
 _EXTRA = re.compile(r"next(\d{1,6})_\d+")
 _HOLDOUT = "holdout"

@@ -250,10 +250,20 @@ class Response:
         """The error of any row once 𝒢₄ nears 1. The series then says "decayed" where a signal may be left."""
         return _BREAKDOWN_ERROR * np.minimum(np.abs(self.fourth).max(axis=(1, 2)), 1) ** 3
 
-    def truncation_errors(self, jacobian: Floats, noise: Noise) -> tuple[Floats, Floats]:
-        """Both of the above for each train: shared errors of its rows, (trains, rows, 13), and their own."""
-        shared = jacobian.reshape(*jacobian.shape[:2], 12) @ self._truncation()
-        return self.mean(shared, noise), np.hypot(self.mean(self._breakdown(), noise), self._drawn_errors)
+    def truncation_errors(self, rows: Evolution, noise: Noise) -> tuple[Floats, Floats]:
+        """Both of the above for each train: shared errors of its rows, (trains, rows, 13), and their own.
+
+        The latter include what the histories, and a grid that had to stay too coarse, may miss.
+        """
+        shared = rows.by_generator.reshape(*rows.by_generator.shape[:2], 12) @ self._truncation()
+        own = np.hypot(self.mean(self._breakdown(), noise), self._drawn_errors)
+        if self.grid and self.grid.too_coarse:
+            # Half the points alias sooner, so the gap between the even and the odd ones bounds the error.
+            weights = self.grid.weights(noise)[0]
+            values = self._by_detuning(rows.values[: len(self._members)])
+            gap = np.tensordot(weights * (-1) ** np.arange(len(weights)), values, 1)
+            own = np.hypot(own, np.abs(gap).max(axis=1))
+        return self.mean(shared, noise), own
 
     def _drawn(self, noise: Noise) -> list[Drawn]:
         return drawn_parts(noise) if self.draws else []

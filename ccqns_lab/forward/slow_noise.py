@@ -30,6 +30,7 @@ class DetuningGrid:
     detunings: Floats
     center: float
     std: float
+    too_coarse: bool = False
 
     @classmethod
     def of(cls, noise: Noise, duration: float) -> DetuningGrid | None:
@@ -40,7 +41,7 @@ class DetuningGrid:
         reach, step = _SIGMAS * _SLACK * std, 2 * np.pi / (duration + _SIGMAS * _SLACK / std)
         half = int(np.ceil(reach / step))
         points = min(2 * half + 1, _MOST_POINTS)
-        return cls(center + np.linspace(-reach, reach, points), center, std)
+        return cls(center + np.linspace(-reach, reach, points), center, std, points < 2 * half + 1)
 
     @property
     def usual_weights(self) -> Floats:

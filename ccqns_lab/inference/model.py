@@ -257,8 +257,9 @@ class NoiseModel:
                 each.reshape(count, 4, 3, *each.shape[2:]).swapaxes(1, 2).reshape(each.shape)
                 for each in evolved[1:]
             )
-            jacobians = response.by_noise(Evolution(maps.reshape(-1, 12), by_generator, by_drawn), noise)
-            shared, own = response.truncation_errors(by_generator, noise)
+            entries = Evolution(maps.reshape(-1, 12), by_generator, by_drawn)
+            jacobians = response.by_noise(entries, noise)
+            shared, own = response.truncation_errors(entries, noise)
             cuts = (shared**2).sum(axis=-1) + own[:, None] ** 2
             for matrix, jacobian, cut in zip(response.mean(maps, self.noise), jacobians, cuts, strict=True):
                 yield PredictedMap(matrix, jacobian @ self.covariance @ jacobian.T + np.diag(cut))

@@ -9,6 +9,7 @@ import numpy as np
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
+from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.spectra.background import LOG_STEP
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, STRONG_SHAPES, SpectralLine
@@ -219,6 +220,18 @@ def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
         ]
         if trials:
             yield narrow(*min(trials)[1:])
+
+
+def is_shadow(fit: Fit, index: int) -> bool:
+    """Whether decays see a line only through high harmonics, and only at the dips of a tone or a spin."""
+    if (part := fit.part(DecayLikelihood)) is None or len(fit.likelihood.parts) > 1:
+        return False
+    (center, fwhm, _), noise = fit.noise.line(index), fit.noise
+    spacings = [point.total / point.flips for point in part[0].curves.points if point.flips]
+    if noise.lines[index].shape in COHERENT or center * min(spacings, default=0) < 2 * np.pi:
+        return False
+    others = (noise.line(k)[0] for k, line in enumerate(noise.lines) if line.shape in COHERENT)
+    return any(center > 2 * each and abs(center % (2 * each) - each) < fwhm / 2 for each in others)
 
 
 def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:

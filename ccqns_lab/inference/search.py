@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -15,6 +16,7 @@ from ccqns_lab.inference.likelihood import Likelihood, Start
 from ccqns_lab.inference.rivals import (
     LOG_STDS,
     expected_line,
+    is_shadow,
     merged,
     other_profile,
     rivals_of,
@@ -59,13 +61,24 @@ class Search:
         found = (
             replace(self.fit.line(index), aliases=tuple(sorted(each.noise.line(index)[0] for each in rivals)))
             for index, rivals in enumerate(self.aliases)
+            if index not in self.shadows
         )
         peaks = (line for line in found if line.is_peak(self.fit.likelihood.bins.resolution))
         return tuple(sorted(peaks, key=lambda line: -line.weight.value))
 
+    @cached_property
+    def shadows(self) -> tuple[int, ...]:
+        """The lines of `fit` that may only correct the shape of another's dip."""
+        return tuple(index for index in range(len(self.fit.noise.lines)) if is_shadow(self.fit, index))
+
     def doubts(self) -> tuple[str, ...]:
         """A warning for each line that is only suspected."""
-        return tuple(
+        shadows = tuple(
+            f"The fit puts more noise near {self.fit.noise.line(index)[0] / (2 * np.pi):.4g} Hz, an odd "
+            "multiple of a line's. Pulse errors would distort that line's dip alike, so it is not listed."
+            for index in self.shadows
+        )
+        return shadows + tuple(
             f"There may be a line near {self.suspected.noise.line(index)[0] / (2 * np.pi):.4g} Hz "
             f"(odds of {np.exp(support):.0f} to 1). The spectrum leaves it out."
             for index, support in enumerate(self.support)

@@ -312,7 +312,7 @@ class TomographyLikelihood(Likelihood):
         rows, response = self._rows(noise, nuisance)[0], self.response
         binomial = binomial_variance(response.mean_rows(rows.values, noise), self.shots)
         variance = np.where(self.shots > 0, binomial, self.variance) + _MODEL_ERROR**2
-        shared, own = (each * self._widens for each in response.truncation_errors(rows.by_generator, noise))
+        shared, own = (each * self._widens for each in response.truncation_errors(rows, noise))
         variance[:-1] += (nuisance[0] * own[:, None]) ** 2
         largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
         self.truncation = np.hypot(largest / abs(nuisance[0]), own)

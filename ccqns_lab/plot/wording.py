@@ -50,6 +50,7 @@ SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "Fixed ton
 ROLES = {
     "line": "A line",
     "shorter": "A lost signal",
+    "longer": "Too little decay",
     "slow_noise": "Slow noise",
     "resample": "A flagged interval",
     "alias": "An alias",

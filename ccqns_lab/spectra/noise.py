@@ -145,9 +145,13 @@ class Noise:
         return spectrum, jacobian
 
     def causal(self, omega: Floats, channel: Channel = DEPHASING) -> tuple[Complexes, Complexes]:
-        """S̃⁽⁺⁾(ω) of the backgrounds and lines, and its Jacobian in `values`."""
+        """S̃⁽⁺⁾(ω) and its Jacobian in `values`. A static variance σ² adds 2σ²/iω, and nothing at 0."""
         spectrum = np.zeros(len(omega), dtype=complex)
         jacobian = np.zeros((len(omega), len(self.values)), dtype=complex)
+        if channel == DEPHASING:
+            static = STATICS.index("static_variance")
+            jacobian[:, static] = -2j * np.divide(1, omega, out=np.zeros(len(omega)), where=omega != 0)
+            spectrum += self.values[static] * jacobian[:, static]
         for component, part in self._fitted(channel):
             own, jacobian[:, part] = component.causal(self.values[part], omega)
             spectrum += own

@@ -14,6 +14,7 @@ from ccqns_lab.core.records import Check, Iteration
 from ccqns_lab.design.alias_policy import AliasPolicy
 from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
+from ccqns_lab.design.longer_policy import BLIND, LongerPolicy
 from ccqns_lab.design.policy import Budget, Policy, first_unfinished
 from ccqns_lab.design.shorter_policy import ShorterPolicy
 from ccqns_lab.inference.checks import drift_check
@@ -140,7 +141,8 @@ def _with_comb(
         result = fitted.result()
         skipped = (Check(name, "skipped", str(reason)) for name in ("kramers_kronig", "cross_channel"))
         result = replace(result, checks=(*result.checks, *skipped), iterations=(Iteration(None, None, ""),))
-        return result, [LinePolicy(), GapPolicy()], {}
+        blind = np.mean(np.asarray(result.spectrum().resolved)) < BLIND
+        return result, [LinePolicy(), GapPolicy(), *([LongerPolicy()] if blind else [])], {}
     policies: list[Policy]
     if options.method == "comb":
         leading = CombPolicy(survey)

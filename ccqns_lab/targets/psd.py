@@ -40,8 +40,7 @@ _UNEVEN = (
 )
 _DRIFTING = "The detuning differs by about {:.2g} Hz between trains. The error bars allow for that."
 _NOTHING_RESOLVED = (
-    "The spectrum is resolved almost nowhere, so it gives upper limits at best. If the trains hardly decay, "
-    "make them longer. Otherwise take more shots."
+    "The spectrum is resolved almost nowhere. Take more shots, or longer trains if these hardly decay."
 )
 
 
@@ -82,12 +81,7 @@ class PsdFit:
 
     @property
     def is_past_the_comb(self) -> bool:
-        """Whether lines had to be drawn, or slow noise adds a radian within a cycle."""
-        variance, cycles = (
-            self.search.fit.noise.static("static_variance"),
-            (each.cycle for each in self.tomography.sequences),
-        )
-        return not self.assumptions.weak_lines or 4 * variance * np.median(list(cycles)) ** 2 > 1
+        return not (self.assumptions.weak_lines and self.assumptions.no_slow_noise)
 
     def beats(self, other: PsdFit) -> bool:
         return self.evidence > other.evidence + ESTABLISHED
@@ -97,7 +91,7 @@ class PsdFit:
         fit = self.search.fit
         size = len(fit.noise.values)
         model = NoiseModel(fit.mean_noise, fit.posterior[1][:size, :size], fit.likelihood.bins)
-        spectra = tabulated(model, fit, comb_points)
+        spectra = tabulated(model, self.search, comb_points)
         blind = np.mean(np.asarray(spectra[0].resolved)) < _NEXT_TO_NONE
         result = Result(
             target="decay",

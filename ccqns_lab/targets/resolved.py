@@ -9,6 +9,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import TomographyLikelihood
 
 _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
@@ -21,9 +22,9 @@ _NEIGHBOURHOOD, _RISING = 0.2, 1.5
 _DETECTED = 4.0
 
 
-def tabulated(model: NoiseModel, fit: Fit, extra: Floats | tuple[()]) -> tuple[Spectrum, Spectrum]:
+def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tuple[Spectrum, Spectrum]:
     """Re and Im S̃⁽⁺⁾, with the `extra` points and more across any line that the grid would not resolve."""
-    grid = np.append(_grid(fit), extra)
+    fit, grid = found.fit, np.append(_grid(found.fit), extra)
     for line in model.lines:
         center, fwhm = line.center.value, line.fwhm.value
         if np.count_nonzero(np.abs(grid - center) < fwhm) < 8:
@@ -37,6 +38,8 @@ def tabulated(model: NoiseModel, fit: Fit, extra: Floats | tuple[()]) -> tuple[S
     noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
     resolved &= ~_without_shape(model, omega)
+    for center, fwhm, _ in map(fit.noise.line, found.shadows):
+        resolved &= np.abs(omega - center) > 2 * fwhm
     weakest, turns_show = weakest_line(fit, omega), True
     if tomography := fit.part(TomographyLikelihood):
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
@@ -78,7 +81,7 @@ def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> 
         series.append(Series("Found", found[0] / unit, *found[1:] / (2 * np.pi)))
     return Diagnostic(
         "weakest_line",
-        "Narrow lines",
+        "The weakest narrow line that would be found",
         "Frequency (MHz)",
         "Weight (Hz/s)",
         tuple(series),

@@ -88,6 +88,7 @@ def test_a_qubit_with_a_short_t2_star_gives_its_spectrum_and_its_static_noise():
         np.sqrt(2e9 * np.pi * 10) / np.pi, rel=0.1
     )
     assert sigmas_off(result, device, np.pi / 20e-6 * np.array([2, 4, 8, 16]))[0] < 4
+    assert result.model.spectrum(1e6).imag == pytest.approx(device.spectrum(1e6).imag, rel=0.15)
 
 
 def test_trains_as_long_as_t1_give_t1():

@@ -293,3 +293,17 @@ def test_a_curve_that_never_moves_gives_no_time_and_says_why(level):
     result = analyze_decay([DecayPoint(1, (k + 1) * 1e-6, signal=each) for k, each in enumerate(noise)])
     assert "t2_echo_s" not in result.estimates
     assert any("No curve shows a clear contrast" in each for each in result.warnings)
+
+
+def test_a_distorted_dip_of_a_spin_gives_no_line_at_its_odd_multiple():
+    """Noise at five times the spin's frequency is seen only at the spin's own dip."""
+    spin = Qubit(3e3, 0, *NO_MODES, line=Line("spin", tau * 1e6, 4e10, 0))
+    above = Qubit(0, 0, *NO_MODES, line=Line("gaussian", tau * 5e6, 1.5e11, tau * 1e5))
+    random, points = np.random.default_rng(0), []
+    for pulses in (8, 16):
+        for time in pulses * np.linspace(400e-9, 600e-9, 60):
+            left = spin.coherence(Sequence(pulses), time) * above.coherence(Sequence(pulses), time)
+            points.append(DecayPoint(pulses, time, left + random.normal(0, 0.005), 0.005))
+    result = analyze_decay(points)
+    assert [(line.shape, round(line.center.value / tau / 1e6, 1)) for line in result.lines] == [("spin", 1.0)]
+    assert any("odd multiple" in each for each in result.warnings)

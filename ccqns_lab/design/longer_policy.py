@@ -1,0 +1,47 @@
+"""Longer trains for a qubit that shows its slow noise, but whose decoupled trains hardly decay."""
+
+from dataclasses import replace
+
+from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_lab.core import caps
+from ccqns_lab.design.policy import Budget
+from ccqns_lab.inference.search import Search
+from ccqns_lab.inference.tomography import TomographyLikelihood
+from ccqns_lab.inference.verdict import Plan
+
+BLIND = 0.05
+"""The policy is for a spectrum of which less than this share is resolved."""
+
+_FACTOR, _MORE_SHOTS, _MOST_TRAINS = 3, 4, 6
+# Below this exponent a train stays short of 1/e, even when it is longer by the factor.
+_SLIGHT_DECAY = 0.3
+# A filter that peaks below this many radians a train would lose its signal to the slow noise.
+_DECOUPLED = 20.0
+
+
+class LongerPolicy:
+    """It asks only once."""
+
+    def plan(self, found: Search, budget: Budget) -> Plan:
+        fit = found.suspected
+        if (part := fit.part(TomographyLikelihood)) is None or (data := part[0]).assumptions.no_slow_noise:
+            return Plan()
+        cycles = [(each.cycle, each.pulses) for each in data.sequences]
+        slight = [
+            train.sequence
+            for train, decay in zip(data.response.trains, data.response.decays(fit.noise), strict=True)
+            if decay < _SLIGHT_DECAY
+            and train.weight_quantile(0.5) * train.sequence.duration > _DECOUPLED
+            and not is_holdout(train.sequence.name)
+            and _FACTOR * train.sequence.repetitions <= caps.REPETITIONS
+        ]
+        if not slight or any(cycles.count((each.cycle, each.pulses)) > 1 for each in slight):
+            return Plan()
+        shots = min(_MORE_SHOTS * data.usual_shots, caps.SHOTS)
+        requests = [
+            Request(replace(each, repetitions=_FACTOR * each.repetitions), shots, role="longer")
+            for each in slight[:_MOST_TRAINS]
+        ]
+        return Plan(
+            budget.granted(requests), True, (f"{len(slight)} sequence(s) decay too little to measure.",)
+        )
