@@ -13,6 +13,7 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
+from ccqns_lab.forward.slow_noise import affordable_duration
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.search import ESTABLISHED, Search
 from ccqns_lab.inference.tomography import TomographyLikelihood
@@ -119,6 +120,7 @@ def _spin_locks(fit: Fit, index: int, covariance: Floats, limits: DriveLimits) -
         longest = min(
             _LONGEST_DECAY / level, _LONGEST_COHERENCE * 2 * np.pi / fwhm, 8 * np.pi / bins.resolution
         )
+        longest = min(longest, max(affordable_duration(fit.noise), 2 * np.pi / bins.resolution))
         for duration in (longest, longest / 2):
             with suppress(InputError):
                 found.append(spin_lock_sequence(f"candidate{len(found)}", omega, duration, limits))

@@ -1,10 +1,13 @@
-"""Longer trains for a qubit that shows its slow noise, but whose decoupled trains hardly decay."""
+"""Longer trains or more shots, for a qubit that shows its slow noise, but hardly decays."""
 
 from dataclasses import replace
+
+import numpy as np
 
 from ccqns_lab.control.requests import Request, is_holdout
 from ccqns_lab.core import caps
 from ccqns_lab.design.policy import Budget
+from ccqns_lab.forward.slow_noise import affordable_duration
 from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import TomographyLikelihood
 from ccqns_lab.inference.verdict import Plan
@@ -12,7 +15,7 @@ from ccqns_lab.inference.verdict import Plan
 BLIND = 0.05
 """The policy is for a spectrum of which less than this share is resolved."""
 
-_FACTOR, _MORE_SHOTS, _MOST_TRAINS = 3, 4, 6
+_FACTOR, _MORE_SHOTS, _MOST_TRAINS = 3, 16, 6
 # Below this exponent a train stays short of 1/e, even when it is longer by the factor.
 _SLIGHT_DECAY = 0.3
 # A filter that peaks below this many radians a train would lose its signal to the slow noise.
@@ -37,9 +40,11 @@ class LongerPolicy:
         ]
         if not slight or any(cycles.count((each.cycle, each.pulses)) > 1 for each in slight):
             return Plan()
-        shots = min(_MORE_SHOTS * data.usual_shots, caps.SHOTS)
+        room = affordable_duration(fit.noise) / max(each.duration for each in slight)
+        factor = int(np.clip(room, 1, _FACTOR))
+        shots = min(_MORE_SHOTS // factor * data.usual_shots, caps.SHOTS)
         requests = [
-            Request(replace(each, repetitions=_FACTOR * each.repetitions), shots, role="longer")
+            Request(replace(each, repetitions=factor * each.repetitions), shots, role="longer")
             for each in slight[:_MOST_TRAINS]
         ]
         return Plan(

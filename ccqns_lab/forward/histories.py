@@ -8,6 +8,7 @@ U_k is a history's exact rotation over the k-th of K segments, in the toggling f
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ class DrawnTrain:
         steps = round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS))
         self._steps = min(steps, frames[0].control.shape[1])
         self.duration, self.step = sequence.duration, sequence.duration / self._steps
-        self._few = _Histories(frames, weights, _FEW, self._steps)
+        self._controls: dict[int, np.ndarray] = {}
+        self._few = self._histories(_FEW, self._steps)
 
     def mean(self, parts: Shares, generators: Floats, *, derivatives: bool) -> MeanMaps:
         """`generators` are those of the frames, shape (m, 4, 4)."""
@@ -68,32 +70,38 @@ class DrawnTrain:
         def averaged(histories: _Histories, decays: Floats) -> Floats:
             return np.tensordot(weights, rotations @ histories.mean(parts, decays, derivatives=False).maps, 1)
 
-        first, second = (
-            averaged(_Histories(self._frames, self._weights, _MANY, steps, replica), local)
-            for replica in (1, 2)
-        )
+        first, second = (averaged(self._histories(_MANY, steps, replica), local) for replica in (1, 2))
         few = averaged(self._few, _half_decays(generators, _SEGMENTS))
         offset = (first + second) / 2 - few
         if (ratio := steps / self._steps) > _LEAST_RATIO:
             # The steps' error falls as their square, so the rest of it can be extrapolated.
-            finer = _Histories(self._frames, self._weights, _FEW, steps)
+            finer = self._histories(_FEW, steps)
             offset += (averaged(finer, _half_decays(generators, _SEGMENTS)) - few) / (ratio**2 - 1)
         # Half the gap is the error of the mean. The rotation's nine entries share it.
         return offset, float(np.linalg.norm(first - second) / 6)
 
     def _local(self, generators: Floats, relaxation: float) -> Floats:
         """Half decays that follow y(t) from segment to segment, as white noise and T1 do."""
-        controls = np.stack([each.control.T for each in self._frames])
-        starts = np.linspace(0, controls.shape[1], _FINE_SEGMENTS, endpoint=False).astype(int)
-        sizes = np.diff(starts, append=controls.shape[1])[:, None, None]
-        rates = np.zeros((*controls.shape[:2], 4, 4))
         # White noise gives −2S(1 − yyᵀ), and T1 gives −(1 + yyᵀ)/2T1 and the shift y/T1.
         along = -np.trace(generators, axis1=1, axis2=2) / (2 * self.duration) - 1.5 * relaxation
-        rates[..., :3, :3] = along[:, None, None, None] * controls[..., None] * controls[..., None, :]
-        rates[..., :3, 3] = relaxation * controls
-        rates = np.add.reduceat(rates, starts, axis=1) / sizes
-        changes = (rates - rates.mean(axis=1, keepdims=True)) * self.duration / (2 * _FINE_SEGMENTS)
+        (moments, means), rates = self._departures, np.zeros((len(generators), _FINE_SEGMENTS, 4, 4))
+        rates[..., :3, :3], rates[..., :3, 3] = along[:, None, None, None] * moments, relaxation * means
+        changes = rates * self.duration / (2 * _FINE_SEGMENTS)
         return _half_decays(generators, _FINE_SEGMENTS) @ (np.eye(4) + changes)
+
+    @cached_property
+    def _departures(self) -> tuple[Floats, Floats]:
+        """Of the means of yyᵀ and of y over each segment, from those over the train."""
+        parts = np.array_split(np.stack([each.control for each in self._frames]), _FINE_SEGMENTS, axis=-1)
+        moments = np.stack([each @ each.swapaxes(1, 2) / each.shape[-1] for each in parts], axis=1)
+        means = np.stack([each.mean(axis=-1) for each in parts], axis=1)
+        return moments - moments.mean(axis=1, keepdims=True), means - means.mean(axis=1, keepdims=True)
+
+    def _histories(self, count: int, steps: int, replica: int = 0) -> _Histories:
+        if steps not in self._controls:
+            controls = np.stack([each.coarse_control(steps).T for each in self._frames], axis=-1)
+            self._controls[steps] = controls.astype(np.float32)
+        return _Histories(self._controls[steps], self.duration, self._weights, count, replica)
 
 
 def _half_decays(generators: Floats, segments: int) -> Floats:
@@ -102,18 +110,16 @@ def _half_decays(generators: Floats, segments: int) -> Floats:
 
 
 class _Histories:
-    """About `count` histories, shared out among the frames by their weights."""
+    """About `count` histories, shared out by weight among the frames of `controls`, (steps, 3, frames)."""
 
     def __init__(
-        self, frames: Sequence[Train], weights: Floats, count: int, steps: int, replica: int = 0
+        self, controls: np.ndarray, duration: float, weights: Floats, count: int, replica: int
     ) -> None:
-        self._replica = replica
         self._sizes = 2 * np.maximum(np.round(count * weights / 2), 1).astype(int)
-        self._owners = np.repeat(np.arange(len(frames)), self._sizes)
-        self._edges = np.linspace(0, frames[0].sequence.duration, steps + 1)
+        self._owners, self._replica = np.repeat(np.arange(len(weights)), self._sizes), replica
+        self._edges = np.linspace(0, duration, len(controls) + 1)
         # B·y·dt is half the angle by which the Bloch vector turns.
-        controls = np.stack([each.coarse_control(steps).T for each in frames], axis=-1) * self._edges[1]
-        self._halves = controls.astype(np.float32).repeat(self._sizes, axis=-1)
+        self._halves = (controls * np.float32(self._edges[1])).repeat(self._sizes, axis=-1)
 
     def mean(self, parts: Shares, half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
         """`half_decays` act before and after each segment. The parameters are the `parts`' in turn."""

@@ -18,7 +18,7 @@ from ccqns_lab.spectra.noise import STATICS, Noise
 _SIGMAS = 4.5
 # The grid still serves a distribution that is this much wider or narrower.
 _SLACK = 1.15
-_MOST_POINTS = 121
+_MOST_POINTS, _AFFORDABLE_PHASE = 121, 25.0
 # Below this phase over the longest train, the second order in a static variance is good to 10⁻⁴.
 _SLIGHT_PHASE = 0.15
 
@@ -59,6 +59,11 @@ class DetuningGrid:
         by_log[:, STATICS.index("detuning")] = distance / std
         by_log[:, STATICS.index("static_variance")] = 2 * (distance / std) ** 2
         return weights, weights[:, None] * (by_log - weights @ by_log)
+
+
+def affordable_duration(noise: Noise) -> float:
+    """The longest train worth asking for: the grid, and so the cost of every fit, grows with it."""
+    return _AFFORDABLE_PHASE / (_moments(noise)[1] + 1e-300)
 
 
 def _moments(noise: Noise) -> tuple[float, float]:

@@ -30,6 +30,8 @@ _SLOW_PHASE = 1.5
 _DECAYED = 2.0
 # A fit with this χ² a row may have settled on weak noise where it is strong.
 _FAR_OFF = 3.0
+# Histories on a larger grid take minutes. Shorter trains then mend a strained fit sooner.
+_MANY_DETUNINGS = 25
 # What a strong line leaves of a signal is faint. Misses of this share of the contrast have another cause.
 _LARGE_MISS = 0.3
 # Where the search for the drive's unevenness starts, if the first fit cannot say.
@@ -84,7 +86,14 @@ def fit_tomography(
             break
     if not found.assumptions.full_contrast:
         found = replace(found, warnings=(_NO_REFERENCE,))
-    if not classical or (found.explains and (plain.explains or not found.search.support)):
+    # Noise on another axis can pass for an uneven drive with a few lines.
+    suspect = (
+        not plain.explains
+        and found.search.support
+        and found.assumptions.unevenness
+        and found.assumptions.weak_lines
+    )
+    if not classical or (found.explains and not suspect):
         return found
     # Such loose fits would pass corrupt data too. They give the likelier spectrum, but not the verdict.
     refuted, simple = (plain if found.explains else found), replace(found.assumptions, weak_lines=True)
@@ -205,14 +214,28 @@ def _has_strong_lines(found: PsdFit) -> bool:
     """Whether the lines that were found may be past the series, or be tones."""
     data, fit = found.tomography, found.search.suspected
     narrow = any(fit.noise.line(index)[1] < data.typical_resolution for index in range(len(fit.noise.lines)))
-    strained = _truncation(fit) > _STRAINED or (narrow and not found.passes)
-    return data.assumptions.weak_lines and data.assumptions.classical and bool(fit.noise.lines) and strained
+    if not (data.assumptions.weak_lines and data.assumptions.classical and fit.noise.lines):
+        return False
+    response, bare = data.response, fit.noise.without_lines(range(len(fit.noise.lines)))
+    whole, rest = (
+        response.mean(np.abs(each.fourth).max(axis=(1, 2)), fit.noise)
+        for each in (response, response.with_higher_orders(bare))
+    )
+    by_lines = data.truncation[rest < whole / 2].max(initial=0)
+    return float(by_lines) > (_BROKEN if _is_costly(found) else _STRAINED) or (narrow and not found.passes)
+
+
+def _is_costly(found: PsdFit) -> bool:
+    grid = found.tomography.response.grid
+    return grid is not None and len(grid.detunings) > _MANY_DETUNINGS
 
 
 def _hides_strong_lines(found: PsdFit) -> bool:
     """Whether a strong line or a fluctuator that was not found may be what breaks the fit."""
     data, fit = found.tomography, found.search.suspected
     if not (data.assumptions.weak_lines and data.assumptions.classical and _is_broken(found)):
+        return False
+    if found.explains and _is_costly(found):
         return False
     decayed = float(np.median(data.response.decays(fit.noise))) > _DECAYED
     misses = (data.mean - data.predict(fit.noise, fit.nuisance[:3]))[data.measured] / fit.nuisance[0]
