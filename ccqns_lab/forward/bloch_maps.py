@@ -28,6 +28,7 @@ _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # The fourth-order term is held below this share of the second, past which the series means nothing.
 _FOURTH_ORDER_CEILING = 0.5
 _FOURTH_ORDER_FRAMES = 5
+# Sized on a line under spin locks. `benchmarks/truncation.py` judges them on other noise.
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
 
 
