@@ -98,6 +98,8 @@ def _slow_noise_probe(
 def _wants_more(found: Search, data: TomographyLikelihood, index: int, precision: float) -> bool:
     fit = found.suspected
     center, fwhm, _ = fit.noise.line(index)
+    if center < data.bins.resolution / 2:
+        return False  # It only gives the slow noise its shape.
     gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in data.response.trains])
     extra = np.array([round_of(each.name) > 0 for each in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))

@@ -141,7 +141,9 @@ class _Fits:
                 found = other
                 break
         if _has_slow_noise(found) and found.explains:
-            found = _better(found, _continued(found, replace(found.assumptions, no_slow_noise=False)))
+            other = _continued(found, replace(found.assumptions, no_slow_noise=False))
+            # A variance says the same as a line at zero frequency, and says it better.
+            found = other if _slow_lines(found) and not found.beats(other) else _better(found, other)
         if _has_strong_lines(found):
             found = _better(found, _continued(found, replace(found.assumptions, weak_lines=False)))
         if _hides_strong_lines(found) and not found.assumptions.no_slow_noise:
@@ -174,16 +176,21 @@ def _continued(found: PsdFit, assumptions: Assumptions) -> PsdFit:
     if assumptions.no_slow_noise != found.assumptions.no_slow_noise:
         phase = max(_slow_phase(found), _SLOW_PHASE)
         variance = (phase * found.tomography.bins.resolution / (4 * np.pi)) ** 2
-        # A line below the resolution stood in for the slow noise.
-        noise, resolution = start.noise, found.tomography.bins.resolution
-        slow = [index for index in range(len(noise.lines)) if noise.line(index)[0] < resolution / 2]
-        start = start.with_noise(noise.without_lines(slow).with_statics(static_variance=variance))
+        start = start.with_noise(
+            start.noise.without_lines(_slow_lines(found)).with_statics(static_variance=variance)
+        )
     start = assuming(start, assumptions)
     if assumptions.weak_lines != found.assumptions.weak_lines:
         start = all_settled(start.solve(rounds=1))
         if start.evidence < found.evidence:
             return found
     return PsdFit.of(search_from(start))
+
+
+def _slow_lines(found: PsdFit) -> list[int]:
+    """Those below the resolution, which stand in for slow noise."""
+    noise, resolution = found.search.suspected.noise, found.tomography.bins.resolution
+    return [index for index in range(len(noise.lines)) if noise.line(index)[0] < resolution / 2]
 
 
 def _truncation(fit: Fit) -> float:
@@ -198,7 +205,7 @@ def _is_broken(found: PsdFit) -> bool:
 def _has_slow_noise(found: PsdFit) -> bool:
     """Whether there are signs of it that the fit does not yet allow for."""
     slow = _truncation(found.search.suspected) > _BROKEN or _slow_phase(found) > _SLOW_PHASE
-    return found.assumptions.no_slow_noise and slow
+    return found.assumptions.no_slow_noise and (slow or bool(_slow_lines(found)))
 
 
 def _hides_slow_noise(found: PsdFit) -> bool:

@@ -21,6 +21,7 @@ from ccqns_sim.noise.traces import MAX_REPLICATE
 from ccqns_sim.timeline import Timeline
 
 _SHARE_OF_SHOT_NOISE = 1 / 3
+_LEAST_CONTRAST = 0.01
 _SHOTS_FOR_EXPECTATIONS = 10**6
 _MOST_STEPPED_TRACES = 1 << 23
 _MOST_NON_GAUSSIAN_TRACES = 1 << 20
@@ -94,7 +95,10 @@ class Ensemble:
         fixed = self.traces or (_DYNAMICS_TRACES if engine == "dynamics" else None)
         count = _REPORTED_REPLICATES if fixed or not job.shots else _FIRST_REPLICATES
         # Quasi-random points gain more the more a replicate holds, so traces grow more slowly than shots.
-        planned = fixed or min(10 * (job.shots or _SHOTS_FOR_EXPECTATIONS) ** 0.7, _most_traces(job) / 4)
+        # A shot of poor contrast counts for less.
+        contrast = max(1 - job.device.read_1_given_0 - job.device.read_0_given_1, _LEAST_CONTRAST)
+        shots = job.shots * min(2 * contrast, 1) ** 2 or _SHOTS_FOR_EXPECTATIONS
+        planned = fixed or min(10 * shots**0.7, _most_traces(job) / 4)
         size = min(1 << int(math.log2(max(planned / count, 1))), MAX_REPLICATE)
         count = max(math.ceil(fixed / size), 2) if fixed else count
         return _Task(job, engine, self.entropy(job.timeline, job.qubit), range(count), size)
