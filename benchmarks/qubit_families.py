@@ -95,7 +95,7 @@ def spin(random: Generator) -> dict:
 
 def nv(random: Generator) -> dict:
     noise = [slow(between(random, 2e-6, 6e-6), between(random, 200, 2000)), white(between(random, 5e2, 3e3))]
-    if random.random() < 0.7:  # The Larmor precession of ¹³C.
+    if random.random() < 0.5:  # The Larmor precession of ¹³C.
         noise.append(line(random.uniform(1.5e5, 6e5), between(random, 5e3, 2e4), between(random, 3e4, 2e5)))
     dark = random.uniform(0.47, 0.485)
     return {
@@ -109,7 +109,8 @@ def nv(random: Generator) -> dict:
 def ion(random: Generator) -> dict:
     noise = [white(between(random, 2, 12)), pink(between(random, 30, 1000), 1, random.uniform(0.9, 1.2))]
     mains, amplitude, steady = random.choice([50, 60]), between(random, 30, 200), random.random() < 0.5
-    for harmonic in (1, 3, 5)[: random.integers(4)]:
+    # Two in three are triggered on the mains or shielded from it.
+    for harmonic in (1, 3, 5)[: max(random.integers(9) - 5, 0)]:
         hertz, size = float(harmonic * mains), amplitude / harmonic
         tone = {"kind": "tone", "frequency_hz": hertz, "amplitude_rad_per_s": size}
         noise.append(tone if steady else line(hertz, 0.1, size**2 / 0.426))

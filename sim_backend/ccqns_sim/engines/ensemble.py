@@ -95,10 +95,7 @@ class Ensemble:
         fixed = self.traces or (_DYNAMICS_TRACES if engine == "dynamics" else None)
         count = _REPORTED_REPLICATES if fixed or not job.shots else _FIRST_REPLICATES
         # Quasi-random points gain more the more a replicate holds, so traces grow more slowly than shots.
-        # A shot of poor contrast counts for less.
-        contrast = max(1 - job.device.read_1_given_0 - job.device.read_0_given_1, _LEAST_CONTRAST)
-        shots = job.shots * min(2 * contrast, 1) ** 2 or _SHOTS_FOR_EXPECTATIONS
-        planned = fixed or min(10 * shots**0.7, _most_traces(job) / 4)
+        planned = fixed or min(10 * _telling_shots(job) ** 0.7, _most_traces(job) / 4)
         size = min(1 << int(math.log2(max(planned / count, 1))), MAX_REPLICATE)
         count = max(math.ceil(fixed / size), 2) if fixed else count
         return _Task(job, engine, self.entropy(job.timeline, job.qubit), range(count), size)
@@ -110,7 +107,7 @@ class Ensemble:
             return first._replace(replicates=range(0))
         settings = (GROUND, np.eye(4)[3:]) if job.ground_only else (STATES, np.eye(4)[1:])
         values, errors = tally.estimate().read(*settings)
-        allowed = _SHARE_OF_SHOT_NOISE * shot_noise(values, job.shots or _SHOTS_FOR_EXPECTATIONS)
+        allowed = _SHARE_OF_SHOT_NOISE * shot_noise(values, _telling_shots(job))
         if first.engine == "dynamics":
             allowed = np.maximum(allowed, _LEAST_DYNAMICS_ERROR)
         wanted = math.ceil(tally.count * ((errors / allowed) ** 2).max())
@@ -123,6 +120,12 @@ class Ensemble:
         answers = ordered_map(_replicates, [piece for piece, _ in pieces], client=self.client)
         for maps, (_, tally) in zip(answers, pieces, strict=True):
             tally.add(maps)
+
+
+def _telling_shots(job: Job) -> int:
+    """Shots of full contrast that say as much. Above a contrast of ½ all count in full."""
+    contrast = 1 - job.device.read_1_given_0 - job.device.read_0_given_1
+    return math.ceil(job.shots * min(2 * max(contrast, _LEAST_CONTRAST), 1) ** 2) or _SHOTS_FOR_EXPECTATIONS
 
 
 def _most_traces(job: Job) -> int:
