@@ -12,6 +12,7 @@ from .inference.model import NoiseModel
 from .inference.result import Result
 from .io.counts import read_measurements
 from .io.decay import import_decay, read_decay
+from .io.record import read_record
 from .io.results import read_model
 from .io.sequences import paper_sequences, read_sequences, write_sequences
 from .spectra.parametric import named_model
@@ -51,6 +52,7 @@ __all__ = [
     "read_decay",
     "read_measurements",
     "read_model",
+    "read_record",
     "read_sequences",
     "selection_rule",
     "standard_sequence",

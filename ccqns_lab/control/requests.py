@@ -7,6 +7,7 @@ loop's whole state.
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,10 +19,31 @@ from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
 from ccqns_lab.core.options import Target
 
 Role = Literal[
-    "base", "holdout", "adaptive", "line", "shorter", "longer", "slow_noise", "resample", "alias", "gap"
+    "base",
+    "holdout",
+    "adaptive",
+    "line",
+    "shorter",
+    "longer",
+    "slow_noise",
+    "resample",
+    "alias",
+    "gap",
+    "auto",
 ]
 
 _EXTRA = re.compile(r"next(\d{1,6})_\d+")
+_ALONG_Y = (Setting("y+", "y"), Setting("y-", "y"))
+_OF_AUTO = {
+    "turns": (Setting("z+", "z"), Setting("z+", "x")),
+    "ramsey": (Setting("x+", "x"), Setting("x+", "y")),
+    "t1": (Setting("z-", "z"),),
+    "ground": (Setting("z+", "z"),),
+    **dict.fromkeys(("echo", "cpmg", "scan", "lock"), _ALONG_Y),
+}
+_AUTO = re.compile(rf"auto(\d{{1,6}})_\d+_({'|'.join(_OF_AUTO)})")
+# In `auto`, the `reference` rows get this share of a round's other shots.
+_REFERENCE_SHARE = 0.1
 _HOLDOUT = "holdout"
 
 # Below this |F(0)|/T, a detuning barely turns the Bloch vector out of the xz plane.
@@ -33,12 +55,21 @@ _UNMIXED = tuple(each for each in ALL_SETTINGS if (each.prepare[0] == "y") == (e
 
 def round_of(name: str) -> int:
     """The adaptive round that asked for this sequence, or 0 for any other."""
-    match = _EXTRA.fullmatch(name)
+    match = _EXTRA.fullmatch(name) or _AUTO.fullmatch(name)
     return int(match[1]) if match else 0
 
 
 def adaptive_name(round_number: int, index: int) -> str:
     return f"next{round_number}_{index + 1}"
+
+
+def auto_name(round_number: int, index: int, kind: str) -> str:
+    return f"auto{round_number}_{index + 1}_{kind}"
+
+
+def kind_of(name: str) -> str | None:
+    """What a train of `auto` is for, such as `ramsey`, or None for any other."""
+    return match[2] if (match := _AUTO.fullmatch(name)) else None
 
 
 def holdout_name(index: int) -> str:
@@ -79,7 +110,25 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
     """
     if sequence is None:
         return _ALONG
+    if kind := kind_of(sequence.name):
+        return _OF_AUTO[kind]
     if target == "bispectrum" or not sequence.drives_y_only:
         return ALL_SETTINGS
     static = np.linalg.norm(train_filter(sequence, 0.0)) / sequence.duration
     return ALL_SETTINGS if static > _BLIND_TO_DETUNING else _UNMIXED
+
+
+def reference_shots(requests: Sequence[Request]) -> int:
+    """For each `reference` setting, in a round of these requests."""
+    if not all(kind_of(each.sequence.name) for each in requests):
+        return max(each.shots for each in requests)
+    return max(int(_REFERENCE_SHARE * _own_shots(requests, "psd") / len(_ALONG)), 1)
+
+
+def shots_of_round(requests: Sequence[Request], target: Target = "psd") -> int:
+    """Over all settings, with the `reference` rows."""
+    return _own_shots(requests, target) + len(_ALONG) * reference_shots(requests)
+
+
+def _own_shots(requests: Sequence[Request], target: Target) -> int:
+    return sum(each.shots * len(required_settings(target, each.sequence)) for each in requests)

@@ -56,15 +56,15 @@ def spin_lock_sequence(name: str, omega: float, duration: float, limits: DriveLi
     return PulseSequence(name, cycle, repetitions, spin_lock_pulses(turns, cycle, limits))
 
 
-def spin_lock_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
+def spin_lock_pulses(turns: float, cycle: float, limits: DriveLimits) -> tuple[Pulse, ...]:
     """Pulses that turn the qubit `turns` times in one cycle, at as even a rate as the limits allow."""
     most = limits.max_pulses or caps.PULSES_PER_CYCLE
     what = f"A spin lock at {in_mhz(2 * math.pi * turns / cycle)} in a cycle of {cycle * 1e9:g} ns"
     if 2 * turns > most:
-        raise InputError(f"{what} needs {2 * turns} pulses of area π, but the limit max_pulses is {most}.")
+        raise InputError(f"{what} needs {2 * turns:g} pulses of area π, but the limit max_pulses is {most}.")
     if limits.one_pulse:
         return _quarter_turns(turns, cycle, limits, what)
-    count = max(_PULSES_PER_TURN * turns, _FEWEST_PULSES)
+    count = max(round(_PULSES_PER_TURN * turns), _FEWEST_PULSES)
     # The drive starts and ends at zero. Stronger end pulses make up for that, or else narrower ones do.
     for spread, end_boost in product((1, 2, 4, 16), (0.5, 0.25, 0.0)):
         nodes = even_nodes(cycle, min(spread * count, most), limits)
@@ -78,9 +78,9 @@ def spin_lock_pulses(turns: int, cycle: float, limits: DriveLimits) -> tuple[Pul
     raise InputError(f"{what} needs {need}.")
 
 
-def _quarter_turns(turns: int, cycle: float, limits: DriveLimits, what: str) -> tuple[Pulse, ...]:
+def _quarter_turns(turns: float, cycle: float, limits: DriveLimits, what: str) -> tuple[Pulse, ...]:
     """They act as a spin lock with 8/π² of its weight. The rest lies at its odd harmonics."""
-    count, width = 4 * turns, shortest_width(math.pi / 2, limits)
+    count, width = round(4 * turns), shortest_width(math.pi / 2, limits)
     if count * (width + limits.grid) > cycle or count > (limits.max_pulses or count):
         raise InputError(
             f"{what} needs {count} quarter turns, but the limits allow fewer of {width * 1e9:g} ns."

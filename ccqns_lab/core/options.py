@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from ccqns_lab.core.errors import InputError, require_one_of
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.scalars import make_plain
 
 Target = Literal["psd", "quantum", "bispectrum"]
@@ -23,6 +24,7 @@ class DriveLimits:
         grid: The sample period in seconds. Starts, widths and cycle times are multiples of it.
         one_pulse: Build designs, hold-outs and added sequences from one quarter-turn pulse, which an
             amplifier then distorts alike in all.
+        max_duration: The longest train that `auto` may ask for, in seconds. None allows 30 s.
 
     Examples:
         A π pulse peaks at 2π/width, so a Rabi rate of at most 25 MHz makes it 40 ns wide:
@@ -38,6 +40,7 @@ class DriveLimits:
     max_pulses: int | None = None
     grid: float = 1e-9
     one_pulse: bool = False
+    max_duration: float | None = None
 
     def __post_init__(self) -> None:
         make_plain(self, counts=("max_pulses",))
@@ -59,6 +62,8 @@ class AnalysisOptions:
         limits: What the next sequences obey. None stays within what the given sequences use.
         model: A named model to fit as well, such as `lorentzian + white + line`.
         t1: In seconds, if it is known. It is then held, and not fitted.
+        total_shots: The budget of `auto`, over all settings. None is 10⁶ over the squared readout contrast.
+        record: How long `auto` takes timed shots for, in seconds. A tenth of its budget goes to them.
 
     Examples:
         Ask for line weights to 2%, with T1 held at 30 µs. A value that cannot hold is refused at once:
@@ -80,14 +85,20 @@ class AnalysisOptions:
     limits: DriveLimits | None = None
     model: str | None = None
     t1: float | None = None
+    total_shots: int | None = None
+    record: float = 0.0
 
     def __post_init__(self) -> None:
-        make_plain(self, counts=("budget",))
+        make_plain(self, counts=("budget", "total_shots"))
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
             require_one_of(name, getattr(self, name), get_args(kind))
         if not 0 < self.precision < 1:
             raise InputError(f"precision must lie between 0 and 1, but is {self.precision}.")
         if self.t1 is not None and not (math.isfinite(self.t1) and self.t1 > 0):
             raise InputError(f"t1 must be positive and finite, but is {self.t1}.")
+        if self.total_shots is not None:
+            caps.require_at_most("total_shots", require_whole("total_shots", self.total_shots, 1), caps.SHOTS)
+        if not (math.isfinite(self.record) and self.record >= 0):
+            raise InputError(f"record must be finite and not negative, but is {self.record}.")
         if self.budget < 0:
             raise InputError(f"budget must not be negative, but is {self.budget}.")

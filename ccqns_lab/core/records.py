@@ -33,6 +33,7 @@ class Spectrum:
         omega: Shape (n,), or (n, 2) for a bispectrum.
         resolved: Where the value can be quoted. Elsewhere it comes from smoothness, or a line could hide.
         weakest_line: For Re S̃⁽⁺⁾, the least weight in rad/s² at which a narrow line would have been found.
+        upper: For Re S̃⁽⁺⁾, a one-sided 95% bound where a `Band` is one, and NaN elsewhere.
     """
 
     quantity: str
@@ -42,6 +43,21 @@ class Spectrum:
     stderr: Floats
     resolved: np.ndarray | None = None
     weakest_line: Floats | None = None
+    upper: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Band:
+    """Frequencies from `low` to `high`, of which the data give the spectrum, an upper bound, or nothing.
+
+    Attributes:
+        source: The measurement that says most there, such as `CPMG` or `record`. It is empty in a gap.
+    """
+
+    low: float
+    high: float
+    kind: Literal["measured", "bound", "gap"]
+    source: str
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class AliasPolicy:
                 and (part := found.fit.part(DecayLikelihood))
             ):
                 decays, _, nuisance = part
-                point = decays.curves.points[decays.deepest_dip(found.fit.noise, nuisance, index)]
+                point = decays.deepest_dip(found.fit.noise, nuisance, index)
                 hertz = np.array([each.noise.line(index)[0] for each in (found.fit, *rivals)]) / (2 * np.pi)
                 spacings, advice = _telling_spacings(point, hertz)
                 others = ", ".join(_in_hertz(each) for each in np.sort(hertz[1:])[:_MOST_NAMED])

@@ -126,7 +126,7 @@ def _sums(
     return (-1) ** pulses * np.exp(1j * max(pulses, 1) * x) - 1 + 2 * along, along, across
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=24)
 def _cumulatives(pulses: int, family: str) -> tuple[Floats, Floats]:
     """x, and the integrals up to it of |E|²/x², Re(E*Σ), |Σ|² and the like sum across z."""
     size = 2 * _SAMPLES_PER_FRINGE * max(pulses, 16)

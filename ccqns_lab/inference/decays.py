@@ -10,20 +10,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.measurements import binomial_variance
-from ccqns_lab.core.records import Shape
-from ccqns_lab.forward.decays import DecayResponse
+from ccqns_lab.inference.coherences import CoherenceLikelihood, band_of
 from ccqns_lab.inference.curves import Curves, Sweep
 from ccqns_lab.inference.decay_priors import NONE, fringe_priors, level_priors
 from ccqns_lab.inference.decay_start import Sketch, sketches
-from ccqns_lab.inference.likelihood import Likelihood, Linearisation, LineProbe, Start
+from ccqns_lab.inference.likelihood import Linearisation, Start
 from ccqns_lab.inference.revivals import strongest_line
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
@@ -35,11 +34,9 @@ _BULK_HARMONIC = 8
 _HIGHEST_HARMONIC = 52
 # The filters are computed to about this share of the contrast.
 _MODEL_ERROR = 1e-3
-_BETWEEN_FILTERS = 0.01
-_NARROWEST = 0.003  # Of the resolution.
 
 
-class DecayLikelihood(Likelihood):
+class DecayLikelihood(CoherenceLikelihood):
     """The nuisance parameters are each curve's initial level and offset, then those of the fringes.
 
     A point without an error bar gets its sweep's scatter from one residual to the next. A smooth misfit
@@ -51,8 +48,7 @@ class DecayLikelihood(Likelihood):
 
     # Error bars on lab data are often somewhat small, so it takes more to refute a fit than with tomography.
     tolerance = 2.0
-    shapes = ("gaussian", "lorentzian", "tone", "spin")
-    spans_decades = True
+    highest_harmonic = _HIGHEST_HARMONIC - 1
     # A floor and a bend of the spectrum can cancel, and then look simpler than either. This value gave 95%
     # intervals their share on seeds from 1000 of benchmarks/decays.py, which is judged on seeds from 0.
     hedge = 0.5
@@ -61,19 +57,15 @@ class DecayLikelihood(Likelihood):
         self.curves, self.t1 = (curves := Curves(points)), t1
         self.groups = {each.label: np.isin(np.arange(len(curves.total)), each.rows) for each in curves.sweeps}
         timed = [point for point in curves.points if point.total > 0]
-        fundamentals, cutoffs = np.array([_band(point) for point in timed]).T
+        fundamentals, cutoffs = np.array([band_of(point) for point in timed]).T
         top = max(
             np.minimum(_BULK_HARMONIC * fundamentals, cutoffs).max(),
             np.median(np.minimum(_HIGHEST_HARMONIC * fundamentals, cutoffs)),
         )
-        self.bins = FrequencyBins.covering(2 * np.pi / curves.total.max(), top)
-        self.response = DecayResponse(curves.points, self.bins)
-        self.typical_resolution = 2 * np.pi / float(np.median([point.total for point in timed]))
+        bins = FrequencyBins.covering(2 * np.pi / curves.total.max(), top)
+        self._set_filters(curves.points, bins, float(np.median([point.total for point in timed])))
+        self.value, self.point_of = curves.value, np.arange(len(curves.points))
         self.most_lines = sum(point.kind != "t1" for point in timed) // 10
-        # Between the filters a line would need an absurd weight to show, so there the filters' peaks count.
-        sensitivity, squared = self.response.kernel.max(axis=0) / self.bins.widths, self.bins.centres**2
-        peaks = (sensitivity * squared)[:-1].max() / (squared + self.typical_resolution**2)
-        self._sensitivity = np.maximum(sensitivity, _BETWEEN_FILTERS * peaks)
         self.static_priors = self.nuisance_priors = ()
         self.fringes: dict[Sweep, np.ndarray] = {}
         """For each sweep with fringes, the indices of their frequencies, phases and shares, shape (3, k)."""
@@ -91,10 +83,6 @@ class DecayLikelihood(Likelihood):
             line = found.shape, found.center, found.weight
             yield [replace(copy(self)._start(own, free_offsets=True), line=line)]
 
-    def predict(self, noise: Noise, nuisance: Floats) -> Floats:
-        offset, contrast = self._levels(nuisance)
-        return offset + contrast * self._modulation(nuisance)[0] * self.response.coherence(noise)[0]
-
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         (offset, contrast), (modulation, by_fringes) = self._levels(nuisance), self._modulation(nuisance)
         coherence, by_noise = self.response.coherence(noise)
@@ -106,10 +94,7 @@ class DecayLikelihood(Likelihood):
             by_nuisance[rows, self._offsets[self.curves.curve]] = 1 - left
             return np.hstack([gain[:, None] * by_noise(), by_nuisance / self.stderr[:, None]])
 
-        def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
-            felt = gain * coherence * (channel == DEPHASING)
-            return -felt[:, None] * self.bins.integrate(self.response.kernel, low, high)
-
+        along_boxes = partial(self._along_boxes, gain * coherence)
         return Linearisation(
             (self.curves.value - offset - contrast * left) / self.stderr, derivatives, along_boxes
         )
@@ -119,38 +104,9 @@ class DecayLikelihood(Likelihood):
         new._set_errors(self.curves.value - self.predict(noise, nuisance), nuisance)
         return new
 
-    def narrowest(self, shape: Shape, center: float) -> float:
-        return self.bins.width_at(center) if shape == "lorentzian" else _NARROWEST * self.bins.resolution
-
-    def usual_weight(self, center: Floats, fwhm: Floats, level: float) -> Floats:
-        """The weight that would show as a dip, whichever harmonic sees it."""
-        return 1 / (np.interp(center, self.bins.centres, self._sensitivity) + 1e-300)
-
-    def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
-        """A dip at the spacing τ allows a line at every odd multiple of π/τ."""
-        row, center = self.deepest_dip(noise, nuisance, index), noise.line(index)[0]
-        point = self.curves.points[row]
-        if not point.flips or point.kind == "uhrig":
-            return np.zeros(0)
-        harmonic = max(2 * round((center * self.response.filters.spacing[row] / np.pi - 1) / 2) + 1, 1)
-        others = np.setdiff1d(np.arange(1, _HIGHEST_HARMONIC, 2), harmonic) * center / harmonic
-        return others[others < self.bins.top]
-
-    def deepest_dip(self, noise: Noise, nuisance: Floats, index: int) -> int:
-        """The row that a line moves most."""
-        moved = self.predict(noise, nuisance) - self.predict(noise.without_lines([index]), nuisance)
-        return int(np.argmax(np.abs(moved) / self.stderr))
-
-    def line_probe(self, noise: Noise, nuisance: Floats) -> LineProbe:
-        offset = self._levels(nuisance)[0]
-        measured = ((self.curves.value - offset) / self.stderr)[:, None]
-        without = ((self.predict(noise, nuisance) - offset) / self.stderr)[:, None]
-
-        def residuals(shape: Shape, center: float, fwhm: float, weights: Floats) -> Floats:
-            overlap = self.response.line_overlap(shape, np.array([center, np.log(fwhm), 0.0]))[:, 2:]
-            return measured - without * self.response.line_factor(shape, overlap * weights)
-
-        return residuals
+    def floor_and_gain(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats]:
+        offset, contrast = self._levels(nuisance)
+        return offset, contrast * self._modulation(nuisance)[0]
 
     def _levels(self, nuisance: Floats) -> tuple[Floats, Floats]:
         """Each row's offset and contrast."""
@@ -244,18 +200,10 @@ class DecayLikelihood(Likelihood):
                 sweep.rows[np.abs(self.curves.total[sweep.rows] - sketch.time).argmin()]
             ]
             rate = 1 / sketch.time - statics[1] / 2 - (not pulsed) * 2 * statics[3] * sketch.time
-            omega = _band(middle)[0] if middle.total else self.bins.resolution
+            omega = band_of(middle)[0] if middle.total else self.bins.resolution
             estimates.append((omega, max(rate, 0.1 / sketch.time) / 2, sketch.power))
         omega, level, power = np.transpose(estimates)
         x, y = np.log(omega) - np.log(omega).mean(), np.log(level)
         # A stretched exponential of power p comes from a spectrum that falls as ω^(1 − p).
         slope = (x @ y + bool(pulsed) * (1 - power.mean())) / (x @ x + 1)
         return float(np.exp(y.mean())), float(np.exp(np.log(omega).mean())), float(np.clip(slope, -2, 0))
-
-
-def _band(point: DecayPoint) -> tuple[float, float]:
-    """The fundamental of a point's filter, and the frequency at which its harmonics end."""
-    if point.kind == "spin_lock" and point.rabi:
-        return point.rabi, 2 * point.rabi + 8 * np.pi / point.total
-    cutoff = 4 * np.pi / point.pulse_width if point.flips and point.pulse_width else np.inf
-    return np.pi * max(point.flips, 1) / point.total, cutoff

@@ -47,6 +47,12 @@ class Hypothesis:
             Background(spline, each, start.level, start.pivot, stiff=True) for each in channels
         )
         nodes = np.log(start.level) + start.slope * np.log(np.hypot(spline.omega, spline.scale) / start.pivot)
+        if start.anchors and not start.likelihood.is_slow:
+            known = sorted(
+                [*(each for each in start.anchors if each[0] < start.pivot), (start.pivot, start.level)]
+            )
+            below = spline.omega < start.pivot
+            nodes[below] = np.interp(np.log(np.hypot(spline.omega, spline.scale)[below]), *np.log(known).T)
         noise = Noise(np.concatenate([start.statics, *[nodes] * len(channels)]), backgrounds)
         if start.fluctuator is not None:
             jumping = (Fluctuator.near(start.fluctuator),)
@@ -118,9 +124,10 @@ class Hypothesis:
 
     def _region(self, bounds: Floats, values: Floats) -> Region:
         """Keep each line in the band, and wide enough that the forward model tells where it is."""
-        likelihood, region = self.likelihood, Region(*bounds)
+        region = Region(*bounds)
         for index, line in enumerate(self.noise.lines):
             center = self.noise.line_slice(index).start
+            likelihood = self.likelihood.at(values[center])
             narrowest = likelihood.narrowest(line.shape, values[center])
             region.lower[center : center + 2] = likelihood.bins.widths[0], np.log(narrowest)
             region.upper[center : center + 2] = likelihood.bins.edges[-2], np.log(likelihood.bins.top)

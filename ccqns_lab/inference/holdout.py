@@ -11,7 +11,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Check, Diagnostic, Series
 from ccqns_lab.inference.checks import judge
-from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.coherences import CoherenceLikelihood
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.tomography import TomographyLikelihood
 
@@ -71,7 +71,7 @@ def sequence_holdout(
     return Check("holdout", verdict, message, figures), (plot,)
 
 
-def decay_holdout(fit: Fit, data: DecayLikelihood, rows: np.ndarray) -> Check:
+def decay_holdout(fit: Fit, data: CoherenceLikelihood, rows: np.ndarray) -> Check:
     """Predict each point from a fit of the same form that left it out."""
     errors, scores = np.empty((2, len(rows)))
     for fold in range(_FOLDS):

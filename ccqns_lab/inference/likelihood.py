@@ -57,6 +57,7 @@ class Start:
         level: The spectrum is about level·(ω/pivot)^slope.
         line: The shape, centre and weight of a narrow line to begin with.
         fluctuator: The parameters of one to begin with.
+        anchors: Frequencies far below the pivot, each with about the spectrum there.
     """
 
     likelihood: Likelihood
@@ -67,6 +68,7 @@ class Start:
     slope: float = 0.0
     line: tuple[Shape, float, float] | None = None
     fluctuator: Floats | None = None
+    anchors: tuple[tuple[float, float], ...] = ()
 
 
 class Likelihood(ABC):
@@ -82,6 +84,7 @@ class Likelihood(ABC):
         tolerance: How many times too large χ² must be to refute a fit.
         shapes: The line shapes that the forward model knows.
         spans_decades: Whether frequencies are better counted on a logarithmic scale.
+        is_slow: Whether the data speak of noise that holds still during any train.
         log_scale: Σ log σ of errors that were estimated, without which two estimates cannot be compared.
         hedge: As `Laplace.posterior` takes it.
         settled: As `maximise` takes it. A Jacobian that is only approximate needs more.
@@ -96,6 +99,7 @@ class Likelihood(ABC):
     tolerance: float
     shapes: tuple[Shape, ...] = ("gaussian", "lorentzian")
     spans_decades = False
+    is_slow = False
     log_scale = 0.0
     hedge = 1.0
     settled = 0.01
@@ -126,6 +130,27 @@ class Likelihood(ABC):
     @property
     def parts(self) -> tuple[Likelihood, ...]:
         return (self,)
+
+    @property
+    def span(self) -> FrequencyBins:
+        """Bins for all frequencies. Where there are trains, `bins` leave out those of slow data."""
+        return self.bins
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether the result should say which of the `sources` speaks for which frequencies."""
+        return self.is_slow
+
+    @property
+    def sources(self) -> Mapping[str, np.ndarray]:
+        """The rows of each kind of measurement."""
+        return {
+            "record" if self.is_slow else "decays" if self.spans_decades else "trains": np.arange(self.rows)
+        }
+
+    def at(self, omega: float) -> Likelihood:
+        """The data whose bins and resolution suit a line at this frequency."""
+        return self
 
     def narrowest(self, shape: Shape, center: float) -> float:
         """The least FWHM at which the forward model still tells where a line is."""
@@ -158,10 +183,10 @@ class JointLikelihood(Likelihood):
 
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self._parts = tuple(parts)
-        self.bins = FrequencyBins.covering(
-            min(each.bins.resolution for each in parts), max(each.bins.top for each in parts)
-        )
-        self.typical_resolution = min(each.typical_resolution for each in parts)
+        fast = [each for each in parts if not each.is_slow]
+        self._slow = next((each for each in parts if each.is_slow), None)
+        self.bins = fast[0].bins if len(fast) == 1 else _covering(fast)
+        self.typical_resolution = min(each.typical_resolution for each in fast)
         self.most_lines = sum(each.most_lines for each in parts)
         # Where two parts have a prior on one static term, the later one stands.
         self.static_priors = tuple({p.names: p for each in parts for p in each.static_priors}.values())
@@ -173,7 +198,7 @@ class JointLikelihood(Likelihood):
             for name, rows in each.groups.items()
         }
         self.tolerance = max(each.tolerance for each in parts)
-        self.shapes = tuple(shape for shape in parts[0].shapes if all(shape in each.shapes for each in parts))
+        self.shapes = tuple(shape for shape in fast[0].shapes if all(shape in each.shapes for each in fast))
         self.spans_decades = any(each.spans_decades for each in parts)
         self.hedge = min(each.hedge for each in parts)
         self.settled = max(each.settled for each in parts)
@@ -182,6 +207,30 @@ class JointLikelihood(Likelihood):
     @property
     def parts(self) -> tuple[Likelihood, ...]:
         return self._parts
+
+    @cached_property
+    def span(self) -> FrequencyBins:
+        return _covering(self.parts) if self._slow else self.bins
+
+    @property
+    def has_bands(self) -> bool:
+        return any(each.has_bands for each in self.parts)
+
+    @property
+    def sources(self) -> Mapping[str, np.ndarray]:
+        firsts = np.cumsum([0, *(each.rows for each in self.parts)])
+        parts = zip(self.parts, firsts, strict=False)
+        return {name: first + rows for each, first in parts for name, rows in each.sources.items()}
+
+    def at(self, omega: float) -> Likelihood:
+        if self._slow is None:
+            return self
+        return self._slow.at(omega) if omega < min(self._slow.bins.top, self.bins.resolution) else self._fast
+
+    @cached_property
+    def _fast(self) -> Likelihood:
+        fast = [each for each in self.parts if not each.is_slow]
+        return fast[0] if len(fast) == 1 else JointLikelihood(fast)
 
     def starts(self) -> Iterator[Sequence[Start]]:
         for groups in product(*(each.starts() for each in self.parts)):
@@ -222,14 +271,21 @@ class JointLikelihood(Likelihood):
         return zip(self.parts, np.split(nuisance, ends[:-1]), strict=True)
 
 
+def _covering(parts: Sequence[Likelihood]) -> FrequencyBins:
+    return FrequencyBins.covering(
+        min(each.bins.resolution for each in parts), max(each.bins.top for each in parts)
+    )
+
+
 def _joined(starts: Sequence[Start]) -> Start:
-    """The last part's spectrum, and each static term from the last part that has a prior on it."""
+    """The last fast part's spectrum, and each static term from the last part that has a prior on it."""
     statics = np.zeros(len(STATICS))
     for start in starts:
         own = [STATICS.index(name) for prior in start.likelihood.static_priors for name in prior.names]
         statics[own] = start.statics[own]
     return replace(
-        starts[-1],
+        [each for each in starts if not each.likelihood.is_slow][-1],
+        anchors=tuple(anchor for each in starts for anchor in each.anchors),
         likelihood=JointLikelihood([each.likelihood for each in starts]),
         statics=statics,
         fluctuator=starts[0].fluctuator,

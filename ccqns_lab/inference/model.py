@@ -80,7 +80,8 @@ class NoiseModel:
         """Largest weight first."""
         parts = ((line, self.noise.line_slice(index)) for index, line in enumerate(self.noise.lines))
         found = (line.estimate(self.noise.values[part], self.covariance[part, part]) for line, part in parts)
-        peaks = (line for line in found if line.is_peak(self.bins.resolution))
+        slowest = self.noise.backgrounds[0].spline.scale if self._has_record else self.bins.resolution
+        peaks = (line for line in found if line.is_peak(slowest))
         return tuple(sorted(peaks, key=lambda line: -line.weight.value))
 
     @property
@@ -111,7 +112,14 @@ class NoiseModel:
 
     def spectrum_with_stderr(self, omega: ArrayLike) -> tuple[Complexes, Complexes]:
         omega = np.asarray(omega, dtype=float)
-        value, jacobian = self.noise.causal(omega.ravel())
+        noise, static = self.noise, self.noise.static("static_variance")
+        if self._has_record and static:
+            # Trains take the slowest noise for static, and a record puts the same noise in the spectrum.
+            first, scale = self.bins.edges[1], noise.backgrounds[0].spline.scale
+            slow = FrequencyBins(np.append(0, np.geomspace(scale / 10, first, 400)), scale, first)
+            twice = (noise.on_bins(slow)[0] @ slow.widths - noise.on_bins(self.bins)[0][0] * first) / np.pi
+            noise = noise.with_statics(static_variance=np.clip(static - twice, 0, static))
+        value, jacobian = noise.causal(omega.ravel())
         stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
         return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
@@ -234,6 +242,11 @@ class NoiseModel:
             raise InputError(
                 f"A stored noise model must be complete, but this one is not: {error}."
             ) from error
+
+    @property
+    def _has_record(self) -> bool:
+        """Whether the spectrum reaches far below what the trains resolve."""
+        return any(each.spline.scale < self.bins.edges[1] for each in self.noise.backgrounds)
 
     def _static(self, name: str, unit: str) -> Estimate:
         index = STATICS.index(name)

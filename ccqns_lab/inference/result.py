@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.records import (
+    Band,
     Check,
     CombMatrix,
     Diagnostic,
@@ -32,6 +33,7 @@ class Result:
         lines: Largest weight first.
         requests: The next sequences. Empty unless the status is `needs_more`.
         model: The fitted noise, for predictions.
+        bands: With `auto` or a record, which measurement speaks for which frequencies.
     """
 
     target: str
@@ -46,6 +48,7 @@ class Result:
     matrices: tuple[CombMatrix, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
     model: NoiseModel | None = None
+    bands: tuple[Band, ...] = ()
 
     def with_failures_warned(self) -> Result:
         """With a warning for each check that did not pass, and for a spectrum that is nowhere resolved."""

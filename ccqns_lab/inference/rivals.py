@@ -11,6 +11,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit, Hypothesis
+from ccqns_lab.inference.likelihood import Likelihood
 from ccqns_lab.spectra.background import LOG_STEP
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, STRONG_SHAPES, SpectralLine
 from ccqns_lab.spectra.noise import STATICS
@@ -40,9 +41,10 @@ _WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
 _COHERENT_LADDER = np.geomspace(0.05, 50, 36)
 
 
-def expected_line(fit: Hypothesis, center: Floats, shape: Shape = "gaussian") -> Floats:
+def expected_line(
+    fit: Hypothesis, likelihood: Likelihood, center: Floats, shape: Shape = "gaussian"
+) -> Floats:
     """The prior's mean for lines at these centres, which are just resolved."""
-    likelihood = fit.likelihood
     fwhm = np.maximum(2 * likelihood.typical_resolution, center / 50)
     weight = likelihood.usual_weight(center, fwhm, fit.noise.backgrounds[0].level)
     if shape in COHERENT:
@@ -53,7 +55,7 @@ def expected_line(fit: Hypothesis, center: Floats, shape: Shape = "gaussian") ->
 def with_line(
     fit: Hypothesis, shape: Shape, values: Floats, channel: Channel, index: int | None = None
 ) -> Hypothesis:
-    bins, center = fit.likelihood.bins, values[0]
+    center, bins = values[0], fit.likelihood.at(values[0]).bins
     # A centre may lie anywhere in the band. The Gaussian has that even density at its peak.
     band = bins.top
     if fit.likelihood.spans_decades:
@@ -61,7 +63,7 @@ def with_line(
     covariance = np.diag([band**2 / (2 * np.pi), *LOG_STDS**2])
     probability = 1.0 if shape == "gaussian" else np.exp(-_SHAPE_HANDICAP)
     probability *= 1.0 if channel == DEPHASING else np.exp(-_SHAPE_HANDICAP)
-    mean = expected_line(fit, np.array(center), shape)
+    mean = expected_line(fit, fit.likelihood.at(center), np.array(center), shape)
     prior = Prior.mixture(PARAMETERS, mean, covariance, [probability], step=LOG_STEP)
     return fit.with_noise(fit.noise.with_line(SpectralLine(shape, channel, prior), values, index))
 
@@ -81,7 +83,7 @@ def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
     shape: Shape = "lorentzian" if line.shape == "gaussian" else "gaussian"
     if line.shape in COHERENT:
         values[1] = np.log(fit.likelihood.typical_resolution)
-    values[1] = max(values[1], np.log(fit.likelihood.narrowest(shape, values[0])))
+    values[1] = max(values[1], np.log(fit.likelihood.at(values[0]).narrowest(shape, values[0])))
     yield with_line(fit, shape, values, line.channel, index)
 
 
@@ -100,7 +102,7 @@ def merged(fit: Fit) -> Iterator[tuple[int, Hypothesis]]:
     """With one line in place of two that overlap, and the index of the lighter of them."""
     for first, second in combinations(range(len(fit.noise.lines)), 2):
         centers, fwhms, weights = np.transpose([fit.noise.line(first), fit.noise.line(second)])
-        if np.ptp(centers) < fwhms.mean() + fit.likelihood.typical_resolution:
+        if np.ptp(centers) < fwhms.mean() + fit.likelihood.at(centers.min()).typical_resolution:
             lighter, heavier = (first, second) if weights[0] < weights[1] else (second, first)
             center = np.average(centers, weights=weights)
             fwhm = np.sqrt(np.average(fwhms**2 + (FWHM_PER_SIGMA * (centers - center)) ** 2, weights=weights))
@@ -174,7 +176,7 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
     profile = "gaussian" if line.shape in COHERENT else line.shape
     for alias in (center, *aliases):
         # A dip keeps its depth if the weight follows ω², and its width in the spacing if the FWHM follows ω.
-        ratio, narrowest = alias / center, likelihood.narrowest(profile, alias)
+        ratio, narrowest = alias / center, likelihood.at(alias).narrowest(profile, alias)
         widths = {
             max(each, narrowest) for each in (fwhm * ratio, np.hypot(fwhm, resolution) * ratio, fwhm / 3)
         }
@@ -223,7 +225,13 @@ def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
 
 
 def is_shadow(fit: Fit, index: int) -> bool:
-    """Whether decays see a line only through high harmonics, and only at the dips of a tone or a spin."""
+    """Whether a line may be another's doing.
+
+    In a record, a faster line may have folded back. Decays may see it only through high harmonics, and only
+    at the dips of a tone or a spin.
+    """
+    if (data := fit.likelihood.at(fit.noise.line(index)[0])).is_slow:
+        return any(fit.noise.line(k)[0] > data.bins.top for k in range(len(fit.noise.lines)))
     if (part := fit.part(DecayLikelihood)) is None or len(fit.likelihood.parts) > 1:
         return False
     (center, fwhm, _), noise = fit.noise.line(index), fit.noise

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, product
 
 import numpy as np
 
@@ -36,6 +36,14 @@ _CLEAR_EVIDENCE, _EXPLAINED, _HOPELESS = 8.0, 1.4, 50.0
 _SHAPE_SHOWS = 20.0
 _BOX_BINS = (4, 12, 36, 108)
 _LEAST_OCCAM_COST = 1.5
+_SHADOW = (
+    "The fit puts more noise near {:.4g} Hz, an odd multiple of a line's. Pulse errors would distort "
+    "that line's "
+    "dip alike, so it is not listed."
+)
+_FOLDED = (
+    "The record has a peak near {:.4g} Hz. A faster line would fold back like that, so it is not listed."
+)
 _TRIALS, _MOST_REFRESHES, _MOST_RIVALS, _MOST_GROWN = 3, 4, 4, 2
 
 
@@ -63,28 +71,29 @@ class Search:
             for index, rivals in enumerate(self.aliases)
             if index not in self.shadows
         )
-        peaks = (line for line in found if line.is_peak(self.fit.likelihood.bins.resolution))
-        return tuple(sorted(peaks, key=lambda line: -line.weight.value))
+        return tuple(sorted(filter(self._is_peak, found), key=lambda line: -line.weight.value))
 
     @cached_property
     def shadows(self) -> tuple[int, ...]:
-        """The lines of `fit` that may only correct the shape of another's dip."""
+        """The lines of `fit` that may only be another's doing."""
         return tuple(index for index in range(len(self.fit.noise.lines)) if is_shadow(self.fit, index))
 
     def doubts(self) -> tuple[str, ...]:
         """A warning for each line that is only suspected."""
+        centers = [self.fit.noise.line(index)[0] for index in self.shadows]
         shadows = tuple(
-            f"The fit puts more noise near {self.fit.noise.line(index)[0] / (2 * np.pi):.4g} Hz, an odd "
-            "multiple of a line's. Pulse errors would distort that line's dip alike, so it is not listed."
-            for index in self.shadows
+            (_FOLDED if self.fit.likelihood.at(each).is_slow else _SHADOW).format(each / (2 * np.pi))
+            for each in centers
         )
         return shadows + tuple(
             f"There may be a line near {self.suspected.noise.line(index)[0] / (2 * np.pi):.4g} Hz "
             f"(odds of {np.exp(support):.0f} to 1). The spectrum leaves it out."
             for index, support in enumerate(self.support)
-            if support < ESTABLISHED
-            and self.suspected.line(index).is_peak(self.fit.likelihood.bins.resolution)
+            if support < ESTABLISHED and self._is_peak(self.suspected.line(index))
         )
+
+    def _is_peak(self, line: Line) -> bool:
+        return line.is_peak(self.fit.likelihood.at(line.center.value).bins.resolution)
 
 
 def search(likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> Search:
@@ -96,7 +105,7 @@ class Opening:
     """The fits from a likelihood's starts. The background is stiff, or it would bend and hide a line."""
 
     def __init__(self, likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> None:
-        self._spline, self._channels = Spline.covering(likelihood.bins), channels
+        self._spline, self._channels = Spline.covering(likelihood.span), channels
         self._later = iter(likelihood.starts())
         self._first = self._fitted(next(self._later))
 
@@ -207,7 +216,8 @@ def _best_of(fit: Fit, *rivals: Hypothesis) -> Fit:
 
 def _best_addition(fit: Fit, least_gain: float) -> Fit | None:
     best, gain = None, least_gain
-    candidates = [each for channel in fit.noise.channels for each in _candidates(fit, channel)]
+    bands = {each.bins: each for each in map(fit.likelihood.at, (np.inf, 0.0))}.values()
+    candidates = [each for pair in product(bands, fit.noise.channels) for each in _candidates(fit, *pair)]
     # One line may sit across two, where no further line helps until it moves aside.
     if fit.laplace.inflation > _EXPLAINED and fit.noise.lines and not fit.likelihood.spans_decades:
         heaviest = max(range(len(fit.noise.lines)), key=lambda index: fit.noise.line(index)[2])
@@ -235,9 +245,9 @@ def _prune(fit: Fit) -> tuple[Fit, tuple[float, ...]]:
     return fit, ()
 
 
-def _candidates(fit: Fit, channel: Channel) -> Iterator[tuple[float, Hypothesis]]:
+def _candidates(fit: Fit, band: Likelihood, channel: Channel) -> Iterator[tuple[float, Hypothesis]]:
     """Places where a box of extra noise would most improve the fit, once all else has adjusted to it."""
-    bins, laplace = fit.likelihood.bins, fit.laplace
+    bins, laplace = band.bins, fit.laplace
     inside = int(bins.edges.searchsorted(bins.top))
     spans = np.array([(low, low + size) for size in _BOX_BINS for low in range(0, inside - size, size // 2)])
     low, high = bins.edges[spans.T]
@@ -252,10 +262,10 @@ def _candidates(fit: Fit, channel: Channel) -> Iterator[tuple[float, Hypothesis]
     weight = np.clip(gradient / np.maximum(information, 1e-100), 1e-30, heaviest)
 
     lines = np.stack([(low + high) / 2, np.log(0.8 * (high - low)), np.log(weight)], axis=-1)
-    surprise = (lines - expected_line(fit, lines[:, 0]))[:, 1:] / LOG_STDS
+    surprise = (lines - expected_line(fit, band, lines[:, 0]))[:, 1:] / LOG_STDS
     scores = weight * gradient - (weight**2 * information + (surprise**2).sum(axis=1)) / 2
     for _ in range(_TRIALS):
         best = int(np.argmax(scores))
         yield float(scores[best]), with_line(fit, "gaussian", lines[best], channel)
-        margin = 2 * fit.likelihood.typical_resolution
+        margin = 2 * fit.likelihood.at(lines[best, 0]).typical_resolution
         scores[(high > low[best] - margin) & (low < high[best] + margin)] = -np.inf

@@ -421,6 +421,19 @@ def _about_y(response: Response) -> np.ndarray:
 def usable_sequences(
     sequences: Sequence[PulseSequence], measurements: Measurements
 ) -> tuple[list[PulseSequence], tuple[str, ...]]:
+    """The `measured_sequences`, if they have settings enough for tomography."""
+    measured, warnings = measured_sequences(sequences, measurements)
+    if not any(_shows_decay_and_turn(sequence, measurements) for sequence in measured):
+        raise InputError(
+            "There are too few settings: a sequence needs one that reads the state where it ends up, "
+            "and one across it. Measure x+ and z+ along both x and z, or more."
+        )
+    return measured, warnings
+
+
+def measured_sequences(
+    sequences: Sequence[PulseSequence], measurements: Measurements
+) -> tuple[list[PulseSequence], tuple[str, ...]]:
     """The sequences that were measured, and a warning about the others."""
     names = Counter(sequence.name for sequence in sequences)
     if repeated := [name for name, count in names.items() if count > 1 or name == REFERENCE]:
@@ -434,11 +447,6 @@ def usable_sequences(
     measured = [sequence for sequence in sequences if sequence.name in measurements]
     if not measured:
         raise InputError("At least one sequence must have measurements, but none has.")
-    if not any(_shows_decay_and_turn(sequence, measurements) for sequence in measured):
-        raise InputError(
-            "There are too few settings: a sequence needs one that reads the state where it ends up, "
-            "and one across it. Measure x+ and z+ along both x and z, or more."
-        )
     idle = [name for name in names if name not in measurements]
     return measured, (f"Left out, as they have no measurements: {', '.join(idle)}.",) if idle else ()
 

@@ -8,9 +8,11 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Expectation, Measurements
+from ccqns_lab.core.timed import Record
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.decay import read_decay
 from ccqns_lab.io.frames import is_table
+from ccqns_lab.io.record import read_record
 from ccqns_lab.io.sequences import read_sequences
 from ccqns_lab.io.text import Place
 
@@ -42,6 +44,12 @@ def as_decay_points(given: Any) -> list[DecayPoint]:
     for doubt in unit_doubts(points=points):
         Place("The decays").warn(doubt)
     return points
+
+
+def as_records(given: Any) -> list[Record]:
+    """One record or table, or a list of them."""
+    several = [given] if is_table(given) or isinstance(given, Record) else given
+    return [each if isinstance(each, Record) else read_record(each) for each in several]
 
 
 def unit_doubts(sequences: Iterable[PulseSequence] = (), points: Iterable[DecayPoint] = ()) -> Iterator[str]:

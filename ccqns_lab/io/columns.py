@@ -16,6 +16,7 @@ from ccqns_lab.io.text import quoted
 # Each unit in seconds, radians or rad/s. The first is the one that we write.
 UNITS: Mapping[str, Mapping[str, Decimal]] = {
     "time": {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)},
+    "clock": {"s": Decimal(1), "ms": Decimal("1e-3"), "us": Decimal("1e-6"), "ns": Decimal("1e-9")},
     "angle": {"pi": Decimal(math.pi), "rad": Decimal(1), "deg": Decimal(math.pi) / 180},
     "frequency": {unit: Decimal(math.tau) * 1000**power for power, unit in enumerate(("hz", "khz", "mhz"))},
 }
@@ -46,7 +47,7 @@ class Column:
     """`kin` are the starts of other titles that labs give it, which are pointed out but not read."""
 
     name: str
-    kind: Literal["name", "word", "whole", "real", "time", "angle", "frequency"]
+    kind: Literal["name", "word", "whole", "real", "time", "clock", "angle", "frequency"]
     required: bool = True
     kin: tuple[str, ...] = ()
 

@@ -144,6 +144,10 @@ def versions() -> dict[str, str]:
 
 
 def _spectrum_rows(spectrum: Spectrum) -> Iterator[list[Cell]]:
+    if spectrum.upper is not None:
+        bounded = np.isfinite(spectrum.upper)
+        for omega, upper in zip(spectrum.omega[bounded], spectrum.upper[bounded], strict=True):
+            yield [spectrum.quantity, "upper_bound", omega / math.tau, None, upper, 0.0]
     for omega, value, stderr in zip(spectrum.omega, spectrum.value, spectrum.stderr, strict=True):
         if math.isfinite(value):
             hertz = [*np.atleast_1d(omega / math.tau).tolist(), None]
@@ -160,6 +164,11 @@ def _summary(result: Result) -> dict[str, Any]:
         "warnings": result.warnings,
         "estimates": _with_errors(result.estimates),
         "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
+        "bands": [
+            dict(zip(("low_hz", "high_hz"), _in_hertz((each.low, each.high)), strict=True))
+            | {"kind": each.kind, "source": each.source}
+            for each in result.bands
+        ],
         "unresolved_hz": [
             _in_hertz(band)
             for spectrum in result.spectra

@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from ccqns_lab.control.requests import Request, round_of
+from ccqns_lab.control.requests import Request, kind_of, required_settings, round_of
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -36,6 +36,7 @@ _LAYOUT = Layout(
     ),
 )
 _REQUESTS = Layout("requested sequences", (*_LAYOUT.columns, Column("shots", "whole")))
+_SETTINGS = "settings"
 _PULSE_COLUMNS = ("start", "area", "width")
 
 
@@ -107,9 +108,16 @@ def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> Non
 
 
 def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
-    """Write sequences to measure next, with the shots suggested for each setting in a last column."""
-    rows = ([*row, request.shots] for request in requests for row in _rows(request.sequence))
-    write_atomically(path, csv_text([_REQUESTS.titles, *rows]))
+    """Write sequences to measure next, with the shots suggested for each setting in a further column."""
+    requests = list(requests)
+    rows = [[*row, request.shots] for request in requests for row in _rows(request.sequence)]
+    titles = _REQUESTS.titles
+    if any(kind_of(each.sequence.name) for each in requests):
+        # The trains of `auto` need only a few settings, which the lab must know.
+        wanted = {each.sequence.name: required_settings("psd", each.sequence) for each in requests}
+        rows = [[*row, " ".join(map("/".join, wanted[str(row[0])]))] for row in rows]
+        titles = [*titles, _SETTINGS]
+    write_atomically(path, csv_text([titles, *rows]))
 
 
 def _rows(sequence: PulseSequence) -> Iterator[list[Cell]]:
@@ -131,8 +139,9 @@ def _count(pulses: Counter[str], row: Row) -> None:
 def _request_titles(line: str) -> Sequence[str] | None:
     """Rows of next_sequences.csv are known by their names, so they can be appended under any header."""
     cells = line.split(",")
-    known = round_of(cells[0]) and len(_LAYOUT.columns) <= len(cells) <= len(_REQUESTS.titles)
-    return _REQUESTS.titles[: len(cells)] if known else None
+    titles = [*_REQUESTS.titles, _SETTINGS]
+    known = round_of(cells[0]) and len(_LAYOUT.columns) <= len(cells) <= len(titles)
+    return titles[: len(cells)] if known else None
 
 
 def _sequence(name: str, rows: list[Row]) -> PulseSequence:

@@ -26,11 +26,12 @@ from ccqns_lab.plot.canvas import (
     spectrum_axis,
     styled,
 )
+from ccqns_lab.plot.decades import draw_decades
 from ccqns_lab.plot.diagnostics import draw_diagnostic, draw_residuals, draw_scores, windows
 from ccqns_lab.plot.spectrum import Truth, band_top, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
-Section = Literal["spectra", "bispectra", "data", "checks", "loop", "sequences"]
+Section = Literal["spectra", "coherence", "bispectra", "data", "checks", "loop", "sequences"]
 
 _WITH_RESIDUALS = 4.4  # Inches.
 _SECOND_ORDER = {
@@ -93,8 +94,13 @@ def design_figure(design: Design) -> Figure:
 
 
 def _spectrum_plots(result: Result, truth: Truth | None) -> Iterator[Plot]:
+    if result.bands:
+        caption = "Colours say which measurement speaks for each band."
+        yield Plot(
+            "re_s_plus", "spectra", "Re S̃⁽⁺⁾", caption, partial(draw_decades, result=result, truth=truth)
+        )
     for quantity, caption in _SECOND_ORDER.items():
-        if spectra_of(result, quantity):
+        if spectra_of(result, quantity) and not (result.bands and quantity.endswith("plus")):
             known = truth if quantity.endswith("plus") else None
             draw = partial(draw_spectrum, result=result, quantity=quantity, truth=known)
             yield Plot(quantity, "spectra", symbol(quantity), caption, draw)
@@ -122,7 +128,8 @@ def _check_plots(result: Result) -> Iterator[Plot]:
                 caption = f"{caption} Below are the residuals, in standard errors.".strip()
                 yield Plot(each.name + suffix, "data", each.title, caption, draw, _WITH_RESIDUALS)
             else:
-                yield Plot(each.name + suffix, "checks", each.title, caption, draw)
+                section: Section = "coherence" if each.name == "t2_cpmg" else "checks"
+                yield Plot(each.name + suffix, section, each.title, caption, draw)
     if any(each.scores.size for each in result.iterations):
         caption = "How far each interval departs from causality. A flagged one is shaded."
         yield Plot("scores", "loop", "Scores", caption, partial(draw_scores, iterations=result.iterations))

@@ -1,9 +1,12 @@
 """HTML templates. They escape every value, so that names and notes stay text."""
 
 import base64
+import hashlib
+import json
 import math
 import re
 from functools import cache
+from importlib.resources import files
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -12,7 +15,8 @@ from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot import wording
 from ccqns_lab.plot.canvas import new_panel, own_style, png
-from ccqns_lab.plot.spectrum import draw_spectrum, spectra_of
+from ccqns_lab.plot.decades import draw_decades, explorer_data
+from ccqns_lab.plot.spectrum import Truth, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
 
@@ -29,6 +33,15 @@ def templates(*packages: str) -> Environment:
     environment.globals.update(wording=wording, line_in_hertz=line_in_hertz, tau=math.tau, png_uri=_png_uri)
     environment.filters["prose"] = _prose
     return environment
+
+
+def explorer(result: Result, truth: Truth | None) -> dict[str, str] | None:
+    """The script of the spectrum that zooms, its data, and the digest by which a page allows no other."""
+    if not result.bands:
+        return None
+    script = files(__package__).joinpath("explorer.js").read_text(encoding="utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return {"script": Markup(script), "digest": digest, "data": json.dumps(explorer_data(result, truth))}
 
 
 def _prose(message: str) -> Markup:
@@ -48,6 +61,9 @@ def result_html(result: Result) -> str:
     for quantity in ("re_s_plus", "re_s_minus"):
         if spectra_of(result, quantity):
             figure, axes = new_panel()
-            draw_spectrum(axes, result, quantity)
+            if result.bands and quantity == "re_s_plus":
+                draw_decades(axes, result)
+            else:
+                draw_spectrum(axes, result, quantity)
             plots[symbol(quantity)] = png(figure)
     return templates().get_template("notebook.html").render(result=result, plots=plots)

@@ -135,4 +135,4 @@ def _resolved(spectrum: Spectrum) -> Spectrum:
 def _part(spectrum: Spectrum, keep: np.ndarray) -> Spectrum:
     resolved = None if spectrum.resolved is None else spectrum.resolved[keep]
     arrays = {name: getattr(spectrum, name)[keep] for name in _ARRAYS}
-    return replace(spectrum, resolved=resolved, weakest_line=None, **arrays)
+    return replace(spectrum, resolved=resolved, weakest_line=None, upper=None, **arrays)

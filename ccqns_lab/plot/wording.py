@@ -40,6 +40,10 @@ _LABELS = {
     "fluctuator_splitting": "Fluctuator: jump of the frequency",
     "fluctuator_rate": "Fluctuator: rate up plus down",
     "fluctuator_upper_probability": "Fluctuator: share of the upper B",
+    "one_over_f_level": "1/f noise",
+    "one_over_f_exponent": "Its exponent",
+    "one_over_f_from": "It holds from",
+    "one_over_f_to": "Up to",
     "validity": "Validity of the model",
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
@@ -55,6 +59,7 @@ ROLES = {
     "resample": "A flagged interval",
     "alias": "An alias",
     "gap": "A gap between filters",
+    "auto": "auto",
 }
 _MOST_ALIASES = 5
 _SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}
@@ -83,7 +88,9 @@ def verdict(result: Result) -> tuple[str, str]:
             "The figures below are the best compromise, and may mislead."
         )
     doubts = len(result.warnings) or sum(check.verdict in ("warn", "fail") for check in result.checks)
-    settled = "The fit has settled" if result.target == "decay" else "Nothing more needs measuring"
+    settled = (
+        "The fit has settled" if result.target in ("decay", "record") else "Nothing more needs measuring"
+    )
     but = f"but read the {counted(doubts, 'caution')} below" if doubts else "and no check raised a doubt"
     return "Converged", f"{settled}, {but}."
 

@@ -32,6 +32,7 @@ _AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
 _SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
 _STIFF = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
+_SUPPLE = _SMOOTHNESSES.index((0, 1, 1.2, 1.0))
 _FIRST_SMOOTHNESS = _SMOOTHNESSES.index((_CORNERS // 2, 1, 2.4, 1.0))
 
 
@@ -86,6 +87,11 @@ class Background:
         family = _smoothness_family(self.spline, self.pivot)
         log_norms = np.where(_STIFF | (not self.stiff), family.log_norms, -np.inf)
         return replace(family, names=self.names, means=family.means + np.log(self.level), log_norms=log_norms)
+
+    @property
+    def supple_precision(self) -> Floats:
+        """That of a prior under which neighbouring octaves say little of each other."""
+        return self.prior.precisions[_SUPPLE]
 
     def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
         basis = _basis_on(self.spline, bins)

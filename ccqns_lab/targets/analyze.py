@@ -2,16 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Iteration
+from ccqns_lab.core.timed import Record, ShotRecord
 from ccqns_lab.design.alias_policy import AliasPolicy
+from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
 from ccqns_lab.design.longer_policy import BLIND, LongerPolicy
@@ -20,11 +26,14 @@ from ccqns_lab.design.shorter_policy import ShorterPolicy
 from ccqns_lab.inference.checks import drift_check
 from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.ladder import LadderLikelihood
+from ccqns_lab.inference.likelihood import Likelihood
+from ccqns_lab.inference.record import NothingRecorded, RecordLikelihood
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import Search, search
-from ccqns_lab.inference.tomography import usable_sequences
+from ccqns_lab.inference.tomography import measured_sequences, usable_sequences
 from ccqns_lab.inference.verdict import conclude, is_refuted
-from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences, unit_doubts
+from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences, unit_doubts
 from ccqns_lab.targets.causes import fit_tomography
 from ccqns_lab.targets.comb import Survey
 from ccqns_lab.targets.comb_policy import CombPolicy
@@ -38,6 +47,7 @@ def analyze(
     options: AnalysisOptions | None = None,
     *,
     decays: Sequence[DecayPoint] = (),
+    records: Sequence[Record] = (),
 ) -> Result:
     """Estimate the noise by every estimator that the data allow, check it, and say what to measure next.
 
@@ -50,6 +60,7 @@ def analyze(
         measurements: Their counts or expectation values. Both may be tables, such as DataFrames.
         options: The target, the adaptive rule and the budget.
         decays: Decay points of the same qubit. They enter the same fit.
+        records: Records against time, or tables that `read_record` takes. So do they.
 
     Returns:
         Spectra in 1/s at frequencies in rad/s, with lines, checks and the next requests.
@@ -68,9 +79,12 @@ def analyze(
         as_decay_points(decays),
     )
     measurements = as_measurements(measurements, sequences)
+    if any(kind_of(each.name) for each in sequences):
+        return _analyze_auto(sequences, measurements, options, decays, as_records(records))
     measured, left_out = usable_sequences(sequences, measurements)
-    curves = DecayLikelihood(decays, t1=options.t1) if len(decays) else None
-    fitted = fit_tomography(measured, measurements, curves, classical=options.target == "psd", t1=options.t1)
+    others, unused = _joined([], decays, as_records(records), options, alone=False)
+    left_out += unused
+    fitted = fit_tomography(measured, measurements, others, classical=options.target == "psd", t1=options.t1)
     result, leading, causes = _with_comb(fitted, measurements, options)
     result = replace(
         result,
@@ -93,7 +107,11 @@ def analyze(
 
 @serial_algebra
 def analyze_decay(
-    points: Sequence[DecayPoint], *, model: str | None = None, t1: float | None = None
+    points: Sequence[DecayPoint],
+    *,
+    model: str | None = None,
+    t1: float | None = None,
+    records: Sequence[Record] = (),
 ) -> Result:
     """Estimate the spectrum from Ramsey, echo, CPMG, XY, Uhrig, spin-lock and T1 decays, as measured.
 
@@ -104,6 +122,7 @@ def analyze_decay(
         points: In any order, with or without error bars. They may repeat. Or what `read_decay` takes.
         model: A named model to fit as well, such as `white + line`.
         t1: In seconds, if it is known and no `t1` curve is given. Without either, the spectrum includes T1.
+        records: Records against time, or tables that `read_record` takes. With them `points` may be empty.
 
     Returns:
         The spectrum in 1/s at frequencies in rad/s. Its `estimates` hold T1, T2* and the echo's T2, as far as
@@ -119,10 +138,84 @@ def analyze_decay(
         (20, 17)
     """
     options, points = AnalysisOptions(model=model, t1=t1), as_decay_points(points)
-    fitted = PsdFit.of(search(DecayLikelihood(points, t1=options.t1)))
+    likelihood, unused = _joined([], points, as_records(records), options, alone=not points)
+    fitted = PsdFit.of(search(likelihood or DecayLikelihood(points)))
     result = fitted.result()
-    result = replace(result, warnings=(*unit_doubts(points=points), *result.warnings))
+    result = replace(result, warnings=(*unit_doubts(points=points), *unused, *result.warnings))
     return _concluded(result, fitted.search, [AliasPolicy()], (), options, {})
+
+
+def _joined(
+    parts: list[Likelihood],
+    decays: Sequence[DecayPoint],
+    records: Sequence[Record],
+    options: AnalysisOptions,
+    *,
+    alone: bool,
+) -> tuple[Likelihood | None, tuple[str, ...]]:
+    """The sum of all these data, and a warning for records that say nothing. Those `alone` must."""
+    parts, warnings = [*parts, *([DecayLikelihood(decays, t1=options.t1)] if decays else [])], list[str]()
+    try:
+        parts += [RecordLikelihood(records, alone=alone)] if records else []
+    except NothingRecorded as reason:
+        if alone:
+            raise
+        warnings.append(f"The record is left out. {reason}")
+    return reduce(add, parts) if parts else None, tuple(warnings)
+
+
+def _analyze_auto(
+    sequences: Sequence[PulseSequence],
+    measurements: Measurements,
+    options: AnalysisOptions,
+    decays: Sequence[DecayPoint],
+    records: Sequence[Record],
+) -> Result:
+    if (options.target, options.method) != ("psd", "continuous"):
+        raise InputError(
+            "The trains of `auto` must be analysed for `psd` by `continuous`, but are for "
+            f"`{options.target}` "
+            f"by `{options.method}`."
+        )
+    measured, left_out = measured_sequences(sequences, measurements)
+    own = [each for each in measured if kind_of(each.name)]
+    budget = Budget.after(sequences, options)
+    recorded = sum(len(each) for each in records if options.record and isinstance(each, ShotRecord))
+    policy = AutoPolicy(own, measurements.select(each.name for each in own), options, budget.limits, recorded)
+    result = Result(
+        target="psd",
+        status="needs_more",
+        checks=(drift_check(measurements),),
+        iterations=(Iteration(None, None, ""),),
+        warnings=left_out,
+        estimates=dict(policy.look.estimates()),
+    )
+    if not policy.is_surveyed:
+        return conclude(result, policy.opening(), {})
+    ladder = LadderLikelihood(own, measurements, policy.look, t1=options.t1)
+    likelihood, unused = _joined([ladder], decays, records, options, alone=False)
+    if others := [each for each in measured if each not in own]:
+        rows = measurements.select(each.name for each in others)
+        fitted = fit_tomography(usable_sequences(others, rows)[0], rows, likelihood, t1=options.t1)
+    else:
+        fitted = PsdFit.of(search(likelihood or ladder))
+    plan = policy.plan(fitted.search, budget)
+    found = fitted.result(brief=bool(plan.requests))
+    found = replace(
+        found,
+        checks=found.checks + result.checks,
+        iterations=result.iterations,
+        warnings=(*left_out, *unused, *found.warnings),
+    )
+    return conclude(_with_model(found, fitted.search, options), plan, {})
+
+
+def _with_model(result: Result, found: Search, options: AnalysisOptions) -> Result:
+    if options.model is None:
+        return result
+    from ccqns_lab.targets.named import with_named_model
+
+    return with_named_model(result, options.model, found.fit)
 
 
 def _with_comb(
@@ -175,10 +268,7 @@ def _concluded(
     options: AnalysisOptions,
     causes: Mapping[str, str],
 ) -> Result:
-    if options.model is not None:
-        from ccqns_lab.targets.named import with_named_model
-
-        result = with_named_model(result, options.model, found.fit)
+    result = _with_model(result, found, options)
     # The paper's loop asks for no shorter trains.
     first: list[Policy] = [] if options.method == "comb" else [ShorterPolicy()]
     policies = first if is_refuted(result.checks) else [*first, *policies]

@@ -11,7 +11,6 @@ import numpy as np
 from ccqns_lab.control.channels import CHANNELS
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import REFERENCE, Measurements
-from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.inference.likelihood import Likelihood
 from ccqns_lab.inference.search import ESTABLISHED, Opening, all_settled, search_from
@@ -57,16 +56,16 @@ _TRANSVERSE = (
 def fit_tomography(
     sequences: Sequence[PulseSequence],
     measurements: Measurements,
-    decays: DecayLikelihood | None = None,
+    others: Likelihood | None = None,
     *,
     classical: bool = True,
     t1: float | None = None,
 ) -> PsdFit:
-    """Fit, with the decays if there are any, and loosen an assumption where the data refute it."""
+    """Fit, with the other data if there are any, and loosen an assumption where the data refute it."""
 
     def likelihood(assumptions: Assumptions) -> Likelihood:
         tomography = TomographyLikelihood(sequences, measurements, assumptions, t1=t1)
-        return tomography + decays if decays else tomography
+        return tomography + others if others else tomography
 
     fits, first = _Fits(likelihood), Assumptions(classical=classical)
     if _truncation(fits.opened(first).best) > _BROKEN and fits.slow_noise_mends(first):

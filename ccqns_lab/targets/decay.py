@@ -41,7 +41,7 @@ def with_decays(result: Result, fit: Fit) -> Result:
 
 
 def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
-    if not (data.t1 or data.sweeps_of("t1") or len(fit.likelihood.parts) > 1):
+    if not (data.t1 or data.sweeps_of("t1") or sum(not each.is_slow for each in fit.likelihood.parts) > 1):
         yield _NO_T1
     if data.t1 and result.checks[0].verdict != "pass":
         yield f"T1 is held at {data.t1 * 1e6:.4g} µs, so no coherence can outlast twice that. Check it."

@@ -14,13 +14,15 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series, Spectrum
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.inference.checks import goodness_check, validity_check
-from ccqns_lab.inference.decays import DecayLikelihood
+from ccqns_lab.inference.coherences import CoherenceLikelihood
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.holdout import sequence_holdout
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import ESTABLISHED, Search
 from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.targets.auto import with_ladder, with_record
+from ccqns_lab.targets.bands import with_bands
 from ccqns_lab.targets.decay import with_decays
 from ccqns_lab.targets.resolved import tabulated, weakest_line_plot
 
@@ -86,7 +88,7 @@ class PsdFit:
     def beats(self, other: PsdFit) -> bool:
         return self.evidence > other.evidence + ESTABLISHED
 
-    def result(self, comb_points: Floats | tuple[()] = ()) -> Result:
+    def result(self, comb_points: Floats | tuple[()] = (), *, brief: bool = False) -> Result:
         """The spectra, estimates and checks. Its status is left to the verdict."""
         fit = self.search.fit
         size = len(fit.noise.values)
@@ -104,6 +106,7 @@ class PsdFit:
             model=model,
         )
         result = with_decays(_with_tomography(result, model, self.search, explained=self.explains), fit)
+        result = with_record(with_ladder(with_bands(result, fit), fit, brief=brief), fit)
         lines = weakest_line_plot(spectra[0], model, log_x=fit.likelihood.spans_decades)
         return replace(result, diagnostics=(*result.diagnostics, lines))
 
@@ -189,11 +192,18 @@ def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tu
         # The qubit's frequency is 2B/2π.
         std = float(np.sqrt(slow.value)) / np.pi
         yield "static_frequency_std_hz", Estimate(std, std * slow.stderr / (2 * slow.value), "Hz")
-    decays, tomography = fit.part(DecayLikelihood), fit.part(TomographyLikelihood)
+    decays = [
+        point
+        for each in fit.likelihood.parts
+        if isinstance(each, CoherenceLikelihood)
+        for point in each.points
+    ]
+    if not (tomography := fit.part(TomographyLikelihood)) and not decays:
+        return
     trains = tomography[0].response.trains if tomography else ()
     sees_static = any(np.linalg.norm(each.area) > _SEES_STATIC * each.sequence.duration for each in trains)
     for key, pulses, kind in (("t2_star_s", 0, "ramsey"), ("t2_echo_s", 1, "echo")):
-        times = [each.total for each in decays[0].curves.points if each.kind == kind] if decays else []
+        times = [each.total for each in decays if each.kind == kind and each.total]
         # Jumps make the signal beat, which a decay time does not describe.
         if (pulses or times or sees_static) and not fit.noise.fluctuators:
             with suppress(InputError):

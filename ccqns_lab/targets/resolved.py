@@ -8,7 +8,9 @@ from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.ladder import LadderLikelihood
 from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.inference.record import RecordLikelihood
 from ccqns_lab.inference.search import Search
 from ccqns_lab.inference.tomography import TomographyLikelihood
 
@@ -17,7 +19,7 @@ _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
 _NOTICED = 2.0
 # Trains leave more to smoothness than a sweep does, so a value from them must be this many errors.
 _QUOTABLE = 3.0
-_NEIGHBOURHOOD, _RISING = 0.2, 1.5
+_NEIGHBOURHOOD, _RISING, _SLOWEST = 0.2, 1.5, 0.5
 # A line of this many errors gains 8 in log evidence: 4 to be reported, and about 4 for its parameters.
 _DETECTED = 4.0
 
@@ -33,7 +35,11 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
     omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
     value, stderr = model.spectrum_with_stderr(omega)
 
-    reach = np.maximum(_NEIGHBOURHOOD * omega, fit.likelihood.typical_resolution)
+    reach = _NEIGHBOURHOOD * omega
+    if not fit.likelihood.has_bands:
+        reach = np.maximum(reach, fit.likelihood.typical_resolution)
+    elif fit.part(TomographyLikelihood):
+        reach = np.maximum(reach, (omega > model.bins.resolution) * fit.likelihood.typical_resolution)
     boxes = fit.linear.along_boxes(DEPHASING, omega - reach, omega + reach)
     noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
@@ -41,10 +47,14 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
     for center, fwhm, _ in map(fit.noise.line, found.shadows):
         resolved &= np.abs(omega - center) > 2 * fwhm
     weakest, turns_show = weakest_line(fit, omega), True
+    recorded = (part := fit.part(RecordLikelihood)) is not None and omega < part[0].bins.top
+    if fit.part(LadderLikelihood):
+        resolved &= recorded | (omega > _SLOWEST * model.bins.resolution)
+        resolved &= value.real > _QUOTABLE * stderr.real
     if tomography := fit.part(TomographyLikelihood):
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
         resolved &= value.real > _QUOTABLE * stderr.real
-        resolved &= (weakest < 2 * reach * value.real) & ~_under_slow_noise(model, omega)
+        resolved &= (weakest < 2 * reach * value.real) & (recorded | ~_under_slow_noise(model, omega))
         # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
         turns_show = not tomography[0].assumptions.unevenness
     return (
@@ -58,7 +68,7 @@ def weakest_line(fit: Fit, omega: Floats) -> Floats:
 
     The background and the static terms may adjust to hide it. The lines that were found may not.
     """
-    bins, laplace = fit.likelihood.bins, fit.laplace
+    bins, laplace = fit.likelihood.span, fit.laplace
     widths = np.interp(omega, bins.centres, bins.widths)
     low = np.maximum(omega - widths / 2, 0)
     boxes = fit.linear.along_boxes(DEPHASING, low, low + widths) / widths
@@ -110,9 +120,14 @@ def _without_shape(model: NoiseModel, omega: Floats) -> np.ndarray:
 
 def _grid(fit: Fit) -> Floats:
     """Logarithmic steps for decays, and for trains even ones that include the commonest cycle's harmonics."""
-    bins, grid = fit.likelihood.bins, np.zeros(1)
+    bins, grid = fit.likelihood.span, np.zeros(1)
     if fit.likelihood.spans_decades:
-        grid = np.append(grid, np.geomspace(bins.resolution / 4, bins.top, _LOGARITHMIC_POINTS))
+        grid = np.append(
+            grid,
+            np.geomspace(
+                bins.resolution / (1 if fit.part(RecordLikelihood) else 4), bins.top, _LOGARITHMIC_POINTS
+            ),
+        )
     if (part := fit.part(TomographyLikelihood)) is None:
         return grid
     fundamental = Counter(each.fundamental for each in part[0].sequences).most_common(1)[0][0]

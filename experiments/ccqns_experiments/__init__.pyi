@@ -1,9 +1,11 @@
 from .framework.adaptive import run_adaptive
-from .framework.analyses import BispectrumAnalysis, PsdAnalysis, QuantumAnalysis
-from .framework.experiments import BispectrumExperiment, PsdExperiment, QuantumExperiment
+from .framework.analyses import AutoAnalysis, BispectrumAnalysis, PsdAnalysis, QuantumAnalysis
+from .framework.experiments import AutoExperiment, BispectrumExperiment, PsdExperiment, QuantumExperiment
 from .protocols.protocol import protocol_sequences
 
 __all__ = [
+    "AutoAnalysis",
+    "AutoExperiment",
     "BispectrumAnalysis",
     "BispectrumExperiment",
     "PsdAnalysis",

@@ -12,14 +12,17 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobV1, Options
 
 from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.io.backend import FinishedJob, TrainBackend, circuit_result
 from ccqns_sim.circuits import DT, Reading, read_circuit
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import MapEstimate, shot_noise
 from ccqns_sim.engines.model import choose_engine
-from ccqns_sim.readout import outcomes, warn_if_coarse
+from ccqns_sim.noise.running import only_dephases, precession
+from ccqns_sim.readout import after_precession, outcomes, warn_if_coarse
 
 _INSTRUCTIONS = "id x y z h s sdg sx sxdg rx ry rz r u delay reset measure"
 _CLASSIFIED = 2
@@ -117,6 +120,52 @@ class SimulatedBackend(TrainBackend):
         self._shots_taken = before + shots * len(circuits)
         warn_if_coarse(ratios)
         return FinishedJob(self, results)
+
+    @property
+    def limits(self) -> DriveLimits | None:
+        """What designed and adaptive sequences must obey, if the first device says."""
+        return table.limits() if (table := self._devices[0].limits) else None
+
+    @property
+    def default_rep_delay(self) -> float:
+        return max(each.rep_delay_us for each in self._devices) / 1e6
+
+    @property
+    def keeps_time(self) -> bool:
+        return all(map(only_dephases, self._devices))
+
+    def run_timed(
+        self, circuits: Sequence[QuantumCircuit], shots: int, *, period: float, start: float
+    ) -> tuple[Floats, np.ndarray]:
+        """Ramsey circuits of one wait, in turn, while the slow noise runs on.
+
+        Args:
+            circuits: On one qubit.
+            shots: For each circuit.
+            period: From one shot to the next, in seconds. It is at least the wait and the
+                `default_rep_delay`.
+            start: The time on the simulated qubit's clock.
+
+        Returns:
+            Each shot's time in seconds and its bit, in the order taken.
+        """
+        readings = [each for circuit in circuits for each in read_circuit(circuit, len(self._devices))]
+        timeline, qubit = readings[0].timeline, readings[0].qubit
+        alike = all((each.timeline, each.qubit) == (timeline, qubit) for each in readings)
+        if not (
+            self.keeps_time and alike and timeline and not timeline.kicks and len(timeline.knots(1)) == 2
+        ):
+            raise InputError("Timed shots must be of one free evolution under noise on z alone, but are not.")
+        device, wait = self._devices[qubit], timeline.duration
+        period = max(period, wait + self.default_rep_delay)
+        times = start + period * np.arange(shots * len(readings))
+        angles, coherence = precession(device, self._ensemble.entropy("drift", qubit), times, wait, period)
+        means = np.empty(len(times))
+        for index, each in enumerate(readings):
+            own = slice(index, None, len(readings))
+            means[own] = after_precession(device, each.state, each.zero, angles[own], coherence, wait)
+        random = np.random.default_rng(self._ensemble.entropy("timed", qubit, start))
+        return times, random.random(len(times)) < (1 - means) / 2
 
     def _job(self, reading: Reading, shots: int, shots_before: float) -> Job | None:
         if reading.timeline is None:

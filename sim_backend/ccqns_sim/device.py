@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError, require_one_of
+from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
 from ccqns_sim.drift import Drift
@@ -47,6 +48,8 @@ class Device(StrictModel):
         compression: Makes the Rabi rate Ω·(1 − fraction·|Ω/Ω_ref|²), after overlapping pulses have added.
         drive_noise: Independent processes whose sum ε(t) makes the drive (1 + ε)·Ω.
         drift: How the detuning and the amplitude error change over a run.
+        limits: What its drive can play. Designs and adaptive rounds keep to them.
+        rep_delay_us: The time from one shot's end to the next one's start, for readout and reset.
 
     Examples:
         At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
@@ -71,6 +74,8 @@ class Device(StrictModel):
     compression: Compression | None = None
     drive_noise: tuple[DriveNoise, ...] = ()
     drift: Drift | None = None
+    limits: LimitsTable | None = None
+    rep_delay_us: Positive = 250.0
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:
@@ -154,13 +159,14 @@ def bundled_names() -> list[str]:
 
 
 def bundled_device(name: str) -> Device:
-    """The device of a bundled protocol.
+    """The device of a bundled protocol, or a typical qubit of some kind.
 
     Args:
-        name: `gaussian-line`, `quantum-bath` or `bispectrum`.
+        name: `gaussian-line`, `quantum-bath` or `bispectrum`. Or `transmon`, `flux-transmon`, `spin`, `nv`
+            or `ion`.
 
     Returns:
-        The device that `ccqns run NAME` simulates.
+        The device that `--device NAME` simulates.
 
     Examples:
         Far below its line, `gaussian-line` has only its Lorentzian's level of 10⁵ /s:

@@ -24,6 +24,23 @@ def outcomes(device: Device, estimate: MapEstimate, states: Floats, zeros: Float
     return np.clip(contrast * doubled + 2 * device.read_0_given_1 - 1, -1.0, 1.0), contrast * errors
 
 
+def after_precession(
+    device: Device, state: Floats, zero: Floats, angles: Floats, coherence: float, wait: float
+) -> Floats:
+    """The mean outcome after a wait that turns the qubit about z by each angle, and leaves this coherence."""
+    kept, means = np.exp(-device.relaxation_rate * wait), []
+    for turn in coherence * np.sqrt(kept) * np.array([1, 1j, -1]):
+        rows = [
+            [1, 0, 0, 0],
+            [0, turn.real, -turn.imag, 0],
+            [0, turn.imag, turn.real, 0],
+            [1 - kept, 0, 0, kept],
+        ]
+        means.append(outcomes(device, MapEstimate.exact(np.array(rows)), state, zero)[0].item())
+    middle = (means[0] + means[2]) / 2
+    return middle + (means[0] - middle) * np.cos(angles) + (means[1] - middle) * np.sin(angles)
+
+
 def warn_if_coarse(ratios: Mapping[str, float]) -> None:
     """Warn about whatever has a ratio of Monte Carlo error to shot noise above 1."""
     coarse = [name for name, ratio in ratios.items() if ratio > 1]

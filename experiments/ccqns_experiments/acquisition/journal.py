@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import Count
+from ccqns_lab.core.timed import ShotRecord
 
 
 class Journal:
-    """Rounds of requests, and rows in the order measured. These two are the whole state of a run."""
+    """Rounds of requests, rows in the order measured, and blocks of timed shots: the whole state of a run."""
 
     def __init__(self) -> None:
         self.rounds: list[list[Request]] = []
         self.rows: list[Count] = []
+        self.blocks: list[ShotRecord] = []
 
     @property
     def sequences(self) -> list[PulseSequence]:
@@ -23,3 +25,6 @@ class Journal:
 
     def add_rows(self, rows: Sequence[Count]) -> None:
         self.rows += rows
+
+    def add_block(self, block: ShotRecord) -> None:
+        self.blocks.append(block)

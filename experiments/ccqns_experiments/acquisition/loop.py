@@ -7,13 +7,16 @@ from functools import lru_cache
 
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.meter import Meter, as_played
-from ccqns_experiments.acquisition.schedule import Batch, interleave, require_measurable
-from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_experiments.acquisition.schedule import Batch, jobs_of, require_measurable
+from ccqns_lab.control.requests import Request, is_holdout, kind_of, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.measurements import Count, Measurements, Setting
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.timed import ShotRecord
+from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.holdouts import holdout_sequences
+from ccqns_lab.design.timed_shots import TimedBlock, timed_blocks
 from ccqns_lab.inference.comb import find_comb
 from ccqns_lab.inference.result import Result
 from ccqns_lab.targets.analyze import analyze
@@ -22,8 +25,14 @@ from ccqns_lab.targets.analyze import analyze
 class Observer:
     """Is told how a run proceeds. Rounds count from 0."""
 
+    def planned(self, round_number: int, requests: Sequence[Request], earlier: int) -> None:
+        """The round is about to be measured, or to be completed. Those before took `earlier` shots."""
+
+    def recorded(self, done: int, blocks: Sequence[TimedBlock]) -> None:
+        """`done` of these blocks of timed shots are stored."""
+
     def measured(self, round_number: int, done: int, total: int) -> None:
-        """`done` of the round's `total` batches are stored."""
+        """`done` of the round's `total` jobs are stored."""
 
     def analysed(self, round_number: int, result: Result) -> None:
         """The round has been analysed."""
@@ -31,16 +40,19 @@ class Observer:
 
 @lru_cache(maxsize=8)
 def analyze_rows(
-    sequences: tuple[PulseSequence, ...], rows: tuple[Count, ...], options: AnalysisOptions
+    sequences: tuple[PulseSequence, ...],
+    rows: tuple[Count, ...],
+    options: AnalysisOptions,
+    record: ShotRecord | None,
 ) -> Result:
     """`analyze`, remembered: the loop, the Analysis class and its user all ask for the last result."""
-    return analyze(list(sequences), Measurements(rows), options)
+    return analyze(list(sequences), Measurements(rows), options, records=[record] if record else ())
 
 
 def with_holdouts(requests: Sequence[Request], limits: DriveLimits | None) -> list[Request]:
-    """The requests, and hold-out sequences with as many shots, unless they bring their own."""
+    """The requests, and hold-out sequences with as many shots, unless they have some or are `auto`'s."""
     sequences = [request.sequence for request in requests]
-    if not sequences or any(is_holdout(sequence.name) for sequence in sequences):
+    if not sequences or any(is_holdout(sequence.name) or kind_of(sequence.name) for sequence in sequences):
         return list(requests)
     shots = max(request.shots for request in requests)
     held = holdout_sequences(sequences, limits or limits_of(sequences))
@@ -77,26 +89,58 @@ def run_loop(
         credit[row.sequence, Setting(row.prepare, row.measure)] += row.shots
     number = 0
     while True:
-        batches = interleave(journal.rounds[number], options.target, passes)
-        for done, batch in enumerate(batches):
-            observer.measured(number, done, len(batches))
-            for part in _still_owed(batch, credit):
-                meter.measure(part, journal)
-        observer.measured(number, len(batches), len(batches))
+        jobs = jobs_of(journal.rounds[number], options.target, passes)
         if number + 1 == len(journal.rounds):
-            result = analyze_rows(tuple(journal.sequences), tuple(journal.rows), options)
+            earlier = sum(shots_of_round(each, options.target) for each in journal.rounds[:number])
+            observer.planned(number, journal.rounds[number], earlier)
+        for done, job in enumerate(jobs):
+            observer.measured(number, done, len(jobs))
+            for batches in _still_owed(job, credit):
+                meter.measure(batches, journal)
+        observer.measured(number, len(jobs), len(jobs))
+        if number + 1 == len(journal.rounds):
+            result = analyze_rows(tuple(journal.sequences), tuple(journal.rows), options, None)
             observer.analysed(number, result)
-            if not result.requests or number >= options.budget:
+            if not result.requests:
+                return _with_record(result, journal, meter, options, observer)
+            # `auto` ends by its budget of shots.
+            if number >= options.budget and not kind_of(result.requests[0].sequence.name):
                 return result
             journal.add_round(_playable(result.requests, meter, passes))
         number += 1
 
 
-def _still_owed(batch: Batch, credit: Counter[tuple[str, Setting]]) -> list[Batch]:
-    """What is left of the batch once the shots stored earlier count towards it. They are used up here."""
-    owed = defaultdict(list)
-    for setting in batch.settings:
-        covered = min(batch.shots, credit[batch.name, setting])
-        credit[batch.name, setting] -= covered
-        owed[batch.shots - covered].append(setting)
-    return [replace(batch, settings=tuple(each), shots=shots) for shots, each in owed.items() if shots]
+def _with_record(
+    result: Result, journal: Journal, meter: Meter, options: AnalysisOptions, observer: Observer
+) -> Result:
+    """The result once the timed shots that `auto` still owes are taken, if it wants any."""
+    if not (options.record and meter.keeps_time and kind_of(journal.sequences[0].name)):
+        return result
+    limits = options.limits or limits_of(journal.sequences)
+    policy = AutoPolicy(journal.sequences, Measurements(journal.rows), options, limits)
+    blocks = timed_blocks(policy, result, meter.rep_delay)
+    for done, block in list(enumerate(blocks))[len(journal.blocks) :]:
+        observer.recorded(done, blocks)
+        meter.measure_timed(
+            journal.blocks[0].waits[0] if journal.blocks else block.wait, block.shots, block.period, journal
+        )
+    if not journal.blocks:
+        return result
+    observer.recorded(len(blocks), blocks)
+    return analyze_rows(
+        tuple(journal.sequences), tuple(journal.rows), options, ShotRecord.joined(journal.blocks)
+    )
+
+
+def _still_owed(job: Sequence[Batch], credit: Counter[tuple[str, Setting]]) -> list[list[Batch]]:
+    """What is left of a job once the shots stored earlier count towards it. They are used up here."""
+    owed: dict[int, list[Batch]] = defaultdict(list)
+    for batch in job:
+        settings = defaultdict(list)
+        for setting in batch.settings:
+            covered = min(batch.shots, credit[batch.name, setting])
+            credit[batch.name, setting] -= covered
+            settings[batch.shots - covered].append(setting)
+        for shots, each in settings.items():
+            owed[shots].append(replace(batch, settings=tuple(each), shots=shots))
+    return [batches for shots, batches in owed.items() if shots]

@@ -1,6 +1,6 @@
 """Batches as circuits, and their counts from a backend."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 from typing import Any
@@ -16,7 +16,13 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Setting
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
+
+_PHASES = {
+    Setting(*each): k * np.pi / 2
+    for k, each in enumerate((("x+", "x"), ("x+", "y"), ("x-", "x"), ("x-", "y")))
+}
 
 
 def batch_circuits(batch: Batch) -> list[QuantumCircuit]:
@@ -71,6 +77,7 @@ def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> D
         max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
         grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
         one_pulse=hardware.one_pulse or asked.one_pulse,
+        max_duration=min(filter(None, (hardware.max_duration, asked.max_duration)), default=None),
     )
 
 
@@ -100,15 +107,43 @@ class Meter:
 
     def __post_init__(self) -> None:
         require_pulse_trains(self.backend)
+        if self.qubit >= self.backend.num_qubits:
+            raise InputError(
+                f"The qubit must be from 0 to {self.backend.num_qubits - 1}, but is {self.qubit}."
+            )
 
-    def measure(self, batch: Batch, journal: Journal) -> None:
-        """Add a row for each setting. With a seed, a simulator's depend only on it and on the rows before."""
-        size = min(filter(None, (self.backend.max_circuits, self.max_circuits, len(batch.settings))))
-        most = int(min(filter(None, (shots_limit(self.backend), self.run_options.get("shots"), batch.shots))))
-        for first in range(0, len(batch.settings), size):
-            circuits = self._circuits(replace(batch, settings=batch.settings[first : first + size]))
-            for done in range(0, batch.shots, most):
-                self._run_job(circuits, min(most, batch.shots - done), journal)
+    def measure(self, batches: Sequence[Batch], journal: Journal) -> None:
+        """Add a row for each setting of batches with equal shots.
+
+        With a seed, a simulator's rows depend only on it and on the rows before.
+        """
+        circuits, shots = [each for batch in batches for each in self._circuits(batch)], batches[0].shots
+        size = min(filter(None, (self.backend.max_circuits, self.max_circuits, len(circuits))))
+        most = int(min(filter(None, (shots_limit(self.backend), self.run_options.get("shots"), shots))))
+        for first in range(0, len(circuits), size):
+            for done in range(0, shots, most):
+                self._run_job(circuits[first : first + size], min(most, shots - done), journal)
+
+    @property
+    def keeps_time(self) -> bool:
+        """Whether the backend gives single shots with their times."""
+        return self.sampler is None and getattr(self.backend, "keeps_time", False)
+
+    @property
+    def rep_delay(self) -> float:
+        """From one shot's end to the next one's start, in seconds, or 0 if the backend does not say."""
+        return getattr(self.backend, "default_rep_delay", None) or 0.0
+
+    def measure_timed(self, wait: float, shots: int, period: float, journal: Journal) -> None:
+        """Add a block of Ramsey shots, which go round four phases."""
+        ramsey = as_played(self.backend, PulseSequence("record", wait))
+        circuits = self._placed(Batch(ramsey, tuple(_PHASES), shots, shots))
+        start = journal.blocks[-1].times[-1] + period if journal.blocks else 0.0
+        times, bits = self.backend.run_timed(
+            circuits, shots // len(circuits), period=period, start=float(start)
+        )
+        phases = np.resize(list(_PHASES.values()), len(times))
+        journal.add_block(ShotRecord(times, np.array([ramsey.duration]), phases, bits))
 
     def _run_job(self, circuits: list[QuantumCircuit], shots: int, journal: Journal) -> None:
         try:

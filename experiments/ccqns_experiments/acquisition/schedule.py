@@ -1,10 +1,11 @@
 """The order in which settings are measured."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 
-from ccqns_lab.control.requests import Request, required_settings
+from ccqns_lab.control.requests import Request, kind_of, reference_shots, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -12,6 +13,7 @@ from ccqns_lab.core.measurements import REFERENCE, Setting
 from ccqns_lab.core.options import Target
 
 PASSES = 4
+AUTO_PASSES, _SHARED_JOB = 2, 48
 
 
 @dataclass(frozen=True)
@@ -37,19 +39,36 @@ def interleave(requests: Sequence[Request], target: Target, passes: int) -> list
     Every second pass retraces the one before. A steady drift then weighs the same on every setting,
     and cannot pose as a feature of the spectrum. The order depends on the names alone.
     """
+    return [batch for batches in _passes(requests, target, passes) for batch in batches]
+
+
+def _passes(requests: Sequence[Request], target: Target, passes: int) -> Iterator[list[Batch]]:
     require_measurable(requests, passes)
     totals = [(request.sequence, request.shots) for request in requests]
     whole = [
         Batch(sequence, required_settings(target, sequence), shots, shots)
-        for sequence, shots in [(None, max(shots for _, shots in totals)), *totals]
+        for sequence, shots in [(None, reference_shots(requests)), *totals]
     ]
-    batches = []
     for index in range(passes):
-        step = -1 if index % 2 else 1
+        step, batches = -1 if index % 2 else 1, []
         for batch in _shuffled(whole, index // 2)[::step]:
             if shots := batch.shots // passes + (index < batch.shots % passes):
                 batches.append(Batch(batch.sequence, batch.settings[::step], shots, batch.shots))
-    return batches
+        yield batches
+
+
+def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[list[Batch]]:
+    """A round's batches, grouped by job. The many trains of `auto` share jobs where their shots agree."""
+    if not all(kind_of(each.sequence.name) for each in requests):
+        return [[batch] for batch in interleave(requests, target, passes)]
+    jobs: list[list[Batch]] = []
+    for number, batches in enumerate(_passes(requests, target, passes)):
+        alike = defaultdict(list)
+        for batch in batches[:: -1 if number % 2 else 1]:
+            alike[batch.shots].append(batch)
+        own = [each[k : k + _SHARED_JOB] for each in alike.values() for k in range(0, len(each), _SHARED_JOB)]
+        jobs += [job[::-1] for job in own[::-1]] if number % 2 else own
+    return jobs
 
 
 def require_measurable(requests: Sequence[Request], passes: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,18 @@ from ccqns_experiments.cli.display import progress, show_result, with_doubts
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
-from ccqns_experiments.storage.settings import FolderSettings, LimitsTable, OptionsTable, RunState
+from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Measurements
+from ccqns_lab.core.timed import Record, ShotRecord
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.counts import read_measurements, write_measurements
 from ccqns_lab.io.decay import read_decay, write_decay
 from ccqns_lab.io.importing.asking import Unsaid
+from ccqns_lab.io.limits import LimitsTable
+from ccqns_lab.io.record import read_record, write_record
 from ccqns_lab.io.sequences import read_sequences, write_sequences
 from ccqns_lab.io.text import Place
 
@@ -28,6 +32,7 @@ class Inputs:
 
     sources: dict[str, list[Path]]
     settings: FolderSettings = field(default_factory=FolderSettings)
+    run_dir: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -38,20 +43,29 @@ class _Analysed:
     tables: dict[str, Table]
 
 
-def find_inputs(run_dir: Path | None, sequences: list[Path], counts: list[Path], decay: list[Path]) -> Inputs:
-    named = {"RUN_DIR": run_dir, "--sequences": sequences, "--counts": counts, "--decay": decay}
+def find_inputs(
+    run_dir: Path | None, sequences: list[Path], counts: list[Path], decay: list[Path], record: list[Path]
+) -> Inputs:
+    named = {
+        "RUN_DIR": run_dir,
+        "--sequences": sequences,
+        "--counts": counts,
+        "--decay": decay,
+        "--record": record,
+    }
     given = [name for name, value in named.items() if value]
-    if bool(run_dir) == bool(sequences or counts or decay) or bool(sequences) != bool(counts):
+    if bool(run_dir) == bool(sequences or counts or decay or record) or bool(sequences) != bool(counts):
         raise InputError(
-            "analyze must be given RUN_DIR, or else --sequences with --counts, --decay, or both, "
+            "analyze must be given RUN_DIR, or else any of --sequences with --counts, --decay and --record, "
             f"but has {' and '.join(given) or 'none of them'}."
         )
     if run_dir:
         return _inputs_in(run_dir)
-    for flag, paths in (("--counts", counts), ("--decay", decay)):
+    for flag, paths in (("--counts", counts), ("--decay", decay), ("--record", record)):
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError(f"Each {flag} file must be given once, or its shots would count twice.")
     tables = {files.SEQUENCES: sequences, files.COUNTS: counts, files.DECAY: decay}
+    tables |= {files.record_name(index): [path] for index, path in enumerate(record)}
     return Inputs({name: paths for name, paths in tables.items() if paths})
 
 
@@ -62,12 +76,13 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
     with files.writing_to(out), progress("Analysing") as bar:
         files.require_replaceable(out, inputs.sources)
         work = _tomography if files.COUNTS in inputs.sources else _decay
-        done = work(inputs, choices, limits)
+        records, copies = _records(inputs, out)
+        done = work(inputs, records, choices, limits)
         bar.update(bar.task_ids[0], description="Writing the report")
         from ccqns_experiments.storage.results import store_result
 
         result = with_doubts(done.result)
-        files.store_tables(out, done.tables, done.options)
+        files.store_tables(out, done.tables | copies, done.options)
         store_result(
             out, result, done.sequences, FolderSettings(analysis=done.options, run=inputs.settings.run)
         )
@@ -79,16 +94,33 @@ def _inputs_in(folder: Path) -> Inputs:
         what = "a file" if folder.exists() else "missing"
         raise InputError(f"RUN_DIR must be an --out folder of run or analyze, but {folder} is {what}.")
     settings = files.read_settings(folder)
-    kinds = ((files.SEQUENCES, files.COUNTS), (files.DECAY,))
+    kinds = ((files.SEQUENCES, files.COUNTS), (files.DECAY,), files.records_in(folder))
     paths = {name: files.table_in(folder, name) for names in kinds for name in names}
     if held := [name for names in kinds if all(paths[each].is_file() for each in names) for name in names]:
-        return Inputs({name: [paths[name]] for name in held}, settings)
+        return Inputs({name: [paths[name]] for name in held}, settings, folder)
     raise InputError(
         f"RUN_DIR must hold {files.SEQUENCES} and {files.COUNTS}, or {files.DECAY}, but {folder} does not."
     )
 
 
-def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _Analysed:
+def _records(inputs: Inputs, out: Path) -> tuple[list[Record], dict[str, Table]]:
+    """Also the copies that `out` needs. A run's own blocks are one record, which its folder holds already."""
+    sources = {name: paths for name, paths in inputs.sources.items() if name.startswith(files.RECORD)}
+    records = {name: read_record(path) for name, (path,) in sources.items()}
+    if inputs.run_dir and (blocks := files.read_blocks(inputs.run_dir)):
+        if out.samefile(inputs.run_dir):
+            return [ShotRecord.joined(blocks)], {}
+        records[files.record_name(len(records))] = ShotRecord.joined(blocks)
+    copies = {
+        name: Table(sources.get(name, ()), partial(write_record, record=each))
+        for name, each in records.items()
+    }
+    return list(records.values()), copies
+
+
+def _tomography(
+    inputs: Inputs, records: list[Record], choices: dict[str, Any], limits: dict[str, Any]
+) -> _Analysed:
     options = inputs.settings.analysis.changed(choices)
     sequences = _joined_sequences(inputs.sources[files.SEQUENCES])
     paths = inputs.sources[files.COUNTS]
@@ -106,7 +138,7 @@ def _tomography(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any])
         usual = options.limits or LimitsTable.of(limits_of(sequences))
         options = options.changed({"limits": usual.model_dump() | limits})
     with Place(", ".join(map(str, paths + inputs.sources.get(files.DECAY, [])))).blamed():
-        result = analyze(sequences, measurements, options.options(), decays=points)
+        result = analyze(sequences, measurements, options.options(), decays=points, records=records)
     tables |= {
         files.SEQUENCES: Table(
             inputs.sources[files.SEQUENCES], lambda path: write_sequences(path, sequences)
@@ -135,7 +167,9 @@ def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:
     return list(joined.values())
 
 
-def _decay(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _Analysed:
+def _decay(
+    inputs: Inputs, records: list[Record], choices: dict[str, Any], limits: dict[str, Any]
+) -> _Analysed:
     usual = OptionsTable().model_dump()
     if idle := [
         name
@@ -150,8 +184,8 @@ def _decay(inputs: Inputs, choices: dict[str, Any], limits: dict[str, Any]) -> _
 
     from ccqns_lab.targets.analyze import analyze_decay
 
-    with Place(", ".join(map(str, inputs.sources[files.DECAY]))).blamed():
-        result = analyze_decay(points, model=options.model, t1=options.options().t1)
+    with Place(", ".join(str(path) for paths in inputs.sources.values() for path in paths)).blamed():
+        result = analyze_decay(points, model=options.model, t1=options.options().t1, records=records)
     return _Analysed(result, [], options, tables)
 
 

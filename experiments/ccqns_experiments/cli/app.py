@@ -36,16 +36,22 @@ def _ccqns(
         bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Quantum noise spectroscopy for real and simulated qubits. To begin: ccqns run gaussian-line"""
+    """Quantum noise spectroscopy for real and simulated qubits. To begin: ccqns run auto --device transmon"""
 
 
 @app.command()
 @reported
 def run(
     protocol: Annotated[
-        str, Argument(metavar="PROTOCOL", help="A TOML file, or gaussian-line, quantum-bath or bispectrum.")
+        str,
+        Argument(metavar="PROTOCOL", help="auto, a TOML file, or gaussian-line, quantum-bath or bispectrum."),
     ],
-    device: Annotated[Path | None, file("A simulated qubit. A bundled protocol brings its own.")] = None,
+    device: Annotated[
+        Path | None,
+        file(
+            "A simulated qubit, or transmon, flux-transmon, spin, nv or ion. A bundled protocol has its own."
+        ),
+    ] = None,
     station: Annotated[Path | None, file("A QCoDeS station, or `virtual` for the bundled one.")] = None,
     engine: Annotated[flags.Engine | None, Option(help="The simulator's engine. Default: auto.")] = None,
     traces: flags.Traces = None,
@@ -58,14 +64,27 @@ def run(
     budget: flags.Budget = None,
     logarithm: flags.Logarithm = None,
     model: flags.Model = None,
+    qubits: Annotated[int | None, whole("The backend's qubit. Default: 0.")] = None,
+    total_shots: flags.TotalShots = None,
+    record_s: Annotated[
+        float | None, positive("For auto: how long to take timed shots for. Default: 1200.", or_zero=True)
+    ] = None,
+    max_rabi_mhz: flags.MaxRabi = None,
+    min_width_ns: Annotated[float | None, positive("The narrowest pulse.")] = None,
+    max_duration_us: flags.MaxDuration = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
-    """Measure a protocol adaptively, and write a report."""
+    """Measure a qubit adaptively, and write a report."""
     from ccqns_experiments.cli.run import run_protocol
 
     setup = _given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
     choices = _given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
-    run_protocol(protocol, setup, choices, out=out, resume=resume, scheduler=scheduler)
+    setup, choices = (
+        setup | _given(qubit=qubits),
+        choices | _given(total_shots=total_shots, record_s=record_s),
+    )
+    limits = _given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
+    run_protocol(protocol, setup, choices, limits, out=out, resume=resume, scheduler=scheduler)
 
 
 @app.command()
@@ -80,6 +99,9 @@ def analyze(
     decay: Annotated[
         list[Path] | None, file("Decays, as a table or as saved. Repeat it to join files.")
     ] = None,
+    record: Annotated[
+        list[Path] | None, file("The frequency, or single Ramsey shots, against time. It may repeat.")
+    ] = None,
     t1_us: Annotated[float | None, positive("The qubit's T1, if it is known and no curve gives it.")] = None,
     target: Annotated[flags.Target | None, Option(help="The spectra to estimate. Default: psd.")] = None,
     out: Annotated[Path | None, folder("Where the results go. Default: RUN_DIR.")] = None,
@@ -92,6 +114,8 @@ def analyze(
     max_rabi_mhz: flags.MaxRabi = None,
     max_pulses: flags.MaxPulses = None,
     grid_ns: Annotated[float | None, positive("The sample period of the next sequences.")] = None,
+    total_shots: flags.TotalShots = None,
+    max_duration_us: flags.MaxDuration = None,
 ) -> None:
     """Analyse measured data, and say what to measure next."""
     from ccqns_experiments.cli.analyze import analyze_inputs, find_inputs
@@ -104,12 +128,17 @@ def analyze(
         logarithm=logarithm,
         model=model,
         t1_us=t1_us,
+        total_shots=total_shots,
     )
     limits = _given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
+    limits |= _given(max_duration_us=max_duration_us)
     analyze_inputs(
-        find_inputs(run_dir, sequences or [], counts or [], decay or []), out or run_dir, choices, limits
+        find_inputs(run_dir, sequences or [], counts or [], decay or [], record or []),
+        out or run_dir,
+        choices,
+        limits,
     )
 
 
@@ -212,9 +241,14 @@ def simulate(
 @app.command()
 @reported
 def design(
-    harmonics: Annotated[int, whole("The comb's harmonics are 0 to N - 1.", 1)],
     out: Annotated[Path, file("Where the sequences go. A plot goes beside it.")],
-    target: Annotated[flags.Target, Option(help="The spectra to design for.")] = "psd",
+    harmonics: Annotated[
+        int | None, whole("The comb's harmonics are 0 to N - 1. auto needs none.", 1)
+    ] = None,
+    target: Annotated[
+        Literal["psd", "quantum", "bispectrum", "auto"],
+        Option(help="The spectra to design for, or auto's first round."),
+    ] = "psd",
     cycle_ns: Annotated[float, positive("The cycle time.")] = 960,
     repetitions: Annotated[int, whole("Cycles in a train.", 1)] = 10,
     min_width_ns: Annotated[float, positive("The narrowest pulse.")] = 11,

@@ -1,22 +1,24 @@
 """`ccqns design`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
-from ccqns_experiments.storage.settings import LimitsTable
-from ccqns_lab.core.options import Target
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import AnalysisOptions, Target
 from ccqns_lab.core.parallel import connect
+from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.design.request import design_sequences
-from ccqns_lab.io.sequences import write_sequences
+from ccqns_lab.io.limits import LimitsTable
+from ccqns_lab.io.sequences import write_requests, write_sequences
 from ccqns_lab.io.writing import write_atomically
 
 
 def design_file(
-    target: Target,
-    harmonics: int,
+    target: Target | Literal["auto"],
+    harmonics: int | None,
     out: Path,
     limits: dict[str, Any],
     request: dict[str, Any],
@@ -24,6 +26,20 @@ def design_file(
     scheduler: str | None,
 ) -> None:
     require_output_file(out)
+    if (harmonics is None) != (target == "auto"):
+        raise InputError(
+            f"--harmonics must be given for any target but auto, but is {harmonics or 'missing'} for "
+            f"{target}."
+        )
+    if harmonics is None or target == "auto":
+        write_requests(
+            out, requests := first_requests(AnalysisOptions(limits=LimitsTable(**limits).limits()))
+        )
+        say(
+            f"Wrote {len(requests)} sequences to {out}. Measure them and the `reference` rows, then run "
+            "`ccqns analyze`."
+        )
+        return
     with connect(scheduler) as client, progress("Designing"):
         made = design_sequences(
             target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request

@@ -79,7 +79,7 @@ def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield f"Line {number}", ", ".join([keyed("center_hz", line_in_hertz(line)["center_hz"]), *facts])
     if len(result.lines) > _MOST_LINES:
         yield "", f"and {len(result.lines) - _MOST_LINES} more in summary.json"
-    if not result.lines:
+    if result.spectra and not result.lines:
         yield "Lines", "none found"
     for key, estimate in result.estimates.items():
         if not key.startswith("comb_"):

@@ -73,3 +73,7 @@ Model = Annotated[
 ]
 MaxRabi = Annotated[float | None, positive("The peak Rabi rate, after overlapping pulses add.")]
 MaxPulses = Annotated[int | None, whole("The most pulses in a cycle.", 1)]
+TotalShots = Annotated[
+    int | None, whole("For auto: the shots of all settings. Default: a million over the squared contrast.", 1)
+]
+MaxDuration = Annotated[float | None, positive("For auto: the longest train. Default: 30 s.")]

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from ccqns_experiments.protocols import BUNDLED
 from ccqns_experiments.storage.folder import require_not_run_data
 from ccqns_lab.core.errors import InputError
 
@@ -20,10 +19,15 @@ def require_output_file(out: Path, *inputs: Path) -> None:
 
 
 def device_at(given: Path) -> Any:
-    """The device in a file, or else that of the bundled protocol of this name."""
+    """The device in a file, or else the bundled one of this name."""
     from ccqns_sim import bundled_device, load_device
+    from ccqns_sim.device import bundled_names
 
-    return bundled_device(str(given)) if str(given) in BUNDLED and not given.is_file() else load_device(given)
+    return (
+        bundled_device(str(given))
+        if str(given) in bundled_names() and not given.is_file()
+        else load_device(given)
+    )
 
 
 def station_at(given: Path) -> Path:

@@ -1,6 +1,5 @@
 """`ccqns run`."""
 
-import math
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +10,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from rich.progress import Progress
-
-from ccqns_experiments.acquisition.loop import Observer, with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, playable_limits
+from ccqns_experiments.acquisition.loop import with_holdouts
+from ccqns_experiments.acquisition.meter import Meter, drive_limits, playable_limits
+from ccqns_experiments.cli.commentary import AutoCommentary, Commentary
 from ccqns_experiments.cli.display import progress, say, show_result, with_doubts
 from ccqns_experiments.cli.paths import device_at, station_at
 from ccqns_experiments.protocols.protocol import Protocol, load_protocol
@@ -24,25 +22,31 @@ from ccqns_experiments.storage.run import record_run
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.core.parallel import connect
+from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.inference.result import Result
+from ccqns_lab.io.limits import LimitsTable
+from ccqns_lab.io.settings import validate
 from ccqns_lab.io.system import command_line
-from ccqns_lab.plot.wording import amount
 
-_FLAGS = ("device", "station", "engine", "traces", "shots", "seed")
+_FLAGS = ("device", "station", "engine", "traces", "shots", "seed", "qubit")
+_OF_AUTO = ("total_shots", "record_s", "max_duration_us")
 
 
 def run_protocol(
     name: str,
     flags: dict[str, Any],
     choices: dict[str, Any],
+    limits: dict[str, Any],
     *,
     out: Path | None,
     resume: bool,
     scheduler: str | None,
 ) -> None:
-    """`flags` and `choices` hold only what was given. A resumed run takes the rest from its folder."""
+    """The dictionaries hold only what was given. A resumed run takes the rest from its folder."""
     protocol = load_protocol(name)
+    _require_own_flags(protocol, flags | choices | limits)
     if resume and out is None:
         raise InputError("--resume must come with --out, the folder of the run, but there is none.")
     if "station" in flags and (clash := [each for each in ("device", "engine", "traces") if each in flags]):
@@ -58,7 +62,7 @@ def run_protocol(
         state = RunState(setup=setup, analysis=analysis).continuing(earlier)
         say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
         try:
-            result = _measure(folder, protocol, state, device, scheduler)
+            result = _measure(folder, protocol, state, device, limits, scheduler)
         except BaseException as error:
             if holds_counts(folder):
                 again = command_line(["ccqns", "run", name, "--out", folder, "--resume"])
@@ -68,24 +72,52 @@ def run_protocol(
     show_result(result, folder)
 
 
-def _measure(folder: Path, protocol: Protocol, state: RunState, device: Any, scheduler: str | None) -> Result:
+def _measure(
+    folder: Path,
+    protocol: Protocol,
+    state: RunState,
+    device: Any,
+    given: dict[str, Any],
+    scheduler: str | None,
+) -> Result:
     with progress("Preparing") as bar:
         with connect(scheduler) as client, _backend(state.setup, device, client) as backend:
-            options = state.analysis.options()
-            limits = playable_limits(backend, options)
-            state = state.model_copy(update={"analysis": OptionsTable.of(replace(options, limits=limits))})
+            meter, options = (
+                Meter(backend, state.setup["seed"], state.setup["qubit"] or 0),
+                state.analysis.options(),
+            )
+            if given or protocol.is_auto:
+                usual = LimitsTable.of(options.limits or drive_limits(backend) or DriveLimits())
+                options = replace(options, limits=validate(LimitsTable, usual.model_dump() | given).limits())
+            options = replace(
+                options, limits=playable_limits(backend, options), record=options.record * meter.keeps_time
+            )
+            limits = options.limits
+            state = state.model_copy(update={"analysis": OptionsTable.of(options)})
 
             def first_round() -> list[Request]:
+                if protocol.is_auto:
+                    return list(first_requests(options))
                 requests = protocol.requests(limits, shots=state.setup["shots"], client=client)
                 return with_holdouts(requests, limits) if protocol.table.holdout else requests
 
-            meter = Meter(backend, state.setup["seed"])
-            journal, result = record_run(folder, state, first_round, meter, _Commentary(bar))
+            commentary = AutoCommentary(bar, options, meter) if protocol.is_auto else Commentary(bar)
+            journal, result = record_run(folder, state, first_round, meter, commentary)
         bar.update(bar.task_ids[0], description="Writing the report")
         result = with_doubts(result)
         settings = FolderSettings(analysis=state.analysis, run=state)
         store_result(folder, result, journal.sequences, settings, device.spectrum if device else None)
     return result
+
+
+def _require_own_flags(protocol: Protocol, given: dict[str, Any]) -> None:
+    others = ("shots", "method", "precision", "budget", "logarithm") if protocol.is_auto else _OF_AUTO
+    if idle := [name for name in others if name in given]:
+        advice = " Its budget is --total-shots." * (idle[0] in ("shots", "budget"))
+        raise InputError(
+            f"--{idle[0].replace('_', '-')} must not be given for {protocol.name}, where it does "
+            f"nothing.{advice}"
+        )
 
 
 def _new_folder(name: str) -> Path:
@@ -109,6 +141,12 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
 
 
 def _own_device(protocol: Protocol) -> str | Path:
+    if protocol.is_auto:
+        raise InputError(
+            "auto must have --device or --station, but has neither. Try --device transmon. To measure "
+            "with your own "
+            "programs, begin with `ccqns design --target auto`."
+        )
     if protocol.bundled:
         return protocol.name
     if protocol.table.device is None:
@@ -136,30 +174,3 @@ def _backend(setup: dict[str, Any], device: Any, client: Any) -> Iterator[Any]:
         yield SimulatedBackend(
             device, engine=setup["engine"], traces=setup["traces"], seed=setup["seed"], client=client
         )
-
-
-class _Commentary(Observer):
-    def __init__(self, bar: Progress) -> None:
-        self._bar = bar
-
-    def measured(self, round_number: int, done: int, total: int) -> None:
-        doing = "measuring" if done < total else "analysing"
-        self._bar.update(
-            self._bar.task_ids[0],
-            description=f"Round {round_number + 1}: {doing}",
-            completed=done,
-            total=total + 1,
-        )
-
-    def analysed(self, round_number: int, result: Result) -> None:
-        parts = []
-        if result.iterations:
-            last = result.iterations[-1]
-            if last.chi is not None:
-                parts.append(f"χ* = {last.chi:.3f}")
-            if last.interval is not None:
-                low, high = (amount(omega / math.tau, "Hz") for omega in last.interval)
-                parts.append(f"flagged {low} to {high}")
-        names = ", ".join(request.sequence.name for request in result.requests)
-        parts.append(f"measuring {names} next" if names else "nothing more to measure")
-        say(f"Round {round_number + 1}: {'; '.join(parts)}.")

@@ -1,6 +1,7 @@
 """The adaptive loop for an experiment, on any backend."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
@@ -11,11 +12,13 @@ from qiskit_experiments.framework import ExperimentData
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.loop import opening_round, run_loop, with_holdouts
 from ccqns_experiments.acquisition.meter import Meter, train_label
-from ccqns_experiments.framework.experiments import SpectroscopyExperiment
+from ccqns_experiments.framework.experiments import AutoExperiment, SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.timed import ShotRecord
+from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
 
 _SHOTS = 10_000
@@ -71,6 +74,10 @@ def run_adaptive(
     experiment = experiment.copy()
     experiment.backend = backend
     passes, run_options = experiment.experiment_options.passes, dict(vars(experiment.run_options))
+    if shots is not None and isinstance(experiment, AutoExperiment):
+        raise InputError(
+            "`shots` must not be given for `auto`, whose budget is the analysis option `total_shots`."
+        )
     if shots is None:
         shots = passes * (run_options.get("shots") or 0) or _SHOTS
     shots = require_whole("shots", shots, 1)
@@ -87,7 +94,11 @@ def run_adaptive(
     )
     options = experiment.analysis.choices(backend)
 
+    options = replace(options, record=options.record * meter.keeps_time)
+
     def first_round() -> list[Request]:
+        if isinstance(experiment, AutoExperiment):
+            return list(first_requests(options))
         requests = [Request(sequence, shots) for sequence in experiment.experiment_options.sequences]
         return with_holdouts(requests, options.limits) if holdout else requests
 
@@ -99,7 +110,7 @@ def run_adaptive(
         setup = _setup(experiment) | {"shots": shots, "seed": seed, "holdout": holdout}
         state = RunState(setup=setup, analysis=OptionsTable.of(options))
         journal = _record(Path(out), state, first_round, meter, resume=resume)
-    return _analysed(experiment, journal)
+    return _analysed(experiment, journal, options.record)
 
 
 def _setup(experiment: SpectroscopyExperiment) -> dict[str, object]:
@@ -127,9 +138,15 @@ def _record(
     return journal
 
 
-def _analysed(experiment: SpectroscopyExperiment, journal: Journal) -> ExperimentData:
+def _analysed(experiment: SpectroscopyExperiment, journal: Journal, record: float) -> ExperimentData:
     experiment.set_experiment_options(sequences=journal.sequences)
     data = ExperimentData(experiment=experiment)
+    if record:
+        data.metadata["record"] = record
+    if journal.blocks:
+        data.metadata["timed_shots"] = {
+            key: each.tolist() for key, each in vars(ShotRecord.joined(journal.blocks)).items()
+        }
     labels = {each.name: train_label(each) for each in map(sequence_from_json, data.metadata["sequences"])}
     data.add_data(
         [

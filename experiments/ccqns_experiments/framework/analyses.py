@@ -23,6 +23,8 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, suggest
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
 from ccqns_lab.core.records import Estimate
+from ccqns_lab.core.timed import ShotRecord
+from ccqns_lab.design.auto_policy import USUAL_RECORD
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.circuits import sequence_from_json
 from ccqns_lab.plot.figures import result_figures
@@ -43,7 +45,8 @@ class SpectroscopyAnalysis(BaseAnalysis):
         """Default analysis options.
 
         Analysis Options:
-            method, precision, budget, logarithm, limits, model, t1: As in `ccqns_lab.AnalysisOptions`.
+            method, precision, budget, logarithm, limits, model, t1, total_shots, record: As in
+                `ccqns_lab.AnalysisOptions`.
             plot (bool): Whether to draw figures.
         """
         options = super()._default_options()
@@ -86,7 +89,12 @@ class SpectroscopyAnalysis(BaseAnalysis):
         # The limits are those of the time of measuring, as the instrument may be closed or changed by now.
         stored, asked = experiment_data.metadata.get("limits"), self.choices()
         limits = tighter_limits(DriveLimits(**stored) if stored else None, asked.limits)
-        return analyze_rows(sequences, rows, replace(asked, limits=limits))
+        shots, duration = (
+            experiment_data.metadata.get("timed_shots"),
+            experiment_data.metadata.get("record", 0.0),
+        )
+        record = ShotRecord(**shots) if shots else None
+        return analyze_rows(sequences, rows, replace(asked, limits=limits, record=duration), record)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         result = self._result(experiment_data)
@@ -103,6 +111,16 @@ class PsdAnalysis(SpectroscopyAnalysis):
     """Estimates S̃⁽⁺⁾ and its narrow lines."""
 
     target = "psd"
+
+
+class AutoAnalysis(PsdAnalysis):
+    """Estimates S̃⁽⁺⁾ over all the decades that `auto` reached, with T1, T2* and T2. `record` is 1200 s."""
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        options = super()._default_options()
+        options.update_options(record=USUAL_RECORD)
+        return options
 
 
 class QuantumAnalysis(SpectroscopyAnalysis):

@@ -19,6 +19,7 @@ from ccqns_experiments.acquisition.meter import (
 )
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
+    AutoAnalysis,
     BispectrumAnalysis,
     PsdAnalysis,
     QuantumAnalysis,
@@ -29,6 +30,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.core.options import Target
 from ccqns_lab.core.scalars import plain_number
+from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.io.arguments import as_sequences
 from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
 from ccqns_lab.io.frames import is_table
@@ -173,6 +175,43 @@ class PsdExperiment(SpectroscopyExperiment):
     """
 
     analysis_class = PsdAnalysis
+
+
+class AutoExperiment(SpectroscopyExperiment):
+    """From an unknown qubit to its spectrum, as `ccqns run auto`.
+
+    It needs `run_adaptive`, as `run` measures only the first round.
+    The budget, the limits and the length of the record are the analysis options `total_shots`, `limits` and
+    `record`. Limits that the backend states hold too.
+
+    Args:
+        physical_qubits: The one qubit to probe.
+        backend: Any backend with the `pulse_train` instruction.
+
+    Examples:
+        White noise of 10⁴ /s gives an echo the decay exp(−2·10⁴·T), so T2 is 50 µs:
+
+        >>> from ccqns_experiments import run_adaptive
+        >>> from ccqns_sim import Device, SimulatedBackend
+        >>> backend = SimulatedBackend(Device(noise=[{"kind": "white", "level_per_s": 1e4}]), seed=1)
+        >>> experiment = AutoExperiment([0])
+        >>> experiment.analysis.set_options(total_shots=40_000, record=0, plot=False)
+        >>> result = experiment.analysis.result(run_adaptive(experiment, backend))
+        >>> round(result.estimates["t2_echo_s"].value * 1e6, -1)
+        50.0
+    """
+
+    analysis_class = AutoAnalysis
+
+    def __init__(self, physical_qubits: Sequence[int], backend: BackendV2 | None = None) -> None:
+        super().__init__(physical_qubits, [], backend)
+
+    def config(self) -> ExperimentConfig:
+        return replace(super().config(), args=(list(self.physical_qubits),))
+
+    def _played(self) -> list[PulseSequence]:
+        first = first_requests(self.analysis.choices(self.backend))
+        return super()._played() or [as_played(self.backend, each.sequence) for each in first]
 
 
 class QuantumExperiment(SpectroscopyExperiment):

@@ -7,16 +7,20 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from ccqns_experiments.acquisition.schedule import PASSES
+from ccqns_experiments.acquisition.schedule import AUTO_PASSES, PASSES
 from ccqns_experiments.protocols import BUNDLED
 from ccqns_experiments.protocols.sources import Context, Source, as_list
-from ccqns_experiments.storage.settings import ChoicesTable, LimitsTable, OptionsTable
+from ccqns_experiments.storage.settings import ChoicesTable, OptionsTable
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, suggest
 from ccqns_lab.core.options import DriveLimits, Target
+from ccqns_lab.design.auto_policy import USUAL_RECORD
+from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import StrictModel, place_of, read_toml, validate
+
+AUTO = "auto"
 
 
 class ProtocolTable(StrictModel):
@@ -43,13 +47,21 @@ class Protocol:
         return self.path.stem
 
     @property
+    def is_auto(self) -> bool:
+        """`auto` chooses its own first round, and so lists no sequences."""
+        return not self.table.sequences
+
+    @property
     def digest(self) -> str:
         return sha256(self.table.model_dump_json(exclude_defaults=True).encode()).hexdigest()
 
     @property
     def analysis(self) -> OptionsTable:
         table = self.table
-        return OptionsTable(target=table.target, limits=table.limits, **table.analysis.model_dump())
+        record = USUAL_RECORD * self.is_auto
+        return OptionsTable(
+            target=table.target, limits=table.limits, record_s=record, **table.analysis.model_dump()
+        )
 
     def requests(
         self, limits: DriveLimits | None, *, shots: int | None = None, client: Any = None
@@ -68,12 +80,15 @@ class Protocol:
 
 def load_protocol(given: str | Path) -> Protocol:
     """A bundled protocol by name, or a TOML file."""
+    if given == AUTO:
+        return Protocol(Path(AUTO), ProtocolTable.model_construct(sequences=(), passes=AUTO_PASSES), True)
     bundled = given in BUNDLED
     path = Path(__file__).with_name(f"{given}.toml") if bundled else Path(given)
     if not path.exists():
         raise InputError(
-            f"The protocol must be a TOML file or one of {', '.join(BUNDLED)}, but is {str(given)!r}."
-            f"{suggest(str(given), BUNDLED)}"
+            f"The protocol must be a TOML file or one of {', '.join((*BUNDLED, AUTO))}, but is "
+            f"{str(given)!r}."
+            f"{suggest(str(given), (*BUNDLED, AUTO))}"
         )
     return Protocol(path, validate(ProtocolTable, read_toml(path), source=path), bundled)
 

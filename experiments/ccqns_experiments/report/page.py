@@ -15,7 +15,7 @@ from ccqns_lab.io.system import remove
 from ccqns_lab.io.writing import write_atomically
 from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.figures import result_plots
-from ccqns_lab.plot.markup import templates
+from ccqns_lab.plot.markup import explorer, templates
 from ccqns_lab.plot.spectrum import Truth
 
 _PLOTS = "report_plots"
@@ -49,7 +49,12 @@ def write_report(
         write_atomically(folder / "spectrum.png", _in_two_columns(spectra))
     template = templates(__package__).get_template("report.html")
     page = template.render(
-        result=result, sequences=sequences, plots=plots, settings=settings or {}, versions=versions()
+        result=result,
+        sequences=sequences,
+        plots=plots,
+        settings=settings or {},
+        explorer=explorer(result, truth),
+        versions=versions(),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

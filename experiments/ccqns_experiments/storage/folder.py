@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from hashlib import sha256
+from itertools import count, takewhile
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.counts import read_measurements
+from ccqns_lab.io.record import read_record
 from ccqns_lab.io.results import read_json, read_summary, write_json
 from ccqns_lab.io.settings import validate
 from ccqns_lab.io.system import remove, remove_if_free
@@ -22,6 +25,8 @@ from ccqns_lab.io.text import Place
 SEQUENCES = "sequences.csv"
 COUNTS = "counts.csv"
 DECAY = "decay.csv"
+RECORD = "record"
+"""The folder of a run's timed shots, a file for each block."""
 DATABASE = "runs.db"
 SETTINGS = "settings.json"
 SUMMARY = "summary.json"
@@ -104,6 +109,29 @@ def table_in(folder: Path, name: str) -> Path:
     return path
 
 
+def block_file(folder: Path, index: int) -> Path:
+    return folder / RECORD / f"block{index + 1:04d}.csv"
+
+
+def read_blocks(folder: Path) -> list[ShotRecord]:
+    """The parts of a run's one record of timed shots, in their order."""
+    blocks = []
+    for index, path in enumerate(sorted((folder / RECORD).glob("block[0-9][0-9][0-9][0-9].csv"))):
+        if path != block_file(folder, index) or not isinstance(block := read_record(path), ShotRecord):
+            raise InputError(f"{block_file(folder, index)} must hold timed shots of the run, but does not.")
+        blocks.append(block)
+    return blocks
+
+
+def record_name(index: int) -> str:
+    """The table in which an analysis keeps a copy of a record."""
+    return f"record{index + 1}.csv" if index else "record.csv"
+
+
+def records_in(folder: Path) -> list[str]:
+    return list(takewhile(lambda name: (folder / name).is_file(), map(record_name, count())))
+
+
 def holds_counts(folder: Path) -> bool:
     return (folder / COUNTS).exists() or bool(spares_in(folder))
 
@@ -112,7 +140,9 @@ def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
     """The run to go on with, or None if a new one may start. Raises InputError if data would be lost."""
     run = read_settings(folder).run
     if run is None:
-        if held := [name for name in (*_TABLES, DATABASE, SUMMARY) if (folder / name).exists()]:
+        if held := [
+            name for name in (*_TABLES, record_name(0), RECORD, DATABASE, SUMMARY) if (folder / name).exists()
+        ]:
             raise InputError(
                 f"A run must have a folder of its own, but {folder} holds {held[0]} and no run to resume. "
                 "Choose another folder."
@@ -130,7 +160,7 @@ def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
 def require_replaceable(folder: Path, sources: Mapping[str, Sequence[Path]]) -> None:
     """Refuse to copy tables from these files into the folder if that would destroy anything but a copy."""
     settings = read_settings(folder)
-    for name in _TABLES:
+    for name in (*_TABLES, *records_in(folder)):
         path = table_in(folder, name)
         if not path.exists() or _is_only_source(path, sources.get(name, ())):
             continue
@@ -147,7 +177,7 @@ def store_tables(folder: Path, tables: Mapping[str, Table], analysis: OptionsTab
     """Leave in the folder what it takes to repeat an analysis. Call `require_replaceable` first."""
     settings = read_settings(folder)
     copies = dict(settings.copies)
-    for name in _TABLES:
+    for name in dict.fromkeys((*_TABLES, *records_in(folder), *tables)):
         path = table_in(folder, name)
         if name not in tables:
             remove(path)
@@ -162,7 +192,8 @@ def require_not_run_data(path: Path) -> None:
     """Refuse an output file that is part of a run."""
     name = path.name.casefold()  # As Windows and macOS do.
     named = name in (*_TABLES, DATABASE, SETTINGS) or _SPARE_COUNTS.fullmatch(name)
-    if named and path.exists() and (path.parent / DATABASE).exists():
+    run = path.parent.parent if path.parent.name.casefold() == RECORD else path.parent
+    if (named or run != path.parent) and path.exists() and (run / DATABASE).exists():
         raise InputError(f"A run must not be overwritten, but {path} is part of one. Choose another --out.")
 
 

@@ -12,7 +12,9 @@ from ccqns_experiments.storage.folder import (
     COUNTS,
     DATABASE,
     SEQUENCES,
+    block_file,
     holds_counts,
+    read_blocks,
     spare_counts,
     spares_in,
     table_in,
@@ -23,13 +25,15 @@ from ccqns_experiments.storage.settings import FolderSettings, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
+from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.counts import append_counts, read_measurements, write_measurements
+from ccqns_lab.io.record import read_record, write_record
 from ccqns_lab.io.results import versions
 from ccqns_lab.io.sequences import read_sequences, write_sequences
 from ccqns_lab.io.system import give_qcodes_a_home, remove, remove_if_free
 from ccqns_lab.io.text import Place
 
-_BATCH_BYTES = 1 << 14
+_BATCH_BYTES, _BLOCK_BYTES = 1 << 14, 1 << 19
 
 
 class StoredJournal(Journal):
@@ -50,6 +54,7 @@ class StoredJournal(Journal):
         if state.rounds:
             self._load_rounds(state.rounds)
         self._load_rows()
+        self.blocks = read_blocks(folder)
         self._save_state()
         if not self.rows:
             remove(folder / DATABASE)  # Of an attempt that measured nothing.
@@ -96,6 +101,20 @@ class StoredJournal(Journal):
             super().add_rows(rows)
             self._keep_room()
             self._database.catch_up(self.rows)
+
+    def add_block(self, block: ShotRecord) -> None:
+        """Each block has a file of its own, so no program that holds an earlier one open is in the way."""
+        path = block_file(self._folder, len(self.blocks))
+        with uninterrupted():
+            try:
+                write_record(path, block)
+            except OSError:
+                with suppress(OSError):
+                    self._reserve.unlink()
+                    write_record(path, block)
+                raise
+            # As the file has it, to the last digit, as a resumed run would.
+            super().add_block(cast(ShotRecord, read_record(path)))
 
     def _store(self, rows: Sequence[Count]) -> None:
         if not self._on_spare:
@@ -156,7 +175,8 @@ class StoredJournal(Journal):
     def _keep_room(self) -> None:
         """Hold back the space to write counts.csv once more, with one more batch, should the disk fill up."""
         counts = spare_counts(self._folder, len(self.rows)) if self._on_spare else self._folder / COUNTS
-        needed = _BATCH_BYTES + (counts.stat().st_size if counts.exists() else 0)
+        room = _BLOCK_BYTES if self._state.analysis.record_s else _BATCH_BYTES
+        needed = room + (counts.stat().st_size if counts.exists() else 0)
         with suppress(PermissionError), self._reserve.open("ab") as reserve:
             # Random bytes take their room on a compressing file system too.
             reserve.write(os.urandom(max(needed - reserve.tell(), 0)))

@@ -21,8 +21,10 @@ def store_result(
     """Write the result files, then the report. `truth` is a simulated spectrum to draw beside the result."""
     setup = settings.run.setup if settings.run else {}
     analysis = settings.analysis.model_dump()
-    if result.target == "decay":
+    if result.target in ("decay", "record"):
         analysis = {name: analysis[name] for name in ("model", "t1_us")}
+    if not analysis.get("record_s"):
+        analysis.pop("record_s", None)
     limits = analysis.pop("limits", None) or {}
     shown = {
         key: value

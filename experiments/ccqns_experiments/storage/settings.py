@@ -2,52 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict
 from typing import Any
 
 from pydantic import Field, field_validator
 
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Logarithm, Method, Target
+from ccqns_lab.core.options import AnalysisOptions, Logarithm, Method, Target
+from ccqns_lab.io.limits import LimitsTable, tidy
 from ccqns_lab.io.results import FORMAT
 from ccqns_lab.io.settings import StrictModel, validate
-
-_RAD_PER_S_PER_MHZ = 2e6 * math.pi
-
-
-def _tidy(value: float) -> float:
-    """Drop what a change of units leaves in the last digits."""
-    return float(f"{value:.14g}")
-
-
-class LimitsTable(StrictModel):
-    """`DriveLimits` in the units of files."""
-
-    min_width_ns: float = Field(default=_tidy(DriveLimits.min_width * 1e9), gt=0)
-    max_rabi_mhz: float | None = Field(default=None, gt=0)
-    max_pulses: int | None = Field(default=None, gt=0)
-    grid_ns: float = Field(default=_tidy(DriveLimits.grid * 1e9), gt=0)
-    one_pulse: bool = False
-
-    @classmethod
-    def of(cls, limits: DriveLimits) -> LimitsTable:
-        return cls(
-            min_width_ns=_tidy(limits.min_width * 1e9),
-            max_rabi_mhz=limits.max_rabi and _tidy(limits.max_rabi / _RAD_PER_S_PER_MHZ),
-            max_pulses=limits.max_pulses,
-            grid_ns=_tidy(limits.grid * 1e9),
-            one_pulse=limits.one_pulse,
-        )
-
-    def limits(self) -> DriveLimits:
-        return DriveLimits(
-            min_width=self.min_width_ns / 1e9,
-            max_rabi=self.max_rabi_mhz and self.max_rabi_mhz * _RAD_PER_S_PER_MHZ,
-            max_pulses=self.max_pulses,
-            grid=self.grid_ns / 1e9,
-            one_pulse=self.one_pulse,
-        )
 
 
 class ChoicesTable(StrictModel):
@@ -76,12 +40,15 @@ class OptionsTable(ChoicesTable):
     target: Target = AnalysisOptions.target
     limits: LimitsTable | None = None
     t1_us: float | None = Field(default=None, gt=0)
+    total_shots: int | None = Field(default=None, gt=0)
+    record_s: float = Field(default=0, ge=0)
 
     @classmethod
     def of(cls, options: AnalysisOptions) -> OptionsTable:
         fields = asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)}
         del fields["t1"]
-        return validate(cls, fields | {"t1_us": options.t1 and _tidy(options.t1 * 1e6)})
+        fields["record_s"] = fields.pop("record")
+        return validate(cls, fields | {"t1_us": options.t1 and tidy(options.t1 * 1e6)})
 
     def changed(self, choices: dict[str, Any]) -> OptionsTable:
         return validate(OptionsTable, self.model_dump() | choices)
@@ -89,7 +56,10 @@ class OptionsTable(ChoicesTable):
     def options(self) -> AnalysisOptions:
         limits = self.limits.limits() if self.limits else None
         return AnalysisOptions(
-            **self.model_dump(exclude={"limits", "t1_us"}), limits=limits, t1=self.t1_us and self.t1_us / 1e6
+            **self.model_dump(exclude={"limits", "t1_us", "record_s"}),
+            limits=limits,
+            record=self.record_s,
+            t1=self.t1_us and self.t1_us / 1e6,
         )
 
 

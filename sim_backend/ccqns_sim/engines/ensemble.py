@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import require_whole
@@ -15,13 +16,16 @@ from ccqns_lab.core.scalars import takes_numbers
 from ccqns_sim.device import Device
 from ccqns_sim.engines.estimate import GROUND, STATES, MapEstimate, Tally, shot_noise
 from ccqns_sim.engines.model import cheapest_model, choose_engine, solved_map
+from ccqns_sim.noise.gaussian import White
 from ccqns_sim.noise.markov import NonGaussian
 from ccqns_sim.noise.plan import solved_plan
+from ccqns_sim.noise.running import gaussian_sources, only_dephases, ramsey_exponent
 from ccqns_sim.noise.traces import MAX_REPLICATE
 from ccqns_sim.timeline import Timeline
 
 _SHARE_OF_SHOT_NOISE = 1 / 3
 _LEAST_CONTRAST = 0.01
+_LOST_PHASE = 20.0
 _SHOTS_FOR_EXPECTATIONS = 10**6
 _MOST_STEPPED_TRACES = 1 << 23
 _MOST_NON_GAUSSIAN_TRACES = 1 << 20
@@ -82,7 +86,7 @@ class Ensemble:
         return device.drifted(shots, self.entropy("drift", qubit)) if device.drift else device
 
     def estimate(self, jobs: Sequence[Job]) -> list[MapEstimate]:
-        firsts = [self._first_task(job) for job in jobs]
+        firsts = [self._first_task(_simplified(job)) for job in jobs]
         tallies = [Tally(task.size) for task in firsts]
         self._run(firsts, tallies)
         self._run([self._top_up(task, tally) for task, tally in zip(firsts, tallies, strict=True)], tallies)
@@ -120,6 +124,22 @@ class Ensemble:
         answers = ordered_map(_replicates, [piece for piece, _ in pieces], client=self.client)
         for maps, (_, tally) in zip(answers, pieces, strict=True):
             tally.add(maps)
+
+
+def _simplified(job: Job) -> Job:
+    """A wait that leaves no phase at all needs no traces, however long it is. White noise does the same."""
+    control, duration = job.timeline.control, job.timeline.duration
+    if (
+        not isinstance(control, PulseSequence)
+        or control.pulses
+        or job.timeline.kicks
+        or not only_dephases(job.device)
+    ):
+        return job
+    if ramsey_exponent(gaussian_sources(job.device), duration) < _LOST_PHASE:
+        return job
+    white = (White(level_per_s=_LOST_PHASE / (2 * duration)),)
+    return job._replace(device=job.device.model_copy(update={"noise": white, "detuning_hz": 0.0}))
 
 
 def _telling_shots(job: Job) -> int:

@@ -1,0 +1,99 @@
+"""Records in and out: the qubit's frequency, or single Ramsey shots, against time."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ccqns_lab.core import caps
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.timed import FrequencyRecord, Record, ShotRecord
+from ccqns_lab.io.columns import Column, Layout
+from ccqns_lab.io.frames import is_path, source_name
+from ccqns_lab.io.numbers import is_blank
+from ccqns_lab.io.table import Row, read_table
+from ccqns_lab.io.text import Place, read_bytes
+from ccqns_lab.io.writing import write_atomically
+
+_TIME = Column("time", "clock")
+_FREQUENCIES = Layout("a record of frequencies", (_TIME, Column("frequency", "frequency")))
+_SHOTS = Layout(
+    "timed shots", (_TIME, Column("wait", "time"), Column("phase", "angle"), Column("outcome", "real"))
+)
+# From the units of the columns that we write.
+_SCALES = {_FREQUENCIES: (1, math.tau), _SHOTS: (1, 1e-9, math.pi, 1)}
+_MOST_BLANK = 0.5
+
+
+def read_record(path: Any) -> Record:
+    """Read a record of the qubit against time, whichever kind its header names.
+
+    A frequency in Hz with the two-sided PSD S_f has Re S̃⁽⁺⁾ = π²·S_f. Rows may be in any order, and have
+    gaps.
+
+    Args:
+        path: A file, a DataFrame or an xarray dataset. Its columns are `time_s` and `frequency_hz`, or for
+            single
+            Ramsey shots `time_s`, `wait_ns`, `phase_pi` and `outcome`. An empty or NaN reading is a gap.
+
+    Returns:
+        The record in seconds and radians, for `analyze` or `analyze_decay`.
+
+    Raises:
+        InputError: If the table cannot be read. The message names the file, and the line if one is at fault.
+
+    Examples:
+        >>> _ = Path("record.csv").write_text("time_s,frequency_khz\\n0,1.5\\n0.1,-2\\n")
+        >>> (read_record("record.csv").frequencies / math.tau).round().tolist()
+        [1500.0, -2000.0]
+    """
+    if is_path(path) and (plain := _as_written(Path(path))) is not None:
+        return plain
+    rows = read_table(path, _FREQUENCIES, _SHOTS)
+    layout, place = rows[0].block.header.layout, Place(source_name(path))
+    kept = [row for row in rows if not is_blank(row.text(layout.columns[-1].name))]
+    if len(kept) <= _MOST_BLANK * len(rows):
+        raise place.error(f"Most rows must hold a reading, but only {len(kept):,} of {len(rows):,} do.")
+    with place.blamed():
+        return _record(layout, np.array([_numbers(row, layout) for row in kept]))
+
+
+def write_record(path: str | Path, record: Record) -> None:
+    """Write the table that `read_record` reads."""
+    layout = _SHOTS if isinstance(record, ShotRecord) else _FREQUENCIES
+    table = np.column_stack(list(vars(record).values())) / _SCALES[layout]
+    # Times from 1970 need all the digits that there are.
+    line = "%r" + ",%.15g" * (len(layout.columns) - 1) + "\n"
+    write_atomically(
+        path, ",".join(layout.titles) + "\n" + "".join(line % tuple(row) for row in table.tolist())
+    )
+
+
+def _as_written(path: Path) -> Record | None:
+    """A table with our own header and nothing but good numbers, which NumPy reads a hundred times faster."""
+    header, _, body = read_bytes(path).partition(b"\n")
+    for layout, scales in _SCALES.items():
+        if header.strip() == ",".join(layout.titles).encode() and body.strip():
+            with suppress(ValueError):
+                table = np.loadtxt(body.splitlines(), delimiter=",", ndmin=2, comments=None) * np.array(
+                    [scales]
+                )
+                if body.partition(b"\n")[0].count(b",") + 1 == len(scales):
+                    record = _record(layout, table)
+                    waits = table[:, 1] if layout is _SHOTS else np.ones(1)
+                    return None if any(map(caps.is_unlikely_time, (waits.min(), waits.max()))) else record
+    return None
+
+
+def _numbers(row: Row, layout: Layout) -> list[float]:
+    with row.place.blamed():
+        numbers = [row.number(column.name) for column in layout.columns]
+        if layout is _SHOTS and numbers[-1] not in (0, 1):
+            raise InputError(f"outcome must be 0 or 1, but is {row.text('outcome')}.")
+        return numbers
+
+
+def _record(layout: Layout, table: np.ndarray) -> Record:
+    return ShotRecord(*table.T) if layout is _SHOTS else FrequencyRecord(*table.T)

@@ -1,0 +1,99 @@
+"""What the trains of `auto`, and records against time, add to a result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Diagnostic, Series
+from ccqns_lab.inference.coherences import band_of
+from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.holdout import decay_holdout
+from ccqns_lab.inference.ladder import TITLES, LadderLikelihood
+from ccqns_lab.inference.record import RecordLikelihood
+from ccqns_lab.inference.result import Result
+from ccqns_lab.targets.bands import coherence_plot
+
+_MOST_DRAWN = 4
+
+
+def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
+    """A `brief` one leaves out the slow checks and plots, which no decision of the policy needs."""
+    if (part := fit.part(LadderLikelihood)) is None or (model := result.model) is None:
+        return result
+    data, rows, nuisance = part
+    contrast, offset = data.nuisance_names[:2]
+    estimates = {
+        **dict(data.look.estimates()),
+        "detuning_hz": fit.estimate({"detuning": 1 / (2 * np.pi)}, "Hz"),
+        "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
+        "p1_given_0": fit.estimate({contrast: -0.5, offset: -0.5}, constant=0.5),
+        "p0_given_1": fit.estimate({contrast: -0.5, offset: 0.5}, constant=0.5),
+    }
+    result = replace(result, target="psd", estimates={**result.estimates, **estimates})
+    if brief:
+        return result
+    plots = (*coherence_plot(model, result.spectrum()), *_ladder_plots(data, fit, nuisance))
+    return replace(
+        result,
+        checks=(*result.checks, decay_holdout(fit, data, rows)),
+        diagnostics=(*plots, *result.diagnostics),
+    )
+
+
+def with_record(result: Result, fit: Fit) -> Result:
+    if (part := fit.part(RecordLikelihood)) is None:
+        return result
+    data, rows, nuisance = part
+    expected, series = sum(data.signal_and_floor(fit.noise, nuisance)), []
+    for label, own in list(data.groups.items())[:_MOST_DRAWN]:
+        order = np.flatnonzero(own)[np.argsort(data.omega[own])]
+        hertz = data.omega[order] / (2 * np.pi)
+        series.append(Series(label, hertz, data.density[order], residual=fit.linear.residual[rows[order]]))
+        series.append(Series(label, hertz, np.asarray(expected)[order], curve=True))
+    plot = Diagnostic(
+        "record",
+        "Records: periodogram and fit",
+        "Frequency (Hz)",
+        "With the floor (1/s)",
+        tuple(series),
+        True,
+        True,
+    )
+    return replace(
+        result,
+        target="record" if fit.likelihood is data else result.target,
+        warnings=(*result.warnings, *data.doubts),
+        diagnostics=(*result.diagnostics, plot),
+    )
+
+
+def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterator[Diagnostic]:
+    """The share that is left after each train. Its settings are pooled by least squares."""
+    floor, gain = data.floor_and_gain(fit.noise, nuisance)
+    information = np.bincount(data.point_of, (gain / data.stderr) ** 2, len(data.points)) + 1e-30
+    left = (
+        np.bincount(data.point_of, gain * (data.value - floor) / data.stderr**2, len(data.points))
+        / information
+    )
+    fitted, stderr = data.response.coherence(fit.noise)[0], information**-0.5
+    kinds, times = np.array([each.kind for each in data.points[:-1]]), data.response.filters.total
+
+    def series(kind: str, x: Floats, *, joined: bool) -> Iterator[Series]:
+        own = np.flatnonzero(kinds == kind)
+        if (own := own[np.argsort(x[own])]).size:
+            yield Series(
+                TITLES[kind], x[own], left[own], stderr[own], residual=((left - fitted) / stderr)[own]
+            )
+            if joined:
+                yield Series(TITLES[kind], x[own], fitted[own], curve=True)
+
+    decays = tuple(
+        each for kind in ("ramsey", "echo", "t1") for each in series(kind, 1e6 * times, joined=True)
+    )
+    yield Diagnostic("decay", "Decays: data and fit", "Total time (µs)", "Share left", decays, log_x=True)
+    hertz = np.array([band_of(each)[0] for each in data.points[:-1]]) / (2 * np.pi)
+    if trains := tuple(each for kind in ("cpmg", "spin_lock") for each in series(kind, hertz, joined=False)):
+        title = "Trains of many lengths, at the peaks of their filters"
+        yield Diagnostic("trains", title, "Frequency (Hz)", "Share left", trains, log_x=True)
