@@ -1,8 +1,8 @@
 """Filter functions F_a(ω) = ∫ y_a(t) e^{+iωt} dt."""
 
+import finufft
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from ccqns_lab.control.frame import cycle_rotations, rotation_y
@@ -11,8 +11,8 @@ from ccqns_lab.core.arrays import Complexes, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _RADIANS_PER_PANEL = 5.0
-_SAMPLES_PER_HARMONIC = 8
-_BLOCK = 1 << 20
+# Below this many terms the plain sum is faster than the non-uniform FFT.
+_DIRECT = 20_000
 
 
 def cycle_quadrature(sequence: PulseSequence, omega_max: float = 0.0) -> tuple[Floats, Floats]:
@@ -104,17 +104,11 @@ def _bare_filter(sequence: PulseSequence, omega: Floats) -> Complexes:
     times, weights = cycle_quadrature(sequence, max(-low, high))
     weighted = cycle_rotations(sequence, times)[:, 2] * weights[:, None]
     centred = times - sequence.cycle / 2
-    # A cycle's filter is smooth on the scale of ω_h, so a dense request is served from a coarse grid.
-    spacing = sequence.fundamental / _SAMPLES_PER_HARMONIC
-    coarse_size = int((high - low) / spacing) + 10
-    if omega.size > 2 * coarse_size:
-        coarse = low + spacing * (np.arange(coarse_size) - 4)  # A spline is poorest at its ends.
-        values = make_interp_spline(coarse, _transform(weighted, centred, coarse), k=5)(omega)
+    if omega.size * times.size < _DIRECT:
+        values = weighted.T @ np.exp(1j * np.outer(centred, omega))
     else:
-        values = _transform(weighted, centred, omega)
-    return values.T * np.exp(0.5j * omega * sequence.cycle)
-
-
-def _transform(weighted: Floats, times: Floats, omega: Floats) -> Complexes:
-    blocks = np.array_split(omega, 1 + omega.size * times.size // _BLOCK)
-    return np.concatenate([np.exp(1j * np.outer(block, times)) @ weighted for block in blocks])
+        strengths = np.ascontiguousarray(weighted.T, dtype=complex)
+        values = finufft.nufft1d3(
+            centred, strengths, np.ascontiguousarray(omega), eps=1e-12, isign=1, nthreads=1
+        )
+    return values * np.exp(0.5j * omega * sequence.cycle)

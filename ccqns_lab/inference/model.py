@@ -28,6 +28,7 @@ from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
 _BATCH = 32
+_FALLEN = np.exp(-1)
 # From this 𝒢₄ on, the orders past it would show, so lines are drawn.
 _STRONG = 0.02
 # T2 is looked for within this many decades of the longest train.
@@ -166,7 +167,7 @@ class NoiseModel:
         for low, high in spans:
             times = longest * np.logspace(low, high, (high - low) * _TIMES_PER_DECADE + 1)
             bins = FrequencyBins.covering(2 * np.pi / times[-1], self.bins.top) if high else self.bins
-            if (fallen := self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e).any():
+            if (fallen := self.decay_response(pulses, times, bins).coherence(noise)[0] < _FALLEN).any():
                 break
         if not fallen.any() or (fallen[0] and high == 0):
             shortest, last = longest * 10.0**-_DECADES, longest * 10.0**_DECADES
@@ -174,12 +175,12 @@ class NoiseModel:
         past = max(int(fallen.argmax()), 1)
         if count := self._dips_before(pulses, times[past]):
             times = np.linspace(0, times[past], count + 1)
-            past = int(np.argmax(self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e))
+            past = int(np.argmax(self.decay_response(pulses, times, bins).coherence(noise)[0] < _FALLEN))
         times = np.linspace(times[past - 1], times[past], _FINE_TIMES)
         coherence, jacobian = self.decay_response(pulses, times, bins).coherence(noise)
-        past = max(int(np.argmax(coherence < 1 / np.e)), 1)
+        past = max(int(np.argmax(coherence < _FALLEN)), 1)
         rate = (coherence[past - 1] - coherence[past]) / (times[1] - times[0])
-        time = times[past] - (1 / np.e - coherence[past]) / rate
+        time = times[past] - (_FALLEN - coherence[past]) / rate
         stderr = self._stderr(jacobian())[past] / abs(rate)
         return Estimate(float(time), float(stderr), "s")
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.conventions import axis_label
 from ccqns_lab.core.records import CombMatrix
@@ -68,11 +69,13 @@ def result_figures(result: Result, sequences: Sequence[PulseSequence] = ()) -> d
 def result_plots(
     result: Result, sequences: Sequence[PulseSequence], truth: Truth | None = None
 ) -> list[Plot]:
+    # The trains of `auto` are hundreds of one shape, which drawings would not tell apart.
+    designed = [each for each in sequences if not kind_of(each.name)]
     return [
         *_spectrum_plots(result, truth),
         *_bispectrum_plots(result),
         *_check_plots(result),
-        *_control_plots(sequences, result.matrices, band_top(result)),
+        *_control_plots(designed, result.matrices, band_top(result)),
     ]
 
 

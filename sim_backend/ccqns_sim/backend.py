@@ -28,6 +28,7 @@ _INSTRUCTIONS = "id x y z h s sdg sx sxdg rx ry rz r u delay reset measure"
 _CLASSIFIED = 2
 # A map that is good for this many shots costs little more than its set-up, and serves many small runs.
 _LEAST_SHOTS = 10_000
+_MANY_CYCLES, _LEAST_SHOTS_IF_LONG = 64, 300
 
 
 class SimulatedBackend(TrainBackend):
@@ -171,7 +172,8 @@ class SimulatedBackend(TrainBackend):
         if reading.timeline is None:
             return None
         device = self._ensemble.drifted(self._devices[reading.qubit], shots_before, reading.qubit)
-        return Job(device, reading.timeline, max(shots, _LEAST_SHOTS), reading.qubit)
+        least = _LEAST_SHOTS if reading.timeline.repetitions <= _MANY_CYCLES else _LEAST_SHOTS_IF_LONG
+        return Job(device, reading.timeline, max(shots, least), reading.qubit)
 
     def _estimates(self, jobs: list[Job]) -> dict[Job, MapEstimate]:
         distinct = dict.fromkeys(jobs)
