@@ -1,6 +1,6 @@
 """`auto` on random transmons, spins, NV centres and ions, beside a fixed ladder of CPMG decays.
 
-Run `python benchmarks/auto.py`. It prints the tables of docs/auto.md. The ladder's second analysis needs `fwdd`.
+Run `python benchmarks/auto.py`. It needs the `bench` extra, and prints the tables of docs/auto.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The usual way to a spectrum: CPMG decays at doubling pulse counts, inverted by the first harmonic or by `fwdd`.
+"""The usual way to a spectrum: CPMG at doubling pulse counts, inverted by the first harmonic or by `fwdd`.
 
 The ladder is favoured. It is placed around the true decay times, and is given the true T1 and contrast.
 """

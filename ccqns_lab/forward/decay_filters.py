@@ -54,7 +54,8 @@ class DecayFilters:
                     kernel[row] = _spin_lock_weights(self._rabi[row], self.total[row], bins)
                 else:
                     kernel[row] = _train_weights(pulses, family, self.spacing[row], self._width[row], bins)
-        return kernel * (2 / np.pi)
+        kernel *= 2 / np.pi
+        return kernel
 
     def power(self, omega: Floats) -> Floats:
         """|F|² in s², shape (points, frequencies)."""

@@ -19,7 +19,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.decay_filters import DecayFilters
-from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.bins import FrequencyBins, running_sums
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
@@ -37,6 +37,7 @@ _LARGEST_EXPONENT = 50.0
 _DIFFERENCE = 1e-6
 # In log ω. Linear interpolation over this step follows a power law of exponent 2 to 0.1%.
 _COARSE_STEP = 0.035
+_BLOCK = 256
 
 
 class DecayResponse:
@@ -79,7 +80,16 @@ class DecayResponse:
         place = np.interp(bins.centres, coarse.centres, np.arange(len(coarse.centres)))
         lower, fine = np.minimum(place.astype(int), len(coarse.centres) - 2), np.arange(len(place))
         shares = np.append(1 + lower - place, place - lower), (np.append(lower, lower + 1), np.tile(fine, 2))
-        return coarse, (sparse.csr_array(shares) @ self.kernel.T).T
+        blocks = np.array_split(self.kernel, 1 + len(self.kernel) // _BLOCK)
+        return coarse, np.vstack([each @ sparse.csr_array(shares).T for each in blocks])
+
+    def box_overlaps(self, low: Floats, high: Floats) -> Floats:
+        """χ of spectra that are 1 between each `low` and `high`, shape (points, boxes)."""
+        return self.bins.between(self._running, low, high)
+
+    @cached_property
+    def _running(self) -> Floats:
+        return running_sums(self.kernel)
 
     def line_overlap(self, shape: Shape, values: Floats) -> Floats:
         """The derivatives of one line's χ by its parameters, shape (points, 3). The last is χ itself."""

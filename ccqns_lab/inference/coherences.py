@@ -83,7 +83,7 @@ class CoherenceLikelihood(Likelihood):
 
     def _along_boxes(self, signal: Floats, channel: Channel, low: Floats, high: Floats) -> Floats:
         """`signal` is each row's gain·W in standard errors."""
-        boxes = self.bins.integrate(self.response.kernel, low, high)[self.point_of]
+        boxes = self.response.box_overlaps(low, high)[self.point_of]
         return -(signal * (channel == DEPHASING))[:, None] * boxes
 
 

@@ -18,6 +18,8 @@ from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
 from ccqns_lab.spectra.priors import Prior
 
+_BLOCK = 1 << 21
+
 LineProbe = Callable[[Shape, float, float, Floats], Floats]
 """From a line's shape, centre, FWHM and k weights, the residuals with that line added, shape (rows, k)."""
 
@@ -41,6 +43,17 @@ class Linearisation:
     def jacobian(self) -> Floats:
         """Of the prediction, by the noise's values and then by the nuisance parameters."""
         return self.derivatives()
+
+    def box_moments(
+        self, channel: Channel, low: Floats, high: Floats, columns: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each box's sum of squares, and its products with the columns, a few boxes at a time."""
+        squares, products = [], []
+        for part in np.array_split(np.arange(len(low)), 1 + len(low) * len(self.residual) // _BLOCK):
+            boxes = self.along_boxes(channel, low[part], high[part])
+            squares.append(np.einsum("rb,rb->b", boxes, boxes))
+            products.append(columns.T @ boxes)
+        return np.concatenate(squares), np.hstack(products)
 
     def only(self, rows: np.ndarray) -> Linearisation:
         return Linearisation(

@@ -251,11 +251,13 @@ def _candidates(fit: Fit, band: Likelihood, channel: Channel) -> Iterator[tuple[
     inside = int(bins.edges.searchsorted(bins.top))
     spans = np.array([(low, low + size) for size in _BOX_BINS for low in range(0, inside - size, size // 2)])
     low, high = bins.edges[spans.T]
-    boxes = fit.linear.along_boxes(channel, low, high) / (high - low)
-    shared = laplace.jacobian.T @ boxes / laplace.inflation
+    squares, products = fit.linear.box_moments(
+        channel, low, high, np.column_stack([laplace.jacobian, fit.linear.residual])
+    )
+    products /= (high - low) * laplace.inflation
+    shared, gradient = products[:-1], products[-1]
     adjustment = np.linalg.solve(laplace.hessian, shared)
-    information = (boxes**2).sum(axis=0) / laplace.inflation - (shared * adjustment).sum(axis=0)
-    gradient = fit.linear.residual @ boxes / laplace.inflation
+    information = squares / (high - low) ** 2 / laplace.inflation - (shared * adjustment).sum(axis=0)
     # The background cannot give way by more than itself, whatever the linear model says.
     background = fit.noise.background_slice(fit.noise.channels.index(channel))
     heaviest = 1 / np.maximum(adjustment[background].max(axis=0), 1e-300)

@@ -55,9 +55,14 @@ class FrequencyBins:
 
     def integrate(self, kernel: Floats, low: Floats, high: Floats) -> Floats:
         """`kernel` applied to spectra that are 1 between each `low` and `high`, shape (rows, boxes)."""
+        return self.between(
+            running_sums(kernel[:, : self.edges.searchsorted(high.max(), "right")]), low, high
+        )
+
+    def between(self, running: Floats, low: Floats, high: Floats) -> Floats:
+        """The same from a kernel's `running_sums`."""
         place = np.interp([low, high], self.edges, np.arange(len(self.edges)))
         index = np.minimum(place.astype(int), len(self.widths) - 1)
-        running = np.cumsum(np.ascontiguousarray(kernel[:, : index.max() + 1].T), axis=0)
         # Each end takes the running sum at its bin, less the part of that bin that lies past it.
         past, boxes = 1 + index - place, np.arange(len(low))
         weights = np.concatenate(
@@ -75,3 +80,9 @@ class FrequencyBins:
         below += (total - cumulative[-1]) * (1 - omega[-1] / np.maximum(self.edges, omega[-1]))
         below[-1] = total
         return np.diff(below)
+
+
+def running_sums(kernel: Floats) -> Floats:
+    """Over the bins, shape (bins, rows)."""
+    running = np.array(kernel.T, order="C")
+    return np.cumsum(running, axis=0, out=running)

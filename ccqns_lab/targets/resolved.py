@@ -40,8 +40,8 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
         reach = np.maximum(reach, fit.likelihood.typical_resolution)
     elif fit.part(TomographyLikelihood):
         reach = np.maximum(reach, (omega > model.bins.resolution) * fit.likelihood.typical_resolution)
-    boxes = fit.linear.along_boxes(DEPHASING, omega - reach, omega + reach)
-    noticed = np.linalg.norm(boxes, axis=0) * value.real / np.sqrt(fit.laplace.inflation)
+    squares = fit.linear.box_moments(DEPHASING, omega - reach, omega + reach, fit.laplace.jacobian[:, :0])[0]
+    noticed = np.sqrt(squares / fit.laplace.inflation) * value.real
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
     resolved &= ~_without_shape(model, omega)
     for center, fwhm, _ in map(fit.noise.line, found.shadows):
@@ -71,13 +71,13 @@ def weakest_line(fit: Fit, omega: Floats) -> Floats:
     bins, laplace = fit.likelihood.span, fit.laplace
     widths = np.interp(omega, bins.centres, bins.widths)
     low = np.maximum(omega - widths / 2, 0)
-    boxes = fit.linear.along_boxes(DEPHASING, low, low + widths) / widths
     others = np.delete(
         np.arange(len(fit.values)), slice(fit.noise.line_slice(0).start, len(fit.noise.values))
     )
-    shared = laplace.jacobian[:, others].T @ boxes / laplace.inflation
+    squares, products = fit.linear.box_moments(DEPHASING, low, low + widths, laplace.jacobian[:, others])
+    shared = products / widths / laplace.inflation
     absorbed = (shared * np.linalg.solve(laplace.hessian[others[:, None], others], shared)).sum(axis=0)
-    return _DETECTED / np.sqrt(np.maximum((boxes**2).sum(axis=0) / laplace.inflation - absorbed, 1e-100))
+    return _DETECTED / np.sqrt(np.maximum(squares / widths**2 / laplace.inflation - absorbed, 1e-100))
 
 
 def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> Diagnostic:
