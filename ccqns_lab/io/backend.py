@@ -8,7 +8,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, JobStatus, JobV1
 from qiskit.result import Result
-from qiskit.transpiler import Target
+from qiskit.transpiler import InstructionProperties, Target
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import require_one_of, require_whole
@@ -19,12 +19,18 @@ from ccqns_lab.io.circuits import PULSE_TRAIN, PulseTrain
 class TrainBackend(BackendV2):
     """A backend whose `run` returns when the shots are in."""
 
-    def _offer(self, gates: Iterable[str], *, qubits: int, dt: float) -> None:
-        """Set the target: these standard instructions on every qubit, and the pulse train."""
+    def _offer(
+        self, gates: Iterable[str], *, qubits: int, dt: float, durations: Mapping[str, float] | None = None
+    ) -> None:
+        """Set the target: these standard instructions on every qubit, and the pulse train.
+
+        An instruction takes no time unless `durations` gives it some, in seconds.
+        """
         self._target = Target(num_qubits=qubits, dt=dt)
         standard = get_standard_gate_name_mapping()
         for name in gates:
-            self._target.add_instruction(standard[name], {(qubit,): None for qubit in range(qubits)})
+            timing = None if name == "delay" else InstructionProperties((durations or {}).get(name, 0.0))
+            self._target.add_instruction(standard[name], {(qubit,): timing for qubit in range(qubits)})
         self._target.add_instruction(PulseTrain, name=PULSE_TRAIN)
 
     @property

@@ -1,19 +1,23 @@
 from .awg.controller import AwgController
 from .awg.tektronix import Tektronix5014Controller
 from .backend import StationBackend
+from .calibrating import calibrate
 from .calibration import Calibration
 from .exporting.folder import export
 from .qblox.controller import QbloxController
 from .virtual import virtual_station_file
 from .virtual.instrument import VirtualInstrument
+from .zurich.controller import LabOneQController
 
 __all__ = [
     "AwgController",
     "Calibration",
+    "LabOneQController",
     "QbloxController",
     "StationBackend",
     "Tektronix5014Controller",
     "VirtualInstrument",
+    "calibrate",
     "export",
     "virtual_station_file",
 ]

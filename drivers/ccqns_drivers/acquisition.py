@@ -14,28 +14,43 @@ from pyvisa import VisaIOError
 
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, InstrumentError
+from ccqns_drivers.discriminator import Discriminator
+from ccqns_drivers.triggers import slipped, spare_passes
 from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
 from ccqns_lab.core.arrays import Complexes
 
 _TRANSIENT = (TimeoutError, ConnectionError, VisaIOError)
 _FATAL_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
+_FEW_PASSES = 200
 _log = logging.getLogger(__name__)
 
 
 class Batch(NamedTuple):
-    """Programs that are in the instrument together, by their positions in the job."""
+    """Programs that are in the instrument together, by their positions in the job.
+
+    If they are `guarded`, each pass over them ends with a shot of |1⟩ and one of |0⟩.
+    """
 
     positions: range
+    programs: Sequence[Program]
     upload: Any
+    guarded: bool
 
 
-def plan(controller: Controller, calibration: Calibration, programs: Sequence[Program]) -> list[Batch]:
+def plan(
+    controller: Controller,
+    calibration: Calibration,
+    programs: Sequence[Program],
+    guards: Sequence[Program] = (),
+) -> list[Batch]:
     """Halve the job until each part fits. Every limit has been checked when this returns."""
 
     def fitted(positions: range) -> list[Batch]:
+        own = [programs[i] for i in positions]
+        played = [*own, *guards] if len(own) > 1 else own
         try:
-            require_room("circuits of one acquisition", len(positions), controller.max_records())
-            return [Batch(positions, controller.build([programs[i] for i in positions], calibration))]
+            require_room("circuits of one acquisition", len(played), controller.max_records())
+            return [Batch(positions, own, controller.build(played, calibration), len(played) > len(own))]
         except TooLarge:
             if len(positions) == 1:
                 raise
@@ -46,21 +61,53 @@ def plan(controller: Controller, calibration: Calibration, programs: Sequence[Pr
 
 
 def take_shots(
-    controller: Controller, calibration: Calibration, batch: Batch, shots: int
-) -> Iterator[Complexes]:
-    """The IQ shots of each acquisition as it arrives, shape (shots, programs)."""
-    at_once = controller.max_records() // len(batch.positions)
-    for taken in range(0, shots, at_once):
-        yield _acquire(controller, calibration, batch, min(at_once, shots - taken))
+    controller: Controller,
+    calibration: Calibration,
+    batch: Batch,
+    shots: int,
+    discriminator: Discriminator | None = None,
+) -> Iterator[tuple[int, Complexes]]:
+    """The position of a program and its IQ shots, as each acquisition arrives.
+
+    A guarded batch needs the discriminator. If its guards cannot show that each shot belongs to the circuit
+    that it is booked to, the circuits are measured one at a time, where a missed trigger does no harm.
+    """
+    own = len(batch.positions)
+    columns, spare = (own + 2, spare_passes(discriminator)) if batch.guarded and discriminator else (own, 0)
+    at_once = controller.max_records() // columns - spare
+    # Interleaving is not worth more spare shots than wanted ones, unless they are few.
+    worthwhile = at_once >= max(spare, 1) and spare <= max(shots, _FEW_PASSES)
+    while shots and worthwhile:
+        wanted = min(at_once, shots)
+        records = _acquire(controller, calibration, batch.upload, wanted + spare, columns)
+        if spare and discriminator and slipped(records[:, own:], discriminator):
+            _log.warning(
+                "Known states read wrong: %s missed a trigger, or the readout has drifted. "
+                "The shots are taken again, one circuit at a time.",
+                controller.name,
+            )
+            break
+        yield from zip(batch.positions, records[:wanted, :own].T, strict=True)
+        shots -= wanted
+    for position, program in zip(batch.positions, batch.programs, strict=True) if shots else ():
+        [alone] = plan(controller, calibration, [program])
+        for _, points in take_shots(controller, calibration, alone, shots):
+            yield position, points
 
 
-def _acquire(controller: Controller, calibration: Calibration, batch: Batch, shots: int) -> Complexes:
+def _acquire(
+    controller: Controller, calibration: Calibration, upload: Any, shots: int, programs: int
+) -> Complexes:
     retries_left = controller.retries()
     while True:
         try:
             controller.prepare(calibration)
-            return _checked(controller.acquire(batch.upload, shots), shots, len(batch.positions))
+            return _checked(controller.acquire(upload, shots), shots, programs)
+        except (KeyboardInterrupt, SystemExit):
+            _recover(controller)
+            raise
         except _TRANSIENT as error:
+            _recover(controller)
             if not retries_left:
                 raise InstrumentError(
                     f"{controller.name} failed, with {controller.retries()} retries: {error}"
@@ -69,6 +116,14 @@ def _acquire(controller: Controller, calibration: Calibration, batch: Batch, sho
         retries_left -= 1
         switch_off(controller)
         time.sleep(controller.retry_pause_s())
+
+
+def _recover(controller: Controller) -> None:
+    """It comes before the outputs are switched off, which needs a working connection."""
+    try:
+        controller.recover()
+    except Exception as error:
+        _log.warning("The connection of %s could not be renewed: %s", controller.name, error)
 
 
 def _checked(records: Complexes, shots: int, programs: int) -> Complexes:
@@ -87,6 +142,8 @@ def switch_off(controller: Controller) -> None:
             controller.outputs_off()
         except Exception as error:
             failure = error
+            if isinstance(error, _TRANSIENT):
+                _recover(controller)
         else:
             return
     _log.error("The outputs of %s may still be ON. Switch them off by hand: %s", controller.name, failure)

@@ -13,6 +13,7 @@ from qcodes.station import Station
 from qcodes.utils import NumpyJSONEncoder
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobV1, Options
+from qiskit.transpiler import Target
 
 from ccqns_drivers.acquisition import Batch, outputs_guarded, plan, switch_off, take_shots
 from ccqns_drivers.calibration import Calibration
@@ -22,6 +23,8 @@ from ccqns_drivers.station import load_station, the_one
 from ccqns_drivers.tally import Tally
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
+from ccqns_drivers.waveforms.gates import gate_samples
+from ccqns_drivers.waveforms.program import Program
 from ccqns_drivers.waveforms.trains import snap
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes
@@ -31,7 +34,8 @@ from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.io.backend import FinishedJob, TrainBackend
 from ccqns_lab.io.circuits import tomography_circuit
 
-_GATES = ("id", "x", "sx", "rx", "ry", "rz", "delay", "measure")
+_PULSED_GATES = ("x", "sx", "rx", "ry")
+_GATES = ("id", *_PULSED_GATES, "rz", "delay", "measure")
 _REFERENCES = [tomography_circuit(None, Setting(prepare, "z")) for prepare in ("z+", "z-")]
 
 
@@ -54,7 +58,8 @@ class StationBackend(TrainBackend):
         self._owns_station = False
         self.unfinished: list[Count] = []
         self._plan(_REFERENCES)  # A calibration with a value missing is refused here.
-        self._offer(_GATES, qubits=1, dt=self._drive().dt)
+        self._durations: dict[str, float] = {}
+        self._offer_gates()
 
     @classmethod
     def from_file(cls, path: str | Path) -> StationBackend:
@@ -92,6 +97,13 @@ class StationBackend(TrainBackend):
         return Options(shots=1024, memory=False, meas_level=2, meas_return="single", seed_simulator=None)
 
     @property
+    def target(self) -> Target:
+        """Its durations follow the calibration."""
+        if Controller.is_valid(self._controller):
+            self._offer_gates()
+        return self._target
+
+    @property
     def limits(self) -> DriveLimits:
         """What designed and adaptive sequences must obey on this station."""
         return self._drive().limits
@@ -119,7 +131,12 @@ class StationBackend(TrainBackend):
 
         These shots are not returned, so the error rates that a run measures are not flattered by them.
         """
-        batches = self._plan(_REFERENCES)
+        if self._controller.counts_its_shots:
+            batches = self._plan(_REFERENCES)
+        else:
+            # Taking turns, the two states would swap with a missed trigger, and nothing could tell.
+            alone = [self._plan([circuit])[0] for circuit in _REFERENCES]
+            batches = [batch._replace(positions=range(state, state + 1)) for state, batch in enumerate(alone)]
         states: list[list[Complexes]] = [[], []]
         with outputs_guarded(self._controller):
             for position, shots in self._shots(batches, self._calibration.reference_shots()):
@@ -134,7 +151,7 @@ class StationBackend(TrainBackend):
         self.unfinished = []
         chosen = self._chosen(options, meas_levels=(1, 2))
         circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
-        batches = self._plan(circuits)
+        batches = self._plan(circuits, guarded=chosen["meas_level"] == 2)
         if chosen["seed_simulator"] is not None:
             self._controller.reseed(chosen["seed_simulator"])
         if self._discriminator is None and chosen["meas_level"] == 2 and circuits:
@@ -155,11 +172,25 @@ class StationBackend(TrainBackend):
             raise InputError("A backend must be open to be used, but this one was closed.")
         return self._calibration.drive(1 / self._controller.sample_rate)
 
-    def _plan(self, circuits: Sequence[QuantumCircuit]) -> list[Batch]:
+    def _offer_gates(self) -> None:
         drive = self._drive()
-        return plan(self._controller, self._calibration, [compile_circuit(each, drive) for each in circuits])
+        readout = self._calibration.required("readout_duration_ns") + self._calibration.readout_gap_ns()
+        durations = dict.fromkeys(_PULSED_GATES, gate_samples(drive) * drive.dt)
+        durations["measure"] = drive.samples_covering(readout * 1e-9) * drive.dt
+        if durations != self._durations:
+            self._offer(_GATES, qubits=1, dt=drive.dt, durations=durations)
+            self._durations = durations
+
+    def _plan(self, circuits: Sequence[QuantumCircuit], *, guarded: bool = False) -> list[Batch]:
+        drive = self._drive()
+        gap = drive.samples_covering(self._calibration.readout_gap_ns() * 1e-9)
+
+        def compiled(circuits: Sequence[QuantumCircuit]) -> list[Program]:
+            return [compile_circuit(each, drive, gap) for each in circuits]
+
+        guards = _REFERENCES[::-1] if guarded and not self._controller.counts_its_shots else []
+        return plan(self._controller, self._calibration, compiled(circuits), compiled(guards))
 
     def _shots(self, batches: Sequence[Batch], shots: int) -> Iterator[tuple[int, Complexes]]:
         for batch in batches:
-            for records in take_shots(self._controller, self._calibration, batch, shots):
-                yield from zip(batch.positions, records.T, strict=True)
+            yield from take_shots(self._controller, self._calibration, batch, shots, self._discriminator)

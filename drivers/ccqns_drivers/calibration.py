@@ -15,11 +15,15 @@ _PARAMETERS: tuple[ParameterRow, ...] = (
     ("qubit_frequency_hz", "Qubit frequency", "Hz", Numbers(1e3, 1e12), None),
     ("full_scale_rabi_mhz", "Rabi rate at amplitude 1", "MHz", Numbers(1e-6, 1e4), None),
     ("compression", "Rabi rate lost at amplitude 1", "", Numbers(-MAX_COMPRESSION, MAX_COMPRESSION), 0.0),
+    ("anharmonicity_mhz", "A transmon's f₁₂ − f₀₁", "MHz", Numbers(-1e5, 1e5), None),
     ("max_amplitude", "Largest drive amplitude", "", Numbers(1e-3, 1), 1.0),
     ("min_width_ns", "Narrowest pulse", "ns", Numbers(0.1, 1e6), 10),
     ("gate_width_ns", "Gate pulse width", "ns", MultiType(Numbers(0.1, 1e6), Enum("auto")), "auto"),
     ("refocus_gates", "Refocus preparation and basis pulses", "", Bool(), True),
+    ("init_duration_ns", "Initialisation pulse, before the reset time", "ns", Numbers(0, 1e9), 0),
+    ("init_amplitude", "Its amplitude on a Qblox readout line", "", Numbers(-1, 1), None),
     ("reset_time_us", "Wait before each shot", "µs", Numbers(1, 1e7), None),
+    ("readout_gap_ns", "Wait between the last pulse and the readout", "ns", Numbers(0, 1e6), 0),
     ("readout_frequency_hz", "Readout frequency", "Hz", Numbers(0, 1e12), None),
     ("readout_amplitude", "Readout amplitude", "", Numbers(0, 1), None),
     ("readout_duration_ns", "Readout duration", "ns", Numbers(4, 1e9), None),
@@ -57,7 +61,7 @@ class Calibration(SoftwareInstrument):
 
     def drive(self, dt: float) -> Drive:
         """The compiler's view of the calibration, on a grid of `dt` seconds."""
-        gate_width = self.gate_width_ns()
+        gate_width, anharmonicity = self.gate_width_ns(), self.anharmonicity_mhz()
         return Drive(
             dt=dt,
             full_scale_rabi=self.required("full_scale_rabi_mhz") * MHZ,
@@ -66,4 +70,5 @@ class Calibration(SoftwareInstrument):
             min_width=self.min_width_ns() * 1e-9,
             gate_width=None if gate_width == "auto" else gate_width * 1e-9,
             refocus=self.refocus_gates(),
+            anharmonicity=None if anharmonicity is None else anharmonicity * MHZ,
         )

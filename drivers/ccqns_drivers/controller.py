@@ -27,6 +27,9 @@ class Controller(SoftwareInstrument):
         switches: On/off parameters, such as that source's output, to be on only while measuring.
     """
 
+    counts_its_shots = True
+    """False if it plays until it is stopped, so that a missed trigger leaves no record missing."""
+
     def __init__(
         self, name: str, *, drive_lo: str | None = None, switches: Sequence[str] = (), **kwargs: Any
     ) -> None:
@@ -59,6 +62,9 @@ class Controller(SoftwareInstrument):
     @abstractmethod
     def stop(self) -> None:
         """Stop playing and disable the outputs. Must be safe to call in any state."""
+
+    def recover(self) -> None:
+        """Mend the connection after a call that failed or was interrupted, whose reply may still come."""
 
     def reseed(self, seed: int) -> None:
         """Only a simulated instrument has a use for the run option `seed_simulator`."""

@@ -5,7 +5,7 @@ first, and `type` must be an instrument class.
 """
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from importlib import import_module
 from pathlib import Path
@@ -21,6 +21,8 @@ from ccqns_drivers.controller import Controller, InstrumentError, find_parameter
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.settings import StrictModel, place_of, read_yaml, validate
+from ccqns_lab.io.text import decode, read_bytes
+from ccqns_lab.io.writing import write_atomically
 
 Kind = TypeVar("Kind", bound=Instrument)
 
@@ -86,13 +88,33 @@ def load_station(path: str | Path, *, only: type[Instrument] = Instrument) -> St
     return station
 
 
-def calibrated_drive(path: str | Path, dt: float) -> Drive:
-    """The drive that a station file describes. Only its calibration is opened."""
+def read_calibration(path: str | Path, dt: float) -> tuple[Drive, dict[str, Any]]:
+    """The drive that a station file describes, and its calibration's values. Nothing else is opened."""
     station = load_station(path, only=Calibration)
     try:
-        return the_one(Calibration, station).drive(dt)
+        calibration = the_one(Calibration, station)
+        values = {name: parameter.get() for name, parameter in calibration.parameters.items()}
+        return calibration.drive(dt), values
     finally:
         station.close_all_registered_instruments()
+
+
+def write_calibration(source: str | Path, out: str | Path, values: Mapping[str, float]) -> None:
+    """Copy a station file that loads, with these values of its calibration. Comments and order stay."""
+    editor, text = YAML(), io.StringIO()
+    editor.preserve_quotes, editor.width = True, 4096
+    content = editor.load(decode(read_bytes(source), source).content.replace("\xa0", " "))
+    [entry] = (
+        each
+        for each in content["instruments"].values()
+        if issubclass(_instrument_class(each["type"]), Calibration)
+    )
+    if entry.get("parameters") is None:
+        entry["parameters"] = {}
+    for name, value in values.items():
+        entry["parameters"].setdefault(name, editor.load("{initial_value: 0}"))["initial_value"] = value
+    editor.dump(content, text)
+    write_atomically(out, text.getvalue())
 
 
 def the_one(kind: type[Kind], station: Station) -> Kind:

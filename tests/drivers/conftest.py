@@ -1,13 +1,16 @@
+import importlib.util
 import sys
 import types
+from pathlib import Path
 
 import numpy as np
 import pytest
 from qcodes.instrument import Instrument
+from qcodes.station import Station
 from ruamel.yaml import YAML
 from scipy.spatial.transform import Rotation
 
-from ccqns_drivers import StationBackend, virtual_station_file
+from ccqns_drivers import Calibration, StationBackend, virtual_station_file
 from ccqns_lab import paper_sequences
 from ccqns_lab.io.settings import read_yaml
 
@@ -26,19 +29,44 @@ def probability_of_one(drive, dt, detuning=0.0):
 
 
 def intended_waveform(sequence, sample_rate):
-    """The whole train at the middle of each sample, straight from the definition of a pulse."""
+    """I + iQ at the middle of each sample, straight from the definition of a pulse. Q turns about −y."""
     times = (np.arange(round(sequence.duration * sample_rate)) + 0.5) / sample_rate % sequence.cycle
     total = np.zeros(times.size, dtype=complex)
     for pulse in sequence.pulses:
         inside = (times > pulse.start) & (times < pulse.end)
         envelope = pulse.area / pulse.width * (1 - np.cos(2 * np.pi * (times - pulse.start) / pulse.width))
-        total += inside * envelope * (np.sin(pulse.phase) + 1j * np.cos(pulse.phase))
+        total += inside * envelope * (np.sin(pulse.phase) - 1j * np.cos(pulse.phase))
     return total / FULL_SCALE_RABI
 
 
 @pytest.fixture(scope="session")
 def evolve():
-    return probability_of_one
+    """The same, under Rabi rates I + iQ."""
+    return lambda samples, *rest: probability_of_one(samples.conj(), *rest)
+
+
+@pytest.fixture(scope="session")
+def lab():
+    spec = importlib.util.spec_from_file_location("lab_frame", Path(__file__).with_name("lab_frame.py"))
+    module = sys.modules["lab_frame"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def lab_backend(lab):
+    """Opens the virtual instrument before a lab-frame qubit, with these values of the calibration."""
+
+    def opened(qubit, **values):
+        calibration = Calibration("qubit")
+        usual = {"full_scale_rabi_mhz": qubit.rabi_hz / 1e6, "reset_time_us": 1, "readout_duration_ns": 100}
+        for name, value in (usual | values).items():
+            calibration.parameters[name].set(value)
+        return StationBackend(
+            Station(calibration, lab.LabFrameInstrument("virtual", qubit=qubit), default=False)
+        )
+
+    return opened
 
 
 @pytest.fixture(scope="session")
@@ -59,7 +87,7 @@ def _close_instruments():
 
 @pytest.fixture
 def drives(monkeypatch):
-    """Installs `quiet.waveform_qubit`, a qubit without noise, and lists the drives that it gets."""
+    """Installs `quiet.waveform_qubit`, a qubit without noise, and lists each Ω_x + iΩ_y that it gets."""
     seen = []
 
     def respond(drive, dt):

@@ -102,12 +102,12 @@ def test_transient_errors_are_retried_and_count_nothing_twice(backend, instrumen
 
 
 def test_retries_are_bounded_and_earlier_shots_are_kept(backend, instrument, monkeypatch):
-    instrument.max_records(20)
+    instrument.max_records(400)  # 100 passes of the two circuits and two guards, of which 43 are spare.
     states = fail_on(monkeypatch, instrument, dict.fromkeys(range(2, 99), ConnectionError("cable")))
     with pytest.raises(InstrumentError, match="with 2 retries: cable"):
-        backend.run([ZERO, ONE], shots=30)
+        backend.run([ZERO, ONE], shots=300)
     assert len(states) == 4
-    assert backend.unfinished == [Count("reference", "z+", "z", 10, 0), Count("reference", "z-", "z", 10, 10)]
+    assert backend.unfinished == [Count("reference", "z+", "z", 57, 0), Count("reference", "z-", "z", 57, 57)]
     assert not instrument.output()
 
 

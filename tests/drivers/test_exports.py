@@ -64,7 +64,7 @@ def test_openpulse_parses_and_holds_the_samples(tmp_path, paper, intended):
     )
     loop = definition.body[1].set_declaration
     assert np.abs(np.tile(train, loop.end.value - loop.start.value + 1) - intended(short, 1e9)).max() < 1e-6
-    assert np.array([before.sum(), after.sum()]) * 200 * MHZ * NS == pytest.approx([0.5j, -0.5j], abs=1e-5)
+    assert np.array([before.sum(), after.sum()]) * 200 * MHZ * NS == pytest.approx([-0.5j, 0.5j], abs=1e-5)
 
 
 def test_long_silences_become_delays(tmp_path):

@@ -81,7 +81,7 @@ def test_exports_assemble_and_render_as_intended(tmp_path, monkeypatch, paper, i
     paths = export(sequences, "q1asm", tmp_path)
     for sequence, played in zip(sequences, render_export(paths), strict=True):
         wanted = intended(sequence, 1e9)
-        assert 0 <= played.size - wanted.size < 64
+        assert 0 <= played.size - wanted.size < 4
         assert np.abs(played - np.pad(wanted, (0, played.size - wanted.size))).max() < 1e-3
     assert len(json.loads(paths[0].read_text())["program"].splitlines()) < 20
 
@@ -117,7 +117,7 @@ def test_the_qubit_gets_the_intended_drive(
     assert counts[0] == {"1": 20}
     for sequence, got in zip(paper, drives[-9:], strict=True):
         # The qubit is shown the drive from its first audible sample up to the readout tone.
-        wanted = intended(sequence, 1e9)
+        wanted = intended(sequence, 1e9).conj()
         assert np.abs(np.pad(got / (200 * MHZ), (wanted.size - got.size, 0)) - wanted).max() < 1e-3
         assert got.sum() * NS == pytest.approx(wanted.sum() * 200 * MHZ * NS, abs=0.005)
 

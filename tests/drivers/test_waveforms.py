@@ -70,7 +70,7 @@ def test_overlapping_pulses_add_and_keep_their_area(paper, intended):
         segment = train_segment(sequence, DRIVE)
         assert np.abs(unroll((segment,)) - intended(sequence, 1e9)).max() < 1e-9
         area = segment.samples.sum() * DRIVE.full_scale_rabi * NS
-        assert area == pytest.approx(1j * sum(pulse.area for pulse in sequence.pulses), abs=1e-9)
+        assert area == pytest.approx(-1j * sum(pulse.area for pulse in sequence.pulses), abs=1e-9)
 
 
 @given(st.floats(200, 900), st.floats(0, 1), st.floats(6, 150), st.sampled_from([1e9, 1.2e9, 2.4e9]))
@@ -92,7 +92,9 @@ def test_compression_is_undone_up_to_the_limit(compression):
     wanted = np.linspace(0, drive.max_rabi, 50) * np.exp(0.3j)
     sent = drive.amplitudes(wanted, "a ramp")
     assert 1 - 1e-9 < np.abs(sent).max() <= 1
-    assert sent * (1 - compression * np.abs(sent) ** 2) * drive.full_scale_rabi == pytest.approx(wanted)
+    assert sent * (1 - compression * np.abs(sent) ** 2) * drive.full_scale_rabi == pytest.approx(
+        wanted.conj()
+    )
 
 
 def test_tomography_circuits_measure_the_train(evolve):

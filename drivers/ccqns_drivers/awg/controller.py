@@ -35,6 +35,15 @@ class Element(NamedTuple):
     marker: NDArray[np.bool_]
     repeats: int
 
+    @property
+    def initialises(self) -> bool:
+        """Whether a second marker, that of the initialisation pulse, is high throughout this row."""
+        return isinstance(self, _Initialising)
+
+
+class _Initialising(Element):
+    """A class and not a fourth field, as controllers unpack a row into three."""
+
 
 class AwgController(Controller):
     """Subclass this for an AWG: state its limits, and write `sample_rate`, `upload`, `start` and `stop`.
@@ -50,8 +59,11 @@ class AwgController(Controller):
         max_samples: The waveform memory of a channel.
         max_elements: The rows of the sequence table.
         max_repeats: The most times that one row can be played.
+        can_initialise: Whether `upload` raises a second marker in the rows whose `initialises` is true.
     """
 
+    counts_its_shots = False
+    can_initialise = False
     steps = 2**15 - 1
     min_samples = 1
     granule = 1
@@ -79,7 +91,10 @@ class AwgController(Controller):
         reset = math.ceil(calibration.required("reset_time_us") * 1e-6 * rate / _IDLE_SAMPLES)
         readout = max(round(calibration.required("readout_duration_ns") * 1e-9 * rate), 1)
         turns = self._turns_per_sample(rate)
-        elements = [row for program in programs for row in self._one_shot(program, reset, readout, turns)]
+        opening = self._initialisation(calibration.init_duration_ns() * 1e-9 * rate, turns)
+        elements = [
+            row for program in programs for row in opening + self._one_shot(program, reset, readout, turns)
+        ]
         require_room("rows of the sequence table", len(elements), self.max_elements)
         require_room(
             "samples in the AWG's memory", sum(row.samples.size for row in elements), self.max_samples
@@ -109,6 +124,22 @@ class AwgController(Controller):
                 f"samples, but is {self.drive_if_mhz()}. Choose a round number."
             )
         return turns
+
+    def _initialisation(self, samples: float, turns: Fraction) -> list[Element]:
+        if not samples:
+            return []
+        if not self.can_initialise:
+            raise InputError(
+                f"With init_duration_ns, the controller must raise a marker for it and set can_initialise, "
+                f"but {type(self).__name__} does not."
+            )
+        granule = math.lcm(self.granule, turns.denominator)
+        repeats = min(
+            max(round(samples) // max(_IDLE_SAMPLES, self.min_samples, granule), 1), self.max_repeats
+        )
+        size = granule * math.ceil(max(samples / repeats - 1e-6, self.min_samples) / granule)
+        require_room("samples in the AWG's memory", size, self.max_samples)
+        return [_Initialising(np.zeros(size, dtype=complex), np.zeros(size, dtype=bool), repeats)]
 
     def _one_shot(self, program: Program, reset: int, readout: int, turns: Fraction) -> list[Element]:
         lengths = {"minimum": self.min_samples, "granule": math.lcm(self.granule, turns.denominator)}

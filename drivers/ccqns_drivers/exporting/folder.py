@@ -4,16 +4,16 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ccqns_drivers.exporting import openpulse, seqc
+from ccqns_drivers.exporting import experiments, openpulse, seqc
 from ccqns_drivers.qblox import q1asm
 from ccqns_drivers.waveforms.drive import MHZ, Drive
 from ccqns_drivers.waveforms.gates import plain_pulse
-from ccqns_drivers.waveforms.program import Program
+from ccqns_drivers.waveforms.program import Program, length_of, silence_note
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import DoubtfulResult, InputError, require_one_of
@@ -27,16 +27,20 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 class _Format(NamedTuple):
+    """`writer` turns a train and its comments into text, or is a stack that takes whole experiments."""
+
     suffix: str
     sample_rate: float
-    write: Callable[[Program, Sequence[str]], str]
+    writer: Callable[[Program, Sequence[str]], str] | experiments.Stack
     keep_from: float = math.inf
 
 
 def _q1asm_json(program: Program, comments: Sequence[str]) -> str:
     def build(compact: bool) -> str:
-        code = q1asm.Q1Program([*comments, "Set sync_en of the sequencer."], compact=compact)
-        code.play(program)
+        code = q1asm.Q1Program(compact=compact)
+        _, duration = code.play(program, tight=True)
+        setup = "Set sync_en of the sequencer. The waveforms are stored inverted, and played at a gain of -1."
+        code.describe([*comments, setup, silence_note(duration - length_of(program), q1asm.SAMPLE_RATE)])
         return json.dumps(code.as_sequence(q1asm.MAX_INSTRUCTIONS_QCM))
 
     return q1asm.exact_or_compact(build)
@@ -47,6 +51,8 @@ _FORMATS = {
     # Whole nanoseconds miss this grid. From 24 samples on, a pulse keeps its area to 5e-5 wherever it lies.
     "seqc": _Format(".seqc", seqc.SAMPLE_RATE, seqc.write, keep_from=24),
     "openpulse": _Format(".qasm", openpulse.SAMPLE_RATE, openpulse.write),
+    "laboneq": _Format(".json", 2e9, experiments.LABONEQ),
+    "qua": _Format(".json", 1e9, experiments.QUA),
 }
 
 
@@ -58,19 +64,23 @@ def export(
     *,
     full_scale_rabi: float | None = None,
     station: str | Path | None = None,
+    elements: Mapping[str, str] | None = None,
 ) -> list[Path]:
     """Write a program for each sequence into a folder.
 
-    A program plays the train once, between its φ_R pulses. The sequences as played are written beside
-    them, as played_sequences.csv. Nothing is written unless all sequences fit.
+    For "laboneq" and "qua" it holds all 18 settings, with preparation, basis change and readout, and the
+    folder also gets the modules that measure them and write counts.csv. In the other formats it plays the
+    train once, between its φ_R pulses. The sequences as played are written beside the programs, as
+    played_sequences.csv. Nothing is written unless all sequences fit.
 
     Args:
         sequences: At least one, each with its own name.
-        format: "q1asm", "seqc" or "openpulse".
+        format: "q1asm", "seqc", "openpulse", "laboneq" or "qua".
         out: The folder. It is made if need be.
         full_scale_rabi: The Rabi rate in rad/s at amplitude 1. The default is 2π·200 MHz.
         station: In place of that rate, a station file whose calibration gives it and the limits. Nothing is
             connected to.
+        elements: For "laboneq" and "qua", the lab's name for each role, such as `{"drive": "q3/drive"}`.
 
     Returns:
         The programs' paths, in the order of the sequences.
@@ -90,43 +100,55 @@ def export(
     given, chosen, out = as_sequences(sequences), _FORMATS[format], Path(out)
     if not given or len({sequence.name for sequence in given}) < len(given):
         raise InputError("There must be at least one sequence to export, and no name may be used twice.")
-    drive = _drive(1 / chosen.sample_rate, full_scale_rabi, station)
+    drive, calibration = _drive(1 / chosen.sample_rate, full_scale_rabi, station)
     played = [snap(sequence, drive, keep_from=chosen.keep_from) for sequence in given]
-    texts = [_program_text(sequence, drive, chosen) for sequence in played]
-    paths = [out / f"{stem}{chosen.suffix}" for stem in _file_stems(played)]
+    names = [f"{stem}{chosen.suffix}" for stem in _file_stems(played)]
+    if isinstance(chosen.writer, experiments.Stack):
+        texts = experiments.shared_files(chosen.writer, names, drive, calibration, elements or {})
+    elif elements:
+        raise InputError(f"With names of elements the format must be laboneq or qua, but is {format}.")
+    else:
+        texts = {}
+    for name, sequence in zip(names, played, strict=True):
+        try:
+            if isinstance(chosen.writer, experiments.Stack):
+                texts[name] = experiments.program_text(chosen.writer, sequence, drive, calibration)
+            else:
+                texts[name] = chosen.writer(*_train_and_comments(sequence, replace(drive, refocus=False)))
+        except InputError as error:
+            raise InputError(f"Sequence {sequence.name!r} cannot be exported. {error}") from error
     _write_as_played(out / "played_sequences.csv", given, played)
-    for path, text in zip(paths, texts, strict=True):
-        write_atomically(path, text)
-    return paths
+    for name, text in texts.items():
+        write_atomically(out / name, text)
+    return [out / name for name in names]
 
 
-def _drive(dt: float, full_scale_rabi: float | None, station: str | Path | None) -> Drive:
+def _drive(
+    dt: float, full_scale_rabi: float | None, station: str | Path | None
+) -> tuple[Drive, dict[str, Any]]:
     if station is None:
         rate = _DEFAULT_FULL_SCALE_RABI if full_scale_rabi is None else full_scale_rabi
-        return Drive(dt=dt, full_scale_rabi=rate, refocus=False)
+        return Drive(dt=dt, full_scale_rabi=rate), {}
     if full_scale_rabi is not None:
         raise InputError("The Rabi rate must be given either directly or by a station, but both were given.")
-    from ccqns_drivers.station import calibrated_drive
+    from ccqns_drivers.station import read_calibration
 
-    return replace(calibrated_drive(station, dt), refocus=False)
+    return read_calibration(station, dt)
 
 
-def _program_text(sequence: PulseSequence, drive: Drive, chosen: _Format) -> str:
+def _train_and_comments(sequence: PulseSequence, drive: Drive) -> tuple[Program, list[str]]:
     angle = math.remainder(sequence.phi_r, 2 * math.pi)
     before, after = plain_pulse(angle, 1j, drive), plain_pulse(-angle, 1j, drive)
-    train = train_segment(sequence, drive)
     comments = [
         f"Sequence {_plain(sequence.name)}, {sequence.repetitions} cycles of {sequence.cycle * 1e9:.10g} ns.",
-        f"I drives x and Q drives y. Amplitude 1 is a Rabi rate of {drive.full_scale_rabi / MHZ:.10g} MHz.",
+        "The signal must be I cos(wt) - Q sin(wt). I then turns the qubit about x, and Q about -y.",
+        f"Amplitude 1 is a Rabi rate of {drive.full_scale_rabi / MHZ:.10g} MHz.",
     ]
     if before.length:
         comments.append(
             f"The first and last pulses, of {before.length} samples each, are the phi_r rotations."
         )
-    try:
-        return chosen.write(tuple(part for part in (before, train, after) if part.length), comments)
-    except InputError as error:
-        raise InputError(f"Sequence {sequence.name!r} cannot be exported. {error}") from error
+    return tuple(part for part in (before, train_segment(sequence, drive), after) if part.length), comments
 
 
 def _plain(name: str) -> str:

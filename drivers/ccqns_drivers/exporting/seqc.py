@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from ccqns_drivers.waveforms.program import Program, quantise, regroup, require_room
+from ccqns_drivers.waveforms.program import Program, length_of, quantise, regroup, require_room, silence_note
 from ccqns_lab.core.arrays import Floats
 
 SAMPLE_RATE = 2.4e9
 _STEPS = 2**15 - 1
 _GRANULE = 16
 # The HDAWG takes 32 samples, but a pass of a loop must also outlast the loop's own instructions.
-_SHORTEST = 128
+_SHORTEST_LOOP, _SHORTEST = 128, 32
 _MAX_SAMPLES = 64_000_000
 # The compiler warns of a `vect` with more than 100 numbers.
 _VECT_SIZE = 96
@@ -17,11 +17,12 @@ _VECT_SIZE = 96
 
 def write(program: Program, comments: Sequence[str]) -> str:
     """The compiler would pad each odd waveform with zeros, and so stretch the cycle. None is odd here."""
-    segments, lead = regroup(program, minimum=_SHORTEST, granule=_GRANULE)
+    segments, _ = regroup(program, minimum=_SHORTEST_LOOP, granule=_GRANULE, unlooped=_SHORTEST)
     require_room("samples in an HDAWG's memory", sum(part.samples.size for part in segments), _MAX_SAMPLES)
     header = [
         *comments,
-        f"Set the sample clock to 2.4 GHz. The program opens with {lead} samples of silence.",
+        "Set the sample clock to 2.4 GHz. Channel 1 is I, and channel 2 is Q.",
+        silence_note(length_of(segments) - length_of(program), SAMPLE_RATE),
     ]
     waves, plays = [], []
     for index, segment in enumerate(segments):

@@ -1,5 +1,6 @@
 """The Qblox Cluster as a station's controller."""
 
+import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -19,6 +20,7 @@ from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import InputError
 
 _POLL = 0.005
+_log = logging.getLogger(__name__)
 
 
 class QbloxController(Controller):
@@ -99,6 +101,16 @@ class QbloxController(Controller):
         with ExitStack() as stack:
             stack.callback(self._readout.stop)
             self._drive.stop()
+
+    def recover(self) -> None:
+        if hasattr(self._cluster, "reconnect"):
+            self._cluster.reconnect()
+        else:
+            _log.warning(
+                "The connection to %s cannot be renewed, which takes qblox-instruments 1.3.1. "
+                "If errors follow, open the station again.",
+                self._cluster.name,
+            )
 
     def reseed(self, seed: int) -> None:
         if hasattr(self._cluster, "reseed"):

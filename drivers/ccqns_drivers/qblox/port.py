@@ -43,15 +43,18 @@ class Port:
 
     def configure(self, lo: float, intermediate: float) -> None:
         """Set all that a program relies on. Mixer corrections and attenuation stay as the lab set them."""
-        if self.is_rf:
-            # Setting an LO may start a mixer calibration, and loses its phase.
-            for name, value in ((f"{self._lo}_freq", round(lo)), (f"{self._lo}_en", True)):
-                if self.module.parameters[name].cache.get(get_if_invalid=False) != value:
-                    self.module.parameters[name].set(value)
         self.set(sync_en=True, mod_en_awg=True, nco_freq=intermediate)
         for path in (0, 1):
             self.set(**{f"gain_awg_path{path}": 1.0, f"offset_awg_path{path}": 0.0})
             self.set(**{f"cont_mode_en_awg_path{path}": False, f"upsample_rate_awg_path{path}": 0})
+        if self.is_rf:
+            self.set(marker_ovr_en=True, marker_ovr_value=0)
+            # Setting an LO may start a mixer calibration, which passes over disconnected sequencers.
+            self._connect()
+            for name, value in ((f"{self._lo}_en", True), (f"{self._lo}_freq", round(lo))):
+                # It also loses the LO's phase, so it is not repeated.
+                if self.module.parameters[name].cache.get(get_if_invalid=False) != value:
+                    self.module.parameters[name].set(value)
 
     def listen(self, integration: int) -> None:
         inputs = {"connect_acq": "in0"} if self.is_rf else {"connect_acq_I": "in0", "connect_acq_Q": "in1"}
@@ -63,14 +66,17 @@ class Port:
 
     def arm(self) -> None:
         """Connect the output, and wait for the start with no flag left over from an earlier program."""
-        self.set(
-            **{f"connect_out{index}": self._paths.get(index, "off") for index in range(self._connectors)}
-        )
+        self._connect()
         if self.is_rf:
             self.set(marker_ovr_en=True, marker_ovr_value=self._switch)
         if hasattr(self.sequencer, "clear_sequencer_flags"):  # q1simulator has none.
             self.sequencer.clear_sequencer_flags()
         self.sequencer.arm_sequencer()
+
+    def _connect(self) -> None:
+        self.set(
+            **{f"connect_out{index}": self._paths.get(index, "off") for index in range(self._connectors)}
+        )
 
     def stop(self) -> None:
         """A stopped sequencer keeps its last offset, so it is disconnected too."""

@@ -31,17 +31,20 @@ class Q1Program:
     It starts in step with the other sequencers, at full gain and with no offset.
 
     Args:
-        comments: Lines of text for the top of the program.
         compact: Whether slow pulses are played as straight pieces, to save waveform memory.
     """
 
-    def __init__(self, comments: Sequence[str] = (), *, compact: bool = False) -> None:
-        self.lines = [f"# {line}" for line in comments]
+    def __init__(self, *, compact: bool = False) -> None:
+        self.lines: list[str] = []
         self._compact = compact
         self._waveforms: dict[bytes, int] = {}
         self._play_as_stored()
         self.add("wait_sync", MIN_WAIT)
         self.add("upd_param", 100)  # Time for the processor to get ahead of the real-time queue.
+
+    def describe(self, comments: Sequence[str]) -> None:
+        """Put lines of text at the top of the program."""
+        self.lines[:0] = [f"# {line}" for line in comments]
 
     def add(self, mnemonic: str, *operands: int | str) -> None:
         self.lines.append(f"    {mnemonic:<13}{','.join(map(str, operands))}".rstrip())
@@ -68,9 +71,12 @@ class Q1Program:
             with self.loop(loops, "R3"):
                 self.add("wait", MAX_WAIT - MIN_WAIT)
 
-    def play(self, program: Program) -> tuple[int, int]:
-        """Add a program. Returns the silence put before it, and the whole time that it takes."""
-        segments, lead = regroup(program, minimum=_SHORTEST_SEGMENT)
+    def play(self, program: Program, *, tight: bool = False) -> tuple[int, int]:
+        """Add a program. Returns the silence put before it, and the whole time that it takes.
+
+        If it is `tight`, there is none before it, and less than 4 ns after it.
+        """
+        segments, lead = regroup(program, minimum=_SHORTEST_SEGMENT, unlooped=MIN_WAIT if tight else None)
         for segment in segments:
             if not segment.samples.any():
                 self.hold(segment.length)
@@ -105,7 +111,7 @@ class Q1Program:
             if self._compact:
                 start += self._play_ramps(samples[start:end])
             burst = samples[start:end]
-            self.hold(following - start, "play", self._stored(burst.real), self._stored(burst.imag))
+            self.hold(following - start, "play", self._stored(-burst.real), self._stored(-burst.imag))
 
     def _play_ramps(self, samples: Complexes) -> int:
         """Play all but the end of the samples if they are slow enough. Returns how many were played."""
@@ -121,11 +127,16 @@ class Q1Program:
         return ramps.ramp.size * len(ramps.offsets)
 
     def _play_as_stored(self) -> None:
-        self.add("set_awg_gain", FULL_SCALE, FULL_SCALE)
+        """Waveforms are stored inverted, as −1 is the only exact gain.
+
+        32767/32768, rounded down, would take a level from each positive sample. Over a train of 200 π pulses
+        that adds up to a third of a radian.
+        """
+        self.add("set_awg_gain", -STEPS, -STEPS)
         self.add("set_awg_offs", 0, 0)
 
     def _stored(self, path: Floats) -> int:
-        data = quantise(path, STEPS)
+        data = np.clip(quantise(path, STEPS), -FULL_SCALE / STEPS, FULL_SCALE / STEPS)
         return self._waveforms.setdefault(
             (data if data.any() else data[:MIN_WAIT]).tobytes(), len(self._waveforms)
         )
@@ -134,7 +145,8 @@ class Q1Program:
 def _playable_bursts(samples: Complexes) -> Iterator[tuple[int, int]]:
     """Each lasts long enough for a `play`, and starts at 0 or late enough for a `wait` before it."""
     for start, end in bursts(samples, _SHORTEST_GAP):
-        start = min(start, samples.size - MIN_WAIT) if start >= MIN_WAIT else 0
+        start = min(start, samples.size - MIN_WAIT)
+        start = start if start >= MIN_WAIT else 0
         yield start, max(end, start + MIN_WAIT)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import chdir
 from typing import Any
 
-import numpy as np
 from qblox_instruments import Cluster, ClusterType, DummyBinnedAcquisitionData
 
 from ccqns_drivers.qblox.q1asm import SAMPLE_RATE
@@ -50,12 +49,13 @@ class RehearsalCluster(Cluster):
         super().start_sequencer(slot, sequencer)
 
     def _measure(self, drive: Any, readout: Any) -> None:
-        driven, tone = render([drive, readout], self._kinds, skip_loop=SHOT_LABEL)
-        edges = np.flatnonzero(np.diff(tone != 0, prepend=False, append=False))
-        windows = zip([0, *edges[1:-1:2]], edges[::2], strict=True)
-        probabilities = [
-            self._qubit.probability(driven[start:end], 1 / SAMPLE_RATE) for start, end in windows
-        ]
+        (driven, tone), acquisitions = render([drive, readout], self._kinds, skip_loop=SHOT_LABEL)
+        if drive.parent.is_rf_type:
+            output = int(drive.parent.is_qcm_type and drive.connect_out1() == "IQ")
+            lo = "out0_in0_lo_freq" if drive.parent.is_qrm_type else f"out{output}_lo_freq"
+            self._qubit.drive_at(drive.parent.parameters[lo]() + drive.nco_freq())
+        # A tone during which nothing is acquired is the initialisation pulse.
+        probabilities = self._qubit.read_during(tone, driven, 1 / SAMPLE_RATE, acquisitions)
         count = readout.sequence.cache.get()["acquisitions"][ACQUISITION]["num_bins"]
         points = self._qubit.shots(probabilities, count)
         bins = [DummyBinnedAcquisitionData((point.real, point.imag), 0, 1) for point in points.tolist()]

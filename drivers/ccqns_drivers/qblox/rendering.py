@@ -4,19 +4,21 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from q1simulator import Cluster
 
 from ccqns_drivers.controller import InstrumentError
-from ccqns_drivers.qblox.ramps import STEPS
 from ccqns_lab.core.arrays import Complexes
 
 _FULL_SCALE_VOLTS = {"QCM": 2.5, "QRM": 0.5, "QCM-RF": 3.3, "QRM-RF": 3.3}
 _LONGEST_NS = 200_000_000
 
 
-def render(sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: str) -> list[Complexes]:
-    """Each sequencer's envelope from the synchronisation on, as a fraction of full scale.
+def render(
+    sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: str
+) -> tuple[list[Complexes], list[int]]:
+    """Each sequencer's envelope as a fraction of full scale, and when the last one starts each acquisition.
+
+    Both count in ns from the synchronisation.
 
     Args:
         sequencers: Sequencers of a `qblox_instruments.Cluster`, whose settings and uploads are copied.
@@ -31,7 +33,8 @@ def render(sequencers: Sequence[Any], kinds: Mapping[int, str], *, skip_loop: st
         simulator.start_sequencer()
         for twin in twins:
             _wait_for(twin)
-        return [_envelope(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
+        envelopes = [_envelope(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
+        return envelopes, [int(times[1]) for times, *_ in twins[-1].get_acquisition_windows()]
     finally:
         simulator.stop_sequencer()
         simulator.close()
@@ -58,8 +61,4 @@ def _wait_for(twin: Any) -> None:
 
 def _envelope(twin: Any, volts: float) -> Complexes:
     output = twin.get_output()
-    levels = np.rint([output[path].data / volts * STEPS for path in "IQ"])
-    # q1simulator rounds down after its gain of 32767/32768, which takes a level from each positive sample.
-    # Left in, that adds up to a third of a radian over a train of 200 π pulses.
-    in_phase, quadrature = (levels + (levels > 0)) / STEPS
-    return in_phase + 1j * quadrature
+    return (output["I"].data + 1j * output["Q"].data) / volts

@@ -39,21 +39,26 @@ class ShotPrograms:
 def shot_programs(
     programs: Sequence[Program], calibration: Calibration, drive_instructions: int, compact: bool
 ) -> ShotPrograms:
-    """Each shot is reset, drive, readout, and gets a bin of its own. The circuits take turns."""
+    """Each shot is initialisation, reset, drive, readout, and gets a bin of its own. Circuits take turns."""
     reset = math.ceil(calibration.required("reset_time_us") * 1e3)
     delay, integration = round(calibration.readout_delay_ns()), integration_length(calibration)
     tone = round(calibration.required("readout_amplitude") * q1asm.FULL_SCALE)
+    init, init_level = _initialisation(calibration)
     drive, readout = q1asm.Q1Program(compact=compact), q1asm.Q1Program()
     readout.add("move", 0, "R1")
     total = 0
     with drive.loop(_SHOTS, "R0", SHOT_LABEL), readout.loop(_SHOTS, "R0", SHOT_LABEL):
         for program in programs:
-            drive.hold(reset)
+            drive.hold(init + reset)
             lead, driven = drive.play(program)
             read_at = lead + length_of(program)
             duration = max(driven, read_at + delay + integration) + q1asm.MIN_WAIT
             drive.hold(duration - driven)
-            readout.hold(reset + read_at)
+            if init:
+                readout.add("set_awg_offs", init_level, 0)
+                readout.hold(init, "upd_param")
+                readout.add("set_awg_offs", 0, 0)
+            readout.hold(reset + read_at, "upd_param" if init else "wait")
             readout.add("reset_ph")
             readout.add("set_awg_offs", tone, 0)
             readout.hold(delay, "upd_param")
@@ -61,13 +66,21 @@ def shot_programs(
             readout.add("add", "R1", 1, "R1")
             readout.add("set_awg_offs", 0, 0)
             readout.hold(duration - read_at - delay - integration, "upd_param")
-            total += reset + duration
+            total += init + reset + duration
     return ShotPrograms(
         drive.as_sequence(drive_instructions),
         readout.as_sequence(q1asm.MAX_INSTRUCTIONS_QRM),
         len(programs),
         total / q1asm.SAMPLE_RATE,
     )
+
+
+def _initialisation(calibration: Calibration) -> tuple[int, int]:
+    """The duration and the level of that pulse on the readout line."""
+    duration, amplitude = math.ceil(calibration.init_duration_ns()), calibration.init_amplitude()
+    if amplitude is None:
+        amplitude = calibration.required("readout_amplitude")
+    return duration and max(duration, q1asm.MIN_WAIT), round(amplitude * q1asm.FULL_SCALE)
 
 
 def integration_length(calibration: Calibration) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from qcodes.validators import Bool, Ints, Numbers
 
 from ccqns_drivers.awg.controller import AwgController, Element
+from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.virtual.qubit import VirtualQubit
 from ccqns_drivers.waveforms.program import Segment, unroll
 from ccqns_lab.core.arrays import Complexes
@@ -16,13 +17,15 @@ class VirtualInstrument(AwgController):
     """Plays its sequence table to a simulated qubit, which is reset after each marker pulse.
 
     Args:
-        qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file.
+        qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file,
+            and optionally the true `frequency_hz`.
     """
 
     min_samples = 32
     granule = 4
     max_samples = 16_000_000
     max_elements = 8000
+    can_initialise = True
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], **kwargs: Any) -> None:
         self._qubit = VirtualQubit(qubit)
@@ -38,6 +41,10 @@ class VirtualInstrument(AwgController):
     @property
     def sample_rate(self) -> float:
         return float(self.sample_rate_hz())
+
+    def prepare(self, calibration: Calibration) -> None:
+        super().prepare(calibration)
+        self._qubit.drive_at(calibration.qubit_frequency_hz())
 
     def upload(self, elements: Sequence[Element]) -> None:
         dt = 1 / self.sample_rate

@@ -25,12 +25,14 @@ class _Description(StrictModel):
             from (Ω_x + iΩ_y in rad/s for each sample, dt) to the probability of reading 1.
         options: The keyword arguments of that function.
         full_scale_rabi_mhz: The true Rabi rate at amplitude 1, whatever the calibration believes.
+        frequency_hz: The true frequency. By default, that at which the qubit is first driven.
         separation: The distance between the two states' IQ clouds, in standard deviations.
     """
 
     factory: str
     options: dict[str, Any] | None = None
     full_scale_rabi_mhz: PositiveFloat = 200.0
+    frequency_hz: PositiveFloat | None = None
     separation: PositiveFloat = 5.0
 
 
@@ -46,14 +48,32 @@ class VirtualQubit:
         self._respond: Callable[[Complexes, float], float] = make(**(given.options or {}))
         self._full_scale_rabi = given.full_scale_rabi_mhz * MHZ
         self._spread = abs(_EXCITED - _GROUND) / given.separation
+        self._frequency, self._detuning = given.frequency_hz, 0.0
         self._rng = np.random.default_rng()
 
     def reseed(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
 
+    def drive_at(self, frequency: float | None) -> None:
+        """Set the carrier of the samples, in Hz. None is on resonance."""
+        self._frequency = self._frequency or frequency
+        self._detuning = self._frequency - frequency if self._frequency and frequency else 0.0
+
     def probability(self, samples: Complexes, dt: float) -> float:
-        """Of reading 1 after these samples, from |0⟩."""
-        return float(self._respond(np.trim_zeros(samples, "f") * self._full_scale_rabi, dt))
+        """Of reading 1 after the samples I + iQ, from |0⟩. Q turns about −y."""
+        envelope = np.trim_zeros(samples, "f")
+        if self._detuning:
+            envelope = envelope * np.exp(-2j * np.pi * self._detuning * dt * np.arange(envelope.size))
+        return float(self._respond(envelope.conj() * self._full_scale_rabi, dt))
+
+    def read_during(
+        self, tone: Complexes, drive: Complexes, dt: float, acquisitions: Sequence[int]
+    ) -> list[float]:
+        """The probability for each acquisition, given as a sample. Each burst of the tone is a reset."""
+        starts, ends = np.flatnonzero(np.diff(tone != 0, prepend=False, append=False)).reshape(-1, 2).T
+        resets = np.append(0, ends)
+        bursts = starts.searchsorted(acquisitions, "right") - 1
+        return [self.probability(drive[resets[burst] : starts[burst]], dt) for burst in bursts]
 
     def shots(self, probabilities: Sequence[float], count: int) -> Complexes:
         """`count` IQ points, going round the probabilities in turn."""

@@ -3,12 +3,10 @@
 import cmath
 import math
 import warnings
-from collections.abc import Iterator
 from functools import lru_cache
 
-import numpy as np
 from qiskit.circuit import Delay, Gate, Instruction, QuantumCircuit
-from qiskit.circuit.library import RGate, RYGate, RZGate
+from qiskit.circuit.library import RGate, RYGate
 from qiskit.quantum_info import Operator
 from qiskit.utils import apply_prefix
 
@@ -25,34 +23,37 @@ from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_from_json
 _MAX_GATE_SHARE = 0.02
 
 
-def compile_circuit(circuit: QuantumCircuit, drive: Drive) -> Program:
-    """The drive from the reset to the measurement.
+def compile_circuit(circuit: QuantumCircuit, drive: Drive, gap: int = 0) -> Program:
+    """The drive from the reset to the measurement, which follows the last pulse after `gap` samples.
 
-    Neighbouring gates, φ_R included, merge into one pulse. Rotations about z take no time: they turn
-    the phase of all that follows.
+    Each gate is a pulse of its own, but φ_R merges with the gate beside it. Rotations about z take no time:
+    they turn the phase of all that follows.
     """
+    steps = _steps(circuit, drive)
     segments: list[Segment] = []
-    pending = np.eye(2, dtype=complex)
-    for step in _steps(circuit, drive):
-        if not isinstance(step, Segment):
-            pending = step @ pending
+    twist = 0.0
+    for index, step in enumerate(steps):
+        if isinstance(step, Segment):
+            # Q is −y, so samples turn the other way than axes do.
+            segments.append(Segment(step.samples * cmath.exp(1j * twist), step.repeats))
             continue
-        angle, axis = _tipping(pending)
-        if segments:
-            twist = _twist(pending)
-            frame = cmath.exp(-1j * twist)
-            segments += [plain_pulse(angle, axis * frame, drive), Segment(step.samples * frame, step.repeats)]
-            pending = RZGate(twist).to_matrix()
-        else:
-            segments += [from_pole(angle, axis, drive), step]
-            pending = np.eye(2, dtype=complex)
-    segments.append(to_pole(*_tipping(pending.conj().T), drive))
-    return tuple(segment for segment in segments if segment.length)
+        angle, axis = _tipping(step)
+        if not segments and index < len(steps) - 1:
+            # |0⟩ does not feel a rotation about z.
+            if (first := from_pole(angle, axis, drive)).length:
+                segments.append(first)
+            continue
+        twist += _twist(step)
+        pulse = to_pole if index == len(steps) - 1 else plain_pulse
+        segments.append(pulse(angle, axis * cmath.exp(-1j * twist), drive))
+    return tuple(segment for segment in (*segments, idle(gap)) if segment.length)
 
 
 def _tipping(unitary: Complexes) -> tuple[float, complex]:
     """The angle, and the axis x + iy, of the rotation that takes |0⟩ where the unitary does."""
-    stay, flip = unitary[:, 0]
+    (stay, back), (flip, _) = unitary
+    if stay == 0:  # Any axis would do, but only this one plays x about x and y about y.
+        return math.pi, cmath.exp(0.5j * (cmath.phase(flip) - cmath.phase(back)))
     return 2 * math.atan2(abs(flip), abs(stay)), 1j * cmath.exp(1j * (cmath.phase(flip) - cmath.phase(stay)))
 
 
@@ -63,24 +64,34 @@ def _twist(unitary: Complexes) -> float:
     return cmath.phase(rest[1, 1] / rest[0, 0])
 
 
-def _steps(circuit: QuantumCircuit, drive: Drive) -> Iterator[Segment | Complexes]:
+def _steps(circuit: QuantumCircuit, drive: Drive) -> list[Segment | Complexes]:
     """The unitary of each gate, and the segment of all else."""
+    steps: list[Segment | Complexes] = []
+    after_train = False
+
+    def add_gate(unitary: Complexes, *, merge: bool) -> None:
+        if merge and steps and not isinstance(steps[-1], Segment):
+            steps[-1] = unitary @ steps[-1]
+        else:
+            steps.append(unitary)
+
     for operation in _before_measurement(circuit):
         if operation.name == PULSE_TRAIN:
             sequence = _playable(operation.params[0], drive)
-            yield RYGate(sequence.phi_r).to_matrix()
-            yield train_segment(sequence, drive)
-            yield RYGate(-sequence.phi_r).to_matrix()
+            add_gate(RYGate(sequence.phi_r).to_matrix(), merge=True)
+            steps += [train_segment(sequence, drive), RYGate(-sequence.phi_r).to_matrix()]
         elif operation.name == "barrier":
-            yield idle(0)
+            steps.append(idle(0))
         elif isinstance(operation, Delay):
-            yield idle(_delay_samples(operation, drive))
+            steps.append(idle(_delay_samples(operation, drive)))
         elif isinstance(operation, Gate):
-            yield Operator(operation).data
+            add_gate(Operator(operation).data, merge=after_train)
         else:
             raise InputError(
                 f"A circuit must hold only gates, delays and pulse trains, but has {operation.name!r}."
             )
+        after_train = operation.name == PULSE_TRAIN
+    return steps
 
 
 def _before_measurement(circuit: QuantumCircuit) -> list[Instruction]:

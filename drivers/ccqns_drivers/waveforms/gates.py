@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from ccqns_drivers.waveforms.drive import Drive
-from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, require_room
-from ccqns_lab.core.arrays import Floats
+from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, idle, require_room
+from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.errors import InputError
 
 _NO_ROTATION = 1e-9
@@ -21,27 +21,28 @@ _NO_ROTATION = 1e-9
 
 def plain_pulse(angle: float, axis: complex, drive: Drive) -> Segment:
     """One cosine pulse about the axis x + iy, a complex number of magnitude 1."""
-    return _pulses([angle] if abs(angle) > _NO_ROTATION else [], axis, drive)
+    return _pulses((angle,) if abs(angle) > _NO_ROTATION else (), axis, drive)
 
 
 def from_pole(angle: float, axis: complex, drive: Drive) -> Segment:
     """Tips |0⟩ by an angle of 0 to π about the axis."""
-    if not drive.refocus or angle <= _NO_ROTATION:
-        return plain_pulse(angle, axis, drive)
-    back = _back_swing(angle)
-    return _pulses([-back, back + angle], axis, drive)
+    return _pulses(_refocused(angle, drive), axis, drive)
 
 
 def to_pole(angle: float, axis: complex, drive: Drive) -> Segment:
-    """Undoes `from_pole`."""
-    return Segment(-from_pole(angle, axis, drive).samples[::-1])
+    """The same rotation with its pulses in reverse, for a state that it takes to the pole."""
+    return _pulses(_refocused(angle, drive)[::-1], axis, drive)
 
 
 def gate_samples(drive: Drive) -> int:
     """The width of one pulse of a gate, in samples."""
     largest = math.pi + (_back_swing(math.pi) if drive.refocus else 0.0)
-    shortest = drive.samples_covering(max(2 * largest / drive.max_rabi, drive.limits.min_width))
-    count = shortest if drive.gate_width is None else round(drive.gate_width / drive.dt)
+    if drive.gate_width is None:
+        limits = drive.limits
+        count = drive.samples_covering(max(2 * largest / (limits.max_rabi or math.inf), limits.min_width))
+    else:
+        count = round(drive.gate_width / drive.dt)
+    shortest = drive.samples_covering(max(2 * largest / drive.max_rabi, drive.narrowest))
     if count < shortest:
         raise InputError(
             f"gate_width_ns must be at least {shortest * drive.dt * 1e9:.4g} to stay within the limits of "
@@ -51,21 +52,26 @@ def gate_samples(drive: Drive) -> int:
     return count
 
 
-def _pulses(areas: list[float], axis: complex, drive: Drive) -> Segment:
-    rabi = np.kron(areas, _unit_pulse(gate_samples(drive))) * (axis / drive.dt)
-    return Segment(drive.amplitudes(rabi.astype(complex), "a gate"))
+def _refocused(angle: float, drive: Drive) -> tuple[float, ...]:
+    if angle <= _NO_ROTATION:
+        return ()
+    return (-_back_swing(angle), _back_swing(angle) + angle) if drive.refocus else (angle,)
 
 
-def _unit_pulse(count: int) -> Floats:
-    """The share of a cosine pulse's area in each sample."""
-    return (1 - np.cos(2 * np.pi * (np.arange(count) + 0.5) / count)) / count
+@lru_cache(maxsize=256)
+def _pulses(areas: tuple[float, ...], axis: complex, drive: Drive) -> Segment:
+    width, phase = gate_samples(drive) * drive.dt, math.atan2(axis.real, axis.imag)
+    if not areas:
+        return idle(0)
+    pulses = tuple(Pulse(index * width, area, width, phase) for index, area in enumerate(areas))
+    return Segment(drive.samples(PulseSequence("gate", len(areas) * width, 1, pulses), "a gate"))
 
 
 @lru_cache(maxsize=256)
 def _back_swing(angle: float) -> float:
     from scipy.optimize import brentq
 
-    shares = _unit_pulse(256)
+    shares = (1 - np.cos(2 * np.pi * (np.arange(256) + 0.5) / 256)) / 256
     progress = np.cumsum(shares) - shares / 2
 
     def dephasing_time(back: float) -> float:

@@ -69,19 +69,23 @@ def quantise(samples: Inexact, steps: int) -> Inexact:
     return levels
 
 
-def regroup(program: Program, *, minimum: int, granule: int = 1) -> tuple[Program, int]:
+def regroup(
+    program: Program, *, minimum: int, granule: int = 1, unlooped: int | None = None
+) -> tuple[Program, int]:
     """The same samples in segments of at least `minimum` that are multiples of `granule`.
 
     Short loops are partly unrolled, and short segments borrow from the next one. Zeros are only added
     before the program and after it, so no time within it changes. Also returns the number added before.
+
+    With `unlooped`, no zeros are added before, and segments that are played once may be that short.
     """
 
     def shortfall(size: int) -> int:
-        return size and math.ceil(max(size, minimum) / granule) * granule - size
+        return size and math.ceil(max(size, unlooped or minimum) / granule) * granule - size
 
     segments = [segment for segment in program if segment.length]
     # Leading zeros spare the next segment from lending, so all settings of a train share its loop.
-    lead = shortfall(segments[0].length) if segments and segments[0].repeats == 1 else 0
+    lead = shortfall(segments[0].length) if segments and segments[0].repeats == 1 and not unlooped else 0
     if lead:
         segments[0] = Segment(unroll((idle(lead), segments[0])))
     grouped: list[Segment] = []
@@ -100,6 +104,11 @@ def regroup(program: Program, *, minimum: int, granule: int = 1) -> tuple[Progra
         pending = _window(segment, segment.length - rest, rest)
     grouped.append(Segment(np.pad(pending, (0, shortfall(pending.size)))))
     return tuple(segment for segment in grouped if segment.length), lead
+
+
+def silence_note(samples: int, sample_rate: float) -> str:
+    """For the comments of an exported program. A basis pulse that follows it comes this much too late."""
+    return f"It adds no silence before the train, and {samples / sample_rate * 1e9:.4g} ns after it."
 
 
 def _window(segment: Segment, start: int, size: int) -> Complexes:

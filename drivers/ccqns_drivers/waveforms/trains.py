@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 
-import numpy as np
-
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.program import MAX_SAMPLES, Segment, idle, require_room
 from ccqns_lab.control.sequence import Pulse, PulseSequence
@@ -20,7 +18,7 @@ def snap(sequence: PulseSequence, drive: Drive, *, keep_from: float = math.inf) 
     Pulses that span at least `keep_from` samples stay where they are, if they still fit in the cycle.
     """
     cycle = max(_nearest(sequence.cycle, drive.dt), drive.dt)
-    narrowest = drive.limits.min_width
+    narrowest = drive.narrowest
 
     def snapped(pulse: Pulse) -> Pulse:
         if pulse.width >= keep_from * drive.dt and pulse.end <= cycle + _ON_GRID * drive.dt:
@@ -46,7 +44,7 @@ def _nearest(time: float, dt: float) -> float:
 
 @lru_cache(maxsize=32)
 def train_segment(sequence: PulseSequence, drive: Drive) -> Segment:
-    """The loop over a snapped sequence's cycle, without φ_R. Sample n is the drive at (n + ½)·dt.
+    """The loop over a snapped sequence's cycle, without φ_R.
 
     The samples of a cosine pulse on the grid sum to its area exactly.
     """
@@ -54,5 +52,4 @@ def train_segment(sequence: PulseSequence, drive: Drive) -> Segment:
     if not sequence.pulses:
         return idle(count * sequence.repetitions)
     require_room(f"samples in a cycle of sequence {sequence.name!r}", count, MAX_SAMPLES)
-    rabi = sequence.drive((np.arange(count) + 0.5) * drive.dt)
-    return Segment(drive.amplitudes(rabi, f"sequence {sequence.name!r}"), sequence.repetitions)
+    return Segment(drive.samples(sequence, f"sequence {sequence.name!r}"), sequence.repetitions)

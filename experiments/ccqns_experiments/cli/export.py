@@ -1,6 +1,7 @@
 """`ccqns export`."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,13 @@ from ccqns_lab.io.sequences import read_sequences
 
 
 def export_file(
-    table: Path, program_format: Any, out: Path, *, full_scale_rabi_mhz: float | None, station: Path | None
+    table: Path,
+    program_format: Any,
+    out: Path,
+    *,
+    full_scale_rabi_mhz: float | None,
+    station: Path | None,
+    elements: Sequence[str] = (),
 ) -> None:
     if station and full_scale_rabi_mhz:
         raise InputError(
@@ -26,5 +33,15 @@ def export_file(
             out,
             full_scale_rabi=full_scale_rabi_mhz and math.tau * 1e6 * full_scale_rabi_mhz,
             station=station and station_at(station),
+            elements=dict(map(_role_and_name, elements)),
         )
     say(f"Wrote {len(written)} files to {out}.")
+    if program_format in ("laboneq", "qua"):
+        say(f"The top of {out / f'ccqns_{program_format}.py'} shows how to measure them.")
+
+
+def _role_and_name(given: str) -> tuple[str, str]:
+    role, equals, name = given.partition("=")
+    if not equals:
+        raise InputError(f"--element must be ROLE=NAME, such as drive=q3/drive, but is {given!r}.")
+    return role.strip(), name

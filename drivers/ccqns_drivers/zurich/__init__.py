@@ -1,0 +1,1 @@
+"""Zurich Instruments, through LabOne Q."""
