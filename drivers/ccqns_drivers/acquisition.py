@@ -15,7 +15,7 @@ from pyvisa import VisaIOError
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, InstrumentError
 from ccqns_drivers.discriminator import Discriminator
-from ccqns_drivers.triggers import slipped, spare_passes
+from ccqns_drivers.triggers import GUARD_STATES, in_step, spare_passes
 from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
 from ccqns_lab.core.arrays import Complexes
 
@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 class Batch(NamedTuple):
     """Programs that are in the instrument together, by their positions in the job.
 
-    If they are `guarded`, each pass over them ends with a shot of |1⟩ and one of |0⟩.
+    If they are `guarded`, each pass over them ends with shots of the `GUARD_STATES`.
     """
 
     positions: range
@@ -73,17 +73,18 @@ def take_shots(
     that it is booked to, the circuits are measured one at a time, where a missed trigger does no harm.
     """
     own = len(batch.positions)
-    columns, spare = (own + 2, spare_passes(discriminator)) if batch.guarded and discriminator else (own, 0)
+    columns = own + batch.guarded * len(GUARD_STATES)
+    spare = spare_passes(discriminator) if batch.guarded and discriminator else 0
     at_once = controller.max_records() // columns - spare
     # Interleaving is not worth more spare shots than wanted ones, unless they are few.
     worthwhile = at_once >= max(spare, 1) and spare <= max(shots, _FEW_PASSES)
     while shots and worthwhile:
         wanted = min(at_once, shots)
         records = _acquire(controller, calibration, batch.upload, wanted + spare, columns)
-        if spare and discriminator and slipped(records[:, own:], discriminator):
+        if spare and discriminator and not in_step(records, discriminator):
             _log.warning(
-                "Known states read wrong: %s missed a trigger, or the readout has drifted. "
-                "The shots are taken again, one circuit at a time.",
+                "The guard shots cannot rule out a missed trigger of %s, "
+                "so the circuits are measured again, one at a time.",
                 controller.name,
             )
             break

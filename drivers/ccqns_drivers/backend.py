@@ -21,6 +21,7 @@ from ccqns_drivers.controller import Controller
 from ccqns_drivers.discriminator import Discriminator, train
 from ccqns_drivers.station import load_station, the_one
 from ccqns_drivers.tally import Tally
+from ccqns_drivers.triggers import GUARD_STATES
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.gates import gate_samples
@@ -188,7 +189,8 @@ class StationBackend(TrainBackend):
         def compiled(circuits: Sequence[QuantumCircuit]) -> list[Program]:
             return [compile_circuit(each, drive, gap) for each in circuits]
 
-        guards = _REFERENCES[::-1] if guarded and not self._controller.counts_its_shots else []
+        states = GUARD_STATES if guarded and not self._controller.counts_its_shots else ()
+        guards = [_REFERENCES[state] for state in states]
         return plan(self._controller, self._calibration, compiled(circuits), compiled(guards))
 
     def _shots(self, batches: Sequence[Batch], shots: int) -> Iterator[tuple[int, Complexes]]:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendSamplerV2
-from qiskit_experiments.library import T1
+from qiskit_experiments.library import T1, FineXAmplitude
 
 from ccqns_drivers import StationBackend
 from ccqns_drivers.controller import InstrumentError
@@ -69,6 +69,78 @@ def test_a_stock_experiment_runs_on_it(backend):
     assert [each["metadata"]["xval"] for each in data] == pytest.approx([1e-6, 7e-6])
 
 
+def test_a_stock_experiment_runs_through_a_sampler_of_it(backend):
+    experiment = T1([0], [1e-6], backend=backend)
+    data = experiment.run(shots=20, analysis=None, sampler=BackendSamplerV2(backend=backend))
+    assert [each["counts"] for each in data.block_for_results().data()] == [{"1": 20}]
+
+
+def test_repeated_gates_add_up_their_error(backend):
+    backend.station["qubit"].full_scale_rabi_mhz(250 / 1.02)
+    experiment = FineXAmplitude([0], backend=backend)
+    experiment.analysis.set_options(plot=False)
+    data = experiment.run(shots=2000, seed_simulator=0, backend_run=True).block_for_results()
+    d_theta = data.analysis_results("d_theta", dataframe=True).iloc[0].value
+    assert d_theta.nominal_value == pytest.approx(0.02 * np.pi, rel=0.1)
+
+
+def test_circuits_are_scheduled_with_the_calibrations_durations(backend):
+    circuit = QuantumCircuit(1, 1)
+    circuit.x(0)
+    circuit.delay(100, 0)
+    circuit.sx(0)
+    circuit.measure(0, 0)
+    for width in (20, 30):
+        backend.station["qubit"].gate_width_ns(width)
+        scheduled = transpile(circuit, backend, scheduling_method="alap", optimization_level=0)
+        assert scheduled.op_start_times == [0, width, width + 100, 2 * width + 100]
+
+
+def test_the_readout_waits_for_the_gap(backend, drives):
+    backend.run(ONE, shots=1, meas_level=1)
+    backend.station["qubit"].readout_gap_ns(48)
+    backend.run(ONE, shots=1, meas_level=1)
+    assert np.array_equal(drives[1], np.pad(drives[0], (0, 48)))
+
+
+def test_an_awg_without_a_second_marker_refuses_to_initialise(backend):
+    backend.station["virtual"].can_initialise = False
+    backend.station["qubit"].init_duration_ns(3000)
+    with pytest.raises(InputError, match="can_initialise"):
+        backend.run(ZERO)
+
+
+@pytest.mark.parametrize("missed", [[0], [0, 1, 2], [700], [-1]], ids=str)
+@pytest.mark.parametrize("trained", [True, False])
+@pytest.mark.parametrize("states", ["010", "110"])
+def test_a_missed_trigger_books_no_shot_to_another_circuit(backend, monkeypatch, missed, trained, states):
+    """The AWG loops, so the digitiser still gets all its records. −1 is in the last pass that is wanted."""
+    virtual = backend.station["virtual"]
+    if trained:
+        backend.train_readout()
+
+    def read():
+        count, circuits = virtual.records(), len(virtual._probabilities)
+        records = virtual._qubit.shots(virtual._probabilities, count + len(missed))
+        return np.delete(records, [each % (300 * circuits - 2) for each in missed])
+
+    monkeypatch.setattr(virtual.iq, "get", read)
+    counts = backend.run([(ZERO, ONE)[int(state)] for state in states], shots=300).result().get_counts()
+    assert counts == [{state: 300} for state in states]
+
+
+@pytest.mark.parametrize(("separation", "uploads"), [(2, 1), (0.3, 3)])
+def test_circuits_take_turns_only_where_a_missed_trigger_would_show(
+    virtual_instruments, write_station, monkeypatch, separation, uploads
+):
+    virtual_instruments["virtual"]["init"]["qubit"]["separation"] = separation
+    with StationBackend.from_file(write_station(virtual_instruments)) as backend:
+        backend.run(ZERO, shots=1, seed_simulator=0)
+        states = fail_on(monkeypatch, backend.station["virtual"], {})
+        backend.run([ZERO, ONE, ZERO], shots=1000)
+    assert len(states) == uploads
+
+
 def test_iq_points_are_returned_on_request(backend):
     result = backend.run([ZERO, ONE], shots=40, meas_level=1).result()
     zero, one = result.get_memory(0), result.get_memory(1)
@@ -102,7 +174,7 @@ def test_transient_errors_are_retried_and_count_nothing_twice(backend, instrumen
 
 
 def test_retries_are_bounded_and_earlier_shots_are_kept(backend, instrument, monkeypatch):
-    instrument.max_records(400)  # 100 passes of the two circuits and two guards, of which 43 are spare.
+    instrument.max_records(500)  # 100 passes of two circuits and three guards, of which 43 are spare.
     states = fail_on(monkeypatch, instrument, dict.fromkeys(range(2, 99), ConnectionError("cable")))
     with pytest.raises(InstrumentError, match="with 2 retries: cable"):
         backend.run([ZERO, ONE], shots=300)

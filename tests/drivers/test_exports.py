@@ -45,6 +45,17 @@ def test_seqc_compiles_without_a_warning_and_keeps_every_cycle(tmp_path, paper, 
         assert np.abs(played - np.pad(wanted, (0, played.size - wanted.size))).max() < 1e-4
 
 
+@pytest.mark.parametrize("sequence", [ODD, FREE], ids=["odd", "free"])
+def test_seqc_states_the_little_silence_that_it_adds(tmp_path, sequence):
+    [path] = export([replace(sequence, phi_r=np.pi / 2)], "seqc", tmp_path)
+    played, pulse = compiled_for_hdawg(path), int(re.search(r"of (\d+) samples each", path.read_text())[1])
+    sounding = np.trim_zeros(played, "b")
+    assert played[0] != 0
+    assert sounding.size == round(sequence.duration * 2.4e9) + 2 * pulse
+    stated = float(re.search(r"and (\S+) ns after it", path.read_text())[1])
+    assert 32 / 2.4 > stated == pytest.approx((played.size - sounding.size) / 2.4, abs=0.01)
+
+
 def test_openpulse_parses_and_holds_the_samples(tmp_path, paper, intended):
     openpulse = pytest.importorskip("openpulse")
     from openpulse.printer import dumps

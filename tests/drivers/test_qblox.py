@@ -86,6 +86,24 @@ def test_exports_assemble_and_render_as_intended(tmp_path, monkeypatch, paper, i
     assert len(json.loads(paths[0].read_text())["program"].splitlines()) < 20
 
 
+def test_an_export_adds_no_silence_around_phi_r_and_loses_no_area(tmp_path, monkeypatch, paper):
+    monkeypatch.chdir(tmp_path)
+    paths = export(
+        [
+            replace(paper[0], phi_r=np.pi / 2),
+            PulseSequence("x", 960 * NS, 100, (Pulse(0, 9.0, 900 * NS, 2.0),)),
+        ],
+        "q1asm",
+        tmp_path,
+    )
+    turned, long = render_export(paths)
+    assert turned[0] != 0 != turned[-1]
+    assert turned.size == 9600 + 2 * 5
+    assert "no silence before the train, and 0 ns after" in paths[0].read_text()
+    # A level lost from each sample would be 3.5 rad here. Half a level in each cycle is 0.003 rad.
+    assert long.sum() * 200 * MHZ * NS == pytest.approx(900 * (np.sin(2) - 1j * np.cos(2)), abs=0.003)
+
+
 def test_a_cycle_beyond_the_memory_is_refused(tmp_path):
     dense = tuple(Pulse(start * 20 * NS, 1 + start / 2000, 20 * NS) for start in range(1000))
     with pytest.raises(InputError, match=r"'dense' cannot be exported.*at most 16,384"):
@@ -120,6 +138,74 @@ def test_the_qubit_gets_the_intended_drive(
         wanted = intended(sequence, 1e9).conj()
         assert np.abs(np.pad(got / (200 * MHZ), (wanted.size - got.size, 0)) - wanted).max() < 1e-3
         assert got.sum() * NS == pytest.approx(wanted.sum() * 200 * MHZ * NS, abs=0.005)
+
+
+def test_the_vendors_sideband_calibration_finds_the_sequencers(instruments, write_station, monkeypatch):
+    calibrated = []
+
+    def note(sequencer):
+        calibrated.append((sequencer.parent.slot_idx, sequencer.nco_freq(), sequencer.marker_ovr_value()))
+
+    with StationBackend.from_file(write_station(instruments)) as backend:
+        cluster = backend.station["cluster"]
+        for module, lo in ((cluster.module2, "out0_lo"), (cluster.module4, "out0_in0_lo")):
+            module.parameters[f"{lo}_freq_cal_type_default"]("lo and sidebands")
+            module.disconnect_outputs()
+            monkeypatch.setattr(module.sequencer0, "sideband_cal", partial(note, module.sequencer0))
+        backend.run(ONE, shots=1, meas_level=1)
+    assert calibrated == [(2, 100e6, 0), (4, 50e6, 0)]
+
+
+@pytest.mark.parametrize("failure", [ConnectionResetError, KeyboardInterrupt])
+def test_a_broken_query_is_followed_by_a_new_connection(instruments, write_station, monkeypatch, failure):
+    """As with the vendor's socket, every call fails from the broken one until `reconnect`."""
+    with StationBackend.from_file(write_station(instruments, controller={"retry_pause_s": 0})) as backend:
+        cluster, state = backend.station["cluster"], {"broken": False, "failures": [failure]}
+        stop, status = cluster.stop_sequencer, cluster.get_sequencer_status
+
+        def call(method, *args, **kwargs):
+            if state["broken"]:
+                raise BrokenPipeError
+            if method is status and state["failures"]:
+                state["broken"] = True
+                raise state["failures"].pop()
+            return method(*args, **kwargs)
+
+        sequencer = cluster.module2.sequencer0
+        monkeypatch.setattr(sequencer, "stop_sequencer", partial(call, stop, 2, 0))
+        monkeypatch.setattr(sequencer, "get_sequencer_status", partial(call, status, 2, 0))
+        cluster.reconnect = partial(state.update, broken=False)
+        if failure is KeyboardInterrupt:
+            with pytest.raises(KeyboardInterrupt):
+                backend.run(ONE, shots=5)
+        else:
+            assert backend.run(ONE, shots=5).result().get_counts() == {"1": 5}
+        assert state == {"broken": False, "failures": []}
+
+
+def test_the_initialisation_pulse_and_the_gap_are_played(simulated):
+    qubit, cluster = simulated.station["qubit"], simulated.station["cluster"]
+    qubit.init_duration_ns(3000)
+    qubit.init_amplitude(0.6)
+    qubit.readout_gap_ns(40)
+    simulated.run(ONE, shots=1, meas_level=1)
+    envelopes = []
+    for sequencer in (cluster.module2.sequencer0, cluster.module4.sequencer0):
+        sequencer.connect_out0("IQ")
+        output = sequencer.get_output()
+        envelopes.append(np.hypot(output["I"].data, output["Q"].data) / (3.3 * np.sqrt(0.5)))
+    pulses = np.flatnonzero(envelopes[0])
+    lit, dark, read, _ = np.flatnonzero(np.diff(envelopes[1] > 0.1)) + 1
+    assert (dark - lit, read - pulses[-1] - 1) == (3000, 40)
+    assert pulses[0] - dark >= 2000
+    assert envelopes[1][[lit, read]] == pytest.approx([0.6, 0.2], abs=1e-3)
+
+
+def test_the_rehearsal_reads_once_a_shot_and_follows_the_frequency(instruments, write_station):
+    ramsey = tomography_circuit(PulseSequence("free", 2500 * NS), Setting("x+", "y"))
+    instruments["cluster"]["init"]["qubit"]["frequency_hz"] = 5e9 + 100e3
+    with StationBackend.from_file(write_station(instruments, qubit={"init_duration_ns": 500})) as backend:
+        assert backend.run([ramsey, ONE], shots=20).result().get_counts() == [{"1": 20}] * 2
 
 
 def test_the_modulated_output_is_the_upper_sideband(simulated, paper, intended):

@@ -40,11 +40,26 @@ class Digitiser(Instrument):
 
 
 @pytest.fixture
-def sent(monkeypatch):
+def skews(monkeypatch):
+    """Each channel's, which the simulated instrument lacks."""
+    values = {f"SOURce{channel}:SKEW": "0" for channel in range(1, 5)}
+    ask, write = TektronixAWG5014.ask, TektronixAWG5014.write
+    monkeypatch.setattr(TektronixAWG5014, "ask", lambda awg, text: values.get(text[:-1]) or ask(awg, text))
+    monkeypatch.setattr(
+        TektronixAWG5014,
+        "write",
+        lambda awg, text: values.update([text.split()]) if "SKEW" in text else write(awg, text),
+    )
+    return values
+
+
+@pytest.fixture
+def sent(monkeypatch, skews):
     """The .awg files sent. The simulated instrument has no disk or sequencer, so those calls stop here."""
     files = []
+    monkeypatch.setattr(TektronixAWG5014, "load_awg_file", lambda *_: skews.update(dict.fromkeys(skews, "0")))
     monkeypatch.setattr(TektronixAWG5014, "send_awg_file", lambda _, name, data: files.append(data))
-    for method in ("load_awg_file", "run", "stop"):
+    for method in ("run", "stop"):
         monkeypatch.setattr(TektronixAWG5014, method, lambda *_: None)
     return files
 
@@ -98,6 +113,23 @@ def test_outputs_are_on_only_while_reading(backend, sent, paper):
     assert card.seen == [(1, 1, True, 4.95e9)] * 2
     assert len(sent) == 1
     assert (awg.ch1.state(), awg.ch2.state(), card.lo_on()) == (0, 0, False)
+
+
+def test_an_upload_keeps_the_skew_of_every_channel(backend, paper, skews):
+    skews.update({"SOURce2:SKEW": "3.5E-10", "SOURce4:SKEW": "-1E-9"})
+    backend.run(tomography_circuit(paper[0], BARE), shots=1, meas_level=1)
+    assert [float(value) for value in skews.values()] == [0, 3.5e-10, 0, -1e-9]
+
+
+def test_the_second_marker_initialises_before_the_reset_time(backend, sent, paper, tmp_path):
+    backend.station["qubit"].init_duration_ns(3000)
+    backend.run([tomography_circuit(each, BARE) for each in paper[:2]], shots=1, meas_level=1)
+    (tmp_path / "sent.awg").write_bytes(sent[-1])
+    (_, first, second, repeats, *_), _ = parse_awg_file(tmp_path / "sent.awg")
+    read, lit = (np.concatenate(list(map(np.tile, rows[0], repeats))) for rows in (first, second))
+    starts, ends = np.flatnonzero(np.diff(lit, prepend=0)).reshape(-1, 2).T
+    assert (ends - starts).tolist() == [3000] * 2
+    assert (np.flatnonzero(np.diff(read, prepend=0) > 0) - ends).tolist() == [20_000 + 9600] * 2
 
 
 def test_long_loops_are_split_and_odd_frequencies_refused(backend, paper):

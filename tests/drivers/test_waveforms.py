@@ -9,6 +9,7 @@ from qiskit.quantum_info import Statevector
 
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import MHZ, Drive
+from ccqns_drivers.waveforms.playlist import LABONEQ, QUA, playlist
 from ccqns_drivers.waveforms.program import Segment, quantise, regroup, unroll
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab import InputError, Pulse, PulseSequence
@@ -47,6 +48,29 @@ def test_regrouping_changes_no_sample_and_no_time(shapes, minimum, granule):
     before, after = unroll(program), unroll(grouped)
     assert all(part.samples.size >= minimum and part.samples.size % granule == 0 for part in grouped)
     assert np.array_equal(after, np.pad(before, (lead, after.size - before.size - lead)))
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 1500), st.integers(1, 3), st.lists(st.floats(0, 1), max_size=4)), max_size=3
+    ),
+    st.sampled_from([LABONEQ, QUA]),
+)
+def test_a_playlist_keeps_every_time_on_the_stacks_grid(shapes, grid):
+    program = []
+    for size, repeats, places in shapes:
+        program.append(Segment(np.zeros(size, dtype=complex), repeats))
+        program[-1].samples[[int(place * (size - 1)) for place in places]] = (5 - 9j) / grid.levels
+    listed = playlist([tuple(program)], grid)
+    waves = [np.array(wave["i"]) + 1j * np.array(wave["q"]) for wave in listed["waves"]]
+    steps = [step for loop in listed["circuits"][0] for step in loop["steps"] * loop["repeats"]]
+    pieces = [waves[step["play"]] if "play" in step else np.zeros(step["wait"]) for step in steps]
+    assert all(piece.size >= grid.shortest and piece.size % grid.granule == 0 for piece in pieces)
+    for wave in waves:
+        assert np.diff(np.flatnonzero(wave), prepend=0, append=wave.size).max() <= 8 * grid.shortest
+    played, wanted = np.concatenate([[], *pieces]), np.rint(unroll(tuple(program)) * grid.levels)
+    assert np.array_equal(np.trim_zeros(played), np.trim_zeros(wanted))
+    assert 0 <= played.size - wanted.size < 2 * grid.shortest
 
 
 def test_a_flat_drive_keeps_its_area_on_a_coarse_converter():
@@ -127,6 +151,21 @@ def test_ordinary_circuits_agree_with_their_state_vector(evolve, steps):
     circuit.measure(0, 0)
     samples = unroll(compile_circuit(circuit, DRIVE))
     assert evolve(samples * DRIVE.full_scale_rabi, NS) == pytest.approx(expected, abs=1e-8)
+
+
+def test_each_gate_is_a_pulse_about_its_own_axis():
+    circuit = QuantumCircuit(1, 1)
+    circuit.sx(0)
+    circuit.x(0)
+    circuit.y(0)
+    circuit.rx(-np.pi, 0)
+    circuit.rz(np.pi / 2, 0)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    areas = [
+        part.samples.sum().conj() * DRIVE.full_scale_rabi * NS for part in compile_circuit(circuit, DRIVE)
+    ]
+    assert areas == pytest.approx(np.pi * np.array([0.5, 1, 1j, -1, -1j]))
 
 
 def test_a_turn_about_z_carries_into_a_later_train(evolve):

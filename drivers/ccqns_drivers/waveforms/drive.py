@@ -93,7 +93,7 @@ class Drive:
         if not self.anharmonicity:
             return self.amplitudes(rabi, what)
         played = transmon.corrected(rabi, np.diff(sequence.drive(edges)) / self.dt, self.anharmonicity)
-        transmon.require_little_leakage(rabi, played, self.dt, sequence.repetitions, self.anharmonicity, what)
+        transmon.require_two_levels(rabi, played, self.dt, sequence.repetitions, self.anharmonicity, what)
         return self.amplitudes(played, what)
 
     def amplitudes(self, rabi: Complexes, what: str) -> Complexes:

@@ -68,8 +68,10 @@ def _pieces(samples: Complexes, grid: Grid) -> Iterator[Complexes]:
     """The samples cut into pulses and long silences."""
     cuts = [0]
     for start, end in bursts(samples, _SHORTEST_WAIT * grid.shortest):
-        for cut in (start - start % grid.granule, end + -end % grid.granule):
-            cut = max(cut, cuts[-1] + grid.shortest) if cut >= end else cut
-            if cuts[-1] + grid.shortest <= cut <= samples.size - grid.shortest:
-                cuts.append(cut)
+        first = min(start - start % grid.granule, samples.size - grid.shortest)
+        if first >= cuts[-1] + grid.shortest:
+            cuts.append(first)
+        last = max(end + -end % grid.granule, cuts[-1] + grid.shortest)
+        if last <= samples.size - grid.shortest:
+            cuts.append(last)
     yield from np.split(samples, cuts[1:])

@@ -18,6 +18,8 @@ DESIGN_MARGIN = 8
 MAX_LEAKAGE = 0.01
 # A turn that is off by less hides in the shot noise of 10⁴ shots, or in a calibration good to 10⁻⁴.
 _ANGLE_FLOOR, _ANGLE_SHARE = 0.01, 1e-4
+# At five standard errors, the fit would take it for noise or be refuted by it.
+_REFUSED_FROM = 5
 _BLOCK = 1 << 16
 
 
@@ -46,7 +48,7 @@ def residual_errors(
     return float(leakage), abs(float(np.angle(first * second.conjugate())))
 
 
-def require_little_leakage(
+def require_two_levels(
     rabi: Complexes, drive: Complexes, dt: float, repeats: int, anharmonicity: float, what: str
 ) -> None:
     leakage, angle = residual_errors(rabi, drive, dt, repeats, anharmonicity)
@@ -62,12 +64,14 @@ def require_little_leakage(
             f"At most {MAX_LEAKAGE:.0%} may leak to the transmon's third level, "
             f"but {what} leaks {leakage:.1%}. {advice}"
         )
-    if angle > _ANGLE_FLOOR + _ANGLE_SHARE * repeats * dt * np.abs(rabi).sum():
-        warnings.warn(
-            f"The transmon's third level turns {what} by {angle:.2g} rad, even with DRAG. {advice}",
-            DoubtfulResult,
-            stacklevel=1,
+    tolerated = _ANGLE_FLOOR + _ANGLE_SHARE * repeats * dt * np.abs(rabi).sum()
+    fault = f"turns {what} by {angle:.2g} rad, even with DRAG. {advice}"
+    if angle > _REFUSED_FROM * tolerated:
+        raise InputError(
+            f"The transmon's third level must add at most {_REFUSED_FROM * tolerated:.2g} rad, but {fault}"
         )
+    if angle > tolerated:
+        warnings.warn(f"The transmon's third level {fault}", DoubtfulResult, stacklevel=1)
 
 
 def _propagator(drive: Complexes, dt: float, energies: list[float]) -> Complexes:
