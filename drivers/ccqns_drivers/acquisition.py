@@ -15,7 +15,7 @@ from pyvisa import VisaIOError
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, InstrumentError
 from ccqns_drivers.discriminator import Discriminator
-from ccqns_drivers.triggers import GUARD_STATES, in_step, spare_passes
+from ccqns_drivers.triggers import GUARD_STATES, ambiguous, slipped, spare_passes
 from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
 from ccqns_lab.core.arrays import Complexes
 
@@ -81,13 +81,16 @@ def take_shots(
     while shots and worthwhile:
         wanted = min(at_once, shots)
         records = _acquire(controller, calibration, batch.upload, wanted + spare, columns)
-        if spare and discriminator and not in_step(records, discriminator):
-            _log.warning(
-                "The guard shots cannot rule out a missed trigger of %s, "
-                "so the circuits are measured again, one at a time.",
-                controller.name,
-            )
-            break
+        if spare and discriminator:
+            if slipped(records, discriminator):
+                _log.warning(
+                    "The guard shots read wrong: a trigger of %s was missed, or the readout has drifted. "
+                    "The circuits are measured again, one at a time.",
+                    controller.name,
+                )
+                break
+            if ambiguous(records, discriminator):
+                break
         yield from zip(batch.positions, records[:wanted, :own].T, strict=True)
         shots -= wanted
     for position, program in zip(batch.positions, batch.programs, strict=True) if shots else ():

@@ -8,6 +8,7 @@ is full of neighbours that read 1 and 0.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccqns_drivers.discriminator import Discriminator
 from ccqns_lab.core.arrays import Complexes
@@ -17,19 +18,23 @@ GUARD_STATES = (1, 1, 0)
 _LEAST_SHARE = 0.75
 # Of a false alarm, from any one pass on. It only costs time.
 _CHANCE = 1e-7
+# Of triggers missed in a row. Some triple among hundreds of circuits nearly always reads like the guards.
+_LONGEST_BURST = 8
 
 
-def in_step(records: Complexes, discriminator: Discriminator) -> bool:
-    """Whether the guards are the last columns of records of shape (passes, circuits), all the way through."""
-    ones, least = discriminator.classify(records).astype(np.int8), _LEAST_SHARE * discriminator.contrast
-    # For each column as the place of the |0⟩, its contrast with the two before it.
-    contrasts = np.stack([np.roll(ones, shift, axis=1) - ones for shift in (1, 2)])
-    deficit = np.cumsum(np.pad(least - contrasts[..., -1], ((0, 0), (1, 0))), axis=1)
-    if (deficit - np.minimum.accumulate(deficit, axis=1)).max() > _alarm(discriminator.contrast):
-        return False
-    # Circuits that read like the guards could have slipped into their place.
-    halves = np.array_split(contrasts[..., :-1], 2, axis=1)
-    return all(half.mean(axis=1).min(axis=0).max() < least for half in halves)
+def slipped(records: Complexes, discriminator: Discriminator) -> bool:
+    """Whether the guards, the last columns of shape (passes, circuits), read wrong for some stretch."""
+    shortfall = _LEAST_SHARE * discriminator.contrast - _contrasts(records, discriminator, [-1])[..., 0]
+    deficit = np.cumsum(np.pad(shortfall, ((0, 0), (1, 0))), axis=1)
+    return bool((deficit - np.minimum.accumulate(deficit, axis=1)).max() > _alarm(discriminator.contrast))
+
+
+def ambiguous(records: Complexes, discriminator: Discriminator) -> bool:
+    """Whether circuits near the guards read like them, and so could have slipped into their place."""
+    last = records.shape[1] - 1
+    near = [column for column in range(last) if min(column + 1, last - column) <= _LONGEST_BURST]
+    halves = np.array_split(_contrasts(records, discriminator, near), 2, axis=1)
+    return any(half.mean(axis=1).min(axis=0).max() > _LEAST_SHARE * discriminator.contrast for half in halves)
 
 
 def spare_passes(discriminator: Discriminator) -> int:
@@ -38,6 +43,12 @@ def spare_passes(discriminator: Discriminator) -> int:
     This is twice what it takes on average to see the loss of all contrast.
     """
     return math.ceil(2 * _alarm(discriminator.contrast) / (_LEAST_SHARE * discriminator.contrast))
+
+
+def _contrasts(records: Complexes, discriminator: Discriminator, columns: list[int]) -> NDArray[np.int8]:
+    """Of the two shots before each column against its own, shape (2, passes, columns)."""
+    ones = discriminator.classify(records).astype(np.int8)
+    return np.stack([ones[:, np.subtract(columns, back)] - ones[:, columns] for back in (1, 2)])
 
 
 def _alarm(contrast: float) -> float:
