@@ -28,6 +28,7 @@ from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
 _BATCH = 32
+_FALLEN = np.exp(-1)
 # From this 𝒢₄ on, the orders past it would show, so lines are drawn.
 _STRONG = 0.02
 # T2 is looked for within this many decades of the longest train.
@@ -80,7 +81,8 @@ class NoiseModel:
         """Largest weight first."""
         parts = ((line, self.noise.line_slice(index)) for index, line in enumerate(self.noise.lines))
         found = (line.estimate(self.noise.values[part], self.covariance[part, part]) for line, part in parts)
-        peaks = (line for line in found if line.is_peak(self.bins.resolution))
+        slowest = self.noise.backgrounds[0].spline.scale if self._has_record else self.bins.resolution
+        peaks = (line for line in found if line.is_peak(slowest))
         return tuple(sorted(peaks, key=lambda line: -line.weight.value))
 
     @property
@@ -111,7 +113,14 @@ class NoiseModel:
 
     def spectrum_with_stderr(self, omega: ArrayLike) -> tuple[Complexes, Complexes]:
         omega = np.asarray(omega, dtype=float)
-        value, jacobian = self.noise.causal(omega.ravel())
+        noise, static = self.noise, self.noise.static("static_variance")
+        if self._has_record and static:
+            # Trains take the slowest noise for static, and a record puts the same noise in the spectrum.
+            first, scale = self.bins.edges[1], noise.backgrounds[0].spline.scale
+            slow = FrequencyBins(np.append(0, np.geomspace(scale / 10, first, 400)), scale, first)
+            twice = (noise.on_bins(slow)[0] @ slow.widths - noise.on_bins(self.bins)[0][0] * first) / np.pi
+            noise = noise.with_statics(static_variance=np.clip(static - twice, 0, static))
+        value, jacobian = noise.causal(omega.ravel())
         stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
         return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
@@ -158,7 +167,7 @@ class NoiseModel:
         for low, high in spans:
             times = longest * np.logspace(low, high, (high - low) * _TIMES_PER_DECADE + 1)
             bins = FrequencyBins.covering(2 * np.pi / times[-1], self.bins.top) if high else self.bins
-            if (fallen := self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e).any():
+            if (fallen := self.decay_response(pulses, times, bins).coherence(noise)[0] < _FALLEN).any():
                 break
         if not fallen.any() or (fallen[0] and high == 0):
             shortest, last = longest * 10.0**-_DECADES, longest * 10.0**_DECADES
@@ -166,12 +175,12 @@ class NoiseModel:
         past = max(int(fallen.argmax()), 1)
         if count := self._dips_before(pulses, times[past]):
             times = np.linspace(0, times[past], count + 1)
-            past = int(np.argmax(self.decay_response(pulses, times, bins).coherence(noise)[0] < 1 / np.e))
+            past = int(np.argmax(self.decay_response(pulses, times, bins).coherence(noise)[0] < _FALLEN))
         times = np.linspace(times[past - 1], times[past], _FINE_TIMES)
         coherence, jacobian = self.decay_response(pulses, times, bins).coherence(noise)
-        past = max(int(np.argmax(coherence < 1 / np.e)), 1)
+        past = max(int(np.argmax(coherence < _FALLEN)), 1)
         rate = (coherence[past - 1] - coherence[past]) / (times[1] - times[0])
-        time = times[past] - (1 / np.e - coherence[past]) / rate
+        time = times[past] - (_FALLEN - coherence[past]) / rate
         stderr = self._stderr(jacobian())[past] / abs(rate)
         return Estimate(float(time), float(stderr), "s")
 
@@ -234,6 +243,11 @@ class NoiseModel:
             raise InputError(
                 f"A stored noise model must be complete, but this one is not: {error}."
             ) from error
+
+    @property
+    def _has_record(self) -> bool:
+        """Whether the spectrum reaches far below what the trains resolve."""
+        return any(each.spline.scale < self.bins.edges[1] for each in self.noise.backgrounds)
 
     def _static(self, name: str, unit: str) -> Estimate:
         index = STATICS.index(name)
