@@ -289,15 +289,40 @@ def predict(
 def export(
     sequences: flags.Sequences,
     program_format: Annotated[
-        Literal["q1asm", "seqc", "openpulse"], Option("--format", help="The language of the programs.")
+        Literal["q1asm", "seqc", "openpulse", "laboneq", "qua"],
+        Option("--format", help="The language of the programs."),
     ],
     out: Annotated[Path, folder("Where the programs go.")],
     full_scale_rabi_mhz: Annotated[
         float | None, positive("The Rabi rate at amplitude 1. Default: 200.")
     ] = None,
     station: Annotated[Path | None, file("Take the calibration from this station.")] = None,
+    element: Annotated[
+        list[str] | None, word("ROLE=NAME", "Your name for a line of laboneq or qua. It may repeat.")
+    ] = None,
 ) -> None:
     """Write sequences as programs for an instrument."""
     from ccqns_experiments.cli.export import export_file
 
-    export_file(sequences, program_format, out, full_scale_rabi_mhz=full_scale_rabi_mhz, station=station)
+    export_file(
+        sequences,
+        program_format,
+        out,
+        full_scale_rabi_mhz=full_scale_rabi_mhz,
+        station=station,
+        elements=element or [],
+    )
+
+
+@app.command()
+@reported
+def calibrate(
+    station: Annotated[Path, file("A QCoDeS station, with values that are roughly right.")],
+    out: Annotated[Path | None, file("Where the calibrated station goes. Default: the same file.")] = None,
+    shots: Annotated[int, whole("For each circuit.", 100)] = 2000,
+    seed: Annotated[int | None, whole("For a simulated instrument.")] = None,
+) -> None:
+    """Measure a station's qubit frequency, Rabi rate and compression."""
+    from ccqns_experiments.cli.calibrate import calibrate_file
+
+    calibrate_file(station, out, shots=shots, seed=seed)
