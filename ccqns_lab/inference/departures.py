@@ -98,9 +98,9 @@ class Departures:
         is `sensitivity`, shape (trains, 12).
         """
         covariance_factor = self._jacobian * np.where(modelled, self._model_errors(), _UNMODELLED)[:, None]
-        whitening = np.linalg.inv(
-            np.linalg.cholesky(np.eye(18) + covariance_factor @ covariance_factor.transpose(0, 2, 1))
-        )
+        # Errors far above the shot noise would defeat a Cholesky factor of 1 + FFᵀ.
+        axes, sizes, _ = np.linalg.svd(covariance_factor)
+        whitening = (axes / np.hypot(1, np.pad(sizes, ((0, 0), (0, 6))))[:, None]).transpose(0, 2, 1)
         directions = np.linalg.svd(whitening @ self._jacobian * sensitivity[:, None])[0]
         whitening = np.concatenate([directions.transpose(0, 2, 1) @ whitening, np.eye(18)[None]])
         return Rows(
@@ -110,9 +110,9 @@ class Departures:
         )
 
     def detuning_hz(self, nuisance: Floats, stderr: Floats) -> Estimate:
-        """The detuning once corrected by the fitted nuisance parameters."""
+        """The qubit's frequency less the drive's, once corrected by the fitted nuisance parameters."""
         value = self.model.detuning.value + nuisance[0] * self._rate_unit
-        return Estimate(float(value / (2 * np.pi)), float(stderr[0] * self._rate_unit / (2 * np.pi)), "Hz")
+        return Estimate(float(-value / (2 * np.pi)), float(stderr[0] * self._rate_unit / (2 * np.pi)), "Hz")
 
     def _mean_of(self, of_members: Floats) -> Floats:
         return self.response.mean(of_members, self.model.noise)

@@ -87,7 +87,7 @@ class NoiseModel:
 
     @property
     def detuning(self) -> Estimate:
-        """The static offset of the qubit's frequency, 2⟨B⟩."""
+        """2⟨B⟩, which is the drive's angular frequency less the qubit's: −2π times `detuning_hz`."""
         return self._static("detuning", "rad/s")
 
     @property

@@ -26,7 +26,7 @@ def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
     contrast, offset = data.nuisance_names[:2]
     estimates = {
         **dict(data.look.estimates()),
-        "detuning_hz": fit.estimate({"detuning": 1 / (2 * np.pi)}, "Hz"),
+        "detuning_hz": fit.estimate({"detuning": -1 / (2 * np.pi)}, "Hz"),
         "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
         "p1_given_0": fit.estimate({contrast: -0.5, offset: -0.5}, constant=0.5),
         "p0_given_1": fit.estimate({contrast: -0.5, offset: 0.5}, constant=0.5),

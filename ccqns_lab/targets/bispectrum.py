@@ -105,7 +105,7 @@ def _with_continuous(
             "non_gaussian_significance_sigma": significance,
         },
         diagnostics=(*result.diagnostics, orders_plot),
-        model=departures.model.with_statics(detuning=2 * np.pi * fit.detuning_hz.value),
+        model=departures.model.with_statics(detuning=-2 * np.pi * fit.detuning_hz.value),
     )
 
 

@@ -200,7 +200,7 @@ class Survey:
     def described(self, last: Pass, *iterations: Iteration) -> Result:
         comb, estimates = last.comb, {"comb_leakage_bias": Estimate(self.leakage_bias(), 0.0)}
         if any(np.linalg.norm(self._ideal.trains[i].area) > 0.01 * comb.duration for i in self._picked):
-            estimates["comb_detuning_hz"] = self.fit.estimate({"detuning": 1 / (2 * np.pi)}, "Hz")
+            estimates["comb_detuning_hz"] = self.fit.estimate({"detuning": -1 / (2 * np.pi)}, "Hz")
         return Result(
             target="psd",
             status="converged",

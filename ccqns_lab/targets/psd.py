@@ -117,7 +117,7 @@ def _with_tomography(result: Result, model: NoiseModel, found: Search, *, explai
     fit, (data, rows, readout) = found.fit, part
     holdout, diagnostics = sequence_holdout(fit, data, rows)
     estimates = {
-        "detuning_hz": fit.estimate({"detuning": 1 / (2 * np.pi)}, "Hz"),
+        "detuning_hz": fit.estimate({"detuning": -1 / (2 * np.pi)}, "Hz"),
         "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
         "amplitude_error": fit.estimate({"amplitude_error": 1}),
         "p1_given_0": fit.estimate({"contrast": -0.5, "offset": -0.5}, constant=0.5),

@@ -32,11 +32,11 @@ _BUNDLED = Path(__file__).with_name("devices")
 class Device(StrictModel):
     """A qubit with its noise. `Device(**tables)` takes the keys of a device file.
 
-    In the rotating frame H = (Ω_x σx + Ω_y σy)/2 + π·detuning_hz·σz + σz ⊗ B(t), with Ω and B in rad/s.
+    In the rotating frame H = (Ω_x σx + Ω_y σy)/2 − π·detuning_hz·σz + σz ⊗ B(t), with Ω and B in rad/s.
 
     Attributes:
         noise: Independent processes, which add up.
-        detuning_hz: The qubit's frequency less the drive's. It adds π·detuning_hz·σz to the Hamiltonian.
+        detuning_hz: The qubit's frequency less the drive's. It adds −π·detuning_hz·σz to the Hamiltonian.
         t1_us: The time of decay to |0⟩. None means no decay.
         amplitude_error: Pulses are this fraction too strong. Gates and φ_R stay ideal.
         preparation_error: The probability of starting in |1⟩.
@@ -92,7 +92,7 @@ class Device(StrictModel):
     def static_field(self) -> Floats:
         """The steady rotation of the Bloch vector in rad/s: the detuning and the mean classical noise."""
         means = [2 * each.mean * np.array(each.axis) for each in self.noise if not self.passes_bath(each)]
-        return sum(means, np.array([0.0, 0.0, math.tau * self.detuning_hz]))
+        return sum(means, np.array([0.0, 0.0, -math.tau * self.detuning_hz]))
 
     def drifted(self, shots: float, entropy: int) -> Self:
         """The steady device that this one is after so many shots, on the path that `entropy` seeds."""

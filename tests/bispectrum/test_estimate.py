@@ -67,7 +67,7 @@ def test_designed_sequences_give_the_bispectrum(result, true_bispectrum, word, e
 
 def test_the_detuning_is_told_from_the_third_order(result):
     assert result.estimates["detuning_hz"].value == pytest.approx(15e3, abs=100)
-    assert result.model.detuning.value == pytest.approx(2 * np.pi * result.estimates["detuning_hz"].value)
+    assert result.model.detuning.value == pytest.approx(-2 * np.pi * result.estimates["detuning_hz"].value)
 
 
 def test_a_smooth_bispectrum_passes_its_checks(result, true_bispectrum):

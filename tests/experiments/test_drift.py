@@ -68,7 +68,7 @@ def test_a_drifting_qubit_gives_a_resumed_run_the_counts_of_an_unbroken_one():
     batch = Batch(PulseSequence("free", 4e-6), (Setting("x+", "y"),), 10_000, 10_000)
     unbroken, resumed, meter = Journal(), Journal(), Meter(SimulatedBackend(device, seed=1), seed=1)
     for _ in range(3):
-        meter.measure(batch, unbroken)
-        Meter(SimulatedBackend(device, seed=1), seed=1).measure(batch, resumed)
+        meter.measure([batch], unbroken)
+        Meter(SimulatedBackend(device, seed=1), seed=1).measure([batch], resumed)
     assert resumed.rows == unbroken.rows
     assert abs(unbroken.rows[2].ones - unbroken.rows[0].ones) > 1000

@@ -23,7 +23,7 @@ def analysed(monkeypatch):
     """The arguments of each analysis, which asks once for many more shots."""
     calls = []
 
-    def analyze(sequences, rows, options):
+    def analyze(sequences, rows, options, record):
         calls.append((rows, options))
         more = (Request(PulseSequence("next1_1", 1e-6), 2500),) * (len(sequences) == 1)
         return Result(target="psd", status="needs_more" if more else "converged", requests=more)

@@ -22,7 +22,7 @@ def coherence(values):
 def test_white_noise_detuning_and_t1(expect, engine):
     device = Device(noise=[{"kind": "white", "level_per_s": 5e4}], detuning_hz=2e5, t1_us=10)
     values, _ = expect(FREE, device, engine=engine)
-    assert coherence(values) == pytest.approx(np.exp(TIME * (-1e5 - 0.5e5 + 2j * np.pi * 2e5)), abs=1e-5)
+    assert coherence(values) == pytest.approx(np.exp(TIME * (-1e5 - 0.5e5 - 2j * np.pi * 2e5)), abs=1e-5)
     assert values[4:, 2] == pytest.approx([1, 1 - 2 * np.exp(-0.4)], abs=1e-5)
 
 

@@ -28,7 +28,7 @@ def read(backend, circuits, **options):
 @pytest.mark.parametrize("engine", ["fast", "dynamics"])
 @pytest.mark.parametrize(
     ("sequence", "rate", "setting"),
-    [(FREE, {"detuning_hz_per_s": 2e3}, ("x+", "y")), (TURN, {"amplitude_per_s": 2e-3}, ("z+", "x"))],
+    [(FREE, {"detuning_hz_per_s": -2e3}, ("x+", "y")), (TURN, {"amplitude_per_s": 2e-3}, ("z+", "x"))],
     ids=["detuning", "amplitude"],
 )
 def test_simulate_measures_its_sequences_one_after_another(sequence, rate, setting, engine):
@@ -43,7 +43,7 @@ def test_the_clock_runs_through_circuits_and_jobs():
     backend = SimulatedBackend(Device(detuning_hz=1e4, drift=CLOCK | {"detuning_hz_per_s": 2e4}), seed=1)
     values = read(backend, [RAMSEY] * 3) + read(backend, [RAMSEY]) + read(backend, [RAMSEY], shots_before=0)
     times = np.array([0.5, 1.5, 2.5, 3.5, 0.5])
-    assert values == pytest.approx(np.sin(2e-6 * np.pi * (1e4 + 2e4 * times)), abs=4e-4)
+    assert values == pytest.approx(np.sin(-2e-6 * np.pi * (1e4 + 2e4 * times)), abs=4e-4)
 
 
 def test_the_settings_of_a_visit_see_one_value_and_so_does_simulate():

@@ -34,7 +34,7 @@ def integrated(sequence, rabi, detuning_hz=0.0, white=0.0):
     def slope(time, state):
         played = rabi(complex(sequence.drive(time)))
         turn = np.cross(np.eye(3), [played.real, played.imag, 0.0])
-        precession = np.cross(np.eye(3), [0.0, 0.0, 2 * np.pi * detuning_hz])
+        precession = np.cross(np.eye(3), [0.0, 0.0, -2 * np.pi * detuning_hz])
         return ((turn + precession + white / 2 * turn @ turn) @ state.reshape(3, 3)).ravel()
 
     state, knots = np.eye(3).ravel(), sequence.knots(1)

@@ -106,7 +106,7 @@ sequences = st.builds(
 def test_a_quiet_qubit_follows_the_control(expect, sequence, detuning):
     values, _ = expect(sequence, Device(detuning_hz=detuning))
     np.testing.assert_allclose(
-        values[::2].T, ideal_rotation(sequence, detuning=2 * np.pi * detuning), atol=1e-4
+        values[::2].T, ideal_rotation(sequence, detuning=-2 * np.pi * detuning), atol=1e-4
     )
 
 
