@@ -26,6 +26,10 @@ class Decay(NamedTuple):
     time: float | None
     longest: float
 
+    @property
+    def time_or_longest(self) -> float:
+        return self.time or self.longest
+
 
 class _Readings(NamedTuple):
     """In units of the contrast, from the shortest train to the longest."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from qcodes.station import Station
@@ -25,10 +25,10 @@ from ccqns_drivers.triggers import GUARD_STATES
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.gates import gate_samples
-from ccqns_drivers.waveforms.program import Program
+from ccqns_drivers.waveforms.program import Program, length_of
 from ccqns_drivers.waveforms.trains import snap
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Setting
 from ccqns_lab.core.options import DriveLimits
@@ -107,7 +107,19 @@ class StationBackend(TrainBackend):
     @property
     def limits(self) -> DriveLimits:
         """What designed and adaptive sequences must obey on this station."""
-        return self._drive().limits
+        drive = self._drive()
+        return replace(drive.limits, max_duration=self._controller.most_samples * drive.dt)
+
+    @property
+    def default_rep_delay(self) -> float:
+        """From the end of one shot's pulses to the next one's, in seconds."""
+        calibration = self._calibration
+        nanoseconds = calibration.required("readout_duration_ns") + calibration.init_duration_ns()
+        return (calibration.required("reset_time_us") + nanoseconds / 1e3) / 1e6
+
+    @property
+    def keeps_time(self) -> bool:
+        return self._controller.keeps_time
 
     def as_played(self, sequence: PulseSequence) -> PulseSequence:
         """The sequence on the instrument's grid: the one to run, and to analyse.
@@ -167,6 +179,43 @@ class StationBackend(TrainBackend):
             self.unfinished = [count for tally in tallies if (count := tally.as_count())]
             raise
         return FinishedJob(self, [tally.as_result(chosen["meas_return"]) for tally in tallies])
+
+    def run_timed(
+        self, circuits: Sequence[QuantumCircuit], shots: int, *, period: float, start: float
+    ) -> tuple[Floats, np.ndarray]:
+        """The circuits in turn, one shot each `period`, for which the reset time is lengthened.
+
+        Returns:
+            Each shot's time in seconds, from `start` on, and its bit. A time is counted back from its
+            acquisition's arrival.
+        """
+        if self._discriminator is None:
+            self.train_readout()
+        drive, reset = self._drive(), self._calibration.reset_time_us
+        gap = self._calibration.readout_gap_ns() * 1e-9
+        fastest = (
+            self.default_rep_delay
+            + gap
+            + np.mean([length_of(compile_circuit(each, drive)) for each in circuits]) * drive.dt
+        )
+        period, times, bits, lasted = max(period, float(fastest)), list[Floats](), [], 0.0
+        with reset.set_to(reset() + (period - fastest) * 1e6):
+            batch, *others = self._plan(circuits)
+            if others:
+                raise InputError(
+                    "The circuits of timed shots must fit in the instrument together, but do not."
+                )
+            with outputs_guarded(self._controller), self._controller.timed(start, period) as clock:
+                arrivals = take_shots(self._controller, self._calibration, batch, shots)
+                for acquisition in zip(*[arrivals] * len(circuits), strict=True):
+                    points = np.column_stack([each for _, each in acquisition]).ravel()
+                    lasted += period * len(points)
+                    first = max(
+                        clock(lasted) - period * len(points), times[-1][-1] + period if times else start
+                    )
+                    times.append(first + period * np.arange(len(points)))
+                    bits.append(cast(Discriminator, self._discriminator).classify(points))
+        return np.concatenate(times), np.concatenate(bits)
 
     def _drive(self) -> Drive:
         if not Controller.is_valid(self._controller):

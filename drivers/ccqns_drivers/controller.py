@@ -1,8 +1,9 @@
 """The one instrument of a station that the backend talks to. It commands all the others."""
 
+import time
 from abc import abstractmethod
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from qcodes.instrument import Instrument, InstrumentBase
@@ -10,7 +11,7 @@ from qcodes.parameters import ParameterBase
 from qcodes.validators import Ints, Numbers
 
 from ccqns_drivers.calibration import Calibration, SoftwareInstrument
-from ccqns_drivers.waveforms.program import Program
+from ccqns_drivers.waveforms.program import MAX_SAMPLES, Program
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import InputError, suggest
 
@@ -29,6 +30,11 @@ class Controller(SoftwareInstrument):
 
     counts_its_shots = True
     """False if it plays until it is stopped, so that a missed trigger leaves no record missing."""
+
+    keeps_time = True
+    """Whether its shots follow each other evenly, so that their times are known."""
+    most_samples = MAX_SAMPLES
+    """Of a train that is sure to fit, however little of it repeats."""
 
     def __init__(
         self, name: str, *, drive_lo: str | None = None, switches: Sequence[str] = (), **kwargs: Any
@@ -65,6 +71,15 @@ class Controller(SoftwareInstrument):
 
     def recover(self) -> None:
         """Mend the connection after a call that failed or was interrupted, whose reply may still come."""
+
+    @contextmanager
+    def timed(self, start: float, period: float) -> Iterator[Callable[[float], float]]:
+        """While timed shots are taken. It yields the clock, in seconds, given how long they have lasted.
+
+        Only a simulated instrument has a use for the arguments: it goes on from `start`, a shot each
+        `period`.
+        """
+        yield lambda _: time.time()
 
     def reseed(self, seed: int) -> None:
         """Only a simulated instrument has a use for the run option `seed_simulator`."""

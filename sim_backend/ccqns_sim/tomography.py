@@ -1,6 +1,7 @@
 """All 18 settings of each sequence, without circuits."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ccqns_lab.core.measurements import ALL_SETTINGS, REFERENCE, Count, Expectat
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.io.arguments import as_sequences
 from ccqns_sim.device import Device
-from ccqns_sim.engines.ensemble import Ensemble, Job
+from ccqns_sim.engines.ensemble import Ensemble, Job, read_settings
 from ccqns_sim.engines.estimate import STATES, MapEstimate, shot_noise
 from ccqns_sim.readout import outcomes, warn_if_coarse
 from ccqns_sim.timeline import Timeline
@@ -52,6 +53,7 @@ def simulate(
 
     Returns:
         A row for each sequence, preparation (±x, ±y, ±z) and measured axis (x, y, z), in that order.
+        A train of `auto` gets only the settings that it is meant for.
 
     Warns:
         DoubtfulResult: If the Monte Carlo error exceeds the shot noise.
@@ -80,16 +82,20 @@ def simulate(
     if reference:
         estimates[REFERENCE] = MapEstimate.exact(np.eye(4))
     rows: list[Count | Expectation] = []
-    ratios = {}
+    ratios, kept = {}, {each.name: read_settings(each) for each in sequences}
     for name, estimate in estimates.items():
         values, errors = (array.ravel() for array in outcomes(device, estimate, STATES, STATES[::2]))
+        read = kept.get(name, np.ones(len(ALL_SETTINGS), dtype=bool))
         if shots:
             ones = np.random.default_rng(ensemble.entropy(name, shots)).binomial(shots, (1 - values) / 2)
-            rows += [Count(name, *at, shots, int(n)) for at, n in zip(ALL_SETTINGS, ones, strict=True)]
-            ratios[name] = float((errors / shot_noise(values, shots)).max())
+            rows += [
+                Count(name, *at, shots, int(n))
+                for at, n in compress(zip(ALL_SETTINGS, ones, strict=True), read)
+            ]
+            ratios[name] = float((errors / shot_noise(values, shots))[read].max())
         else:
             errors = np.hypot(errors, _GRID_STDERR if estimate.traces else 0.0)
             cells = zip(ALL_SETTINGS, values.tolist(), errors.tolist(), strict=True)
-            rows += [Expectation(name, *at, value, error) for at, value, error in cells]
+            rows += [Expectation(name, *at, value, error) for at, value, error in compress(cells, read)]
     warn_if_coarse(ratios)
     return Measurements(rows)

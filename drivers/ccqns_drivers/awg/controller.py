@@ -125,6 +125,10 @@ class AwgController(Controller):
             )
         return turns
 
+    @property
+    def most_samples(self) -> int:  # type: ignore[override]
+        return self.max_samples // 2
+
     def _initialisation(self, samples: float, turns: Fraction) -> list[Element]:
         if not samples:
             return []

@@ -15,6 +15,7 @@ from ccqns_drivers.controller import Controller, find_instrument, find_parameter
 from ccqns_drivers.qblox import q1asm
 from ccqns_drivers.qblox.port import Port
 from ccqns_drivers.qblox.shots import ACQUISITION, ShotPrograms, integration_length, shot_programs
+from ccqns_drivers.virtual.qubit import MOST_SAMPLES
 from ccqns_drivers.waveforms.program import Program
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import InputError
@@ -48,6 +49,8 @@ class QbloxController(Controller):
         **kwargs: Any,
     ) -> None:
         self._cluster = instrument = find_instrument(cluster)
+        if hasattr(instrument, "reseed"):  # A rehearsal, whose qubit forgets its noise from shot to shot.
+            self.keeps_time, self.most_samples = False, MOST_SAMPLES
         self._drive = Port(instrument, drive_slot, drive_sequencer, drive_output)
         self._readout = Port(instrument, readout_slot, readout_sequencer)
         if not self._readout.can_read or drive_slot == readout_slot:

@@ -1,6 +1,7 @@
 """An AWG and a digitiser in software. It sees the uploaded samples and nothing else."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from qcodes.validators import Bool, Ints, Numbers
 
 from ccqns_drivers.awg.controller import AwgController, Element
 from ccqns_drivers.calibration import Calibration
-from ccqns_drivers.virtual.qubit import VirtualQubit
+from ccqns_drivers.virtual.qubit import MOST_SAMPLES, VirtualQubit
 from ccqns_drivers.waveforms.program import Segment, unroll
 from ccqns_lab.core.arrays import Complexes
 
@@ -26,10 +27,14 @@ class VirtualInstrument(AwgController):
     max_samples = 16_000_000
     max_elements = 8000
     can_initialise = True
+    most_samples = MOST_SAMPLES
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], **kwargs: Any) -> None:
         self._qubit = VirtualQubit(qubit)
+        self._drives: list[Complexes] = []
         self._probabilities: list[float] = []
+        self._clock: tuple[float, float] | None = None
+        self.keeps_time = self._qubit.keeps_time
         super().__init__(name, readout=f"{name}.iq", arm=f"{name}.records", **kwargs)
         self.add_settings(
             ("sample_rate_hz", "Sample rate", "Hz", Numbers(1e3, 1e11), 1e9),
@@ -48,10 +53,13 @@ class VirtualInstrument(AwgController):
 
     def upload(self, elements: Sequence[Element]) -> None:
         dt = 1 / self.sample_rate
-        self._probabilities = []
+        self._drives, self._probabilities = [], []
         for samples in _between_markers(elements):
             mixed_down = samples * np.exp(-2e6j * np.pi * self.drive_if_mhz() * dt * np.arange(samples.size))
-            self._probabilities.append(self._qubit.probability(mixed_down, dt))
+            if self._clock:
+                self._drives.append(mixed_down)
+            else:
+                self._probabilities.append(self._qubit.probability(mixed_down, dt))
 
     def start(self) -> None:
         self.output(True)
@@ -59,13 +67,32 @@ class VirtualInstrument(AwgController):
     def stop(self) -> None:
         self.output(False)
 
+    @contextmanager
+    def timed(self, start: float, period: float) -> Iterator[Callable[[float], float]]:
+        self._clock = start, period
+        self._qubit.reseed(round(start * 1e6))
+        try:
+            yield lambda lasted: start + lasted
+        finally:
+            self._clock = None
+
     def reseed(self, seed: int) -> None:
         self._qubit.reseed(seed)
 
     def _read(self) -> Complexes:
         if not self.output():
             raise TimeoutError("No trigger came, as the output is off.")
-        return self._qubit.shots(self._probabilities, self.records())
+        if self._clock is None:
+            return self._qubit.shots(self._probabilities, self.records())
+        (now, period), count = self._clock, self.records()
+        times, probabilities = now + period * np.arange(count), np.empty(count)
+        for index, drive in enumerate(self._drives):
+            own = slice(index, None, len(self._drives))
+            probabilities[own] = self._qubit.timed_probabilities(
+                drive, 1 / self.sample_rate, times[own], period
+            )
+        self._clock = now + period * count, period
+        return self._qubit.shots(probabilities, count)
 
 
 def _between_markers(elements: Sequence[Element]) -> Iterator[Complexes]:

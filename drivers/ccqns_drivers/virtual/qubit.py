@@ -1,6 +1,6 @@
 """A simulated qubit and its readout, behind a simulated instrument."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,12 @@ from pydantic import PositiveFloat
 
 from ccqns_drivers.station import import_named
 from ccqns_drivers.waveforms.drive import MHZ
-from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.settings import StrictModel, validate
+
+MOST_SAMPLES = 200_000
+"""The longest train that `auto` asks of a simulated qubit, which is stepped through every sample."""
 
 _FACTORY = "waveform_qubit"
 # Where |0⟩ and |1⟩ appear in the IQ plane. The backend is not told.
@@ -45,7 +48,7 @@ class VirtualQubit:
         if not given.factory.endswith(f".{_FACTORY}"):
             raise InputError(f"factory must name a function called {_FACTORY}, but is {given.factory!r}.")
         make = import_named(given.factory)
-        self._respond: Callable[[Complexes, float], float] = make(**(given.options or {}))
+        self._respond: Any = make(**(given.options or {}))
         self._full_scale_rabi = given.full_scale_rabi_mhz * MHZ
         self._spread = abs(_EXCITED - _GROUND) / given.separation
         self._frequency, self._detuning = given.frequency_hz, 0.0
@@ -61,10 +64,21 @@ class VirtualQubit:
 
     def probability(self, samples: Complexes, dt: float) -> float:
         """Of reading 1 after the samples I + iQ, from |0⟩. Q turns about −y."""
+        return float(self._respond(self._drive(samples, dt), dt))
+
+    @property
+    def keeps_time(self) -> bool:
+        return getattr(self._respond, "keeps_time", False)
+
+    def timed_probabilities(self, samples: Complexes, dt: float, times: Floats, period: float) -> Floats:
+        """The same for shots that begin at these times, of a qubit that `keeps_time`."""
+        return self._respond.timed(self._drive(samples, dt), dt, times, period)
+
+    def _drive(self, samples: Complexes, dt: float) -> Complexes:
         envelope = np.trim_zeros(samples, "f")
         if self._detuning:
             envelope = envelope * np.exp(-2j * np.pi * self._detuning * dt * np.arange(envelope.size))
-        return float(self._respond(envelope.conj() * self._full_scale_rabi, dt))
+        return envelope.conj() * self._full_scale_rabi
 
     def read_during(
         self, tone: Complexes, drive: Complexes, dt: float, acquisitions: Sequence[int]
@@ -75,7 +89,7 @@ class VirtualQubit:
         bursts = starts.searchsorted(acquisitions, "right") - 1
         return [self.probability(drive[resets[burst] : starts[burst]], dt) for burst in bursts]
 
-    def shots(self, probabilities: Sequence[float], count: int) -> Complexes:
+    def shots(self, probabilities: Sequence[float] | Floats, count: int) -> Complexes:
         """`count` IQ points, going round the probabilities in turn."""
         excited = self._rng.random(count) < np.resize(probabilities, count)
         noise = self._rng.normal(scale=self._spread, size=2 * count).view(complex)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccqns_drivers.calibration import Calibration
-from ccqns_drivers.virtual.qubit import VirtualQubit
+from ccqns_drivers.virtual.qubit import MOST_SAMPLES, VirtualQubit
 from ccqns_drivers.zurich.controller import LabOneQController, Upload
 from ccqns_lab.core.arrays import Complexes
 
@@ -26,6 +26,7 @@ class RehearsalController(LabOneQController):
     """
 
     _emulated = True
+    keeps_time, most_samples = False, MOST_SAMPLES
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], setup: Any = _SETUP, **kwargs: Any) -> None:
         self._qubit = VirtualQubit(qubit)

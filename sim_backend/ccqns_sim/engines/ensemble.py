@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccqns_lab.control.requests import kind_of, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import require_whole
+from ccqns_lab.core.measurements import ALL_SETTINGS
 from ccqns_lab.core.parallel import ordered_map
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_sim.device import Device
@@ -111,6 +113,8 @@ class Ensemble:
             return first._replace(replicates=range(0))
         settings = (GROUND, np.eye(4)[3:]) if job.ground_only else (STATES, np.eye(4)[1:])
         values, errors = tally.estimate().read(*settings)
+        if not job.ground_only and isinstance(control := job.timeline.control, PulseSequence):
+            errors = errors * read_settings(control).reshape(errors.shape)
         allowed = _SHARE_OF_SHOT_NOISE * shot_noise(values, _telling_shots(job))
         if first.engine == "dynamics":
             allowed = np.maximum(allowed, _LEAST_DYNAMICS_ERROR)
@@ -124,6 +128,12 @@ class Ensemble:
         answers = ordered_map(_replicates, [piece for piece, _ in pieces], client=self.client)
         for maps, (_, tally) in zip(answers, pieces, strict=True):
             tally.add(maps)
+
+
+def read_settings(sequence: PulseSequence) -> np.ndarray:
+    """Which of the 18 settings a train is simulated for: all, unless it is one of `auto`."""
+    wanted = required_settings("psd", sequence) if kind_of(sequence.name) else ALL_SETTINGS
+    return np.array([each in wanted for each in ALL_SETTINGS])
 
 
 def _simplified(job: Job) -> Job:

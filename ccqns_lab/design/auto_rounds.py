@@ -1,0 +1,165 @@
+"""The rounds of `auto` that follow from a fit: the scan for lines, and the trains that inform most."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ccqns_lab.control.ladder import CLOSEST
+from ccqns_lab.control.requests import (
+    Request,
+    auto_name,
+    kind_of,
+)
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.design.auto_trains import MAIN_BAND, Trains, evenly
+from ccqns_lab.design.information import Goals, design_covariance, most_informative
+from ccqns_lab.inference.first_look import Decay
+from ccqns_lab.inference.ladder import LadderLikelihood
+from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.inference.search import Search
+from ccqns_lab.spectra.noise import STATICS
+
+# A line that costs a matched train of length T2 an exponent of 1 shows by this many errors between two
+# filters.
+_SCAN_SIGMAS, _BETWEEN = 7.0, 0.55
+_MOST_SCANNED, _FEWEST_SCAN_SHOTS = 320, 200
+_HIGHEST_LOCK = 0.7  # Of the peak Rabi rate.
+_FREQUENCY_STEP, _EXPONENTS, _EXTRAPOLATED = 1.25, (0.6, 1.2), 4.0
+# Weights of variances, against the mean variance of log S in the main band.
+_OUTSIDE, _TIMES, _LINES = 0.1, 1.0, 0.05
+# Where dephasing is less than this share of the decay, its errors count for less and less.
+_HIDDEN = 0.1
+_MOST_FOLLOWED = 6
+
+
+class FittedRounds:
+    """`number` is that of the round, which shifts the candidates' frequencies."""
+
+    def __init__(self, found: Search, trains: Trains, number: int) -> None:
+        self._found, self._trains, self._number, self._fit = found, trains, number, (fit := found.suspected)
+        self._rabi, self._longest = 2 * np.pi / trains.width, trains.longest
+        self._data = cast(tuple[LadderLikelihood, np.ndarray, Floats], fit.part(LadderLikelihood))[0]
+        self._model = NoiseModel(fit.noise, np.zeros((len(fit.noise.values),) * 2), self._data.bins)
+        self._look = look = self._data.look
+        self._star, self._echo = self._time(0, look.t2_star), self._time(1, look.t2_echo)
+
+    def scan(self, most: float) -> list[Request]:
+        """Filters side by side from 1/T2 up. Few shots or a coarse grid make them shorter, and so broader."""
+        contrast, grid, top = self._look.contrast.value, self._trains.limits.grid, MAIN_BAND * self._rabi
+        count = min(_MOST_SCANNED, most * contrast**2 / _FEWEST_SCAN_SHOTS)
+        length = min(self._echo, 2 * np.pi * count / top, self._longest)
+        omega, trains = 2 * np.pi / self._echo, list[PulseSequence]()
+        while omega < 1.05 * top:
+            spacing = np.pi / omega
+            train = self._trains.cpmg("scan", spacing, max(min(length, 2 * spacing**2 / grid), 2 * spacing))
+            trains += [train] if train and train not in trains[-1:] else []
+            omega += 2 * np.pi / (train.duration if train else length)
+        if not trains:
+            return []
+        omegas, lengths = np.array([(np.pi / each.cycle, each.duration) for each in trains]).T
+        dips = np.exp(-self._decay_rate(omegas) * lengths) * -np.expm1(
+            -_BETWEEN * (lengths / self._echo) ** 2
+        )
+        needed = float(np.median((_SCAN_SIGMAS / (contrast * dips + 1e-30)) ** 2)) * len(trains)
+        return evenly(trains, min(needed, most))
+
+    def informative(self, shots: float) -> list[Request]:
+        unique = dict.fromkeys(each for each in self._candidates() if each.duration <= self._longest)
+        candidates = [
+            replace(each, name=auto_name(0, index, cast(str, kind_of(each.name))))
+            for index, each in enumerate(unique)
+        ]
+        rivals = list(self._at_aliases())
+        requests = evenly(rivals, shots / 5) if rivals else []
+        return requests + most_informative(
+            self._fit, candidates, self._goals(), int(shots * (0.8 if rivals else 1))
+        )
+
+    def _time(self, pulses: int, rough: Decay) -> float:
+        with suppress(InputError):
+            return min(self._model.t2(pulses).value, self._longest)
+        return rough.time_or_longest
+
+    def _background(self, omega: Floats) -> Floats:
+        noise = self._fit.noise
+        return np.exp(noise.backgrounds[0].spline.basis(omega) @ noise.values[noise.background_slice()])
+
+    def _decay_rate(self, omega: Floats) -> Floats:
+        return 2 * self._background(omega) + self._fit.noise.static("relaxation") / 2
+
+    def _frequencies(self, shift: float = 0.0) -> Floats:
+        low, high = np.log([min(np.pi / self._echo, self._rabi / 4), _HIGHEST_LOCK * self._rabi])
+        step = np.log(_FREQUENCY_STEP)
+        return np.exp(np.arange(low + shift * step, high, step))
+
+    def _cpmg(self, omega: float, length: float) -> Iterator[PulseSequence]:
+        if omega * CLOSEST < self._rabi / 2 and (train := self._trains.cpmg("cpmg", np.pi / omega, length)):
+            yield train
+
+    def _candidates(self) -> Iterator[PulseSequence]:
+        trains, noise = self._trains, self._fit.noise
+        yield from trains.decays("ramsey", self._star * np.array([0.3, 0.6, 0.9, 1.2]))
+        yield from trains.decays("echo", self._echo * np.array([0.4, 0.7, 1.0, 1.3]))
+        if not self._data.t1:
+            # A wait far past the longest train says no more of its T1 share, and takes long.
+            wait = min(1 / (noise.static("relaxation") + 1e-30), self._look.t1.longest)
+            yield from (train for kind in ("t1", "ground") for train in trains.decays(kind, [wait, 2 * wait]))
+        omegas = self._frequencies(self._number * 0.382 % 1)
+        reach = _EXTRAPOLATED * 2 * np.pi / self._data.bins.resolution
+        for omega, rate in zip(omegas, self._decay_rate(omegas), strict=True):
+            for length in np.minimum(np.array(_EXPONENTS) / rate, reach):
+                yield from self._cpmg(omega, length)
+            if omega * CLOSEST > self._rabi / 2 and (lock := self._trains.lock(omega, min(1 / rate, reach))):
+                yield lock
+        for index in self._followed():
+            center, fwhm, weight = noise.line(index)
+            # A matched train of length T loses (2/π)³·weight·T² to a narrow line.
+            longest = min(1 / self._decay_rate(np.array([center]))[0], reach)
+            for length in {min(2 / np.sqrt(weight), longest), min(5 / np.sqrt(weight), longest), longest}:
+                for offset in (-0.6, -0.3, 0.0, 0.3, 0.6):
+                    if (omega := center + offset * np.hypot(fwhm, 2 * np.pi / length)) > 0:
+                        yield from self._cpmg(omega, length)
+
+    def _followed(self) -> list[int]:
+        return sorted(range(len(self._found.support)), key=lambda index: -self._found.support[index])[
+            :_MOST_FOLLOWED
+        ]
+
+    def _at_aliases(self) -> Iterator[PulseSequence]:
+        for index, rivals in enumerate(self._found.aliases):
+            for each in (self._found.fit, *rivals) if rivals else ():
+                center, _, weight = each.noise.line(index)
+                yield from self._cpmg(
+                    center, min(2 / np.sqrt(weight), 1 / self._decay_rate(np.array([center]))[0])
+                )
+
+    def _goals(self) -> Goals:
+        fit, noise, omega = self._fit, self._fit.noise, self._frequencies()
+        covariance, part = design_covariance(fit), noise.background_slice()
+        of_spectrum = np.zeros((len(omega), len(fit.values)))
+        of_spectrum[:, part] = noise.backgrounds[0].spline.basis(omega)
+        inside = (omega * self._echo > 2 * np.pi) & (omega < MAIN_BAND * self._rabi)
+        share = 2 * self._background(omega) / self._decay_rate(omega)
+        weights = np.where(inside, 1, _OUTSIDE) * np.minimum(share / _HIDDEN, 1) ** 2 / max(inside.sum(), 4)
+        rows = [of_spectrum * np.sqrt(weights)[:, None]]
+        for pulses, time in enumerate((self._star, self._echo)):
+            coherence, jacobian = self._model.decay_response(pulses, np.array([time])).coherence(noise)
+            rows.append(
+                np.pad(jacobian() / max(coherence[0], 0.1), ((0, 0), (0, len(fit.nuisance))))
+                * np.sqrt(_TIMES)
+            )
+        unit, rate = np.eye(len(fit.values)), noise.static("relaxation")
+        if self._look.t1.time and rate > 0:
+            rows.append(unit[[STATICS.index("relaxation")]] * np.sqrt(_TIMES) / rate)
+        for index in self._followed():
+            center, fwhm, _ = noise.line(index)
+            scales = [1 / min(np.hypot(fwhm, self._data.typical_resolution), center / 20), 0.1, 1]
+            rows.append(unit[noise.line_slice(index)] * np.sqrt(_LINES) * np.array(scales)[:, None])
+        return Goals(np.vstack(rows), covariance)

@@ -1,0 +1,71 @@
+"""The trains that `auto` may ask for, within a drive's limits."""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccqns_lab.control.bounds import shortest_width
+from ccqns_lab.control.ladder import PULSE_COUNTS, flip_train, free_train, lock_train
+from ccqns_lab.control.requests import Request, auto_name, required_settings
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.options import DriveLimits
+
+MAIN_BAND = 0.1
+"""The top of the band that `auto` measures with full care, as a share of the peak Rabi rate."""
+
+_LONGEST = 30.0  # Seconds.
+# Above the main band the pulses fill much of a train, and their own errors would add up over more.
+_MOST_DENSE_PULSES = 768
+
+
+@dataclass(frozen=True)
+class Trains:
+    """Their names say only their kind. The policy numbers them."""
+
+    limits: DriveLimits
+
+    @property
+    def width(self) -> float:
+        """Of a π pulse."""
+        return shortest_width(math.pi, self.limits)
+
+    @property
+    def longest(self) -> float:
+        return self.limits.max_duration or _LONGEST
+
+    def decays(self, kind: str, times: Iterable[float]) -> list[PulseSequence]:
+        """Echoes, or free evolutions of some kind."""
+        name, allowed = (
+            auto_name(0, 0, kind),
+            sorted({min(each, self.longest - 2 * self.limits.grid) for each in times}),
+        )
+        if kind == "echo":
+            return [flip_train(name, 1, each, self.limits) for each in allowed]
+        return [free_train(name, each, self.limits) for each in allowed]
+
+    def cpmg(self, kind: str, spacing: float, length: float) -> PulseSequence | None:
+        """About this long, or None if even two pulses would last far longer."""
+        allowed = PULSE_COUNTS[min(self.longest, 2 * length) >= PULSE_COUNTS * (spacing + self.limits.grid)]
+        if 2.2 * spacing * MAIN_BAND < self.width:
+            allowed = allowed[allowed <= _MOST_DENSE_PULSES]
+        if not allowed.size:
+            return None
+        pulses = int(allowed[np.abs(np.log(allowed * spacing / length)).argmin()])
+        return flip_train(auto_name(0, 0, kind), pulses, spacing, self.limits)
+
+    def lock(self, omega: float, length: float) -> PulseSequence | None:
+        if not self.limits.one_pulse:
+            with suppress(InputError):
+                length = min(length, np.pi * _MOST_DENSE_PULSES / omega)
+                return lock_train(auto_name(0, 0, "lock"), omega, length, self.limits)
+        return None
+
+
+def evenly(trains: Sequence[PulseSequence], shots: float) -> list[Request]:
+    """So many shots in all."""
+    settings = sum(len(required_settings("psd", each)) for each in trains)
+    return [Request(each, max(int(shots / settings), 1)) for each in trains]
