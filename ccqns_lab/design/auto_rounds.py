@@ -37,6 +37,7 @@ _OUTSIDE, _TIMES, _LINES = 0.1, 1.0, 0.05
 # Where dephasing is less than this share of the decay, its errors count for less and less.
 _HIDDEN = 0.1
 _MOST_FOLLOWED = 6
+_TELLING, _MOST_TELLING = 0.03, 0.25  # Shares of a round, for each such train and for all.
 
 
 class FittedRounds:
@@ -76,11 +77,10 @@ class FittedRounds:
             replace(each, name=auto_name(0, index, cast(str, kind_of(each.name))))
             for index, each in enumerate(unique)
         ]
-        rivals = list(self._at_aliases())
-        requests = evenly(rivals, shots / 5) if rivals else []
-        return requests + most_informative(
-            self._fit, candidates, self._goals(), int(shots * (0.8 if rivals else 1))
-        )
+        telling = list(dict.fromkeys(self._telling()))
+        share = min(_TELLING * len(telling), _MOST_TELLING)
+        requests = evenly(telling, share * shots) if telling else []
+        return requests + most_informative(self._fit, candidates, self._goals(), int((1 - share) * shots))
 
     def _time(self, pulses: int, rough: Decay) -> float:
         with suppress(InputError):
@@ -132,13 +132,19 @@ class FittedRounds:
             :_MOST_FOLLOWED
         ]
 
-    def _at_aliases(self) -> Iterator[PulseSequence]:
-        for index, rivals in enumerate(self._found.aliases):
-            for each in (self._found.fit, *rivals) if rivals else ():
-                center, _, weight = each.noise.line(index)
-                yield from self._cpmg(
-                    center, min(2 / np.sqrt(weight), 1 / self._decay_rate(np.array([center]))[0])
-                )
+    def _telling(self) -> Iterator[PulseSequence]:
+        """Trains that tell a line from its rivals, which no variance of its parameters asks for.
+
+        At an exponent of 3 a tone or a spin has reversed the signal, and Gaussian noise has only ended it.
+        """
+        lines = [self._fit.noise.line(index) for index in self._followed()]
+        lines += [
+            each.noise.line(index) for index, rivals in enumerate(self._found.aliases) for each in rivals
+        ]
+        for center, _, weight in lines:
+            yield from self._cpmg(
+                center, min(3.4 / np.sqrt(weight), 1.3 / self._decay_rate(np.array([center]))[0])
+            )
 
     def _goals(self) -> Goals:
         fit, noise, omega = self._fit, self._fit.noise, self._frequencies()

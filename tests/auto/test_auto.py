@@ -62,7 +62,7 @@ def run(device, **options):
 @pytest.mark.parametrize("scale", [1e-7, 10.0])
 def test_it_finds_its_way_on_a_qubit_of_any_speed(scale):
     device = qubit(scale, detuning_hz=2 / scale)
-    limits = DriveLimits(min_width=scale / 200, grid=scale / 1e4, max_duration=100 * scale + 30e-6)
+    limits = DriveLimits(min_width=scale / 200, grid=scale / 1e4, max_duration=9 * scale + 30e-6)
     result, shots = run(device, total_shots=200_000, limits=limits)
     truths = {
         "t1_s": 3 * scale,
@@ -75,7 +75,10 @@ def test_it_finds_its_way_on_a_qubit_of_any_speed(scale):
     assert (result.status, result.lines) == ("converged", ())
     assert 190_000 < shots <= 200_000
     for key, truth in truths.items():
-        assert abs(result.estimates[key].value - truth) < 4 * result.estimates[key].stderr < 0.4 * truth, key
+        assert abs(result.estimates[key].value - truth) < 4 * result.estimates[key].stderr, key
+    assert all(
+        result.estimates[key].stderr < 0.05 * truths[key] for key in ("t1_s", "t2_star_s", "t2_echo_s")
+    )
     omega = np.geomspace(1, 20, 30) * 2 * np.pi / scale
     assert np.median(np.abs(result.model.spectrum(omega).real / device.spectrum(omega).real - 1)) < 0.1
 
@@ -158,7 +161,8 @@ def test_a_run_keeps_its_limits_and_reaches_the_slow_noise(finished):
     assert timed.time_s.max() == pytest.approx(200, rel=0.02)
     assert "take the qubit" in said.splitlines()[1]
     slow = table.query("quantity == 're_s_plus' and estimator == 'continuous' and 0.1 < f1_hz < 3")
-    assert np.median(np.abs(slow.value * (1 + slow.f1_hz**2) / 2e9 - 1)) < 0.25
+    assert (np.abs(slow.value - 2e9 / (1 + slow.f1_hz**2)) < 3 * slow.stderr).all()
+    assert (slow.stderr < slow.value / 3).all()
     assert {"record", "CPMG"} <= {
         each["source"] for each in summary(folder)["bands"] if each["kind"] == "measured"
     }
