@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from copy import copy
 from importlib.metadata import version
 from typing import Any
 
@@ -167,6 +168,14 @@ class SimulatedBackend(TrainBackend):
             means[own] = after_precession(device, each.state, each.zero, angles[own], coherence, wait)
         random = np.random.default_rng(self._ensemble.entropy("timed", qubit, start))
         return times, random.random(len(times)) < (1 - means) / 2
+
+    def _with_reversed_detuning(self) -> SimulatedBackend:
+        """For going on with a run of format 1, in which `detuning_hz` added +π·detuning_hz·σz."""
+        other = copy(self)
+        other._devices = [
+            each.model_copy(update={"detuning_hz": -each.detuning_hz}) for each in self._devices
+        ]
+        return other
 
     def _job(self, reading: Reading, shots: int, shots_before: float) -> Job | None:
         if reading.timeline is None:

@@ -20,6 +20,11 @@ class Journal:
     def sequences(self) -> list[PulseSequence]:
         return [request.sequence for requests in self.rounds for request in requests]
 
+    @property
+    def corrected_rows(self) -> list[Count]:
+        """The rows to analyse. They differ from `rows` in a stored run that was begun under other signs."""
+        return self.rows
+
     def add_round(self, requests: Sequence[Request]) -> None:
         self.rounds.append(list(requests))
 

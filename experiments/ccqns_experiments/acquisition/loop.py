@@ -85,7 +85,7 @@ def run_loop(
     """
     observer = observer or Observer()
     credit: Counter[tuple[str, Setting]] = Counter()
-    for row in journal.rows:
+    for row in journal.corrected_rows:
         credit[row.sequence, Setting(row.prepare, row.measure)] += row.shots
     number = 0
     while True:
@@ -99,7 +99,7 @@ def run_loop(
                 meter.measure(batches, journal)
         observer.measured(number, len(jobs), len(jobs))
         if number + 1 == len(journal.rounds):
-            result = analyze_rows(tuple(journal.sequences), tuple(journal.rows), options, None)
+            result = analyze_rows(tuple(journal.sequences), tuple(journal.corrected_rows), options, None)
             observer.analysed(number, result)
             if not result.requests:
                 return _with_record(result, journal, meter, options, observer)

@@ -1,20 +1,22 @@
 """`ccqns analyze`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ccqns_experiments.cli.display import progress, show_result, with_doubts
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
+from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.measurements import Measurements
+from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.timed import Record, ShotRecord
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.counts import read_measurements, write_measurements
@@ -128,8 +130,12 @@ def _tomography(
     names = [sequence.name for sequence in sequences]
     measurements = sum((read_measurements(path, sequences=names) for path in paths), Measurements(()))
 
-    if inputs.settings.run:
-        _warn_if_unfinished(inputs.settings.run, measurements)
+    if run := inputs.settings.run:
+        _warn_if_unfinished(run, measurements)
+        if run.old_signs and run.old_signs.mirrored:
+            rows = cast(Sequence[Count], measurements.rows)
+            measurements = Measurements(corrected_rows(rows, sequences, run.old_signs, options.target))
+            sequences = corrected_sequences(sequences, run.old_signs)
 
     from ccqns_lab.control.spin_lock import limits_of
     from ccqns_lab.targets.analyze import analyze

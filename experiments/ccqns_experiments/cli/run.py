@@ -27,7 +27,7 @@ from ccqns_lab.core.parallel import connect
 from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.limits import LimitsTable
-from ccqns_lab.io.settings import validate
+from ccqns_lab.io.settings import read_yaml, validate
 from ccqns_lab.io.system import command_line
 
 _FLAGS = ("device", "station", "engine", "traces", "shots", "seed", "qubit")
@@ -60,6 +60,8 @@ def run_protocol(
         setup, device = _setup(protocol, flags, earlier)
         analysis = (earlier.analysis if earlier else protocol.analysis).changed(choices)
         state = RunState(setup=setup, analysis=analysis).continuing(earlier)
+        if state.reverses_detuning and setup["station"]:
+            _require_no_detuning(station_at(Path(setup["station"])))
         say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
         try:
             result = _measure(folder, protocol, state, device, limits, scheduler)
@@ -118,6 +120,17 @@ def _require_own_flags(protocol: Protocol, given: dict[str, Any]) -> None:
             f"--{idle[0].replace('_', '-')} must not be given for {protocol.name}, where it does "
             f"nothing.{advice}"
         )
+
+
+def _require_no_detuning(station: Path) -> None:
+    """The simulated qubit behind an instrument cannot be given the old sign back."""
+    for entry in read_yaml(station).get("instruments", {}).values():
+        options = ((entry.get("init") or {}).get("qubit") or {}).get("options") or {}
+        if "device" in options and (detuning := device_at(Path(options["device"])).detuning_hz):
+            raise InputError(
+                f"A run must keep one sign of detuning_hz, but that of the station's simulated qubit, "
+                f"{detuning:g} Hz, meant the opposite when this run began. Analyse it, or start anew."
+            )
 
 
 def _new_folder(name: str) -> Path:

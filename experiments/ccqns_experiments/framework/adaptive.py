@@ -157,7 +157,7 @@ def _analysed(experiment: SpectroscopyExperiment, journal: Journal, record: floa
                 "metadata": {"sequence": row.sequence, "prepare": row.prepare, "measure": row.measure}
                 | labels.get(row.sequence, {}),
             }
-            for row in journal.rows
+            for row in journal.corrected_rows
         ]
     )
     data = experiment.analysis.run(data).block_for_results()

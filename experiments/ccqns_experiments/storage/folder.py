@@ -13,6 +13,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
+from ccqns_experiments.storage.signs import old_signs_of
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.counts import read_measurements
@@ -50,7 +51,12 @@ def read_settings(folder: Path) -> FolderSettings:
     path = folder / SETTINGS
     if not path.is_file():
         return FolderSettings()
-    return validate(FolderSettings, read_json(path), source=path)
+    settings = validate(FolderSettings, read_json(path), source=path)
+    if settings.format == 1 and (run := settings.run) and holds_counts(folder):
+        rows = len(read_measurements(table_in(folder, COUNTS)).rows)
+        run = run.model_copy(update={"old_signs": old_signs_of(run, rows, folder / DATABASE)})
+        return settings.model_copy(update={"run": run})
+    return settings
 
 
 def write_settings(folder: Path, settings: FolderSettings) -> None:

@@ -22,7 +22,9 @@ from ccqns_experiments.storage.folder import (
 )
 from ccqns_experiments.storage.interrupts import uninterrupted
 from ccqns_experiments.storage.settings import FolderSettings, RunState
+from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.requests import Request
+from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.timed import ShotRecord
@@ -54,6 +56,7 @@ class StoredJournal(Journal):
         if state.rounds:
             self._load_rounds(state.rounds)
         self._load_rows()
+        self._corrected = corrected_rows(self.rows, self._as_stored(), state.old_signs, state.analysis.target)
         self.blocks = read_blocks(folder)
         self._save_state()
         if not self.rows:
@@ -78,9 +81,13 @@ class StoredJournal(Journal):
         finally:
             self._database.close()
 
+    @property
+    def corrected_rows(self) -> list[Count]:
+        return self._corrected + self.rows[len(self._corrected) :]
+
     def add_round(self, requests: Sequence[Request]) -> None:
         path = self._folder / SEQUENCES
-        write_sequences(path, [*self.sequences, *(each.sequence for each in requests)])
+        write_sequences(path, [*self._as_stored(), *(each.sequence for each in requests)])
         # Play the sequences as the file has them, to the last digit, as a resumed run would.
         stored = read_sequences(path)[-len(requests) :]
         super().add_round([replace(old, sequence=new) for new, old in zip(stored, requests, strict=True)])
@@ -115,6 +122,9 @@ class StoredJournal(Journal):
                 raise
             # As the file has it, to the last digit, as a resumed run would.
             super().add_block(cast(ShotRecord, read_record(path)))
+
+    def _as_stored(self) -> list[PulseSequence]:
+        return corrected_sequences(self.sequences, self._state.old_signs)
 
     def _store(self, rows: Sequence[Count]) -> None:
         if not self._on_spare:
@@ -156,7 +166,8 @@ class StoredJournal(Journal):
 
     def _load_rounds(self, rounds: list[dict[str, int]]) -> None:
         path = self._folder / SEQUENCES
-        known = {sequence.name: sequence for sequence in read_sequences(path)}
+        # A train that began mirrored goes on so, or its rows would be of two trains.
+        known = {each.name: each for each in corrected_sequences(read_sequences(path), self._state.old_signs)}
         if missing := [name for shots in rounds for name in shots if name not in known]:
             raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
         self.rounds = [

@@ -1,6 +1,7 @@
 """A live run in a folder, from its first or next batch to its report."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ def record_run(
 ) -> tuple[StoredJournal, Result]:
     """Run the loop into a locked folder. `first_round` is only called if the state has no rounds yet."""
     passes, options = state.setup["passes"], state.analysis.options()
+    if state.reverses_detuning and hasattr(meter.backend, "_with_reversed_detuning"):
+        meter = replace(meter, backend=meter.backend._with_reversed_detuning())
     first = [] if state.rounds else opening_round(first_round(), meter, options, passes)
     with StoredJournal(folder, state, lambda: _snapshot(meter)) as journal:
         if first:

@@ -63,6 +63,20 @@ class OptionsTable(ChoicesTable):
         )
 
 
+class OldSigns(StrictModel):
+    """What a run holds from format 1, which had other signs.
+
+    Attributes:
+        rows: So many of the first rows of counts.csv were measured then.
+        sequences: These were planned then.
+        mirrored: Whether a real qubit saw them, mirrored in y. A simulated one had its detuning reversed.
+    """
+
+    rows: int = Field(ge=1)
+    sequences: list[str]
+    mirrored: bool
+
+
 class RunState(StrictModel):
     """A live run.
 
@@ -70,11 +84,18 @@ class RunState(StrictModel):
         setup: What decides the counts, and so must not change when the run is resumed.
         analysis: The options that steer the loop.
         rounds: For each round, the shots of each setting by sequence name.
+        old_signs: Set if the run was begun in format 1.
     """
 
     setup: dict[str, Any]
     analysis: OptionsTable
     rounds: list[dict[str, int]] = Field(default_factory=list)
+    old_signs: OldSigns | None = None
+
+    @property
+    def reverses_detuning(self) -> bool:
+        """Whether a simulated qubit must go on with the sign that `detuning_hz` had when the run began."""
+        return self.old_signs is not None and not self.old_signs.mirrored
 
     def continuing(self, earlier: RunState | None) -> RunState:
         """This state with the rounds of an earlier one, which must have the same setup."""
@@ -87,7 +108,7 @@ class RunState(StrictModel):
                 what = key.removesuffix("_digest").replace("_", " ")
                 values = "" if key.endswith("_digest") else f" from {began} to {now}"
                 raise InputError(f"A run must be resumed as it began, but its {what} changed{values}.")
-        return self.model_copy(update={"rounds": earlier.rounds})
+        return self.model_copy(update={"rounds": earlier.rounds, "old_signs": earlier.old_signs})
 
 
 class FolderSettings(StrictModel):
