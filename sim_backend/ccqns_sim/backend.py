@@ -5,23 +5,27 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import JobV1, Options
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError, require_whole
 from ccqns_lab.core.options import DriveLimits
-from ccqns_lab.io.backend import FinishedJob, TrainBackend, circuit_result
-from ccqns_sim.circuits import DT, Reading, read_circuit
+from ccqns_lab.io.backend import FinishedJob, LocalSampler, TrainBackend, circuit_result
+from ccqns_sim.circuits import DT, Reading, TrainHistory, read_circuit
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import MapEstimate, shot_noise
 from ccqns_sim.engines.model import choose_engine
+from ccqns_sim.gates import INSTRUCTIONS as GATE_INSTRUCTIONS
+from ccqns_sim.gates import GateHistory
 from ccqns_sim.noise.running import only_dephases, precession
 from ccqns_sim.readout import after_precession, outcomes, warn_if_coarse
 
@@ -42,6 +46,8 @@ class SimulatedBackend(TrainBackend):
 
     A device with `[drift]` keeps time by the shots that the backend has taken. The run option `shots_before`
     sets that count, so that a new backend can go on where another stopped.
+
+    A device with `[gates]` offers only sx, x, rz, delay and measure, through `sampler()`.
 
     Args:
         device: One device, or one for each qubit.
@@ -77,7 +83,16 @@ class SimulatedBackend(TrainBackend):
         for each in self._devices:
             choose_engine(each, engine)
         self._ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
-        self._offer(_INSTRUCTIONS.split(), qubits=len(self._devices), dt=DT)
+        self._gates, qubits = self._devices[0].gates, len(self._devices)
+        if any(each.gates != self._gates for each in self._devices):
+            raise InputError("All devices of a backend must have the same [gates], or none, but they differ.")
+        if self._gates:
+            durations = dict.fromkeys(("sx", "x"), self._gates.ticks * self._gates.dt)
+            self._offer(
+                GATE_INSTRUCTIONS, qubits=qubits, dt=self._gates.dt, durations=durations, trains=False
+            )
+        else:
+            self._offer(_INSTRUCTIONS.split(), qubits=qubits, dt=DT)
         self._maps: dict[Job, MapEstimate] = {}
         self._unseeded_runs = 0
         self._shots_taken = 0
@@ -94,7 +109,12 @@ class SimulatedBackend(TrainBackend):
         )
 
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
-        """Simulate the circuits and return a finished job."""
+        """Simulate the circuits and return a finished job. With `[gates]` this raises, as IBM's does."""
+        if self._gates:
+            raise InputError(
+                "A device with [gates] must be run through a sampler, such as `backend.sampler()`, "
+                "but `backend.run` was called."
+            )
         circuits = [run_input] if isinstance(run_input, QuantumCircuit) else list(run_input)
         settings = self._chosen(options, meas_levels=(_CLASSIFIED,))
         shots = settings["shots"]
@@ -102,26 +122,36 @@ class SimulatedBackend(TrainBackend):
             caps.require_at_most("shots", shots, caps.LISTED_SHOTS)
         before = self._shots_taken if settings["shots_before"] is None else settings["shots_before"]
         require_whole("shots_before", before, 0)
-        readings = [read_circuit(circuit, len(self._devices)) for circuit in circuits]
-        pooled = [max(shots, _total_shots(circuit.metadata)) for circuit in circuits]
-        jobs = [
-            [self._job(each, total, before + middle * shots) for each in group]
-            for group, total, middle in zip(readings, pooled, _visit_middles(readings), strict=True)
-        ]
-        maps = self._estimates([job for group in jobs for job in group if job])
+        readings = list(map(self._read, circuits))
+        clocks = [before + middle * shots for middle in _visit_middles(readings)]
+        found = self._outcomes(circuits, readings, [shots] * len(circuits), clocks)
         rng = self._generator(settings["seed_simulator"], readings)
         results = []
-        ratios: dict[str, float] = {}
-        for circuit, group, own_jobs, total in zip(circuits, readings, jobs, pooled, strict=True):
-            estimates = [maps[job] if job else MapEstimate.exact(np.eye(4)) for job in own_jobs]
-            values, errors = np.reshape(list(map(self._outcome, group, estimates)), (-1, 2)).T
-            name = str((circuit.metadata or {}).get("sequence", circuit.name))
-            ratios[name] = (errors / shot_noise(values, total)).max(initial=ratios.get(name, 0.0))
+        for circuit, group, (values, errors) in zip(circuits, readings, found, strict=True):
             data = _sample(rng, group, (1 - values) / 2, shots, memory=settings["memory"])
             results.append(circuit_result(circuit, shots, data | {"monte_carlo_stderr": errors.tolist()}))
         self._shots_taken = before + shots * len(circuits)
-        warn_if_coarse(ratios)
         return FinishedJob(self, results)
+
+    def sampler(self, *, seed: int | None = None, shots_before: int | None = None) -> BaseSamplerV2:
+        """A `SamplerV2` of this backend. As with IBM's, all pubs of a job must have the same shots.
+
+        Args:
+            seed: As the run option `seed_simulator`.
+            shots_before: As the run option. Drift holds still during a job, as circuits take turns.
+
+        Examples:
+            An x gate of 32 ns is 8 dt long, and leaves a perfect qubit in |1⟩:
+
+            >>> backend = SimulatedBackend(Device(gates={"duration_ns": 32, "dt_ns": 4}))
+            >>> circuit = QuantumCircuit(1, 1)
+            >>> _ = circuit.x(0), circuit.measure(0, 0)
+            >>> backend.sampler().run([circuit], shots=100).result()[0].data.c.get_counts()
+            {'1': 100}
+            >>> round(backend.target["x"][0,].duration / backend.dt)
+            8
+        """
+        return _Sampler(self, self._generator(seed, []), shots_before)
 
     @property
     def limits(self) -> DriveLimits | None:
@@ -134,7 +164,7 @@ class SimulatedBackend(TrainBackend):
 
     @property
     def keeps_time(self) -> bool:
-        return all(map(only_dephases, self._devices))
+        return not self._gates and all(map(only_dephases, self._devices))
 
     def run_timed(
         self, circuits: Sequence[QuantumCircuit], shots: int, *, period: float, start: float
@@ -151,7 +181,7 @@ class SimulatedBackend(TrainBackend):
         Returns:
             Each shot's time in seconds and its bit, in the order taken.
         """
-        readings = [each for circuit in circuits for each in read_circuit(circuit, len(self._devices))]
+        readings = [each for circuit in circuits for each in self._read(circuit)]
         timeline, qubit = readings[0].timeline, readings[0].qubit
         alike = all((each.timeline, each.qubit) == (timeline, qubit) for each in readings)
         if not (
@@ -176,6 +206,41 @@ class SimulatedBackend(TrainBackend):
             each.model_copy(update={"detuning_hz": -each.detuning_hz}) for each in self._devices
         ]
         return other
+
+    def _read(self, circuit: QuantumCircuit) -> list[Reading]:
+        fresh = [
+            partial(GateHistory, each, each.gates) if each.gates else TrainHistory for each in self._devices
+        ]
+        return read_circuit(circuit, fresh)
+
+    def _outcomes(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        readings: list[list[Reading]],
+        shots: Sequence[int],
+        clocks: Sequence[float],
+    ) -> list[tuple[Floats, Floats]]:
+        """For each circuit, the mean outcomes and their Monte Carlo errors. `clocks` count shots."""
+        pooled = [
+            [max(count, _total_shots(circuit.metadata, each.qubit)) for each in group]
+            for circuit, group, count in zip(circuits, readings, shots, strict=True)
+        ]
+        jobs = [
+            [self._job(each, total, clock) for each, total in zip(group, totals, strict=True)]
+            for group, totals, clock in zip(readings, pooled, clocks, strict=True)
+        ]
+        maps = self._estimates([job for group in jobs for job in group if job])
+        found = []
+        ratios: dict[str, float] = {}
+        for circuit, group, own_jobs, totals in zip(circuits, readings, jobs, pooled, strict=True):
+            estimates = [maps[job] if job else MapEstimate.exact(np.eye(4)) for job in own_jobs]
+            values, errors = np.reshape(list(map(self._outcome, group, estimates)), (-1, 2)).T
+            name = str((circuit.metadata or {}).get("sequence", circuit.name))
+            noise = np.array([shot_noise(*each) for each in zip(values, totals, strict=True)])
+            ratios[name] = (errors / noise).max(initial=ratios.get(name, 0.0))
+            found.append((values, errors))
+        warn_if_coarse(ratios)
+        return found
 
     def _job(self, reading: Reading, shots: int, shots_before: float) -> Job | None:
         if reading.timeline is None:
@@ -209,6 +274,22 @@ class SimulatedBackend(TrainBackend):
         return np.random.default_rng(self._ensemble.entropy(int(seed), timelines, settings))
 
 
+class _Sampler(LocalSampler):
+    def __init__(self, backend: SimulatedBackend, rng: np.random.Generator, shots_before: int | None) -> None:
+        super().__init__(backend, rng)
+        self._shots_before = shots_before
+
+    def _chances(self, circuits: Sequence[QuantumCircuit], shots: Sequence[int]) -> list[dict[int, float]]:
+        backend, readings = self.backend, list(map(self.backend._read, circuits))
+        before = backend._shots_taken if self._shots_before is None else self._shots_before
+        found = backend._outcomes(circuits, readings, shots, [before + sum(shots) / 2] * len(circuits))
+        backend._shots_taken, self._shots_before = before + sum(shots), None
+        return [
+            {each.clbit: (1 - value) / 2 for each, value in zip(group, values, strict=True)}
+            for group, (values, _) in zip(readings, found, strict=True)
+        ]
+
+
 def _visit_middles(readings: list[list[Reading]]) -> list[float]:
     """For each circuit, the middle of its visit, in circuits from the start of the run.
 
@@ -228,12 +309,11 @@ def _visit_middles(readings: list[list[Reading]]) -> list[float]:
     return np.repeat(sizes.cumsum() - sizes / 2, sizes).tolist()
 
 
-def _total_shots(metadata: dict[str, Any] | None) -> int:
+def _total_shots(metadata: dict[str, Any] | None, qubit: int) -> int:
     """The shots that will be pooled, also from the parts of a parallel or batch experiment."""
     metadata = metadata or {}
-    return max(
-        [int(metadata.get("total_shots", 0)), *map(_total_shots, metadata.get("composite_metadata", ()))]
-    )
+    own = metadata.get("total_shots_by_qubit", {}).get(str(qubit), metadata.get("total_shots", 0))
+    return max([int(own), *(_total_shots(each, qubit) for each in metadata.get("composite_metadata", ()))])
 
 
 def _sample(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from qiskit.circuit import Delay, Gate, Instruction, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Delay, Gate, QuantumCircuit
 from qiskit.quantum_info import Operator
 from qiskit.utils import apply_prefix
 from scipy.spatial.transform import Rotation
@@ -45,27 +46,47 @@ class Reading(NamedTuple):
     zero: Floats
 
 
+class History(Protocol):
+    """What is done to one qubit from its reset on."""
+
+    def add(self, item: CircuitInstruction) -> None: ...
+
+    def cleared(self) -> History:
+        """What a reset leaves."""
+
+    def reading(self, qubit: int, clbit: int) -> Reading: ...
+
+
 @dataclass
-class _History:
-    """Trains and delays on one qubit, with the product of the gates before, between and after them."""
+class TrainHistory:
+    """Trains and delays on one qubit, with the product of the gates before, between and after them.
+
+    Gates are ideal and take no time.
+    """
 
     trains: list[PulseSequence] = field(default_factory=list)
     gates: list[Floats] = field(default_factory=lambda: [np.eye(4)])
 
-    def add(self, operation: Instruction) -> None:
+    def add(self, item: CircuitInstruction) -> None:
+        if item.name == "barrier":
+            return
+        operation = item.operation
         if operation.is_parameterized():
             raise InputError(f"All parameters must have values, but those of {operation.name!r} have none.")
         if operation.name == PULSE_TRAIN:
             self._play(_read_train(operation.params[0]))
         elif isinstance(operation, Delay):
             if operation.duration:
-                self._play(PulseSequence("delay", _seconds(operation) / _DELAY_CYCLES, _DELAY_CYCLES))
+                self._play(idle(delay_seconds(operation)))
         elif isinstance(operation, Gate):
             self.gates[-1] = on_bloch_vector(sandwich(Operator(operation).data)) @ self.gates[-1]
         else:
             raise InputError(
                 f"An instruction must be a gate, delay, train, reset or measure, but is {operation.name!r}."
             )
+
+    def cleared(self) -> TrainHistory:
+        return TrainHistory()
 
     def reading(self, qubit: int, clbit: int) -> Reading:
         state = GROUND @ self.gates[0].T
@@ -97,34 +118,35 @@ class _History:
         return Timeline(PulseSequence("circuit", now, 1, tuple(pulses)), tuple(kicks))
 
 
-def read_circuit(circuit: QuantumCircuit, qubits: int) -> list[Reading]:
-    """What each classical bit receives. Gates are ideal and take no time."""
-    if circuit.num_qubits > qubits:
-        raise InputError(f"A circuit must have at most {qubits} qubits, but has {circuit.num_qubits}.")
-    histories: list[_History | None] = [_History() for _ in circuit.qubits]
+def read_circuit(circuit: QuantumCircuit, fresh: Sequence[Callable[[], History]]) -> list[Reading]:
+    """What each classical bit receives. `fresh` starts a history, for each of the backend's qubits."""
+    if circuit.num_qubits > len(fresh):
+        raise InputError(f"A circuit must have at most {len(fresh)} qubits, but has {circuit.num_qubits}.")
+    places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    histories: list[History | None] = [fresh[index]() for index in places.values()]
     readings = {}
     for item in circuit.data:
-        name = item.operation.name
-        if name == "barrier":
-            continue
-        if len(item.qubits) != 1:
-            raise InputError(
-                f"An instruction must act on one qubit, but {name!r} acts on {len(item.qubits)}."
-            )
-        qubit = circuit.find_bit(item.qubits[0]).index
-        history = histories[qubit]
-        if name == "reset":
-            histories[qubit] = _History()
-        elif history is None:
-            if name != "delay":
-                raise InputError(f"A measured qubit must be reset before further use, but gets {name!r}.")
-        elif name == "measure":
-            clbit = circuit.find_bit(item.clbits[0]).index
-            readings[clbit], histories[qubit] = history.reading(qubit, clbit), None
-        else:
-            history.add(item.operation)
+        name, qubits = item.name, item.qubits
+        if name != "barrier" and len(qubits) != 1:
+            raise InputError(f"An instruction must act on one qubit, but {name!r} acts on {len(qubits)}.")
+        for qubit in map(places.__getitem__, qubits):
+            history = histories[qubit]
+            if name == "reset":
+                histories[qubit] = fresh[qubit]().cleared()
+            elif history is None:
+                if name not in ("delay", "barrier"):
+                    raise InputError(f"A measured qubit must be reset before further use, but gets {name!r}.")
+            elif name == "measure":
+                clbit = circuit.find_bit(item.clbits[0]).index
+                readings[clbit], histories[qubit] = history.reading(qubit, clbit), None
+            else:
+                history.add(item)
     return list(readings.values())
 
 
-def _seconds(delay: Delay) -> float:
+def idle(duration: float) -> PulseSequence:
+    return PulseSequence("delay", duration / _DELAY_CYCLES, _DELAY_CYCLES)
+
+
+def delay_seconds(delay: Delay) -> float:
     return delay.duration * DT if delay.unit == "dt" else apply_prefix(delay.duration, delay.unit)

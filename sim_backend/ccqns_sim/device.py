@@ -29,6 +29,30 @@ ErrorRate = Annotated[float, Field(ge=0, le=0.5)]
 _BUNDLED = Path(__file__).with_name("devices")
 
 
+class Gates(StrictModel):
+    """Makes the backend gate-level: sx and x are cosine pulses of one duration, and rz takes no time."""
+
+    duration_ns: Positive
+    dt_ns: Positive
+
+    @model_validator(mode="after")
+    def _check_grid(self) -> Self:
+        if not math.isclose(self.ticks * self.dt_ns, self.duration_ns, rel_tol=1e-6):
+            raise ValueError(
+                f"duration_ns must be a multiple of dt_ns, {self.dt_ns:g}, but is {self.duration_ns:g}"
+            )
+        return self
+
+    @property
+    def dt(self) -> float:
+        return self.dt_ns / 1e9
+
+    @property
+    def ticks(self) -> int:
+        """A gate's duration in dt."""
+        return round(self.duration_ns / self.dt_ns)
+
+
 class Device(StrictModel):
     """A qubit with its noise. `Device(**tables)` takes the keys of a device file.
 
@@ -50,6 +74,7 @@ class Device(StrictModel):
         drift: How the detuning and the amplitude error change over a run.
         limits: What its drive can play. Designs and adaptive rounds keep to them.
         rep_delay_us: The time from one shot's end to the next one's start, for readout and reset.
+        gates: With it, `SimulatedBackend` offers only gates that take time, through a sampler.
 
     Examples:
         At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
@@ -76,6 +101,7 @@ class Device(StrictModel):
     drift: Drift | None = None
     limits: LimitsTable | None = None
     rep_delay_us: Positive = 250.0
+    gates: Gates | None = None
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:

@@ -1,11 +1,28 @@
 """What a run has planned and measured so far."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import Count
 from ccqns_lab.core.timed import ShotRecord
+
+Readings = list[tuple[int, int, str, str, str]]
+"""Where in a job a qubit's counts are: the circuit, the bit, the sequence's name and the setting."""
+
+
+@dataclass(frozen=True)
+class SubmittedJob:
+    """What one qubit gets from a job.
+
+    Attributes:
+        rows_before: The job's counts are stored once the journal has more rows than this.
+    """
+
+    job_id: str
+    rows_before: int
+    readings: Readings
 
 
 class Journal:
@@ -15,6 +32,7 @@ class Journal:
         self.rounds: list[list[Request]] = []
         self.rows: list[Count] = []
         self.blocks: list[ShotRecord] = []
+        self.last_job: SubmittedJob | None = None
 
     @property
     def sequences(self) -> list[PulseSequence]:
@@ -27,6 +45,9 @@ class Journal:
 
     def add_round(self, requests: Sequence[Request]) -> None:
         self.rounds.append(list(requests))
+
+    def add_job(self, job: SubmittedJob) -> None:
+        self.last_job = job
 
     def add_rows(self, rows: Sequence[Count]) -> None:
         self.rows += rows

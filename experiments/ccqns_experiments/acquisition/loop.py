@@ -1,13 +1,14 @@
 """The adaptive loop: measure a round, analyse all that is known, and measure what the analysis asks for."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.meter import Meter, as_played
-from ccqns_experiments.acquisition.schedule import Batch, jobs_of, require_measurable
+from ccqns_experiments.acquisition.meter import Meter, Order, fetch_queued, measure_together
+from ccqns_experiments.acquisition.schedule import Batch, require_measurable
 from ccqns_lab.control.requests import Request, is_holdout, kind_of, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
@@ -72,31 +73,57 @@ def opening_round(
 def _playable(requests: Sequence[Request], meter: Meter, passes: int) -> list[Request]:
     """The requests as the backend will play them. Raises InputError if it cannot."""
     require_measurable(requests, passes)
-    return [replace(request, sequence=as_played(meter.backend, request.sequence)) for request in requests]
+    return meter.playable(requests)
 
 
-def run_loop(
-    journal: Journal, meter: Meter, options: AnalysisOptions, *, passes: int, observer: Observer | None = None
-) -> Result:
-    """Carry the journal, which holds at least its first round, on to the final result.
+class QubitRun(NamedTuple):
+    """One qubit's part in a run. Its journal holds at least the first round."""
+
+    journal: Journal
+    meter: Meter
+    options: AnalysisOptions
+    passes: int
+    observer: Observer = Observer()
+
+
+def run_loop(runs: Sequence[QubitRun]) -> list[Result]:
+    """Carry each qubit on to its final result. They adapt each on its own, and are measured together."""
+    fetch_queued([Order(run.meter, (), run.journal) for run in runs])
+    going, results = {place: _steps(*run) for place, run in enumerate(runs)}, {}
+    while going:
+        orders = []
+        for place, steps in list(going.items()):
+            try:
+                orders.append(Order(runs[place].meter, next(steps), runs[place].journal))
+            except StopIteration as end:
+                results[place] = end.value
+                del going[place]
+        if orders:
+            measure_together(orders)
+    return [results[place] for place in range(len(runs))]
+
+
+def _steps(
+    journal: Journal, meter: Meter, options: AnalysisOptions, passes: int, observer: Observer
+) -> Generator[list[Batch], None, Result]:
+    """Yields what must be in the journal before it goes on.
 
     The plan is walked from its start, and only the shots that the journal lacks are measured. So a run
     that was broken off anywhere goes on with nothing lost and nothing counted twice.
     """
-    observer = observer or Observer()
     credit: Counter[tuple[str, Setting]] = Counter()
     for row in journal.corrected_rows:
         credit[row.sequence, Setting(row.prepare, row.measure)] += row.shots
     number = 0
     while True:
-        jobs = jobs_of(journal.rounds[number], options.target, passes)
+        jobs = meter.visits(journal.rounds[number], options.target, passes)
         if number + 1 == len(journal.rounds):
             earlier = sum(shots_of_round(each, options.target) for each in journal.rounds[:number])
             observer.planned(number, journal.rounds[number], earlier)
         for done, job in enumerate(jobs):
             observer.measured(number, done, len(jobs))
-            for batches in _still_owed(job, credit):
-                meter.measure(batches, journal)
+            if owed := _still_owed(job, credit):
+                yield owed
         observer.measured(number, len(jobs), len(jobs))
         if number + 1 == len(journal.rounds):
             result = analyze_rows(tuple(journal.sequences), tuple(journal.corrected_rows), options, None)
@@ -132,7 +159,7 @@ def _with_record(
     )
 
 
-def _still_owed(job: Sequence[Batch], credit: Counter[tuple[str, Setting]]) -> list[list[Batch]]:
+def _still_owed(job: Sequence[Batch], credit: Counter[tuple[str, Setting]]) -> list[Batch]:
     """What is left of a job once the shots stored earlier count towards it. They are used up here."""
     owed: dict[int, list[Batch]] = defaultdict(list)
     for batch in job:
@@ -143,4 +170,4 @@ def _still_owed(job: Sequence[Batch], credit: Counter[tuple[str, Setting]]) -> l
             settings[batch.shots - covered].append(setting)
         for shots, each in settings.items():
             owed[shots].append(replace(batch, settings=tuple(each), shots=shots))
-    return [batches for shots, batches in owed.items() if shots]
+    return [batch for shots, batches in owed.items() if shots for batch in batches]

@@ -1,23 +1,39 @@
 """Batches as circuits, and their counts from a backend."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.schedule import Batch
+from ccqns_experiments.acquisition.gate_circuits import NativeGates, shared_circuit
+from ccqns_experiments.acquisition.journal import Journal, Readings, SubmittedJob
+from ccqns_experiments.acquisition.packing import (
+    Slot,
+    common_shots,
+    jobs_of_equal_shots,
+    large_jobs,
+    shared_slots,
+)
+from ccqns_experiments.acquisition.samplers import earlier_result, sampler_for
+from ccqns_experiments.acquisition.schedule import Batch, in_round_numbers, jobs_of, whole_round
+from ccqns_experiments.storage.interrupts import uninterrupted
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Setting
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
+
+Tally = tuple[int, list[int]]
+"""A circuit's shots, and the ones of each of its bits."""
 
 _PHASES = {
     Setting(*each): k * np.pi / 2
@@ -84,7 +100,8 @@ def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> D
 def require_pulse_trains(backend: BackendV2) -> None:
     if PULSE_TRAIN not in backend.target:
         raise InputError(
-            f"The backend's target must have the {PULSE_TRAIN!r} instruction, but {backend.name} lacks it."
+            f"The backend's target must have the {PULSE_TRAIN!r} instruction, but {backend.name} lacks it. "
+            "For a gate-level backend, use `run_adaptive`."
         )
 
 
@@ -93,7 +110,7 @@ class Meter:
     """Measures batches on one qubit, through `backend.run` or through a sampler.
 
     A job has no more circuits than `max_circuits`, no more shots than the run option `shots`, and stays
-    within the backend's own limits on both.
+    within the backend's own limits on both. A backend without the `pulse_train` instruction gets gates.
     """
 
     backend: BackendV2
@@ -103,26 +120,34 @@ class Meter:
     run_options: Mapping[str, Any] = field(default_factory=dict)
     transpile_options: Mapping[str, Any] = field(default_factory=lambda: {"optimization_level": 0})
     max_circuits: int | None = None
+    gates: NativeGates | None = field(init=False)
     _made: dict[tuple[str, int], dict[Setting, QuantumCircuit]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        require_pulse_trains(self.backend)
         if self.qubit >= self.backend.num_qubits:
             raise InputError(
                 f"The qubit must be from 0 to {self.backend.num_qubits - 1}, but is {self.qubit}."
             )
+        self.gates = None if PULSE_TRAIN in self.backend.target else NativeGates(self.backend, self.qubit)
+
+    @property
+    def limits(self) -> DriveLimits | None:
+        return tighter_limits(self.gates.timing.limits if self.gates else None, drive_limits(self.backend))
+
+    def playable(self, requests: Sequence[Request]) -> list[Request]:
+        """The requests as the backend will play them. Raises InputError if it cannot."""
+        if self.gates is None:
+            return [replace(each, sequence=as_played(self.backend, each.sequence)) for each in requests]
+        snap = self.gates.timing.as_played
+        return [replace(each, sequence=snap(each.sequence)) for each in in_round_numbers(requests)]
+
+    def visits(self, requests: Sequence[Request], target: Target, passes: int) -> list[list[Batch]]:
+        """A round's batches, in the groups that are measured at once. Gate-level backends get one."""
+        return [whole_round(requests, target)] if self.gates else jobs_of(requests, target, passes)
 
     def measure(self, batches: Sequence[Batch], journal: Journal) -> None:
-        """Add a row for each setting of batches with equal shots.
-
-        With a seed, a simulator's rows depend only on it and on the rows before.
-        """
-        circuits, shots = [each for batch in batches for each in self._circuits(batch)], batches[0].shots
-        size = min(filter(None, (self.backend.max_circuits, self.max_circuits, len(circuits))))
-        most = int(min(filter(None, (shots_limit(self.backend), self.run_options.get("shots"), shots))))
-        for first in range(0, len(circuits), size):
-            for done in range(0, shots, most):
-                self._run_job(circuits[first : first + size], min(most, shots - done), journal)
+        """Add rows for each setting of the batches."""
+        measure_together([Order(self, batches, journal)])
 
     @property
     def keeps_time(self) -> bool:
@@ -145,17 +170,6 @@ class Meter:
         phases = np.resize(list(_PHASES.values()), len(times))
         journal.add_block(ShotRecord(times, np.array([ramsey.duration]), phases, bits))
 
-    def _run_job(self, circuits: list[QuantumCircuit], shots: int, journal: Journal) -> None:
-        try:
-            counts = self._counts(circuits, shots, journal.rows)
-        except BaseException:
-            # A station keeps the shots that a broken job had already taken.
-            if taken := getattr(self.backend, "unfinished", None):
-                journal.add_rows(list(taken))
-                taken.clear()
-            raise
-        journal.add_rows([as_count(c.metadata, n) for c, n in zip(circuits, counts, strict=True)])
-
     def _circuits(self, batch: Batch) -> list[QuantumCircuit]:
         made = self._made.setdefault((batch.name, batch.total_shots), {})
         if new := tuple(setting for setting in batch.settings if setting not in made):
@@ -169,18 +183,172 @@ class Meter:
             return circuits
         return transpile(circuits, self.backend, initial_layout=[self.qubit], **self.transpile_options)
 
-    def _counts(
-        self, circuits: list[QuantumCircuit], shots: int, earlier: list[Count]
-    ) -> list[Mapping[str, int]]:
-        if self.sampler is not None:
-            return [pub.join_data().get_counts() for pub in self.sampler.run(circuits, shots=shots).result()]
-        options = {**self.run_options, "shots": shots}
-        if self.seed is not None and hasattr(self.backend.options, "seed_simulator"):
-            options["seed_simulator"] = int(
-                np.random.SeedSequence([self.seed, len(earlier)]).generate_state(1)[0]
+
+class Order(NamedTuple):
+    """What one qubit is to measure, and where its rows go."""
+
+    meter: Meter
+    batches: Sequence[Batch]
+    journal: Journal
+
+
+def measure_together(orders: Sequence[Order]) -> None:
+    """Measure different qubits of one backend in shared circuits. The first meter's options hold for all.
+
+    With a seed, a simulator's rows depend only on it and on the rows before.
+    """
+    lead = orders[0].meter
+    circuits = min(filter(None, (lead.backend.max_circuits, lead.max_circuits, math.inf)))
+    shots = min(filter(None, (shots_limit(lead.backend), lead.run_options.get("shots"), math.inf)))
+    if lead.gates is None:
+        for job in jobs_of_equal_shots(shared_slots([each.batches for each in orders]), circuits, shots):
+            _run_trains(job, orders)
+        return
+    # Trains of like length share a circuit, so that little time goes to waiting.
+    slots = shared_slots([_by_length(each.batches) if orders[1:] else each.batches for each in orders])
+    gates = [cast(NativeGates, each.meter.gates) for each in orders]
+    # IBM's sampler takes one number of shots for a job, so a circuit that needs more is copied.
+    copied = gates[0].has_rz and not isinstance(_sampler(orders), BackendSamplerV2)
+    unit = common_shots(slots, shots) if copied else 1
+
+    def size(slot: Slot) -> int:
+        largest = max(gates[place].size(batch.sequence) for place, (batch, _) in slot.parts.items())
+        return largest * (slot.shots // unit if copied else 1)
+
+    for job in large_jobs(slots, unit, circuits, math.inf if copied else shots, size):
+        pubs = []
+        for slot in job:
+            parts = [
+                (gates[place], batch.sequence, setting) for place, (batch, setting) in slot.parts.items()
+            ]
+            circuit = shared_circuit(parts, _shared_metadata(slot, orders), copied=copied)
+            pubs.append(
+                (circuit, np.zeros((slot.shots // unit, 1)), unit) if copied else (circuit, None, slot.shots)
             )
-        # A simulated qubit that drifts keeps time by its shots, which a resumed run must tell it.
-        if hasattr(self.backend.options, "shots_before"):
-            options["shots_before"] = sum(row.shots for row in earlier)
-        result = self.backend.run(circuits, **options).result()
-        return [result.get_counts(index) for index in range(len(circuits))]
+        _run_gates(pubs, job, orders)
+
+
+def fetch_queued(orders: Sequence[Order]) -> None:
+    """Store the counts of jobs that an earlier process submitted, and did not see to their end."""
+    results: dict[str, Any] = {}
+    for meter, _, journal in orders:
+        if (job := journal.last_job) and job.rows_before == len(journal.rows):
+            if job.job_id not in results:
+                results[job.job_id] = earlier_result(meter.backend, job.job_id)
+            if results[job.job_id] is not None:
+                journal.add_rows(_rows(job.readings, _tallies(results[job.job_id])))
+
+
+def _run_gates(pubs: list[Any], job: list[Slot], orders: Sequence[Order]) -> None:
+    shares, sampler = list(_shares(job, orders)), _sampler(orders)
+    with uninterrupted():
+        submitted = sampler.run(pubs)
+        for journal, readings in shares:
+            journal.add_job(SubmittedJob(submitted.job_id(), len(journal.rows), readings))
+    _store(shares, _tallies(submitted.result()))
+
+
+def _run_trains(job: list[Slot], orders: Sequence[Order]) -> None:
+    lead, circuits = orders[0].meter, [_train_circuit(slot, orders) for slot in job]
+    try:
+        if lead.sampler is not None:
+            tallies = _tallies(lead.sampler.run(circuits, shots=job[0].shots).result())
+        else:
+            result = lead.backend.run(circuits, **_run_options(job[0].shots, orders)).result()
+            tallies = [_tally(result.get_counts(index), len(slot.parts)) for index, slot in enumerate(job)]
+    except BaseException:
+        # A station keeps the shots that a broken job had already taken.
+        if taken := getattr(lead.backend, "unfinished", None):
+            orders[0].journal.add_rows(list(taken))
+            taken.clear()
+        raise
+    _store(list(_shares(job, orders)), tallies)
+
+
+def _train_circuit(slot: Slot, orders: Sequence[Order]) -> QuantumCircuit:
+    parts = [
+        (orders[place].meter.qubit, orders[place].meter._circuits(batch)[batch.settings.index(setting)])
+        for place, (batch, setting) in slot.parts.items()
+    ]
+    if len(parts) == 1:
+        return parts[0][1]
+    shared = QuantumCircuit(
+        max(qubit for qubit, _ in parts) + 1, len(parts), metadata=_shared_metadata(slot, orders)
+    )
+    for bit, (qubit, circuit) in enumerate(parts):
+        for item in circuit.data:
+            shared.append(item.operation, [qubit], [bit] * len(item.clbits))
+    return shared
+
+
+def _shared_metadata(slot: Slot, orders: Sequence[Order]) -> dict[str, Any]:
+    batches = {str(orders[place].meter.qubit): batch for place, (batch, _) in slot.parts.items()}
+    return {
+        "sequence": " with ".join(dict.fromkeys(batch.name for batch in batches.values())),
+        "total_shots_by_qubit": {qubit: batch.total_shots for qubit, batch in batches.items()},
+    }
+
+
+def _by_length(batches: Sequence[Batch]) -> list[Batch]:
+    return sorted(batches, key=lambda batch: -batch.sequence.duration if batch.sequence else 0.0)
+
+
+def _seed_and_clock(orders: Sequence[Order]) -> tuple[int | None, int]:
+    """A simulated qubit that drifts keeps time by its shots, which a resumed run must tell it."""
+    seed, rows = orders[0].meter.seed, [each.journal.rows for each in orders]
+    if seed is not None:
+        seed = int(np.random.SeedSequence([seed, *map(len, rows)]).generate_state(1)[0])
+    return seed, max(sum(row.shots for row in own) for own in rows)
+
+
+def _sampler(orders: Sequence[Order]) -> BaseSamplerV2:
+    return orders[0].meter.sampler or sampler_for(orders[0].meter.backend, *_seed_and_clock(orders))
+
+
+def _run_options(shots: int, orders: Sequence[Order]) -> dict[str, Any]:
+    lead, own = orders[0].meter, zip(("seed_simulator", "shots_before"), _seed_and_clock(orders), strict=True)
+    known = {name: value for name, value in own if value is not None and hasattr(lead.backend.options, name)}
+    return {**lead.run_options, "shots": shots, **known}
+
+
+def _shares(job: list[Slot], orders: Sequence[Order]) -> Iterator[tuple[Journal, Readings]]:
+    for place, order in enumerate(orders):
+        readings = [
+            (pub, list(slot.parts).index(place), slot.parts[place][0].name, *slot.parts[place][1])
+            for pub, slot in enumerate(job)
+            if place in slot.parts
+        ]
+        if readings:
+            yield order.journal, readings
+
+
+def _store(shares: list[tuple[Journal, Readings]], tallies: list[Tally]) -> None:
+    with uninterrupted():
+        for journal, readings in shares:
+            journal.add_rows(_rows(readings, tallies))
+
+
+def _tally(counts: Mapping[str, int], bits: int) -> Tally:
+    ones = [sum(count for word, count in counts.items() if int(word, 2) >> bit & 1) for bit in range(bits)]
+    return sum(counts.values()), ones
+
+
+def _tallies(result: Any) -> list[Tally]:
+    """From the packed bits, as `get_counts` goes through the shots one by one."""
+    registers = [next(iter(pub.data.values())) for pub in result]
+    return [
+        (
+            each.size * each.num_shots,
+            [np.count_nonzero(each.array[..., -1 - bit // 8] & 1 << bit % 8) for bit in range(each.num_bits)],
+        )
+        for each in registers
+    ]
+
+
+def _rows(readings: Readings, tallies: list[Tally]) -> list[Count]:
+    """One row a setting, however many of the job's circuits measured it."""
+    shots, ones = Counter[tuple[str, str, str]](), Counter[tuple[str, str, str]]()
+    for pub, bit, name, prepare, measure in readings:
+        shots[name, prepare, measure] += int(tallies[pub][0])
+        ones[name, prepare, measure] += int(tallies[pub][1][bit])
+    return [Count(*key, count, ones[key]) for key, count in shots.items()]

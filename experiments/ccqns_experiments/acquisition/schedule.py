@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 
 from ccqns_lab.control.requests import Request, kind_of, reference_shots, required_settings
@@ -69,6 +69,30 @@ def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[li
         own = [each[k : k + _SHARED_JOB] for each in alike.values() for k in range(0, len(each), _SHARED_JOB)]
         jobs += [job[::-1] for job in own[::-1]] if number % 2 else own
     return jobs
+
+
+def in_round_numbers(requests: Sequence[Request]) -> list[Request]:
+    """With shots cut to multiples of one large number, as all circuits of an IBM job get the same."""
+    unit = _unit_of(min(each.shots for each in requests))
+    return [replace(each, shots=each.shots // unit * unit) for each in requests]
+
+
+def whole_round(requests: Sequence[Request], target: Target) -> list[Batch]:
+    """One visit to each sequence, for a backend that queues. Requests must be `in_round_numbers`."""
+    reference = reference_shots(requests)
+    unit = _unit_of(min(reference, *(each.shots for each in requests)))
+    shots = reference // unit * unit
+    batches = interleave(requests, target, 1)
+    return [each if each.sequence else replace(each, shots=shots, total_shots=shots) for each in batches]
+
+
+def _unit_of(fewest: int) -> int:
+    """The largest of 1, 5, 10, 50 … that goes four times into the fewest shots.
+
+    Each divides the next, so the qubits of a shared circuit agree.
+    """
+    decade = 10 ** (len(str(max(fewest // 4, 1))) - 1)
+    return 5 * decade if 20 * decade <= fewest else decade
 
 
 def require_measurable(requests: Sequence[Request], passes: int) -> None:

@@ -100,6 +100,8 @@ def _inputs_in(folder: Path) -> Inputs:
     paths = {name: files.table_in(folder, name) for names in kinds for name in names}
     if held := [name for names in kinds if all(paths[each].is_file() for each in names) for name in names]:
         return Inputs({name: [paths[name]] for name in held}, settings, folder)
+    if several := files.qubit_folders(folder):
+        raise InputError(f"RUN_DIR must be one qubit's, such as {several[0]}, but {folder} holds several.")
     raise InputError(
         f"RUN_DIR must hold {files.SEQUENCES} and {files.COUNTS}, or {files.DECAY}, but {folder} does not."
     )

@@ -53,6 +53,9 @@ def run(
         ),
     ] = None,
     station: Annotated[Path | None, file("A QCoDeS station, or `virtual` for the bundled one.")] = None,
+    backend: Annotated[
+        str | None, word("NAME", "An IBM backend of your saved account, or a fake one such as fake_torino.")
+    ] = None,
     engine: Annotated[flags.Engine | None, Option(help="The simulator's engine. Default: auto.")] = None,
     traces: flags.Traces = None,
     shots: Annotated[int | None, whole("For each setting, in place of the protocol's.", 1)] = None,
@@ -64,7 +67,7 @@ def run(
     budget: flags.Budget = None,
     logarithm: flags.Logarithm = None,
     model: flags.Model = None,
-    qubits: Annotated[int | None, whole("The backend's qubit. Default: 0.")] = None,
+    qubits: Annotated[str | None, word("N,N", "The backend's qubits, measured at once. Default: 0.")] = None,
     total_shots: flags.TotalShots = None,
     record_s: Annotated[
         float | None, positive("For auto: how long to take timed shots for. Default: 1200.", or_zero=True)
@@ -80,7 +83,7 @@ def run(
     setup = _given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
     choices = _given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
     setup, choices = (
-        setup | _given(qubit=qubits),
+        setup | _given(backend=backend, qubits=qubits),
         choices | _given(total_shots=total_shots, record_s=record_s),
     )
     limits = _given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)

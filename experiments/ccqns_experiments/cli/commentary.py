@@ -17,8 +17,8 @@ from ccqns_lab.plot.wording import amount
 
 
 class Commentary(Observer):
-    def __init__(self, bar: Progress) -> None:
-        self._bar = bar
+    def __init__(self, bar: Progress, prefix: str) -> None:
+        self._bar, self._prefix = bar, prefix
 
     def measured(self, round_number: int, done: int, total: int) -> None:
         doing = "measuring" if done < total else "analysing"
@@ -40,14 +40,14 @@ class Commentary(Observer):
                 parts.append(f"flagged {low} to {high}")
         names = ", ".join(request.sequence.name for request in result.requests)
         parts.append(f"measuring {names} next" if names else "nothing more to measure")
-        say(f"Round {round_number + 1}: {'; '.join(parts)}.")
+        say(f"{self._prefix}Round {round_number + 1}: {'; '.join(parts)}.")
 
 
 class AutoCommentary(Commentary):
     """Says how long the qubit will be busy. Trains to come count as long as the last CPMG trains."""
 
-    def __init__(self, bar: Progress, options: AnalysisOptions, meter: Meter) -> None:
-        super().__init__(bar)
+    def __init__(self, bar: Progress, prefix: str, options: AnalysisOptions, meter: Meter) -> None:
+        super().__init__(bar, prefix)
         self._options, self._rep_delay = options, meter.rep_delay
         self._total = options.total_shots or USUAL_SHOTS
         self._now = self._later = 0.0
@@ -64,7 +64,7 @@ class AutoCommentary(Commentary):
         self._later = left * (self._rep_delay + sum(lengths) / max(len(lengths), 1)) + self._options.record
         bound = "about" if lengths else "at least"
         say(
-            f"Round {round_number + 1}: {self._action}. {shots:,} shots take the qubit "
+            f"{self._prefix}Round {round_number + 1}: {self._action}. {shots:,} shots take the qubit "
             f"{_duration(self._now)}, "
             f"and the rest of the run {bound} {_duration(self._later)}."
         )
@@ -87,8 +87,8 @@ class AutoCommentary(Commentary):
         left = sum(each.shots * each.period for each in blocks[done:])
         if not done:
             say(
-                f"Slow noise: {sum(each.shots for each in blocks):,} timed shots take the qubit "
-                f"{_duration(left)}."
+                f"{self._prefix}Slow noise: {sum(each.shots for each in blocks):,} timed shots "
+                f"take the qubit {_duration(left)}."
             )
         self._show("Timed shots" if done < len(blocks) else "Analysing", done, len(blocks), left)
 

@@ -1,6 +1,6 @@
 """Progress bars on a terminal, and short tables on standard output."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from rich.text import Text
 from ccqns_experiments.cli.outcome import doubts, printable, warn
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
-from ccqns_lab.plot.wording import keyed, label, line_facts
+from ccqns_lab.plot.wording import TIMES, keyed, label, line_facts
 
 _STYLES = {
     "converged": "green",
@@ -70,6 +70,23 @@ def show_result(result: Result, folder: Path) -> None:
     if result.requests:
         say(f"Measure next: {folder / 'next_sequences.csv'}")
     say(f"Report: {folder / 'report.html'}")
+
+
+def show_comparison(results: Mapping[str, Result], folder: Path) -> None:
+    """A row for each qubit, by the name of its folder."""
+    show_table((name, ", ".join(_main_facts(result))) for name, result in results.items())
+    for name, result in results.items():
+        for warning in result.warnings:
+            warn(warning if warning in doubts else f"{name}: {warning}")
+    say(f"Report: {folder / 'report.html'}")
+
+
+def _main_facts(result: Result) -> Iterator[str]:
+    yield result.status
+    yield from (
+        f"{label(key)} {keyed(key, result.estimates[key])}" for key in TIMES if key in result.estimates
+    )
+    yield f"lines: {len(result.lines)}"
 
 
 def _result_rows(result: Result) -> Iterator[tuple[str, str]]:

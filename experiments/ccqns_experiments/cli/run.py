@@ -1,8 +1,8 @@
 """`ccqns run`."""
 
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
 from hashlib import sha256
@@ -10,17 +10,29 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from rich.progress import Progress
+
 from ccqns_experiments.acquisition.loop import with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, drive_limits, playable_limits
+from ccqns_experiments.acquisition.meter import Meter, tighter_limits
 from ccqns_experiments.cli.commentary import AutoCommentary, Commentary
-from ccqns_experiments.cli.display import progress, say, show_result, with_doubts
+from ccqns_experiments.cli.display import progress, say, show_comparison, show_result, with_doubts
+from ccqns_experiments.cli.ibm import ibm_backend
 from ccqns_experiments.cli.paths import device_at, station_at
 from ccqns_experiments.protocols.protocol import Protocol, load_protocol
-from ccqns_experiments.storage.folder import holds_counts, run_to_continue, writing_to
+from ccqns_experiments.report.comparison import write_comparison
+from ccqns_experiments.storage.folder import (
+    JOBS,
+    holds_shots,
+    qubit_folder,
+    qubit_folders,
+    run_to_continue,
+    writing_to,
+)
 from ccqns_experiments.storage.results import store_result
-from ccqns_experiments.storage.run import record_run
+from ccqns_experiments.storage.run import Recording, record_runs
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.requests import Request
+from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.core.parallel import connect
@@ -30,7 +42,8 @@ from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import read_yaml, validate
 from ccqns_lab.io.system import command_line
 
-_FLAGS = ("device", "station", "engine", "traces", "shots", "seed", "qubit")
+_FLAGS = ("device", "station", "backend", "engine", "traces", "shots", "seed")
+_MOST_SIMULATED = 10_000
 _OF_AUTO = ("total_shots", "record_s", "max_duration_us")
 
 
@@ -49,67 +62,142 @@ def run_protocol(
     _require_own_flags(protocol, flags | choices | limits)
     if resume and out is None:
         raise InputError("--resume must come with --out, the folder of the run, but there is none.")
-    if "station" in flags and (clash := [each for each in ("device", "engine", "traces") if each in flags]):
-        raise InputError(
-            f"--{clash[0]} must only be given for a simulated qubit, but --station is given too."
-        )
+    _require_one_qubit_source(flags)
     folder = out or _new_folder(protocol.name)
     # The lock comes first: a second process must not even connect to the instruments of a running one.
-    with writing_to(folder):
-        earlier = run_to_continue(folder, resume=resume)
+    with writing_to(folder), ExitStack() as locks:
+        folders = _folders(folder, flags.get("qubits"), resume=resume)
+        for own in set(folders.values()) - {folder}:
+            locks.enter_context(writing_to(own))
+        stored = {qubit: run_to_continue(own, resume=resume) for qubit, own in folders.items()}
+        earlier = next(filter(None, stored.values()), None)
         setup, device = _setup(protocol, flags, earlier)
-        analysis = (earlier.analysis if earlier else protocol.analysis).changed(choices)
-        state = RunState(setup=setup, analysis=analysis).continuing(earlier)
-        if state.reverses_detuning and setup["station"]:
+        states = {}
+        for qubit, own in folders.items():
+            analysis = (begun.analysis if (begun := stored[qubit] or earlier) else protocol.analysis).changed(
+                choices
+            )
+            places = {"qubit": qubit} | ({"qubits": _listed(folders)} if len(folders) > 1 else {})
+            states[own] = RunState(setup=setup | places, analysis=analysis).continuing(stored[qubit])
+        if earlier and earlier.reverses_detuning and setup["station"]:
             _require_no_detuning(station_at(Path(setup["station"])))
         say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
         try:
-            result = _measure(folder, protocol, state, device, limits, scheduler)
+            results = _measure(protocol, states, device, limits, scheduler)
         except BaseException as error:
-            if holds_counts(folder):
+            if any(map(holds_shots, states)):
                 again = command_line(["ccqns", "run", name, "--out", folder, "--resume"])
                 advice = "" if isinstance(error, InputError) else f" To go on: {again}"
-                error.add_note(f"The counts so far are safe in {folder}.{advice}")
+                jobs = ", with the id of each job" * any((own / JOBS).exists() for own in states)
+                error.add_note(f"The counts so far are safe in {folder}{jobs}.{advice}")
             raise
-    show_result(result, folder)
+        if len(folders) > 1:
+            by_folder = {own.name: result for own, result in zip(states, results, strict=True)}
+            write_comparison(folder, by_folder, setup["backend"] or Path(setup["device"]).name)
+    if len(folders) > 1:
+        show_comparison(by_folder, folder)
+    else:
+        show_result(results[0], folder)
+
+
+def _folders(folder: Path, given: str | None, *, resume: bool) -> dict[int | None, Path]:
+    """Each qubit's folder. One qubit has the run's own, and is None if it is the default, 0."""
+    qubits = None if given is None else _qubits_in(given)
+    # An attempt that measured nothing may have left the folders of other qubits.
+    several = [] if holds_shots(folder) else sorted(qubit_folders(folder), key=holds_shots, reverse=True)
+    if several and (resume or holds_shots(several[0])):
+        begun = run_to_continue(several[0], resume=True)
+        began = str(begun.setup.get("qubits", "")) if begun else ""
+        if not (resume and began):
+            raise InputError(
+                f"A run must have a folder of its own, but {folder} already holds {several[0].name}. "
+                "Resume it (--resume), or choose another folder."
+            )
+        if qubits not in (None, _qubits_in(began)):
+            raise InputError(
+                f"A run must be resumed as it began, but its qubits changed from {began} to {given}."
+            )
+        qubits = _qubits_in(began)
+    alone = run_to_continue(folder, resume=resume)
+    if qubits is None or len(qubits) == 1:
+        before = alone.setup.get("qubit") if alone else None
+        return {qubits[0] if qubits and qubits[0] != (before or 0) else before: folder}
+    if alone:
+        raise InputError(f"A run must be resumed as it began, but its qubits changed from one to {given}.")
+    return {qubit: qubit_folder(folder, qubit) for qubit in qubits}
+
+
+def _qubits_in(text: str) -> list[int]:
+    words = [each.strip() for each in text.split(",")]
+    if not all(each.isdecimal() for each in words) or len(set(map(int, words))) < len(words):
+        raise InputError(f"--qubits must list different whole numbers, such as 0,3,5, but is {text!r}.")
+    return sorted(map(int, words))
+
+
+def _listed(qubits: Iterable[int | None]) -> str:
+    return ",".join(map(str, qubits))
 
 
 def _measure(
-    folder: Path,
     protocol: Protocol,
-    state: RunState,
+    states: dict[Path, RunState],
     device: Any,
     given: dict[str, Any],
     scheduler: str | None,
-) -> Result:
+) -> list[Result]:
+    setups, results = [state.setup for state in states.values()], []
+    qubits = max(setup["qubit"] or 0 for setup in setups) + 1
     with progress("Preparing") as bar:
-        with connect(scheduler) as client, _backend(state.setup, device, client) as backend:
-            meter, options = (
-                Meter(backend, state.setup["seed"], state.setup["qubit"] or 0),
-                state.analysis.options(),
-            )
-            if given or protocol.is_auto:
-                usual = LimitsTable.of(options.limits or drive_limits(backend) or DriveLimits())
-                options = replace(options, limits=validate(LimitsTable, usual.model_dump() | given).limits())
-            options = replace(
-                options, limits=playable_limits(backend, options), record=options.record * meter.keeps_time
-            )
-            limits = options.limits
-            state = state.model_copy(update={"analysis": OptionsTable.of(options)})
-
-            def first_round() -> list[Request]:
-                if protocol.is_auto:
-                    return list(first_requests(options))
-                requests = protocol.requests(limits, shots=state.setup["shots"], client=client)
-                return with_holdouts(requests, limits) if protocol.table.holdout else requests
-
-            commentary = AutoCommentary(bar, options, meter) if protocol.is_auto else Commentary(bar)
-            journal, result = record_run(folder, state, first_round, meter, commentary)
+        with connect(scheduler) as client, _backend(setups[0], device, qubits, client) as backend:
+            recordings = [_recording(*each, protocol, backend, given, client, bar) for each in states.items()]
+            recorded = record_runs(recordings)
         bar.update(bar.task_ids[0], description="Writing the report")
-        result = with_doubts(result)
-        settings = FolderSettings(analysis=state.analysis, run=state)
-        store_result(folder, result, journal.sequences, settings, device.spectrum if device else None)
-    return result
+        for (folder, state, *_), (journal, result) in zip(recordings, recorded, strict=True):
+            results.append(with_doubts(result))
+            settings = FolderSettings(analysis=state.analysis, run=state)
+            store_result(
+                folder, results[-1], journal.sequences, settings, device.spectrum if device else None
+            )
+    return results
+
+
+def _recording(
+    folder: Path,
+    state: RunState,
+    protocol: Protocol,
+    backend: Any,
+    given: dict[str, Any],
+    client: Any,
+    bar: Progress,
+) -> Recording:
+    meter, options = Meter(backend, state.setup["seed"], state.setup["qubit"] or 0), state.analysis.options()
+    limits = options.limits
+    if given or protocol.is_auto:
+        usual = LimitsTable.of(limits or meter.limits or DriveLimits())
+        limits = validate(LimitsTable, usual.model_dump() | given).limits()
+    limits = tighter_limits(meter.limits, limits)
+    options = replace(options, limits=limits, record=options.record * meter.keeps_time)
+
+    def first_round() -> list[Request]:
+        if protocol.is_auto:
+            return list(first_requests(options))
+        requests = protocol.requests(limits, shots=state.setup["shots"], client=client)
+        return with_holdouts(requests, limits) if protocol.table.holdout else requests
+
+    prefix = f"Qubit {meter.qubit}. " * ("qubits" in state.setup)
+    commentary = AutoCommentary(bar, prefix, options, meter) if protocol.is_auto else Commentary(bar, prefix)
+    chosen = state.model_copy(update={"analysis": OptionsTable.of(options)})
+    return Recording(folder, chosen, first_round, meter, commentary)
+
+
+def _require_one_qubit_source(flags: dict[str, Any]) -> None:
+    if "station" in flags and "backend" in flags:
+        raise InputError("A run must have at most one of --station and --backend, but has both.")
+    for real in flags.keys() & {"station", "backend"}:
+        if clash := [each for each in ("device", "engine", "traces") if each in flags]:
+            raise InputError(
+                f"--{clash[0]} must only be given for a simulated qubit, but --{real} is given too."
+            )
 
 
 def _require_own_flags(protocol: Protocol, given: dict[str, Any]) -> None:
@@ -145,7 +233,7 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
     if setup["seed"] is None:
         setup["seed"] = secrets.randbits(32)
     setup |= {"protocol": protocol.name, "protocol_digest": protocol.digest, "passes": protocol.table.passes}
-    if setup["station"] is not None:
+    if setup["station"] is not None or setup["backend"] is not None:
         return setup | {"station": _lasting(setup["station"]), "device": _lasting(setup["device"])}, None
     path = _lasting(setup["device"] or _own_device(protocol))
     device = device_at(Path(str(path)))
@@ -156,9 +244,8 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
 def _own_device(protocol: Protocol) -> str | Path:
     if protocol.is_auto:
         raise InputError(
-            "auto must have --device or --station, but has neither. Try --device transmon. To measure "
-            "with your own "
-            "programs, begin with `ccqns design --target auto`."
+            "auto must have --device, --station or --backend, but has none. Try --device transmon. "
+            "To measure with your own programs, begin with `ccqns design --target auto`."
         )
     if protocol.bundled:
         return protocol.name
@@ -175,8 +262,11 @@ def _lasting(given: str | Path | None) -> str | None:
 
 
 @contextmanager
-def _backend(setup: dict[str, Any], device: Any, client: Any) -> Iterator[Any]:
-    if device is None:
+def _backend(setup: dict[str, Any], device: Any, qubits: int, client: Any) -> Iterator[Any]:
+    """A simulated backend has so many qubits, which are alike and have independent noise."""
+    if setup["backend"] is not None:
+        yield ibm_backend(setup["backend"])
+    elif device is None:
         from ccqns_drivers import StationBackend
 
         with StationBackend.from_file(station_at(Path(setup["station"]))) as backend:
@@ -184,6 +274,11 @@ def _backend(setup: dict[str, Any], device: Any, client: Any) -> Iterator[Any]:
     else:
         from ccqns_sim import SimulatedBackend
 
+        caps.require_at_most("The number of simulated qubits", qubits, _MOST_SIMULATED)
         yield SimulatedBackend(
-            device, engine=setup["engine"], traces=setup["traces"], seed=setup["seed"], client=client
+            [device] * qubits,
+            engine=setup["engine"],
+            traces=setup["traces"],
+            seed=setup["seed"],
+            client=client,
         )

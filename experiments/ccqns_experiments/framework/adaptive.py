@@ -1,7 +1,7 @@
 """The adaptive loop for an experiment, on any backend."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
 
@@ -10,8 +10,8 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.loop import opening_round, run_loop, with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, train_label
+from ccqns_experiments.acquisition.loop import QubitRun, opening_round, run_loop, with_holdouts
+from ccqns_experiments.acquisition.meter import Meter, tighter_limits, train_label
 from ccqns_experiments.framework.experiments import AutoExperiment, SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
@@ -41,10 +41,11 @@ def run_adaptive(
 
     Args:
         experiment: Gives the qubit, the first sequences, and the options of the run and of the analysis.
-        backend: Defaults to the sampler's, or to the experiment's.
+        backend: Defaults to the sampler's, or to the experiment's. One without the `pulse_train` instruction
+            gets its own gates and delays, through a sampler.
         shots: For each setting of the first round, over all passes. Defaults to passes × the run option
             `shots`, or to 10,000. The analysis chooses those of later rounds.
-        sampler: Measure through this, in place of `backend.run`.
+        sampler: Measure through this, in place of `backend.run` or of the backend's usual sampler.
         holdout: Whether to measure sequences that test the fit's predictions too.
         out: A folder for the files of `ccqns run`, written as the run goes.
         resume: Go on with the run that `out` holds.
@@ -66,7 +67,8 @@ def run_adaptive(
         >>> round(experiment.analysis.result(data).model.t2().value * 1e6, -1)
         50.0
     """
-    backend = backend or getattr(sampler, "backend", None) or experiment.backend
+    of_sampler = getattr(sampler, "backend", None)  # IBM's is a method.
+    backend = backend or (of_sampler() if callable(of_sampler) else of_sampler) or experiment.backend
     if backend is None:
         raise InputError("A backend must be given, here or to the experiment, but there is none.")
     if resume and out is None:
@@ -92,9 +94,10 @@ def run_adaptive(
         vars(experiment.transpile_options),
         experiment.experiment_options.max_circuits,
     )
-    options = experiment.analysis.choices(backend)
-
-    options = replace(options, record=options.record * meter.keeps_time)
+    options = experiment.analysis.choices()
+    options = replace(
+        options, limits=tighter_limits(meter.limits, options.limits), record=options.record * meter.keeps_time
+    )
 
     def first_round() -> list[Request]:
         if isinstance(experiment, AutoExperiment):
@@ -105,12 +108,12 @@ def run_adaptive(
     if out is None:
         journal = Journal()
         journal.add_round(opening_round(first_round(), meter, options, passes))
-        run_loop(journal, meter, options, passes=passes)
+        run_loop([QubitRun(journal, meter, options, passes)])
     else:
         setup = _setup(experiment) | {"shots": shots, "seed": seed, "holdout": holdout}
         state = RunState(setup=setup, analysis=OptionsTable.of(options))
         journal = _record(Path(out), state, first_round, meter, resume=resume)
-    return _analysed(experiment, journal, options.record)
+    return _analysed(experiment, journal, meter, options.record)
 
 
 def _setup(experiment: SpectroscopyExperiment) -> dict[str, object]:
@@ -138,9 +141,12 @@ def _record(
     return journal
 
 
-def _analysed(experiment: SpectroscopyExperiment, journal: Journal, record: float) -> ExperimentData:
+def _analysed(
+    experiment: SpectroscopyExperiment, journal: Journal, meter: Meter, record: float
+) -> ExperimentData:
     experiment.set_experiment_options(sequences=journal.sequences)
     data = ExperimentData(experiment=experiment)
+    data.metadata["limits"] = meter.limits and asdict(meter.limits)
     if record:
         data.metadata["record"] = record
     if journal.blocks:

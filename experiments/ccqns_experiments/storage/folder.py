@@ -30,6 +30,7 @@ RECORD = "record"
 """The folder of a run's timed shots, a file for each block."""
 DATABASE = "runs.db"
 SETTINGS = "settings.json"
+JOBS = "jobs.json"
 SUMMARY = "summary.json"
 _LOCK = ".lock"
 _TABLES = (SEQUENCES, COUNTS, DECAY)
@@ -142,6 +143,20 @@ def holds_counts(folder: Path) -> bool:
     return (folder / COUNTS).exists() or bool(spares_in(folder))
 
 
+def holds_shots(folder: Path) -> bool:
+    """Whether it has counts, or a job that will bring some."""
+    return holds_counts(folder) or (folder / JOBS).exists()
+
+
+def qubit_folder(folder: Path, qubit: int) -> Path:
+    return folder / f"qubit{qubit}"
+
+
+def qubit_folders(folder: Path) -> list[Path]:
+    """Those of a run of several qubits."""
+    return sorted(path.parent for path in folder.glob(f"qubit[0-9]*/{SETTINGS}"))
+
+
 def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
     """The run to go on with, or None if a new one may start. Raises InputError if data would be lost."""
     run = read_settings(folder).run
@@ -155,7 +170,7 @@ def run_to_continue(folder: Path, *, resume: bool) -> RunState | None:
             )
     elif resume:
         return run
-    elif holds_counts(folder):
+    elif holds_shots(folder):
         raise InputError(
             f"A run must have a folder of its own, but {folder} already holds one. "
             "Resume it (--resume), or choose another folder."
@@ -197,7 +212,7 @@ def store_tables(folder: Path, tables: Mapping[str, Table], analysis: OptionsTab
 def require_not_run_data(path: Path) -> None:
     """Refuse an output file that is part of a run."""
     name = path.name.casefold()  # As Windows and macOS do.
-    named = name in (*_TABLES, DATABASE, SETTINGS) or _SPARE_COUNTS.fullmatch(name)
+    named = name in (*_TABLES, DATABASE, SETTINGS, JOBS) or _SPARE_COUNTS.fullmatch(name)
     run = path.parent.parent if path.parent.name.casefold() == RECORD else path.parent
     if (named or run != path.parent) and path.exists() and (run / DATABASE).exists():
         raise InputError(f"A run must not be overwritten, but {path} is part of one. Choose another --out.")

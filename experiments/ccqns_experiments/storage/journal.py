@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, cast
 
-from ccqns_experiments.acquisition.journal import Journal
+from ccqns_experiments.acquisition.journal import Journal, SubmittedJob
 from ccqns_experiments.storage.folder import (
     COUNTS,
     DATABASE,
+    JOBS,
     SEQUENCES,
     block_file,
     holds_counts,
@@ -21,7 +22,7 @@ from ccqns_experiments.storage.folder import (
     write_settings,
 )
 from ccqns_experiments.storage.interrupts import uninterrupted
-from ccqns_experiments.storage.settings import FolderSettings, RunState
+from ccqns_experiments.storage.settings import FolderSettings, JobsFile, RunState
 from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
@@ -30,8 +31,9 @@ from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.io.counts import append_counts, read_measurements, write_measurements
 from ccqns_lab.io.record import read_record, write_record
-from ccqns_lab.io.results import versions
+from ccqns_lab.io.results import read_json, versions, write_json
 from ccqns_lab.io.sequences import read_sequences, write_sequences
+from ccqns_lab.io.settings import validate
 from ccqns_lab.io.system import give_qcodes_a_home, remove, remove_if_free
 from ccqns_lab.io.text import Place
 
@@ -58,6 +60,13 @@ class StoredJournal(Journal):
         self._load_rows()
         self._corrected = corrected_rows(self.rows, self._as_stored(), state.old_signs, state.analysis.target)
         self.blocks = read_blocks(folder)
+        self._job_ids: list[str] = []
+        if (path := folder / JOBS).is_file():
+            jobs = validate(JobsFile, read_json(path), source=path)
+            self._job_ids, self.last_job = (
+                jobs.job_ids,
+                SubmittedJob(jobs.job_ids[-1], jobs.rows_before, jobs.readings),
+            )
         self._save_state()
         if not self.rows:
             remove(folder / DATABASE)  # Of an attempt that measured nothing.
@@ -95,6 +104,12 @@ class StoredJournal(Journal):
         self._state = self._state.model_copy(update={"rounds": rounds})
         self._save_state()
         self._mirror_sequences()
+
+    def add_job(self, job: SubmittedJob) -> None:
+        super().add_job(job)
+        self._job_ids.append(job.job_id)
+        jobs = JobsFile(job_ids=self._job_ids, rows_before=job.rows_before, readings=job.readings)
+        write_json(self._folder / JOBS, jobs.model_dump())
 
     def add_rows(self, rows: Sequence[Count]) -> None:
         with uninterrupted():

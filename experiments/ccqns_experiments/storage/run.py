@@ -1,11 +1,13 @@
-"""A live run in a folder, from its first or next batch to its report."""
+"""A live run in a folder for each qubit, from its first or next batch to its results."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ccqns_experiments.acquisition.loop import Observer, opening_round, run_loop
+from ccqns_experiments.acquisition.loop import Observer, QubitRun, opening_round, run_loop
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.storage.journal import StoredJournal
 from ccqns_experiments.storage.settings import RunState
@@ -13,24 +15,45 @@ from ccqns_lab.control.requests import Request
 from ccqns_lab.inference.result import Result
 
 
-def record_run(
-    folder: Path,
-    state: RunState,
-    first_round: Callable[[], list[Request]],
-    meter: Meter,
-    observer: Observer | None = None,
-) -> tuple[StoredJournal, Result]:
-    """Run the loop into a locked folder. `first_round` is only called if the state has no rounds yet."""
-    passes, options = state.setup["passes"], state.analysis.options()
-    if state.reverses_detuning and hasattr(meter.backend, "_with_reversed_detuning"):
-        meter = replace(meter, backend=meter.backend._with_reversed_detuning())
-    first = [] if state.rounds else opening_round(first_round(), meter, options, passes)
-    with StoredJournal(folder, state, lambda: _snapshot(meter)) as journal:
-        if first:
-            journal.add_round(first)
-        return journal, run_loop(journal, meter, options, passes=passes, observer=observer)
+class Recording(NamedTuple):
+    """One qubit's run in a locked folder. `first_round` is only called if the state has no rounds yet."""
+
+    folder: Path
+    state: RunState
+    first_round: Callable[[], list[Request]]
+    meter: Meter
+    observer: Observer = Observer()
+
+
+def record_run(*recording: Any) -> tuple[StoredJournal, Result]:
+    """`record_runs` for one qubit, from the fields of its `Recording`."""
+    return record_runs([Recording(*recording)])[0]
+
+
+def record_runs(recordings: Sequence[Recording]) -> list[tuple[StoredJournal, Result]]:
+    """Run the loop into the folders. Nothing is stored unless every qubit's first round can be played."""
+    firsts = [
+        []
+        if state.rounds
+        else opening_round(first_round(), meter, state.analysis.options(), state.setup["passes"])
+        for _, state, first_round, meter, _ in recordings
+    ]
+    with ExitStack() as stack:
+        journals, runs = [], []
+        for (folder, state, _, meter, observer), first in zip(recordings, firsts, strict=True):
+            if state.reverses_detuning and hasattr(meter.backend, "_with_reversed_detuning"):
+                meter = replace(meter, backend=meter.backend._with_reversed_detuning())
+            journals.append(stack.enter_context(StoredJournal(folder, state, partial(_snapshot, meter))))
+            if first:
+                journals[-1].add_round(first)
+            runs.append(
+                QubitRun(journals[-1], meter, state.analysis.options(), state.setup["passes"], observer)
+            )
+        return list(zip(journals, run_loop(runs), strict=True))
 
 
 def _snapshot(meter: Meter) -> dict[str, Any]:
     backend = meter.backend
+    if meter.gates:
+        return {"backend": backend.name, "qubit": meter.qubit, "timing_s": asdict(meter.gates.timing)}
     return backend.snapshot() if hasattr(backend, "snapshot") else {"backend": backend.name}

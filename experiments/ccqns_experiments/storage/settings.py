@@ -1,4 +1,4 @@
-"""The content of settings.json: how a folder's data were measured and analysed."""
+"""The content of settings.json and jobs.json: how a folder's data were measured and analysed."""
 
 from __future__ import annotations
 
@@ -109,6 +109,15 @@ class RunState(StrictModel):
                 values = "" if key.endswith("_digest") else f" from {began} to {now}"
                 raise InputError(f"A run must be resumed as it began, but its {what} changed{values}.")
         return self.model_copy(update={"rounds": earlier.rounds, "old_signs": earlier.old_signs})
+
+
+class JobsFile(StrictModel):
+    """jobs.json: the ids of all of a run's jobs, and the rest of the last one's `SubmittedJob`."""
+
+    format: int = FORMAT
+    job_ids: list[str] = Field(min_length=1)
+    rows_before: int = Field(ge=0)
+    readings: list[tuple[int, int, str, str, str]]
 
 
 class FolderSettings(StrictModel):
