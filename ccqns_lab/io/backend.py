@@ -123,7 +123,7 @@ class LocalSampler(BaseSamplerV2):
         return _LocalJob(partial(self._result, given))
 
     def _result(self, pubs: list[SamplerPub]) -> PrimitiveResult:
-        circuits, shots, places = [], [], []
+        circuits, shots, places = list[QuantumCircuit](), [], []
         for pub in pubs:
             values = pub.parameter_values.as_array(pub.circuit.parameters)
             rows = values.reshape(pub.size, pub.circuit.num_parameters)

@@ -52,7 +52,8 @@ class NativeGates:
                 f"qubit {qubit}."
             )
         self._names = {1: quarter, 2: half}
-        self._tick, self._unit = (target.dt, "dt") if target.dt else (_NANOSECOND, "ns")
+        self._tick: float = target.dt or _NANOSECOND
+        self._unit = "dt" if target.dt else "ns"
         grid = self._tick * math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
         self.timing = GateTiming(grid, duration(quarter), duration(half) if half else None)
         self._train = lru_cache(maxsize=16)(self._compile_train)

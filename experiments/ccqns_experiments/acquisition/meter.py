@@ -339,7 +339,10 @@ def _tallies(result: Any) -> list[Tally]:
     return [
         (
             each.size * each.num_shots,
-            [np.count_nonzero(each.array[..., -1 - bit // 8] & 1 << bit % 8) for bit in range(each.num_bits)],
+            [
+                int(np.count_nonzero(each.array[..., -1 - bit // 8] & 1 << bit % 8))
+                for bit in range(each.num_bits)
+            ],
         )
         for each in registers
     ]
@@ -349,6 +352,6 @@ def _rows(readings: Readings, tallies: list[Tally]) -> list[Count]:
     """One row a setting, however many of the job's circuits measured it."""
     shots, ones = Counter[tuple[str, str, str]](), Counter[tuple[str, str, str]]()
     for pub, bit, name, prepare, measure in readings:
-        shots[name, prepare, measure] += int(tallies[pub][0])
-        ones[name, prepare, measure] += int(tallies[pub][1][bit])
+        shots[name, prepare, measure] += tallies[pub][0]
+        ones[name, prepare, measure] += tallies[pub][1][bit]
     return [Count(*key, count, ones[key]) for key, count in shots.items()]

@@ -25,9 +25,11 @@ class Recording(NamedTuple):
     observer: Observer = Observer()
 
 
-def record_run(*recording: Any) -> tuple[StoredJournal, Result]:
-    """`record_runs` for one qubit, from the fields of its `Recording`."""
-    return record_runs([Recording(*recording)])[0]
+def record_run(
+    folder: Path, state: RunState, first_round: Callable[[], list[Request]], meter: Meter
+) -> tuple[StoredJournal, Result]:
+    """`record_runs` for one qubit."""
+    return record_runs([Recording(folder, state, first_round, meter)])[0]
 
 
 def record_runs(recordings: Sequence[Recording]) -> list[tuple[StoredJournal, Result]]:
