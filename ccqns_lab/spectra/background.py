@@ -30,6 +30,9 @@ _CORNERS = 5
 _LENGTHS = (0.6, 1.2, 2.4)
 _AMPLITUDES = (0.1, 0.3, 1.0, 3.0)
 _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
+# Over a record's many decades one power law would be known so well that a white floor were pulled back to it.
+# So past this span in log ω the slope may change for good, at these multiples of the pivot.
+_MANY_DECADES, _KNEES, _KNEE_STD = 18.0, (0.03, 1.0, 10.0), 0.5
 _SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
 _STIFF = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
 _SUPPLE = _SMOOTHNESSES.index((0, 1, 1.2, 1.0))
@@ -128,6 +131,8 @@ def _smoothness_family(spline: Spline, pivot: float) -> Prior:
         centred = place - np.interp(pivot, omega, place)
         trend = _LEVEL_STD**2 + _SLOPE_STD**2 * np.outer(centred, centred)
         trend += _ROUGHNESS**2 * np.eye(len(place))
+        for knee in _KNEES if spline.nodes[-1] > _MANY_DECADES else ():
+            trend += _KNEE_STD**2 * np.outer(bend := np.log1p(omega / (knee * pivot)), bend)
         for length in _LENGTHS:
             gap = np.sqrt(5) * np.abs(place[:, None] - place) / length
             matern = (1 + gap + gap**2 / 3) * np.exp(-gap)

@@ -81,7 +81,8 @@ def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterato
     kinds, times = np.array([each.kind for each in data.points[:-1]]), data.response.filters.total
 
     def series(kind: str, x: Floats, *, joined: bool) -> Iterator[Series]:
-        own = np.flatnonzero(kinds == kind)
+        # The ground state has nowhere to decay to, and so shows no share.
+        own = np.flatnonzero((kinds == kind) & (stderr[:-1] < 1))
         if (own := own[np.argsort(x[own])]).size:
             yield Series(
                 TITLES[kind], x[own], left[own], stderr[own], residual=((left - fitted) / stderr)[own]

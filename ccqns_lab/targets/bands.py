@@ -12,7 +12,9 @@ from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Band, Diagnostic, Estimate, Series, Spectrum
+from ccqns_lab.inference.coherences import band_of
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.ladder import LadderLikelihood
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
 
@@ -34,10 +36,12 @@ def with_bands(result: Result, fit: Fit) -> Result:
     squares = fit.linear.along_boxes(DEPHASING, *(omega * [[1 - _NEIGHBOURHOOD], [1 + _NEIGHBOURHOOD]])) ** 2
     near = np.abs(np.log(omega / omega[:, None])) < _SMOOTHING
     shares = {name: squares[rows].sum(axis=0) for name, rows in fit.likelihood.sources.items()}
-    everything = sum(shares.values()) + 1e-300
+    # A Ramsey train feels all slow noise, but not where it lies.
+    ramsey, everything = shares.pop("Ramsey", 0.0), sum(shares.values()) + 1e-300
     sources = np.array(list(shares))[
         np.argmax([near @ (each / everything) for each in shares.values()], axis=0)
     ]
+    located = ((sources == "record") | (everything > ramsey)) & (omega < _highest(fit))
     background = _background(result.model, omega)[0]
     felt = np.sqrt(everything) * background * _BOUNDED > _NOTICED
     # Across a narrow line the background is known as well as beside it.
@@ -45,8 +49,7 @@ def with_bands(result: Result, fit: Fit) -> Result:
     for line in result.model.lines:
         reach = 3 * max(line.fwhm.value, result.model.bins.width_at(line.center.value))
         lined |= np.abs(omega - line.center.value) < reach
-    # A Ramsey train feels all slow noise, but not where it lies.
-    felt, resolved = felt & (sources != "Ramsey"), resolved & (sources != "Ramsey")
+    felt, resolved = felt & located, resolved & located
     kinds = np.where(resolved | (lined & felt), "measured", np.where(felt, "bound", "gap"))
     ratio = np.minimum(spectrum.stderr / spectrum.value, 3)
     upper = np.where(
@@ -82,8 +85,17 @@ def coherence_plot(model: NoiseModel, spectrum: Spectrum) -> Iterator[Diagnostic
         scale, unit = (1e3, "ms") if times[0] > 1e-3 else (1e6, "µs")
         series = (Series("predicted", counts, scale * times, scale * errors),)
         yield Diagnostic(
-            "t2_cpmg", "T2 against the number of CPMG pulses", "π pulses", f"T2 ({unit})", series, True, True
+            "t2_cpmg", "T2 against the number of CPMG pulses", "π pulses", f"T2 ({unit})", series, log_x=True
         )
+
+
+def _highest(fit: Fit) -> float:
+    """Past the ladder's last filter, only its harmonics and smoothness would speak."""
+    if (part := fit.part(LadderLikelihood)) is None or sum(
+        not each.is_slow for each in fit.likelihood.parts
+    ) > 1:
+        return np.inf
+    return max(band_of(each)[0] for each in part[0].points if each.total and each.kind != "t1")
 
 
 def _bands(omega: Floats, kinds: np.ndarray, sources: np.ndarray) -> Iterator[Band]:

@@ -20,6 +20,8 @@ _NOTICED = 2.0
 # Trains leave more to smoothness than a sweep does, so a value from them must be this many errors.
 _QUOTABLE = 3.0
 _NEIGHBOURHOOD, _RISING, _SLOWEST = 0.2, 1.5, 0.5
+# A record holds few independent values at its lowest frequencies, so it is read over a factor of 4.
+_IN_RECORD = 0.6
 # A line of this many errors gains 8 in log evidence: 4 to be reported, and about 4 for its parameters.
 _DETECTED = 4.0
 
@@ -35,7 +37,8 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
     omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
     value, stderr = model.spectrum_with_stderr(omega)
 
-    reach = _NEIGHBOURHOOD * omega
+    recorded = (part := fit.part(RecordLikelihood)) is not None and omega < part[0].bins.top
+    reach = np.where(recorded, _IN_RECORD, _NEIGHBOURHOOD) * omega
     if not fit.likelihood.has_bands:
         reach = np.maximum(reach, fit.likelihood.typical_resolution)
     elif fit.part(TomographyLikelihood):
@@ -47,7 +50,6 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
     for center, fwhm, _ in map(fit.noise.line, found.shadows):
         resolved &= np.abs(omega - center) > 2 * fwhm
     weakest, turns_show = weakest_line(fit, omega), True
-    recorded = (part := fit.part(RecordLikelihood)) is not None and omega < part[0].bins.top
     if fit.part(LadderLikelihood):
         resolved &= recorded | (omega > _SLOWEST * model.bins.resolution)
         resolved &= value.real > _QUOTABLE * stderr.real

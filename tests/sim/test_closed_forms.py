@@ -174,3 +174,16 @@ def test_the_bath_qubit_splits_the_spectrum():
     omega, split = np.linspace(0, 4e7, 9), 2 * np.pi * 3e6
     lines = sum(w / (1e7 + 1j * (omega - at)) for at, w in ((0, 1), (split, 0.5), (-split, 0.5)))
     np.testing.assert_allclose(device.spectrum(omega), 4 * 2e5**2 * lines)
+
+
+def test_the_dispersive_part_of_a_power_law_holds_over_eleven_decades():
+    """f^(−α) has Im S̃ = −tan(πα/2)·Re S̃ far from its cutoffs."""
+    law = {
+        "level_per_s": 1e3,
+        "reference_hz": 1,
+        "exponent": 0.5,
+        "low_cutoff_hz": 1e-6,
+        "high_cutoff_hz": 1e12,
+    }
+    spectrum = Device(noise=[{"kind": "power_law", **law}]).spectrum(np.geomspace(1e-1, 1e10, 12))
+    assert spectrum.imag / spectrum.real == pytest.approx(-1, abs=0.01)

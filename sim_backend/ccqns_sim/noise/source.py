@@ -64,12 +64,18 @@ class Source(StrictModel):
         # The Hilbert transform of a broken line is a sum of x·log|x| over the changes of its slope.
         bends = np.diff(np.diff(values) / np.diff(nodes), prepend=0.0, append=0.0)
         blocks = np.array_split(omega.reshape(-1, 1), 1 + omega.size // _HILBERT_BLOCK)
-        dispersive = np.concatenate([(_x_log_x(at - nodes) + _x_log_x(at + nodes)) @ bends for at in blocks])
+        dispersive = np.concatenate([_bend_transform(at, nodes) @ bends for at in blocks])
         return np.asarray(self.density(omega) - 1j / np.pi * dispersive.reshape(omega.shape), dtype=complex)
 
     def landmarks(self) -> Floats:
         """Sorted angular frequencies from 0 up, between which the density is nearly straight."""
         raise NotImplementedError
+
+
+def _bend_transform(at: Floats, nodes: Floats) -> Floats:
+    """Without 2·at·log|at|, which all bends cancel, and which would drown those that lie decades below."""
+    ratio = nodes / np.where(at == 0, 1.0, at)
+    return at * np.where(np.abs(ratio) < 1e-3, ratio**2, _x_log_x(1 - ratio) + _x_log_x(1 + ratio))
 
 
 def _x_log_x(x: Floats) -> Floats:
