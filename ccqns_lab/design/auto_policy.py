@@ -51,6 +51,9 @@ _MORE_SHOTS, _MOST_BLIND_SHOTS = 16, 20_000
 # T1 is sought up to this many T2, where its waits would take about as long as all other trains.
 _LONGEST_T1 = 1000
 
+# In units of T2*. A signal that beats falls early, and returns late.
+_RAMSEY_TIMES = np.array([0.07, 0.14, 0.25, 0.4, 0.7, 1.0, 1.5, 2.1, 2.8])
+
 # Shares of the budget.
 _SURVEY, _LADDER, _WITH_SCAN, _MOST_SCAN, _RECORD = 0.25, 0.05, 0.08, 0.42, 0.1
 _FEWEST_RECORD_SHOTS, _MOST_RECORD_SHOTS = 4096, 1 << 18
@@ -214,9 +217,7 @@ class AutoPolicy:
         t1, star, echo = (
             each.time_or_longest for each in (self.look.t1, self.look.t2_star, self.look.t2_echo)
         )
-        trains = self._turns(_LATER_TURNS) + self._trains.decays(
-            "ramsey", star * np.array([0.4, 0.7, 1.0, 1.5])
-        )
+        trains = self._turns(_LATER_TURNS) + self._trains.decays("ramsey", star * _RAMSEY_TIMES)
         trains += self._trains.decays("echo", echo * np.array([0.4, 0.7, 1.0, 1.5]))
         if self.look.t1.time and not self.options.t1:
             trains += self._trains.decays("t1", t1 * np.array([0.5, 1.0, 2.0]))

@@ -37,6 +37,9 @@ _OUTSIDE, _TIMES, _LINES = 0.1, 1.0, 0.05
 # Where dephasing is less than this share of the decay, its errors count for less and less.
 _HIDDEN = 0.1
 _MOST_FOLLOWED = 6
+# A detuning turns the axis of a spin lock by its ratio to the Rabi rate, and moves its filter by half the
+# square.
+_LARGEST_TILT = 0.04
 _TELLING, _MOST_TELLING = 0.03, 0.25  # Shares of a round, for each such train and for all.
 
 
@@ -113,18 +116,23 @@ class FittedRounds:
             yield from (train for kind in ("t1", "ground") for train in trains.decays(kind, [wait, 2 * wait]))
         omegas = self._frequencies(self._number * 0.382 % 1)
         reach = _EXTRAPOLATED * 2 * np.pi / self._data.bins.resolution
+        offset = np.hypot(noise.static("detuning"), 2 * np.sqrt(noise.static("static_variance")))
         for omega, rate in zip(omegas, self._decay_rate(omegas), strict=True):
             for length in np.minimum(np.array(_EXPONENTS) / rate, reach):
                 yield from self._cpmg(omega, length)
-            if omega * CLOSEST > self._rabi / 2 and (lock := self._trains.lock(omega, min(1 / rate, reach))):
+            if (
+                omega * CLOSEST > self._rabi / 2
+                and offset < _LARGEST_TILT * omega
+                and (lock := self._trains.lock(omega, min(1 / rate, reach)))
+            ):
                 yield lock
         for index in self._followed():
             center, fwhm, weight = noise.line(index)
             # A matched train of length T loses (2/π)³·weight·T² to a narrow line.
             longest = min(1 / self._decay_rate(np.array([center]))[0], reach)
             for length in {min(2 / np.sqrt(weight), longest), min(5 / np.sqrt(weight), longest), longest}:
-                for offset in (-0.6, -0.3, 0.0, 0.3, 0.6):
-                    if (omega := center + offset * np.hypot(fwhm, 2 * np.pi / length)) > 0:
+                for shift in (-0.6, -0.3, 0.0, 0.3, 0.6):
+                    if (omega := center + shift * np.hypot(fwhm, 2 * np.pi / length)) > 0:
                         yield from self._cpmg(omega, length)
 
     def _followed(self) -> list[int]:
@@ -133,10 +141,12 @@ class FittedRounds:
         ]
 
     def _telling(self) -> Iterator[PulseSequence]:
-        """Trains that tell a line from its rivals, which no variance of its parameters asks for.
+        """Trains that tell one kind of noise from another, which no variance of a parameter asks for.
 
         At an exponent of 3 a tone or a spin has reversed the signal, and Gaussian noise has only ended it.
+        So has a fluctuator in a Ramsey train of 2.4·T2*.
         """
+        yield from self._trains.decays("ramsey", [2.4 * self._star])
         lines = [self._fit.noise.line(index) for index in self._followed()]
         lines += [
             each.noise.line(index) for index, rivals in enumerate(self._found.aliases) for each in rivals

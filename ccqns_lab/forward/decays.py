@@ -4,7 +4,7 @@
 
 χ is the overlap of the spectrum with the filter, and σ² the static variance. A line's own overlap χ_line
 enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed amplitude, and about cos √(2χ) for one
-weakly coupled spin. A `t1` sequence leaves exp(−T/T1).
+weakly coupled spin. A fluctuator has an exact factor of its own. A `t1` sequence leaves exp(−T/T1).
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +19,9 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.forward.telegraph import telegraph_coherence
 from ccqns_lab.spectra.bins import FrequencyBins, running_sums
+from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
@@ -45,6 +47,8 @@ class DecayResponse:
         self.filters, self.bins = DecayFilters(points), bins
         self.kernel = self.filters.kernel(bins)
         self._locked = np.array([point.kind == "spin_lock" for point in points])
+        self._flips = np.array([point.flips for point in points])
+        self._even = np.array([point.kind not in ("spin_lock", "uhrig", "t1") for point in points])
         self._by_static = np.zeros((len(points), len(STATICS)))
         relaxing = [1.0 if point.kind == "t1" else 0.5 for point in points]
         self._by_static[:, STATICS.index("relaxation")] = self.filters.total * relaxing
@@ -53,9 +57,16 @@ class DecayResponse:
     def coherence(self, noise: Noise) -> tuple[Floats, Callable[[], Floats]]:
         """W of each point, and a function that gives its Jacobian in the noise's values."""
         bins, kernel = (self.bins, self.kernel) if noise.given else self._coarse
-        spectrum, on_bins = noise.on_bins(bins, skip=range(len(noise.lines)))
+        smooth = replace(
+            noise, values=noise.values[: noise.fluctuator_slice(0).start], lines=(), fluctuators=()
+        )
+        spectrum, on_bins = smooth.on_bins(bins)
         exponent = kernel @ spectrum + self._by_static @ noise.statics
         value, by_line = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), list[Floats]()
+        for index in range(len(noise.fluctuators)):
+            factor, slopes = self._fluctuator_factor(noise.values[noise.fluctuator_slice(index)])
+            by_line = [*(each * factor[:, None] for each in by_line), value[:, None] * slopes]
+            value = value * factor
         for index, line in enumerate(noise.lines):
             overlap = self.line_overlap(line.shape, noise.values[noise.line_slice(index)])
             factor, above = np.hsplit(self.line_factor(line.shape, overlap[:, 2:] + [0, _DIFFERENCE]), 2)
@@ -64,10 +75,8 @@ class DecayResponse:
             value = value * factor[:, 0]
 
         def jacobian() -> Floats:
-            smooth = np.hstack(
-                [self._by_static, kernel @ on_bins[:, len(STATICS) : noise.line_slice(0).start]]
-            )
-            return np.hstack([-value[:, None] * smooth, *by_line])
+            by_smooth = np.hstack([self._by_static, kernel @ on_bins[:, len(STATICS) :]])
+            return np.hstack([-value[:, None] * by_smooth, *by_line])
 
         return value, jacobian
 
@@ -82,6 +91,24 @@ class DecayResponse:
         shares = np.append(1 + lower - place, place - lower), (np.append(lower, lower + 1), np.tile(fine, 2))
         blocks = np.array_split(self.kernel, 1 + len(self.kernel) // _BLOCK)
         return coarse, np.vstack([each @ sparse.csr_array(shares).T for each in blocks])
+
+    def _fluctuator_factor(self, values: Floats) -> tuple[Floats, Floats]:
+        """Its factor of W, with the Jacobian. Under a spin lock or Uhrig's pulses it counts as Gaussian."""
+
+        def factor(values: Floats) -> Floats:
+            found = np.ones(len(self._flips))
+            found[self._even] = telegraph_coherence(
+                values, self._flips[self._even], self.filters.total[self._even]
+            )
+            found[~self._even] = np.exp(
+                -self.kernel[~self._even] @ Fluctuator().on_bins(values, self.bins)[0]
+            )
+            return found
+
+        here = factor(values)
+        return here, np.column_stack(
+            [(factor(values + step) - here) / _DIFFERENCE for step in _DIFFERENCE * np.eye(3)]
+        )
 
     def box_overlaps(self, low: Floats, high: Floats) -> Floats:
         """χ of spectra that are 1 between each `low` and `high`, shape (points, boxes)."""

@@ -15,7 +15,7 @@ from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurement
 from ccqns_lab.core.records import Estimate
 
 _CLEAR = 3.0
-_TRIAL_TIMES = 200
+_TRIAL_TIMES, _BEFORE_A_NODE, _FALLEN = 200, 0.4, 0.7
 # Between the exponential of white noise and the Gaussian of slow noise.
 _POWER = 1.5
 
@@ -45,11 +45,15 @@ class _Readings(NamedTuple):
 
 @dataclass(frozen=True)
 class FirstLook:
-    """A state reads offset ± contrast. The `detuning` is 2⟨B⟩ in rad/s."""
+    """A state reads offset ± contrast. The `detuning` is 2⟨B⟩ in rad/s.
+
+    The `mean_detuning` is read before the Ramsey signal first falls, as a beat would reverse it later.
+    """
 
     contrast: Estimate
     offset: float
     detuning: float
+    mean_detuning: float
     amplitude_error: Estimate | None
     t1: Decay
     t2_star: Decay
@@ -84,10 +88,13 @@ class FirstLook:
         # The ground state may relax too, as an NV centre's does. A fall to 0 or to −1 is taken alike here.
         relaxed = (excited.values.real + 0.5) / 1.5
         detuning = _rate(ramsey.times, ramsey)
+        early = int(np.argmax(np.append(left, 0) < _BEFORE_A_NODE))
+        unturned = _rate(ramsey.times[:early], _Readings(*(each[:early] for each in ramsey)))  # type: ignore[arg-type]
         return cls(
             contrast,
             offset,
             detuning.value if detuning else 0.0,
+            unturned.value if unturned else 0.0,
             _rate(np.pi * np.array([each.repetitions for each in turns.sequences]), turns),
             _decay(excited, relaxed),
             _decay(ramsey, left),
@@ -119,6 +126,9 @@ def _decay(readings: _Readings, left: Floats) -> Decay:
     trials = np.geomspace(times[0] / 3, 10 * times[-1], _TRIAL_TIMES)
     misses = (left - np.exp(-((times / trials[:, None]) ** _POWER))) ** 2 / (readings.variances + 0.1**2)
     time = float(trials[misses.sum(axis=1).argmin()])
+    # A signal that beats or revives has its time at its first fall.
+    if (fallen := left + 2 * np.sqrt(readings.variances) < _FALLEN).any():
+        time = min(time, 2 * float(times[fallen.argmax()]))
     return Decay(time if time < times[-1] else None, float(times[-1]))
 
 

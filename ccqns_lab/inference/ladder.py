@@ -9,7 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements, binomial_variance
+from ccqns_lab.forward.telegraph import telegraph_coherence
 from ccqns_lab.inference.coherences import CoherenceLikelihood, band_of
 from ccqns_lab.inference.decay_priors import NONE
 from ccqns_lab.inference.first_look import FirstLook
@@ -47,6 +50,10 @@ _STRONG_LINE = 0.02
 _SPLIT_FILTER = 0.2
 # A spin lock's drive dips where its cycles meet, which moves about this share of its filter to the sides.
 _LOCK_RIPPLE = 0.02
+# A fluctuator's rate is first tried at these multiples of 1/T2, if there are this many Ramsey trains.
+_SWITCHES, _FEWEST_FOR_BEATS, _ROUGHLY, _FALLEN = np.array([0.3, 2.0]), 6, 0.05, 0.8
+# A drift must gain this log evidence, as a line must, from phases that are known to 1/3 rad.
+_DRIFT_EVIDENCE, _PHASE_SEEN = 4.0, 9.0
 
 
 class LadderLikelihood(CoherenceLikelihood):
@@ -55,10 +62,15 @@ class LadderLikelihood(CoherenceLikelihood):
     Args:
         t1: In seconds, if it is known. It is then held.
         bins: By default those that the trains need.
+
+    Attributes:
+        drift: The standard deviation of each Ramsey train's own detuning, in rad/s.
     """
 
     tolerance = 1.5
     highest_harmonic = 7
+    # Phases that follow the data would hide a beat from the first fits.
+    _may_drift = False
 
     def __init__(
         self,
@@ -94,6 +106,7 @@ class LadderLikelihood(CoherenceLikelihood):
         self._set_filters(points, bins or FrequencyBins.covering(2 * np.pi / max(times), top), typical)
         self.most_lines = sum(each.flips > 1 for each in points) // 5
         self._precessing = self.response.filters.total[self.point_of] * (self.kinds == "ramsey")
+        self.drift, self._own_phases = 0.0, np.zeros(len(self.value))
         self._set_priors()
         self._set_errors(self._variance + (_MODEL_ERROR * look.contrast.value) ** 2)
 
@@ -123,7 +136,46 @@ class LadderLikelihood(CoherenceLikelihood):
         y = np.log(np.maximum(decay - rate / 2, decay / 10) / 2)
         slope = np.clip((x - x.mean()) @ y / ((x - x.mean()) @ (x - x.mean()) + 1), -2, 0)
         values = np.array([statics.get(name, 0.0) for name in STATICS])
-        yield [Start(self, values, nuisance, float(np.exp(y.mean())), float(np.exp(x.mean())), float(slope))]
+        start = Start(self, values, nuisance, float(np.exp(y.mean())), float(np.exp(x.mean())), float(slope))
+        yield [start]
+        yield list(self._with_fluctuator(start, echo))
+
+    def _with_fluctuator(self, start: Start, echo: float) -> Iterator[Start]:
+        """The one that suits the Ramsey trains best. They beat, so no fit could feel its way there."""
+        rows, contrast = np.flatnonzero(self._precessing), self.look.contrast.value
+        trains, first, owner = np.unique(self.point_of[rows], return_index=True, return_inverse=True)
+        if len(trains) < _FEWEST_FOR_BEATS:
+            return
+        # The lengths of the Bloch vectors do not depend on how well the detuning is known.
+        times, each_axis = self._precessing[rows[first]], np.bincount(owner) / 2
+        lengths = (
+            np.sqrt(np.bincount(owner, (self.value[rows] - self.look.offset) ** 2) / each_axis) / contrast
+        )
+        variances = self._variance[rows[first]] / contrast**2 + _ROUGHLY**2
+        envelopes, trials = np.exp(-times / echo * np.array([[0.0], [0.5], [1.0]])), []
+        # The signal first falls within a radian or two of the beat.
+        fall = times[lengths + 2 * np.sqrt(variances) < _FALLEN].min(initial=times.max())
+        amplitudes = np.exp(
+            np.arange(np.log(0.1 / fall), np.log(1.5 / fall), np.clip(fall / times.max() / 2, 0.007, 0.05))
+        )
+        for values in product(np.log(amplitudes), np.log(_SWITCHES / echo), [0.0]):
+            beat = np.abs(telegraph_coherence(np.array(values), np.zeros(len(times), dtype=int), times))
+            trials.append((((lengths - envelopes * beat) ** 2 / variances).sum(axis=1).min(), values))
+        best, detunings = np.array(min(trials)[1]), self.look.mean_detuning + np.linspace(-1, 1, 401) / fall
+        beat = telegraph_coherence(best, np.zeros(len(times), dtype=int), times)[owner]
+        waves = (self.reads[rows] * np.exp(1j * np.outer(detunings, times[owner]))).real
+        agreement = waves @ (beat * (self.value[rows] - self.look.offset) / variances[owner])
+        statics = start.statics.copy()
+        statics[[STATICS.index("detuning"), STATICS.index("static_variance")]] = (
+            detunings[agreement.argmax()],
+            0,
+        )
+        yield replace(start, statics=statics, level=start.level / 3, slope=0.0, fluctuator=best)
+
+    def wary(self) -> LadderLikelihood:
+        new = copy(self)
+        new._may_drift = True
+        return self if self._may_drift else new
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         (floor, gain), (of_points, by_noise) = (
@@ -155,10 +207,34 @@ class LadderLikelihood(CoherenceLikelihood):
 
     def refreshed(self, noise: Noise, nuisance: Floats) -> LadderLikelihood:
         """With binomial variances from the fit, and the errors of taking the pulses for perfect."""
-        new, binomial = copy(self), binomial_variance(self.predict(noise, nuisance), self.shots)
-        floor = nuisance[0] * self.model_errors(noise)
+        new = copy(self)
+        if self._may_drift:
+            new._follow_drift(noise, nuisance)
+        binomial = binomial_variance(new.predict(noise, nuisance), self.shots)
+        # The passes over a train meet different detunings, which shortens its mean by about this much.
+        blurred = (new.drift * self._precessing) ** 2 / 4 * self.response.coherence(noise)[0][self.point_of]
+        floor = nuisance[0] * np.hypot(self.model_errors(noise), blurred)
         new._set_errors(np.where(self.shots > 0, binomial, self._variance) + floor**2)
         return new
+
+    def _follow_drift(self, noise: Noise, nuisance: Floats) -> None:
+        """Give each Ramsey train a phase of its own, if they scatter by more than their errors."""
+        self.drift, self._own_phases = 0.0, np.zeros(self.rows)
+        (floor, _), ramsey = self.floor_and_gain(noise, nuisance), self._precessing > 0
+        expected = (
+            nuisance[0] * self._turned(noise, nuisance[-1]) * self.response.coherence(noise)[0][self.point_of]
+        )
+        along, information = np.zeros(len(self.points), dtype=complex), np.zeros(len(self.points))
+        np.add.at(along, self.point_of, ramsey * expected.conj() * (self.value - floor))
+        np.add.at(information, self.point_of, ramsey * np.abs(expected) ** 2 / 2 / self._variance)
+        phases, seen, times = np.angle(along), information > _PHASE_SEEN, self.response.filters.total
+        spreads = np.append(0, np.geomspace(0.01, 1, 30)) / times[seen].max(initial=1e-30)
+        variances = 1 / information[seen] + (spreads[:, None] * times[seen]) ** 2
+        costs = (phases[seen] ** 2 / variances + np.log(variances)).sum(axis=1) / 2
+        if costs.min() < costs[0] - _DRIFT_EVIDENCE:
+            self.drift = float(spreads[costs.argmin()])
+            shares = 1 - 1 / (1 + information * (self.drift * times) ** 2)
+            self._own_phases = (shares * phases)[self.point_of]
 
     def model_errors(self, noise: Noise) -> Floats:
         """Of each row, as a share of the contrast."""
@@ -182,7 +258,7 @@ class LadderLikelihood(CoherenceLikelihood):
 
     def _turned(self, noise: Noise, dead_time: float) -> np.ndarray:
         times = self._precessing + dead_time * (self._precessing > 0)
-        return self.reads * np.exp(1j * noise.static("detuning") * times)
+        return self.reads * np.exp(1j * noise.static("detuning") * times + 1j * self._own_phases)
 
     def _set_errors(self, variance: Floats) -> None:
         self.stderr = np.sqrt(variance)

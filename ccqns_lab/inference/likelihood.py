@@ -301,6 +301,6 @@ def _joined(starts: Sequence[Start]) -> Start:
         anchors=tuple(anchor for each in starts for anchor in each.anchors),
         likelihood=JointLikelihood([each.likelihood for each in starts]),
         statics=statics,
-        fluctuator=starts[0].fluctuator,
+        fluctuator=next((each.fluctuator for each in starts if each.fluctuator is not None), None),
         nuisance=np.concatenate([each.nuisance for each in starts]),
     )

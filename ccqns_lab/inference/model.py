@@ -158,7 +158,7 @@ class NoiseModel:
     def t2(self, pulses: int = 1) -> Estimate:
         """When the coherence first falls to 1/e under ideal π pulses, in seconds, with T1's share.
 
-        0 pulses is Ramsey's T2*, 1 an echo, and more CPMG. A fluctuator enters as Gaussian noise.
+        0 pulses is Ramsey's T2*, 1 an echo, and more CPMG.
         """
         noise = self.noise.with_statics(relaxation=max(self.relaxation.value, 0))
         longest = 2 * np.pi / self.bins.resolution

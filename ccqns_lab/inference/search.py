@@ -181,6 +181,10 @@ def search_from(start: Hypothesis) -> Search:
 def _is_explained(fit: Fit) -> bool:
     if not fit.likelihood.spans_decades:
         return fit.laplace.inflation < _EXPLAINED
+    # A few Ramsey trains that beat would drown among the hundreds of a ladder.
+    squares = (fit.linear.residual[rows] ** 2 for rows in fit.likelihood.groups.values())
+    if fit.likelihood.has_bands and any(each.mean() > 1 + 2 * np.sqrt(2 / each.size) for each in squares):
+        return False
     # Decays have many rows, which a wrong start can nearly fit. And several lines in them may be the
     # harmonics of one strong line, which a later start would find.
     return fit.laplace.inflation < 1 + 2 * np.sqrt(2 / fit.likelihood.rows) and len(fit.noise.lines) < 2

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.records import Diagnostic, Series
+from ccqns_lab.core.records import Diagnostic, Estimate, Series
 from ccqns_lab.inference.coherences import band_of
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.holdout import decay_holdout
@@ -16,6 +16,11 @@ from ccqns_lab.inference.result import Result
 from ccqns_lab.targets.bands import coherence_plot
 
 _MOST_DRAWN = 4
+_DRIFTING = (
+    "The detuning differs by about {:.2g} Hz between Ramsey trains. T2* is that of one train's shots, "
+    "and would be "
+    "shorter over the whole run."
+)
 
 
 def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
@@ -31,6 +36,13 @@ def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
         "p1_given_0": fit.estimate({contrast: -0.5, offset: -0.5}, constant=0.5),
         "p0_given_1": fit.estimate({contrast: -0.5, offset: 0.5}, constant=0.5),
     }
+    if (drift := data.drift / (2 * np.pi)) and result.checks[0].verdict != "fail":
+        trains, detuning = sum(each.kind == "ramsey" for each in data.points[:-1]), estimates["detuning_hz"]
+        estimates["detuning_hz"] = replace(
+            detuning, stderr=float(np.hypot(detuning.stderr, drift / np.sqrt(trains / 2)))
+        )
+        estimates["detuning_drift_hz"] = Estimate(drift, drift / np.sqrt(trains), "Hz")
+        result = replace(result, warnings=(*result.warnings, _DRIFTING.format(drift)))
     result = replace(result, target="psd", estimates={**result.estimates, **estimates})
     if brief:
         return result

@@ -106,6 +106,8 @@ class PsdFit:
             model=model,
         )
         result = with_decays(_with_tomography(result, model, self.search, explained=self.explains), fit)
+        if self.explains and not fit.part(TomographyLikelihood):
+            result = replace(result, estimates={**result.estimates, **dict(_fluctuators(fit))})
         result = with_record(with_ladder(with_bands(result, fit), fit, brief=brief), fit)
         lines = weakest_line_plot(spectra[0], model, log_x=fit.likelihood.spans_decades)
         return replace(result, diagnostics=(*result.diagnostics, lines))
@@ -204,8 +206,8 @@ def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tu
     sees_static = any(np.linalg.norm(each.area) > _SEES_STATIC * each.sequence.duration for each in trains)
     for key, pulses, kind in (("t2_star_s", 0, "ramsey"), ("t2_echo_s", 1, "echo")):
         times = [each.total for each in decays if each.kind == kind and each.total]
-        # Jumps make the signal beat, which a decay time does not describe.
-        if (pulses or times or sees_static) and not fit.noise.fluctuators:
+        # Jumps make the signal beat, so its first fall is given only where that was measured.
+        if times or ((pulses or sees_static) and not fit.noise.fluctuators):
             with suppress(InputError):
                 time = model.t2(pulses)
                 if times and min(times) < time.value < _EXTRAPOLATED * max(times):

@@ -15,12 +15,21 @@ from typer.testing import CliRunner
 
 from ccqns_experiments import AutoExperiment, run_adaptive
 from ccqns_experiments.cli.app import app
-from ccqns_lab import AnalysisOptions, DriveLimits, InputError, Measurements, analyze, train_filter
+from ccqns_lab import (
+    AnalysisOptions,
+    DriveLimits,
+    InputError,
+    Measurements,
+    PulseSequence,
+    analyze,
+    train_filter,
+)
 from ccqns_lab.control.ladder import as_point, flip_train, lock_train
 from ccqns_lab.control.requests import reference_shots
 from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.design.auto_trains import Trains
 from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.forward.telegraph import telegraph_coherence
 from ccqns_sim import Device, SimulatedBackend, simulate
 
 MHZ = 2e6 * np.pi
@@ -267,3 +276,33 @@ def test_a_spin_lock_is_blind_to_static_noise_and_peaks_at_its_rate():
     lock = lock_train("auto1_1_lock", 14 * MHZ, 20e-6, DriveLimits(min_width=20e-9, max_rabi=25 * MHZ))
     static, peak = (np.abs(train_filter(lock, [0, as_point(lock).rabi])) ** 2).sum(axis=0) / lock.duration**2
     assert (static, peak) == pytest.approx((0, 0.5), abs=0.01)
+
+
+@pytest.mark.parametrize(("pulses", "upper"), [(0, 0.5), (0, 0.2), (1, 0.5), (3, 0.2), (8, 0.7)])
+def test_a_fluctuators_factor_is_what_the_simulator_solves(pulses, upper):
+    jumps = {"kind": "telegraph", "amplitude_rad_per_s": 3e5, "rate_per_s": 1e5, "upper_probability": upper}
+    limits = DriveLimits(min_width=1e-10, grid=1e-11)
+    train = flip_train("train", pulses, 12e-6 / pulses, limits) if pulses else PulseSequence("train", 12e-6)
+    solved = simulate([train], Device(noise=[jumps]), shots=0).grid("train").mean[2, 1]
+    values = np.log([3e5, 1e5, upper / (1 - upper)])
+    assert telegraph_coherence(values, np.array([pulses]), np.array([12e-6]))[0] == pytest.approx(
+        solved, abs=1e-3
+    )
+
+
+def test_beats_are_fitted_as_a_fluctuator():
+    jumps = {"kind": "telegraph", "amplitude_rad_per_s": 9e4, "rate_per_s": 5e3}
+    result, _ = run(
+        Device(noise=[jumps], t1_us=60, detuning_hz=2e4, limits={"max_rabi_mhz": 5}), total_shots=10**5
+    )
+    assert (result.status, result.lines) == ("converged", ())
+    assert result.estimates["fluctuator_splitting_hz"].value == pytest.approx(4 * 9e4 / (2 * np.pi), rel=0.02)
+
+
+def test_a_drifting_frequency_is_named_and_spoils_nothing():
+    drift = {"shot_period_us": 250, "detuning_rms_hz": 4e3, "correlation_time_s": 10}
+    device = Device(noise=[{"kind": "white", "level_per_s": 1e4}], drift=drift, limits={"max_rabi_mhz": 5})
+    result, _ = run(device, total_shots=10**5)
+    assert (result.status, result.lines) == ("converged", ())
+    assert 1e3 < result.estimates["detuning_drift_hz"].value < 1e4
+    assert result.estimates["t2_echo_s"].value == pytest.approx(50e-6, rel=0.05)
