@@ -35,6 +35,7 @@ class FakeSampler(LocalSampler):
     def __init__(self, backend: BackendV2, seed: int | None) -> None:
         super().__init__(backend, np.random.default_rng(seed))
         self._channel = cache(self._make_channel)
+        self._properties = backend.properties()  # It is built anew at each call.
 
     def _chances(self, circuits: Sequence[QuantumCircuit], shots: Sequence[int]) -> list[dict[int, float]]:
         return [self._chances_of(circuit) for circuit in circuits]
@@ -51,7 +52,7 @@ class FakeSampler(LocalSampler):
         return chances
 
     def _read(self, qubit: int, state: Floats) -> float:
-        stated = self.backend.properties().qubit_property(qubit)
+        stated = self._properties.qubit_property(qubit)
         false_one, false_zero = (
             stated.get(key, stated.get("readout_error", (0.0,)))[0]
             for key in ("prob_meas1_prep0", "prob_meas0_prep1")
