@@ -55,7 +55,7 @@ def test_a_plan_that_cannot_be_measured_is_refused(requests, passes, cause):
 def test_circuits_are_fitted_to_a_foreign_backend(coin_backend):
     backend, journal = coin_backend(max_circuits=5), Journal()
     batch = next(each for each in interleave([free("a")], "psd", 1) if each.sequence)
-    Meter(backend, seed=0, qubit=2).measure(batch, journal)
+    Meter(backend, seed=0, qubit=2).measure([batch], journal)
     assert [len(job) for job in backend.jobs] == [5, 5, 5, 3]
     operations = [(circuit, each) for job in backend.jobs for circuit in job for each in circuit.data]
     assert {each.name for _, each in operations} == {"rz", "sx", "pulse_train", "measure"}

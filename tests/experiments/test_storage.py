@@ -30,7 +30,7 @@ def echo(name):
 
 @pytest.fixture(autouse=True)
 def scripted_analysis(monkeypatch):
-    def analyze(sequences, rows, options):
+    def analyze(sequences, rows, options, record):
         if len(sequences) - 2 >= options.budget:
             return Result(target="psd", status="budget_spent")
         shots = 100 + sum(row.ones for row in rows) % 50

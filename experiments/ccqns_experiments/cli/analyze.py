@@ -46,7 +46,11 @@ class _Analysed:
 
 
 def find_inputs(
-    run_dir: Path | None, sequences: list[Path], counts: list[Path], decay: list[Path], record: list[Path]
+    run_dir: Path | None,
+    sequences: list[Path],
+    counts: list[Path],
+    decay: list[Path],
+    record: Sequence[Path] = (),
 ) -> Inputs:
     named = {
         "RUN_DIR": run_dir,
