@@ -15,6 +15,8 @@ from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurement
 from ccqns_lab.core.records import Estimate
 
 _CLEAR = 3.0
+# The largest error of a predicted phase, in radians. It spans four unclear readings, each √10 longer.
+_MOST_BRIDGED = 300.0
 _TRIAL_TIMES, _BEFORE_A_NODE, _FALLEN = 200, 0.4, 0.7
 # Between the exponential of white noise and the Gaussian of slow noise.
 _POWER = 1.5
@@ -136,8 +138,15 @@ def _rate(lengths: Floats, readings: _Readings) -> Estimate | None:
     """Of a phase that grows with the length. Each reading settles the full turns of the next."""
     moment = information = 0.0
     for length, value, variance in zip(lengths, readings.values, readings.variances, strict=True):
-        if abs(value) ** 2 > _CLEAR**2 * variance / 2 and length**2 < (information or np.inf):
+        error = length / np.sqrt(information) if information else 0.0
+        if abs(value) ** 2 > _CLEAR**2 * variance / 2 and error < _MOST_BRIDGED:
             expected = length * moment / (information or 1)
+            if 4 * error > np.pi / 2:
+                # The shorter readings may leave the turns open, so the next longer ones vote too.
+                near, trials = lengths < 11 * length, expected + np.arange(-4 * error, 4 * error, 0.03)
+                votes = (readings.values * np.abs(readings.values) / readings.variances)[near]
+                turned = np.exp(-1j * np.outer(trials, lengths[near] / length))
+                expected = trials[(turned @ votes).real.argmax()]
             phase, weight = (
                 expected + np.angle(value * np.exp(-1j * expected)),
                 2 * abs(value) ** 2 / variance,
