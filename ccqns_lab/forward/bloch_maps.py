@@ -14,7 +14,7 @@ from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.draws import Drawn, drawn_parts, share_of
-from ccqns_lab.forward.fourth_order import FourthOrder
+from ccqns_lab.forward.fourth_order import FourthOrder, held_below
 from ccqns_lab.forward.histories import DrawnTrain, Shares
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
@@ -25,8 +25,6 @@ TURNING = ("amplitude_error", "detuning")
 """The static terms that may differ from train to train."""
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
-# The fourth-order term is held below this share of the second, past which the series means nothing.
-_FOURTH_ORDER_CEILING = 0.5
 _FOURTH_ORDER_FRAMES = 5
 # Sized on a line under spin locks. `benchmarks/truncation.py` judges them on other noise.
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
@@ -126,11 +124,8 @@ class Response:
             self._fourth_orders[index] = FourthOrder(self._members[index], self.bins)
         terms = {index: term(spectra[index % count]) for index, term in self._fourth_orders.items()}
         fourth = np.stack([terms[index] for index in sources])
-        second = np.linalg.norm(
-            self.kernel().reshape(-1, count, 9, len(spectra.T)) @ spectra[..., None], axis=2
-        ).ravel()
-        excess = np.linalg.norm(fourth, axis=(1, 2)) / (_FOURTH_ORDER_CEILING * second + 1e-300)
-        updated.fourth = fourth / np.hypot(1, excess)[:, None, None]
+        second = self.kernel().reshape(-1, count, 9, len(spectra.T)) @ spectra[..., None]
+        updated.fourth = held_below(fourth, second.reshape(-1, 3, 3))
         updated._relaxed = np.stack(
             [each.relaxation_beyond_first_order(noise.static("relaxation")) for each in self._members]
         )

@@ -14,6 +14,14 @@ from ccqns_lab.spectra.bins import FrequencyBins
 
 _STEPS_PER_TURN = 5
 _FEWEST_STEPS, _MOST_STEPS = 160, 1500
+# The fourth-order term is held below this share of the second, past which the series means nothing.
+_CEILING = 0.5
+
+
+def held_below(fourth: Floats, second: Floats) -> Floats:
+    """A stack of fourth-order terms, each scaled down where it outgrows its second-order term."""
+    excess = np.linalg.norm(fourth, axis=(1, 2)) / (_CEILING * np.linalg.norm(second, axis=(1, 2)) + 1e-300)
+    return fourth / np.hypot(1, excess)[:, None, None]
 
 
 def _pairing_operators() -> Floats:

@@ -17,6 +17,7 @@ from scipy.linalg import expm
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.jit import compiled
 from ccqns_lab.forward.draws import Drawn
+from ccqns_lab.forward.fourth_order import held_below
 from ccqns_lab.forward.train import Train, turns_of
 
 _SEGMENTS, _FINE_SEGMENTS = 6, 32
@@ -87,7 +88,11 @@ class DrawnTrain:
         (moments, means), rates = self._departures, np.zeros((len(generators), _FINE_SEGMENTS, 4, 4))
         rates[..., :3, :3], rates[..., :3, 3] = along[:, None, None, None] * moments, relaxation * means
         changes = rates * self.duration / (2 * _FINE_SEGMENTS)
-        return _half_decays(generators, _FINE_SEGMENTS) @ (np.eye(4) + changes)
+        # 𝒢 has its time ordering already. The product of the segments would add this much of it again.
+        own = generators[:, None] / _FINE_SEGMENTS + 2 * changes
+        earlier = own.cumsum(axis=1) - own
+        twice = held_below((own @ earlier - earlier @ own).sum(axis=1) / 2, generators)
+        return _half_decays(generators - twice, _FINE_SEGMENTS) @ (np.eye(4) + changes)
 
     @cached_property
     def _departures(self) -> tuple[Floats, Floats]:

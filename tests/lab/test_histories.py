@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from ccqns_lab import DriveLimits, NoiseModel, PulseSequence, standard_sequence
+from ccqns_lab import DriveLimits, NoiseModel, Pulse, PulseSequence, standard_sequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.spectra.background import Background, Spline
@@ -95,3 +95,21 @@ def test_derivatives_by_the_drawn_parameters_match_finite_differences(case):
         assert np.linalg.norm(jacobian @ step - change) < 0.1 * np.linalg.norm(change) + 1e-5, noise.names[
             index
         ]
+
+
+def test_a_negligible_tone_changes_nothing_under_strong_white_noise():
+    """Few, far pulses about many axes make the segments' decays commute least."""
+    rng = np.random.default_rng(0)
+    trains = [
+        PulseSequence(
+            f"sparse{index}",
+            5e-3,
+            [Pulse(start, rng.uniform(1, 3), 1e-4, rng.uniform(0, 6)) for start in (1e-3, 2.2e-3, 3.9e-3)],
+        )
+        for index in range(4)
+    ]
+    white = Device(noise=[{"kind": "white", "level_per_s": 250}])
+    exact = simulate(trains, white, shots=0, traces=8192, seed=0)
+    found = predicted(noise_of([("tone", 60, 1e-3)], level=250), trains)
+    for name in exact.names:
+        assert found.grid(name).mean == pytest.approx(exact.grid(name).mean, abs=0.02), name
