@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy.optimize import least_squares
 
-from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Band, Diagnostic, Estimate, Series, Spectrum
@@ -23,6 +23,7 @@ _NEIGHBOURHOOD = 0.2
 _SMOOTHING = 0.35
 # A bound is given where this many times the fitted value would have shown, by so many errors.
 _BOUNDED, _NOTICED, _ONE_SIDED_95 = 30.0, 2.0, 1.645
+_LARGEST_RISE = 7.0
 # A stretch counts as 1/f while its slope lies in this range, over at least this factor in frequency.
 _PINK_SLOPES, _PINK_SPAN = (-1.5, -0.6), 5.0
 _MOST_PULSES = 1024
@@ -51,10 +52,7 @@ def with_bands(result: Result, fit: Fit) -> Result:
         lined |= np.abs(omega - line.center.value) < reach
     felt, resolved = felt & located, resolved & located
     kinds = np.where(resolved | (lined & felt), "measured", np.where(felt, "bound", "gap"))
-    ratio = np.minimum(spectrum.stderr / spectrum.value, 3)
-    upper = np.where(
-        np.append(False, kinds == "bound"), spectrum.value * np.exp(_ONE_SIDED_95 * ratio), np.nan
-    )
+    upper = np.where(np.append(False, kinds == "bound"), upper_bounds(fit, spectrum), np.nan)
     spectra = tuple(
         replace(
             each,
@@ -66,6 +64,22 @@ def with_bands(result: Result, fit: Fit) -> Result:
     estimates = {**result.estimates, **dict(_one_over_f(result.model, omega, kinds == "measured"))}
     bands = tuple(_bands(omega, kinds, np.where(kinds == "gap", "", sources)))
     return replace(result, spectra=spectra, bands=bands, estimates=estimates)
+
+
+def upper_bounds(fit: Fit, spectrum: Spectrum, channel: Channel = DEPHASING) -> Floats:
+    """One-sided 95% bounds, where the background is raised by eᵗ and all else follows as it suits best.
+
+    The prior's cost grows as t², but the data's as (eᵗ − 1)², so a log-normal bound would be far too high.
+    """
+    index, covariance = fit.noise.channels.index(channel), fit.posterior[1]
+    basis, part = fit.noise.backgrounds[index].spline.basis(spectrum.omega), fit.noise.background_slice(index)
+    following = covariance[:, part] @ basis.T
+    variance = np.einsum("fk,kf->f", basis, following[part])
+    of_data = ((fit.laplace.jacobian @ following / variance) ** 2).sum(axis=0) / fit.laplace.inflation
+    of_prior, rises = (1 / variance - of_data).clip(0), np.linspace(0, _LARGEST_RISE, 500)[:, None]
+    costs = np.minimum(of_data, 1 / variance) * np.expm1(rises) ** 2 + of_prior * rises**2
+    rise = rises[(costs < _ONE_SIDED_95**2).sum(axis=0).clip(max=len(rises) - 1), 0]
+    return spectrum.value * np.exp(rise)
 
 
 def coherence_plot(model: NoiseModel, spectrum: Spectrum) -> Iterator[Diagnostic]:

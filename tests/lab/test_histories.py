@@ -97,19 +97,21 @@ def test_derivatives_by_the_drawn_parameters_match_finite_differences(case):
         ]
 
 
-def test_a_negligible_tone_changes_nothing_under_strong_white_noise():
+def test_a_negligible_tone_changes_nothing_under_white_noise_with_an_exponent_of_one():
     """Few, far pulses about many axes make the segments' decays commute least."""
     rng = np.random.default_rng(0)
     trains = [
         PulseSequence(
             f"sparse{index}",
             5e-3,
-            [Pulse(start, rng.uniform(1, 3), 1e-4, rng.uniform(0, 6)) for start in (1e-3, 2.2e-3, 3.9e-3)],
+            pulses=tuple(
+                Pulse(t, rng.uniform(1, 3), 1e-4, rng.uniform(0, 6)) for t in (1e-3, 2.2e-3, 3.9e-3)
+            ),
         )
         for index in range(4)
     ]
-    white = Device(noise=[{"kind": "white", "level_per_s": 250}])
+    white = Device(noise=[{"kind": "white", "level_per_s": 100}])
     exact = simulate(trains, white, shots=0, traces=8192, seed=0)
-    found = predicted(noise_of([("tone", 60, 1e-3)], level=250), trains)
+    found = predicted(noise_of([("tone", 60, 1e-3)], level=100), trains)
     for name in exact.names:
-        assert found.grid(name).mean == pytest.approx(exact.grid(name).mean, abs=0.02), name
+        assert found.grid(name).mean == pytest.approx(exact.grid(name).mean, abs=0.01), name
