@@ -18,6 +18,11 @@ class Channel:
     name: str
     axis: tuple[float, float, float] | None
 
+    @property
+    def quantity(self) -> str:
+        """The name of its power spectrum in files."""
+        return {"z": "re_s_plus", "amplitude": "s_amplitude"}.get(self.name, f"re_s_{self.name * 2}")
+
     def sensitivity(self, frames: Floats, drive: Complexes) -> Floats:
         """y(t) = n(t)·R(t) in the toggling frame, shape (n, 3).
 
@@ -39,4 +44,29 @@ CHANNELS = {
         DEPHASING,
         Channel("amplitude", None),
     )
+}
+
+
+@dataclass(frozen=True)
+class CrossChannel:
+    """The real or imaginary part of S_pq(ω) = ∫ e^{−iωτ} ⟨B_p(τ)B_q(0)⟩ dτ, for two axes p and q."""
+
+    first: Channel
+    second: Channel
+    imaginary: bool
+
+    @property
+    def name(self) -> str:
+        return f"{'im' if self.imaginary else 're'}_s_{self.first.name}{self.second.name}"
+
+    @property
+    def summed(self) -> Channel:
+        """One noise on both axes, which has S_pp = S_qq = Re S_pq."""
+        return Channel(self.name, tuple(np.array(self.first.axis) + np.array(self.second.axis)))
+
+
+CROSS_CHANNELS = {
+    each.name: each
+    for pair in ("xy", "xz", "yz")
+    for each in (CrossChannel(CHANNELS[pair[0]], CHANNELS[pair[1]], part) for part in (False, True))
 }

@@ -30,9 +30,11 @@ Role = Literal[
     "alias",
     "gap",
     "auto",
+    "axes",
 ]
 
 _EXTRA = re.compile(r"next(\d{1,6})_\d+")
+_AXES = re.compile(r"axes(\d{1,6})_\w+")
 _ALONG_Y = (Setting("y+", "y"), Setting("y-", "y"))
 _OF_AUTO = {
     "turns": (Setting("z+", "z"), Setting("z+", "x")),
@@ -55,7 +57,7 @@ _UNMIXED = tuple(each for each in ALL_SETTINGS if (each.prepare[0] == "y") == (e
 
 def round_of(name: str) -> int:
     """The adaptive round that asked for this sequence, or 0 for any other."""
-    match = _EXTRA.fullmatch(name) or _AUTO.fullmatch(name)
+    match = _EXTRA.fullmatch(name) or _AUTO.fullmatch(name) or _AXES.fullmatch(name)
     return int(match[1]) if match else 0
 
 
@@ -70,6 +72,15 @@ def auto_name(round_number: int, index: int, kind: str) -> str:
 def kind_of(name: str) -> str | None:
     """What a train of `auto` is for, such as `ramsey`, or None for any other."""
     return match[2] if (match := _AUTO.fullmatch(name)) else None
+
+
+def axes_name(round_number: int, name: str) -> str:
+    return f"axes{round_number}_{name}"
+
+
+def is_of_axes(name: str) -> bool:
+    """Whether a loop added this sequence to tell the channels apart."""
+    return bool(_AXES.fullmatch(name))
 
 
 def holdout_name(index: int) -> str:
@@ -106,13 +117,14 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
     """The settings to measure for one sequence, or for the `reference` rows if it is None.
 
     At second order, y pulses never mix y with x or z, which leaves 10 of the 18 settings. The other 8
-    carry odd orders: the bispectrum, and the detuning if the filter reaches zero frequency.
+    carry the cross-spectra with y, and odd orders: the bispectrum, and the detuning if the filter
+    reaches zero frequency.
     """
     if sequence is None:
         return _ALONG
     if kind := kind_of(sequence.name):
         return _OF_AUTO[kind]
-    if target == "bispectrum" or not sequence.drives_y_only:
+    if target in ("bispectrum", "axes") or is_of_axes(sequence.name) or not sequence.drives_y_only:
         return ALL_SETTINGS
     static = np.linalg.norm(train_filter(sequence, 0.0)) / sequence.duration
     return ALL_SETTINGS if static > _BLIND_TO_DETUNING else _UNMIXED

@@ -66,10 +66,13 @@ _SYMBOLS = {
     "s_minus": r"\tilde S^{(-)}",
     "s_zzz": r"\tilde S_{zzz}",
     "s_xzz": r"\tilde S_{xzz}",
+    **{f"s_{axes}": f"S_{{{axes}}}" for axes in ("xx", "yy", "xy", "xz", "yz")},
 }
 
 
 def axis_label(quantity: str) -> str:
     """The Matplotlib label of a quantity such as `re_s_plus`, with its convention and unit."""
     part, _, name = quantity.partition("_")
+    if quantity == "s_amplitude":
+        return "$S_\\epsilon$ (1/Hz)\ntwo-sided, of the relative amplitude"
     return f"{part.capitalize()} ${_SYMBOLS[name]}$ (1/s)\ntwo-sided, of $B$ in rad/s"

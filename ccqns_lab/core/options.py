@@ -8,7 +8,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.scalars import make_plain
 
-Target = Literal["psd", "quantum", "bispectrum"]
+Target = Literal["psd", "quantum", "bispectrum", "axes"]
 Method = Literal["continuous", "comb"]
 Logarithm = Literal["map", "axis"]
 
@@ -92,6 +92,8 @@ class AnalysisOptions:
         make_plain(self, counts=("budget", "total_shots"))
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
             require_one_of(name, getattr(self, name), get_args(kind))
+        if (self.target, self.method) == ("axes", "comb"):
+            raise InputError("The target `axes` must be analysed by `continuous`, but the method is `comb`.")
         if not 0 < self.precision < 1:
             raise InputError(f"precision must lie between 0 and 1, but is {self.precision}.")
         if self.t1 is not None and not (math.isfinite(self.t1) and self.t1 > 0):

@@ -28,7 +28,8 @@ class Spectrum:
     """One quantity from one estimator.
 
     Attributes:
-        quantity: `re_` or `im_`, then `s_plus`, `s_minus`, `s_zzz` or `s_xzz`.
+        quantity: `re_` or `im_`, then `s_plus`, `s_minus`, `s_zzz`, `s_xzz` or two axes, as in `re_s_xx`. Or
+            `s_amplitude`, in 1/Hz.
         estimator: `comb`, `kk` (inferred from the conjugate part) or `continuous`.
         omega: Shape (n,), or (n, 2) for a bispectrum.
         resolved: Where the value can be quoted. Elsewhere it comes from smoothness, or a line could hide.
@@ -70,6 +71,7 @@ class Line:
         shape: Gaussian noise with a `gaussian` or `lorentzian` profile, a `tone` of fixed amplitude, or
             one weakly coupled `spin`. The last two have no width, so only their centre and weight count.
         aliases: The other centres, in rad/s, that explain the data about as well.
+        channel: `z`, `x`, `y` or `amplitude`. On the last, the height is in 1/Hz and the weight in rad.
     """
 
     center: Estimate
@@ -78,6 +80,7 @@ class Line:
     weight: Estimate
     shape: Shape = "gaussian"
     aliases: tuple[float, ...] = ()
+    channel: str = "z"
 
     def is_peak(self, resolution: float) -> bool:
         """Whether it stands apart from zero frequency. If not, it only gives the slow noise its shape."""

@@ -2,10 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, required_settings, round_of
+from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.control.probes import probe_of
+from ccqns_lab.control.requests import Request, is_of_axes, required_settings, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.arrays import Floats
@@ -14,6 +17,7 @@ from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.forward.slow_noise import affordable_duration
+from ccqns_lab.forward.train import Train
 from ccqns_lab.inference.fit import Fit
 from ccqns_lab.inference.search import ESTABLISHED, Search
 from ccqns_lab.inference.tomography import TomographyLikelihood
@@ -100,8 +104,10 @@ def _wants_more(found: Search, data: TomographyLikelihood, index: int, precision
     center, fwhm, _ = fit.noise.line(index)
     if center < data.bins.resolution / 2:
         return False  # It only gives the slow noise its shape.
-    gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in data.response.trains])
-    extra = np.array([round_of(each.name) > 0 for each in data.sequences])
+    channel = fit.noise.lines[index].channel
+    trains = data.response.trains if channel == DEPHASING else [Train.of(s, channel) for s in data.sequences]
+    gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in trains])
+    extra = np.array([round_of(each.name) > 0 and not is_of_axes(each.name) for each in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
     if found.support[index] < ESTABLISHED:
         return bool(resampled < _SEQUENCES_PER_LINE)
@@ -117,6 +123,8 @@ def _spin_locks(fit: Fit, index: int, covariance: Floats, limits: DriveLimits) -
     bins, line, (center, fwhm, _) = fit.likelihood.bins, fit.noise.line_slice(index), fit.noise.line(index)
     span, spectrum = max(fwhm, 2 * np.sqrt(covariance[line, line][0, 0])), fit.noise.on_bins(bins)[0]
     found: list[PulseSequence] = []
+    # A spin lock could not say on which axis the line lies.
+    make = partial(probe_of, fit.noise.lines[index].channel) if fit.noise.channels[1:] else spin_lock_sequence
     for omega in np.abs(center + span * np.array(_OFFSETS)):
         level = np.interp(omega, bins.centres, spectrum)
         longest = min(
@@ -125,7 +133,7 @@ def _spin_locks(fit: Fit, index: int, covariance: Floats, limits: DriveLimits) -
         longest = min(longest, max(affordable_duration(fit.noise), 2 * np.pi / bins.resolution))
         for duration in (longest, longest / 2):
             with suppress(InputError):
-                found.append(spin_lock_sequence(f"candidate{len(found)}", omega, duration, limits))
+                found.append(make(f"candidate{len(found)}", omega, duration, limits))
     if not found:
         raise _OutOfReach("no sequence within the drive's limits reaches it")
     return found

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from ccqns_lab.control.requests import Request, adaptive_name, round_of
+from ccqns_lab.control.requests import Request, adaptive_name, is_of_axes, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
@@ -33,7 +33,10 @@ class Budget:
     @classmethod
     def after(cls, sequences: Sequence[PulseSequence], options: AnalysisOptions) -> Budget:
         rounds = [round_of(each.name) for each in sequences]
-        spent, limits = sum(each > 0 for each in rounds), options.limits or limits_of(sequences)
+        spent, limits = (
+            sum(each > 0 for each in rounds) - sum(is_of_axes(each.name) for each in sequences),
+            options.limits or limits_of(sequences),
+        )
         return cls(
             max(rounds, default=0) + 1, spent, max(options.budget - spent, 0), limits, options.precision
         )

@@ -10,6 +10,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.core.scalars import takes_numbers
+from ccqns_lab.design.axes import design_axes
 from ccqns_lab.design.bispectrum import design_bispectrum
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
@@ -27,11 +28,12 @@ def design_sequences(
     shots: int = 10_000,
     client: Any = None,
 ) -> Design:
-    """Sequences of y pulses that measure the target at the harmonics ω_k = 2πk/cycle, k < `harmonics`.
+    """Sequences that measure the target at the harmonics ω_k = 2πk/cycle, k < `harmonics`.
 
     Args:
         target: `psd` gives one sequence for each harmonic. `quantum` adds each again with twice the
-            repetitions. `bispectrum` gives a set for the principal domains of S̃_zzz and S̃_xzz.
+            repetitions. `bispectrum` gives a set for the principal domains of S̃_zzz and S̃_xzz. These
+            three drive y alone. `axes` gives about five for each harmonic, about x and y.
         harmonics: How many, with k = 0 counted.
         cycle: In seconds. It is rounded to the limits' grid.
         repetitions: How often each cycle is played. The comb's teeth narrow as its inverse.
@@ -65,6 +67,8 @@ def design_sequences(
     if limits.one_pulse and target == "bispectrum":
         raise InputError("A design of one pulse must be for `psd` or `quantum`, but is for `bispectrum`.")
     cycle = on_grid(PulseSequence("design", cycle, repetitions).cycle, limits)
+    if target == "axes":
+        return design_axes(harmonics, cycle=cycle, repetitions=repetitions, limits=limits, shots=shots)
     make: Callable[..., Design] = (
         design_bispectrum if target == "bispectrum" else partial(design_second_order, target)
     )

@@ -55,7 +55,7 @@ def _shorter_trains(
         share = min(_AIMED_DECAY / decays[index], 1 / 3)
         with suppress(InputError):
             shorter = replace(sequence, repetitions=max(round(share * sequence.repetitions), 1))
-            if sequence.repetitions == 1 or not sequence.drives_y_only:
+            if sequence.repetitions == 1 or not (sequence.drives_y_only or fit.noise.channels[1:]):
                 shorter = spin_lock_sequence(sequence.name, peaks[index], share * sequence.duration, limits)
             requests.append(Request(shorter, data.usual_shots, role="shorter"))
     return requests

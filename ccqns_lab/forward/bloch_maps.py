@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.channels import DEPHASING, Channel, CrossChannel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.draws import Drawn, drawn_parts, share_of
 from ccqns_lab.forward.fourth_order import FourthOrder, held_below
 from ccqns_lab.forward.histories import DrawnTrain, Shares
+from ccqns_lab.forward.quadrature import quadrature_kernel
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
@@ -25,7 +26,7 @@ TURNING = ("amplitude_error", "detuning")
 """The static terms that may differ from train to train."""
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
-_FOURTH_ORDER_FRAMES = 5
+_FOURTH_ORDER_FRAMES, _WEAK_COHERENCY = 5, 0.2
 # Sized on a line under spin locks. `benchmarks/truncation.py` judges them on other noise.
 _TRUNCATION, _TRUNCATION_ALONG_DRIVE, _BREAKDOWN_ERROR = 0.3, 2.5, 0.05
 
@@ -42,7 +43,7 @@ class Response:
     """Affine Bloch maps R·exp(𝒢) of n trains, of shape (3, 4), with 𝒢 = Σ_channels K·S + statics + 𝒢₄.
 
     The rotations R and kernels K hold a `detuning` and an `amplitude_error` exactly, and a departure from
-    them to first order. 𝒢₄ is that of dephasing. It stays as `with_higher_orders` set it, and so do T1's
+    them to first order. 𝒢₄ stays as `with_higher_orders` set it, and so do T1's
     orders past the first.
 
     With a `grid`, every train has a member for each of its detunings. Arrays then run through the trains once
@@ -67,7 +68,7 @@ class Response:
     ) -> None:
         self.sequences, self.grid, self.draws = tuple(sequences), grid, draws
         self.frame = {"detuning": detuning, "amplitude_error": amplitude_error}
-        self._members = self._trains_on(DEPHASING)
+        self._members = tuple(self._trains_on(DEPHASING))
         middle = len(self._members) // len(sequences) // 2 * len(sequences)
         self.trains = self._members[middle : middle + len(sequences)]
         if bins is None or refine:
@@ -90,8 +91,8 @@ class Response:
         self._drawn_offsets, self._drawn_errors = np.zeros((len(sequences), 3, 4)), np.zeros(len(sequences))
         # Copies share these three, and fill them for each other.
         self._drawn_trains: list[DrawnTrain] = []
-        self._kernels: dict[Channel, Floats] = {}
-        self._fourth_orders: dict[int, FourthOrder] = {}
+        self._kernels: dict[Channel | CrossChannel, Floats] = {}
+        self._fourth_orders: dict[tuple[int, tuple[Channel, ...]], FourthOrder] = {}
 
     @classmethod
     def in_frame_of(
@@ -101,14 +102,23 @@ class Response:
         grid = DetuningGrid.of(noise, max(each.duration for each in sequences))
         return cls(sequences, bins, detuning=detuning, amplitude_error=error, grid=grid, **options)
 
-    def kernel(self, channel: Channel = DEPHASING) -> Floats:
+    def kernel(self, channel: Channel | CrossChannel = DEPHASING) -> Floats:
         """K of shape (9n, bins)."""
         if channel not in self._kernels:
+            self._kernels[channel] = self._kernel(channel)
+        return self._kernels[channel]
+
+    def _kernel(self, channel: Channel | CrossChannel) -> Floats:
+        if isinstance(channel, Channel):
             trains = self._members if channel == DEPHASING else self._trains_on(channel)
             # A copy of a train keeps its long tables of weights no longer than they are needed.
             kernels = ((replace(each) if self.grid else each).kernel(self.bins) for each in trains)
-            self._kernels[channel] = np.concatenate([each.reshape(9, -1) for each in kernels])
-        return self._kernels[channel]
+        elif channel.imaginary:
+            pairs = zip(self._trains_on(channel.first), self._trains_on(channel.second), strict=True)
+            kernels = (quadrature_kernel(*pair, self.bins) for pair in pairs)
+        else:
+            return self._kernel(channel.summed) - self.kernel(channel.first) - self.kernel(channel.second)
+        return np.concatenate([each.reshape(9, -1) for each in kernels])
 
     def with_higher_orders(self, noise: Noise) -> Response:
         updated, count = copy(self), len(self.sequences)
@@ -120,12 +130,17 @@ class Response:
         stride = max(len(frames) // _FOURTH_ORDER_FRAMES, 1)
         nearest = np.clip(np.round((frames - frames.mean()) / stride) * stride + frames.mean(), 0, frames[-1])
         sources = (count * nearest.astype(int)[:, None] + np.arange(count)).ravel().tolist()
-        for index in set(sources) - set(self._fourth_orders):
-            self._fourth_orders[index] = FourthOrder(self._members[index], self.bins)
-        terms = {index: term(spectra[index % count]) for index, term in self._fourth_orders.items()}
-        fourth = np.stack([terms[index] for index in sources])
-        second = self.kernel().reshape(-1, count, 9, len(spectra.T)) @ spectra[..., None]
-        updated.fourth = held_below(fourth, second.reshape(-1, 3, 3))
+        channels = tuple(dict.fromkeys((DEPHASING, *noise.channels)))
+        matrix, terms = _spectral_matrix(noise, channels, self.bins), {}
+        for index in set(sources):
+            if (index, channels) not in self._fourth_orders:
+                trains = [self._members[index], *(self._train(index, each) for each in channels[1:])]
+                self._fourth_orders[index, channels] = FourthOrder(trains, self.bins)
+            matrix[0, 0] = spectra[index % count]
+            terms[index] = self._fourth_orders[index, channels](matrix)
+        fourth, drawn = np.stack([terms[index] for index in sources]), noise.on_bins(self.bins)[0] - spectra
+        of_drawn = self.kernel().reshape(-1, count, 9, len(spectra.T)) @ drawn[..., None]
+        updated.fourth = held_below(fourth, self.second_order(noise) - of_drawn.reshape(-1, 3, 3))
         updated._relaxed = np.stack(
             [each.relaxation_beyond_first_order(noise.static("relaxation")) for each in self._members]
         )
@@ -147,7 +162,7 @@ class Response:
 
     def second_order(self, noise: Noise) -> Floats:
         """Σ K·S, shape (n, 3, 3)."""
-        terms = (self.kernel(each) @ noise.on_bins(self.bins, each)[0] for each in noise.channels)
+        terms = (self.kernel(each) @ noise.on_bins(self.bins, each)[0] for each in noise.terms)
         return np.reshape(sum(terms), (-1, 3, 3))
 
     def decays(self, noise: Noise) -> Floats:
@@ -209,7 +224,7 @@ class Response:
     def by_noise(self, rows: Evolution, noise: Noise) -> Floats:
         """Derivatives of the mean of some rows by the noise's values, shape (trains, rows, noise values)."""
         overlaps = np.asarray(
-            sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.channels)
+            sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.terms)
         )
         chained = by_spectrum(rows.by_generator, overlaps)
         chained[..., : len(STATICS)] = self.by_statics(rows.by_generator)
@@ -302,16 +317,31 @@ class Response:
             .reshape(count, 3 * len(states), -1),
         )
 
-    def _trains_on(self, channel: Channel) -> tuple[Train, ...]:
-        detunings = self.grid.detunings if self.grid else [self.frame["detuning"]]
-        return tuple(
-            Train.of(each, channel, detuning=detuning, amplitude_error=self.frame["amplitude_error"])
-            for detuning in detunings
-            for each in self.sequences
-        )
+    def _trains_on(self, channel: Channel) -> Iterator[Train]:
+        count = len(self.sequences) * (len(self.grid.detunings) if self.grid else 1)
+        return (self._train(index, channel) for index in range(count))
+
+    def _train(self, member: int, channel: Channel) -> Train:
+        frame, index = divmod(member, len(self.sequences))
+        detuning = self.grid.detunings[frame] if self.grid else self.frame["detuning"]
+        error = self.frame["amplitude_error"]
+        return Train.of(self.sequences[index], channel, detuning=detuning, amplitude_error=error)
 
     def _by_detuning(self, of_members: Floats) -> Floats:
         return of_members.reshape(-1, len(self.sequences), *of_members.shape[1:])
+
+
+def _spectral_matrix(noise: Noise, channels: Sequence[Channel], bins: FrequencyBins) -> np.ndarray:
+    """S_pq on the bins, without the cross-spectra that are too weak to matter at fourth order."""
+    matrix = np.zeros((len(channels), len(channels), len(bins.widths)), dtype=complex)
+    for index, channel in enumerate(channels):
+        matrix[index, index] = noise.on_bins(bins, channel)[0]
+    for index, each in enumerate(noise.coherencies):
+        if np.abs(noise.values[noise.coherency_slice(index)]).mean() > _WEAK_COHERENCY:
+            p, q = channels.index(each.channel.first), channels.index(each.channel.second)
+            matrix[p, q] += 1j**each.channel.imaginary * noise.on_bins(bins, each.channel)[0]
+            matrix[q, p] = matrix[p, q].conj()
+    return matrix
 
 
 def by_spectrum(jacobian: Floats, overlaps: Floats) -> Floats:

@@ -1,10 +1,13 @@
-"""What a decay sequence leaves of the coherence under a noise model. Only dephasing is modelled.
+"""What a decay sequence leaves of the coherence under a noise model.
 
     W = exp(−χ − 2σ²|F(0)|² − T/2T1) · Π f(χ_line)
 
 χ is the overlap of the spectrum with the filter, and σ² the static variance. A line's own overlap χ_line
 enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed amplitude, and about cos √(2χ) for one
 weakly coupled spin. A fluctuator has an exact factor of its own. A `t1` sequence leaves exp(−T/T1).
+
+Noise on x and y adds to χ as if Ramsey stored x, and every other train stored y under pulses about y. Noise
+in the drive, and cross-spectra, then leave the state alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import j0
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
@@ -22,7 +26,7 @@ from ccqns_lab.forward.decay_filters import DecayFilters
 from ccqns_lab.forward.telegraph import telegraph_coherence
 from ccqns_lab.spectra.bins import FrequencyBins, running_sums
 from ccqns_lab.spectra.fluctuator import Fluctuator
-from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
 
 # A line narrower than this many bins is integrated on nodes of its own.
@@ -45,7 +49,8 @@ _BLOCK = 256
 class DecayResponse:
     def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins) -> None:
         self.filters, self.bins = DecayFilters(points), bins
-        self.kernel = self.filters.kernel(bins)
+        self.kernel, self._points = self.filters.kernel(bins), points
+        self._across: dict[Channel, Floats] = {}
         self._locked = np.array([point.kind == "spin_lock" for point in points])
         self._flips = np.array([point.flips for point in points])
         self._even = np.array([point.kind not in ("spin_lock", "uhrig", "t1") for point in points])
@@ -62,12 +67,17 @@ class DecayResponse:
         )
         spectrum, on_bins = smooth.on_bins(bins)
         exponent = kernel @ spectrum + self._by_static @ noise.statics
+        across = [(self.kernel_of(c), *noise.on_bins(self.bins, c)) for c in noise.channels if c != DEPHASING]
+        exponent += sum(weights @ own for weights, own, _ in across)
         value, by_line = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), list[Floats]()
         for index in range(len(noise.fluctuators)):
             factor, slopes = self._fluctuator_factor(noise.values[noise.fluctuator_slice(index)])
             by_line = [*(each * factor[:, None] for each in by_line), value[:, None] * slopes]
             value = value * factor
         for index, line in enumerate(noise.lines):
+            if line.channel != DEPHASING:
+                by_line.append(np.zeros((len(value), len(PARAMETERS))))
+                continue
             overlap = self.line_overlap(line.shape, noise.values[noise.line_slice(index)])
             factor, above = np.hsplit(self.line_factor(line.shape, overlap[:, 2:] + [0, _DIFFERENCE]), 2)
             slope = (above - factor) / _DIFFERENCE
@@ -76,9 +86,21 @@ class DecayResponse:
 
         def jacobian() -> Floats:
             by_smooth = np.hstack([self._by_static, kernel @ on_bins[:, len(STATICS) :]])
-            return np.hstack([-value[:, None] * by_smooth, *by_line])
+            of_dephasing = np.hstack([-value[:, None] * by_smooth, *by_line])
+            return of_dephasing - sum(value[:, None] * (weights @ by_own) for weights, _, by_own in across)
 
         return value, jacobian
+
+    def kernel_of(self, channel: Channel) -> Floats:
+        """That of a channel other than dephasing."""
+        if channel not in self._across:
+            kinds = np.array([each.kind for each in self._points])[:, None]
+            free = DecayFilters([DecayPoint(0, each.total, 1.0) for each in self._points]).kernel(self.bins)
+            x, y, _ = channel.axis or (0, 0, 0)
+            self._across[channel] = (x**2 + y**2) * (kinds == "t1") * free + self.kernel * np.where(
+                kinds == "ramsey", y**2, x**2
+            )
+        return self._across[channel]
 
     @cached_property
     def _coarse(self) -> tuple[FrequencyBins, Floats]:
@@ -110,8 +132,10 @@ class DecayResponse:
             [(factor(values + step) - here) / _DIFFERENCE for step in _DIFFERENCE * np.eye(3)]
         )
 
-    def box_overlaps(self, low: Floats, high: Floats) -> Floats:
+    def box_overlaps(self, low: Floats, high: Floats, channel: Channel = DEPHASING) -> Floats:
         """χ of spectra that are 1 between each `low` and `high`, shape (points, boxes)."""
+        if channel != DEPHASING:
+            return self.bins.integrate(self.kernel_of(channel), low, high)
         return self.bins.between(self._running, low, high)
 
     @cached_property

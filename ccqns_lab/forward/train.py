@@ -21,7 +21,7 @@ _STEPS_PER_TURN = 20
 _FEWEST_STEPS = 1024
 # A longer train has reached its steady decay rate, so its first part is scaled up.
 _MOST_STEPS = 1 << 17
-_OVERSAMPLING = 8
+OVERSAMPLING = 8
 # Up to this T/T1, the second order in 1/T1 is below 10⁻⁴.
 _SLIGHT_RELAXATION = 0.03
 _RELAXATION_PARTS = 32
@@ -37,6 +37,11 @@ def sharpen(step_means: Floats) -> Floats:
     """Undo, to second order, the loss at high frequency that averaging over a step causes. Shape (3, n)."""
     padded = np.pad(step_means, ((0, 0), (1, 1)), mode="edge")
     return step_means - np.diff(padded, 2) / 24
+
+
+def generator_of(overlaps: Floats) -> Floats:
+    """4∫∫C [y(t1)]×[y(t2)]× from ∫∫C y(t1) y(t2)ᵀ, both of shape (3, 3, bins)."""
+    return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
 
 
 def turns_of(sequence: PulseSequence) -> float:
@@ -163,7 +168,7 @@ class Train:
         overlaps = np.zeros((3, 3, len(bins.widths)))
         for a, b in product(self.axes, repeat=2):
             overlaps[a, b] = bins.share_out(omega, cumulative[a, b], self.moment[a, b] / 2)
-        return 4 * (overlaps.transpose(1, 0, 2) - np.eye(3)[..., None] * np.trace(overlaps))
+        return generator_of(overlaps)
 
     def static_generators(self) -> Floats:
         """The affine generator of a unit of each of the `STATICS`, shape (4, 4, 4). For dephasing only."""
@@ -204,7 +209,7 @@ class Train:
         count = self.control.shape[1]
         size = fft.next_fast_len(2 * count, real=True)
         transforms = fft.rfft(sharpen(self.control[self.axes]), size)
-        padded = fft.next_fast_len(_OVERSAMPLING * count // 2, real=True) * 2
+        padded = fft.next_fast_len(OVERSAMPLING * count // 2, real=True) * 2
         advance = 2 * np.pi * fft.rfftfreq(padded)
         cumulative, pairs = np.zeros((3, 3, advance.size)), np.ix_(self.axes, self.axes)
         lagged = fft.irfft(transforms[:, None] * transforms.conj(), size)[..., :count]

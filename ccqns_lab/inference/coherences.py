@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.channels import Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
@@ -83,8 +83,7 @@ class CoherenceLikelihood(Likelihood):
 
     def _along_boxes(self, signal: Floats, channel: Channel, low: Floats, high: Floats) -> Floats:
         """`signal` is each row's gain·W in standard errors."""
-        boxes = self.response.box_overlaps(low, high)[self.point_of]
-        return -(signal * (channel == DEPHASING))[:, None] * boxes
+        return -signal[:, None] * self.response.box_overlaps(low, high, channel)[self.point_of]
 
 
 def band_of(point: DecayPoint) -> tuple[float, float]:

@@ -9,12 +9,13 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from ccqns_lab.control.channels import Channel
+from ccqns_lab.control.channels import Channel, CrossChannel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
 from ccqns_lab.inference.solver import Block, Laplace, Region, maximise
 from ccqns_lab.spectra.background import Background, Spline
+from ccqns_lab.spectra.coherency import NODES, Coherency
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.noise import STATICS, Noise
 from ccqns_lab.spectra.priors import Prior
@@ -41,10 +42,17 @@ class Hypothesis:
     rows: np.ndarray | None = None
 
     @classmethod
-    def starting(cls, start: Start, spline: Spline, channels: Sequence[Channel]) -> Hypothesis:
-        """With a stiff background on each channel, and no line."""
+    def starting(cls, start: Start, spline: Spline, terms: Sequence[Channel | CrossChannel]) -> Hypothesis:
+        """With a stiff background on each channel, coherencies of 0, and no line."""
         backgrounds = tuple(
-            Background(spline, each, start.level, start.pivot, stiff=True) for each in channels
+            Background(
+                spline, each, start.level * start.likelihood.usual_share(each), start.pivot, stiff=True
+            )
+            for each in terms
+            if isinstance(each, Channel)
+        )
+        coherencies = tuple(
+            Coherency.beside(each, spline) for each in terms if isinstance(each, CrossChannel)
         )
         nodes = np.log(start.level) + start.slope * np.log(np.hypot(spline.omega, spline.scale) / start.pivot)
         if start.anchors and not start.likelihood.is_slow:
@@ -53,7 +61,9 @@ class Hypothesis:
             )
             below = spline.omega < start.pivot
             nodes[below] = np.interp(np.log(np.hypot(spline.omega, spline.scale)[below]), *np.log(known).T)
-        noise = Noise(np.concatenate([start.statics, *[nodes] * len(channels)]), backgrounds)
+        levels = [nodes + np.log(each.level / start.level) for each in backgrounds]
+        values = np.concatenate([start.statics, *levels, np.zeros(NODES * len(coherencies))])
+        noise = Noise(values, backgrounds, coherencies=coherencies)
         if start.fluctuator is not None:
             jumping = (Fluctuator.near(start.fluctuator),)
             noise = replace(noise, values=np.append(noise.values, start.fluctuator), fluctuators=jumping)
@@ -94,6 +104,7 @@ class Hypothesis:
             yield block(noise.fluctuator_slice(index).start, cast(Prior, fluctuator.prior))
         for index, line in enumerate(noise.lines):
             yield block(noise.line_slice(index).start, cast(Prior, line.prior))
+        yield from (block(*each) for each in noise.other_priors())
         for prior in self.likelihood.nuisance_priors:
             yield block(first, prior)
             first += len(prior.names)

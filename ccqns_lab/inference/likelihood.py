@@ -173,6 +173,10 @@ class Likelihood(ABC):
         """The weight that the prior expects of a line: by default, as high as the background's `level`."""
         return fwhm * level
 
+    def usual_share(self, channel: Channel) -> float:
+        """The spectrum that the prior expects on a channel, over that of dephasing."""
+        return 1.0
+
     def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
         """Other centres at which a line would be seen by the same rows, through another harmonic."""
         return np.zeros(0)
@@ -271,6 +275,9 @@ class JointLikelihood(Likelihood):
 
     def narrowest(self, shape: Shape, center: float) -> float:
         return min(each.narrowest(shape, center) for each in self.parts)
+
+    def usual_share(self, channel: Channel) -> float:
+        return min(each.usual_share(channel) for each in self.parts)
 
     def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
         return np.concatenate([each.aliases(noise, part, index) for each, part in self._split(nuisance)])

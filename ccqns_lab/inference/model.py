@@ -9,12 +9,12 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab.control.channels import CHANNELS
+from ccqns_lab.control.channels import CHANNELS, CROSS_CHANNELS
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.errors import InputError, require_one_of
 from ccqns_lab.core.measurements import ALL_SETTINGS, PREPARED_AFFINE, Expectation, Measurements
 from ccqns_lab.core.records import Estimate, Line, Shape
 from ccqns_lab.core.scalars import takes_numbers
@@ -23,6 +23,7 @@ from ccqns_lab.forward.decays import DecayResponse
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
@@ -103,15 +104,20 @@ class NoiseModel:
         """The same noise with another `detuning`, `relaxation` or `amplitude_error`."""
         return replace(self, noise=self.noise.with_statics(**statics))
 
-    def spectrum(self, omega: ArrayLike) -> Complexes:
-        """S̃⁽⁺⁾(ω) = ∫₀^∞ e^{−iωτ} ⟨B(τ)B(0) + B(0)B(τ)⟩ dτ in 1/s, at ω in rad/s of any shape."""
-        return self.spectrum_with_stderr(omega)[0]
+    def spectrum(self, omega: ArrayLike, channel: str = "z") -> Complexes:
+        """S̃⁽⁺⁾(ω) = ∫₀^∞ e^{−iωτ} ⟨B(τ)B(0) + B(0)B(τ)⟩ dτ in 1/s, at ω in rad/s of any shape.
 
-    def spectrum_stderr(self, omega: ArrayLike) -> Complexes:
+        The `channel` is `z`, `x`, `y`, or `amplitude` for the drive's relative error in 1/Hz. `xy`, `xz` and
+        `yz` give the cross-spectrum ∫ e^{−iωτ} ⟨B_p(τ)B_q(0)⟩ dτ. What the fit does not hold is 0.
+        """
+        return self.spectrum_with_stderr(omega, channel)[0]
+
+    def spectrum_stderr(self, omega: ArrayLike, channel: str = "z") -> Complexes:
         """The standard errors of Re and Im S̃⁽⁺⁾(ω), as the two parts of a complex array."""
-        return self.spectrum_with_stderr(omega)[1]
+        return self.spectrum_with_stderr(omega, channel)[1]
 
-    def spectrum_with_stderr(self, omega: ArrayLike) -> tuple[Complexes, Complexes]:
+    def spectrum_with_stderr(self, omega: ArrayLike, channel: str = "z") -> tuple[Complexes, Complexes]:
+        require_one_of("channel", channel, (*CHANNELS, "xy", "xz", "yz"))
         omega = np.asarray(omega, dtype=float)
         noise, static = self.noise, self.noise.static("static_variance")
         if self._has_record and static:
@@ -120,7 +126,13 @@ class NoiseModel:
             slow = FrequencyBins(np.append(0, np.geomspace(scale / 10, first, 400)), scale, first)
             twice = (noise.on_bins(slow)[0] @ slow.widths - noise.on_bins(self.bins)[0][0] * first) / np.pi
             noise = noise.with_statics(static_variance=np.clip(static - twice, 0, static))
-        value, jacobian = noise.causal(omega.ravel())
+        if channel in CHANNELS:
+            value, jacobian = noise.causal(omega.ravel(), CHANNELS[channel])
+        else:
+            parts = (
+                noise.cross(omega.ravel(), CROSS_CHANNELS[f"{part}_s_{channel}"]) for part in ("re", "im")
+            )
+            value, jacobian = (real + 1j * imaginary for real, imaginary in zip(*parts, strict=True))
         stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
         return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
@@ -205,6 +217,7 @@ class NoiseModel:
                 }
                 for each in noise.backgrounds
             ],
+            "coherencies": [each.channel.name for each in noise.coherencies],
             "fluctuators": len(noise.fluctuators),
             "lines": [{"channel": each.channel.name, "shape": each.shape} for each in noise.lines],
             "names": list(noise.names),
@@ -230,7 +243,12 @@ class NoiseModel:
                 SpectralLine(each["shape"], CHANNELS[each["channel"]], slot=slot)
                 for slot, each in enumerate(fields["lines"])
             )
-            form = Noise(np.zeros(0), backgrounds, lines, (), (Fluctuator(),) * fields.get("fluctuators", 0))
+            coherencies = tuple(
+                Coherency.beside(CROSS_CHANNELS[name], backgrounds[0].spline)
+                for name in fields.get("coherencies", ())
+            )
+            jumping = (Fluctuator(),) * fields.get("fluctuators", 0)
+            form = Noise(np.zeros(0), backgrounds, lines, (), jumping, coherencies)
             size = len(form.names)
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)

@@ -42,11 +42,16 @@ _COHERENT_LADDER = np.geomspace(0.05, 50, 36)
 
 
 def expected_line(
-    fit: Hypothesis, likelihood: Likelihood, center: Floats, shape: Shape = "gaussian"
+    fit: Hypothesis,
+    likelihood: Likelihood,
+    center: Floats,
+    shape: Shape = "gaussian",
+    channel: Channel = DEPHASING,
 ) -> Floats:
     """The prior's mean for lines at these centres, which are just resolved."""
     fwhm = np.maximum(2 * likelihood.typical_resolution, center / 50)
     weight = likelihood.usual_weight(center, fwhm, fit.noise.backgrounds[0].level)
+    weight = weight * fit.likelihood.usual_share(channel)
     if shape in COHERENT:
         fwhm = np.full_like(fwhm, _COHERENT_WIDTH * likelihood.bins.resolution)
     return np.stack([center, np.log(fwhm), np.log(weight)], axis=-1)
@@ -63,7 +68,7 @@ def with_line(
     covariance = np.diag([band**2 / (2 * np.pi), *LOG_STDS**2])
     probability = 1.0 if shape == "gaussian" else np.exp(-_SHAPE_HANDICAP)
     probability *= 1.0 if channel == DEPHASING else np.exp(-_SHAPE_HANDICAP)
-    mean = expected_line(fit, fit.likelihood.at(center), np.array(center), shape)
+    mean = expected_line(fit, fit.likelihood.at(center), np.array(center), shape, channel)
     prior = Prior.mixture(PARAMETERS, mean, covariance, [probability], step=LOG_STEP)
     return fit.with_noise(fit.noise.with_line(SpectralLine(shape, channel, prior), values, index))
 
@@ -85,6 +90,14 @@ def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
         values[1] = np.log(fit.likelihood.typical_resolution)
     values[1] = max(values[1], np.log(fit.likelihood.at(values[0]).narrowest(shape, values[0])))
     yield with_line(fit, shape, values, line.channel, index)
+
+
+def other_axes(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """The line on each other axis. A spin lock sees the two that lie across its drive alike."""
+    line, values = fit.noise.lines[index], fit.noise.values[fit.noise.line_slice(index)]
+    for channel in fit.noise.channels:
+        if channel != line.channel and channel.axis and line.channel.axis:
+            yield with_line(fit, line.shape, values, channel, index)
 
 
 def split(fit: Fit, index: int) -> Iterator[Hypothesis]:

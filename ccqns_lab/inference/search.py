@@ -9,7 +9,7 @@ from itertools import chain, islice, product
 
 import numpy as np
 
-from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.channels import DEPHASING, Channel, CrossChannel
 from ccqns_lab.core.records import Line
 from ccqns_lab.inference.fit import Fit, Hypothesis
 from ccqns_lab.inference.likelihood import Likelihood, Start
@@ -18,6 +18,7 @@ from ccqns_lab.inference.rivals import (
     expected_line,
     is_shadow,
     merged,
+    other_axes,
     other_profile,
     rivals_of,
     split,
@@ -96,7 +97,7 @@ class Search:
         return line.is_peak(self.fit.likelihood.at(line.center.value).bins.resolution)
 
 
-def search(likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> Search:
+def search(likelihood: Likelihood, channels: Sequence[Channel | CrossChannel] = (DEPHASING,)) -> Search:
     """Add lines one by one, keep those that the evidence supports, and settle what each of them is."""
     return Opening(likelihood, channels).search()
 
@@ -104,7 +105,9 @@ def search(likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -
 class Opening:
     """The fits from a likelihood's starts. The background is stiff, or it would bend and hide a line."""
 
-    def __init__(self, likelihood: Likelihood, channels: Sequence[Channel] = (DEPHASING,)) -> None:
+    def __init__(
+        self, likelihood: Likelihood, channels: Sequence[Channel | CrossChannel] = (DEPHASING,)
+    ) -> None:
         self._spline, self._channels = Spline.covering(likelihood.span), channels
         self._later = iter(likelihood.starts())
         self._first = self._fitted(next(self._later))
@@ -200,9 +203,10 @@ def _grow(fit: Fit, least_gain: float, most_lines: int) -> Fit:
 
 
 def _settled(fit: Fit, index: int, *, profile_shows: bool = True) -> Fit:
-    """With the shape and the harmonic that suit a line best."""
+    """With the shape, the axis and the harmonic that suit a line best."""
     if profile_shows:
         fit = _best_of(fit, *other_profile(fit, index))
+    fit = _best_of(fit, *other_axes(fit, index))
     return _best_of(fit, *islice(rivals_of(fit, index), _MOST_RIVALS))
 
 
@@ -268,7 +272,7 @@ def _candidates(fit: Fit, band: Likelihood, channel: Channel) -> Iterator[tuple[
     weight = np.clip(gradient / np.maximum(information, 1e-100), 1e-30, heaviest)
 
     lines = np.stack([(low + high) / 2, np.log(0.8 * (high - low)), np.log(weight)], axis=-1)
-    surprise = (lines - expected_line(fit, band, lines[:, 0]))[:, 1:] / LOG_STDS
+    surprise = (lines - expected_line(fit, band, lines[:, 0], channel=channel))[:, 1:] / LOG_STDS
     scores = weight * gradient - (weight**2 * information + (surprise**2).sum(axis=1)) / 2
     for _ in range(_TRIALS):
         best = int(np.argmax(scores))

@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from ccqns_lab.control.channels import Channel
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
@@ -47,6 +47,9 @@ _TURNING_STEPS, _LARGEST_TURN, _SETTLED_TURN = 8, 0.5, 0.02
 _USUAL_SWITCHING = 0.1
 # The scan for a strong line: its rms 2B·T in radians, and the background as a share of the white level.
 _SCANNED_CENTRES, _STRONG_STARTS, _PHASES, _WEAK = 30, 2, (4.0, 8.0, 16.0, 30.0), 0.3
+
+# Only a start, and the centre of a prior that spans a factor of 20 each way.
+_OTHER_CHANNELS = 0.3
 
 _THIRD_ORDER, _QUANTUM_SHIFT, _SHIFT_IN_PLANE = 0.05, 0.3, 0.003
 # The fourth cumulant of a small bath changes each decay by about this share.
@@ -142,6 +145,15 @@ class TomographyLikelihood(Likelihood):
         measured = self.measured[:-1]
         matching = np.clip(1 / self.variance[:-1][measured], 1e3, 1e5)
         return int(np.median(self.shots[:-1][measured]) or np.median(matching))
+
+    def usual_share(self, channel: Channel) -> float:
+        """Noise in the drive counts by what it does to the train that is driven hardest."""
+        if channel.axis is not None:
+            return 1.0 if channel == DEPHASING else _OTHER_CHANNELS
+        powers = (
+            np.mean(np.abs(each.drive(np.linspace(0, each.cycle, 1009))) ** 2) for each in self.sequences
+        )
+        return _OTHER_CHANNELS * 4 / max(*powers, self.bins.resolution**2)
 
     def rows_of(self, names: Collection[str]) -> np.ndarray:
         """The indices of these sequences' rows."""

@@ -201,7 +201,8 @@ def line_in_hertz(line: Line) -> dict[str, Estimate]:
 
 
 def _line(line: Line) -> dict[str, Any]:
-    return {**_with_errors(line_in_hertz(line)), "shape": line.shape, "aliases_hz": _in_hertz(line.aliases)}
+    kind = {"shape": line.shape, "aliases_hz": _in_hertz(line.aliases), "channel": line.channel}
+    return {**_with_errors(line_in_hertz(line)), **kind}
 
 
 def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:

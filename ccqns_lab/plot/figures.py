@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from ccqns_lab.control.channels import CROSS_CHANNELS
 from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.conventions import axis_label
@@ -40,6 +41,10 @@ _SECOND_ORDER = {
     "im_s_plus": "The dispersive part, which causality ties to the power spectrum.",
     "re_s_minus": "The commutator spectrum, which is zero for classical noise.",
     "im_s_minus": "Inferred from the commutator spectrum by causality, not measured.",
+    "re_s_xx": "The noise on x, in the rotating frame.",
+    "re_s_yy": "The noise on y, in the rotating frame.",
+    "s_amplitude": "The noise in the drive's amplitude.",
+    **dict.fromkeys(CROSS_CHANNELS, "A cross-spectrum of two axes."),
 }
 
 

@@ -24,6 +24,7 @@ MARKS: dict[str, dict[str, Any]] = {
 }
 _SIGMAS_95 = 1.96
 _WIDE_BAND, _WIDE_RANGE = 10.0, 200.0
+_POWERS = ("re_s_plus", "re_s_xx", "re_s_yy", "s_amplitude")
 _ARRAYS = ("omega", "value", "stderr")
 
 
@@ -51,14 +52,14 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     """Points with one standard error, the continuous fit with its 95% band, and what is not resolved."""
     top = band_top(result) or 1.0
     per_unit = frequency_axis(axes, top)
+    if quantity in _POWERS[1:] and (whole := result.spectrum(quantity)).upper is not None:
+        return _draw_bound(axes, whole, top, per_unit)
     spectra = [_part(each, each.omega <= 1.1 * top) for each in spectra_of(result, quantity)]
     known = [_resolved(each) for each in spectra]
     omega, value, stderr = (np.concatenate([getattr(each, name) for each in known]) for name in _ARRAYS)
     low = omega[omega > 0].min(initial=top) / 1.5
     wide = top > _WIDE_BAND * low and _spans_decades(result)
-    _frame_values(
-        axes, value, stderr, logarithmic=wide and quantity == "re_s_plus", positive=quantity == "re_s_plus"
-    )
+    _frame_values(axes, value, stderr, logarithmic=wide and quantity in _POWERS, positive=quantity in _POWERS)
     if wide:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
@@ -76,6 +77,15 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     axes.set_xlim((low or -0.015 * top) / per_unit, top / per_unit)
     spectrum_axis(axes.yaxis, axis_label(quantity))
     legend_above(axes, handles, columns=3 if bands else 4)
+
+
+def _draw_bound(axes: Axes, spectrum: Spectrum, top: float, per_unit: float) -> None:
+    shown = spectrum.omega <= top
+    x, upper = spectrum.omega[shown] / per_unit, np.asarray(spectrum.upper)[shown]
+    area = axes.fill_between(x, 0, upper, color=GREY, alpha=0.35, lw=0, label="Not found: 95% upper bound")
+    axes.set(xlim=(0, top / per_unit), ylim=(0, 2.5 * np.median(upper)))
+    spectrum_axis(axes.yaxis, axis_label(spectrum.quantity))
+    legend_above(axes, [area], columns=1)
 
 
 def _spans_decades(result: Result) -> bool:
@@ -102,7 +112,7 @@ def _draw_estimator(axes: Axes, spectrum: Spectrum, per_unit: float) -> Any:
         return draw_points(axes, x, spectrum)
     order = np.argsort(x)
     x, value, half = x[order], spectrum.value[order], _SIGMAS_95 * spectrum.stderr[order]
-    floor = 0.0 if spectrum.quantity == "re_s_plus" else -np.inf
+    floor = 0.0 if spectrum.quantity in _POWERS else -np.inf
     axes.fill_between(x, np.maximum(value - half, floor), value + half, color=BLUE, alpha=0.25, lw=0)
     return axes.plot(x, value, color=BLUE, lw=1.5, label="Continuous, 95%")[0]
 

@@ -14,6 +14,7 @@ _UNIT_SUFFIXES = {
     "_hz_per_s": "Hz/s",
     "_rad_per_s": "rad/s",
     "_per_s": "/s",
+    "_per_hz": "/Hz",
     "_hz": "Hz",
     "_s": "s",
     "_k": "K",
@@ -60,6 +61,7 @@ ROLES = {
     "alias": "An alias",
     "gap": "A gap between filters",
     "auto": "auto",
+    "axes": "The other axes",
 }
 _MOST_ALIASES = 5
 _SYMBOLS = {"s_plus": "S̃⁽⁺⁾", "s_minus": "S̃⁽⁻⁾", "s_zzz": "S̃_zzz", "s_xzz": "S̃_xzz"}
@@ -98,13 +100,14 @@ def verdict(result: Result) -> tuple[str, str]:
 def line_facts(line: Line) -> list[tuple[str, str]]:
     """What there is to say of a line besides its centre. A width that is not resolved is left out."""
     figures = line_in_hertz(line)
-    facts = [("shape", SHAPES[line.shape])]
+    facts = [("shape", SHAPES[line.shape])] + [("channel", line.channel)] * (line.channel != "z")
+    height, weight = ("_per_hz", "") if line.channel == "amplitude" else ("_per_s", "_hz_per_s")
     if line.shape in ("gaussian", "lorentzian") and line.fwhm.value > 2 * line.fwhm.stderr:
         facts += [
             ("FWHM", keyed("_hz", figures["fwhm_hz"])),
-            ("height", keyed("_per_s", figures["height_per_s"])),
+            ("height", keyed(height, figures["height_per_s"])),
         ]
-    facts.append(("weight", keyed("_hz_per_s", figures["weight_hz_per_s"])))
+    facts.append(("weight", keyed(weight, figures["weight_hz_per_s"])))
     if line.aliases:
         listed = [amount(each / math.tau, "Hz") for each in line.aliases[:_MOST_ALIASES]]
         facts.append(("aliases", " or ".join(listed) + " …" * (len(line.aliases) > _MOST_ALIASES)))
@@ -118,7 +121,7 @@ def counted(count: int, noun: str) -> str:
 def symbol(quantity: str) -> str:
     """A quantity such as `re_s_plus` in plain text."""
     part, _, name = quantity.partition("_")
-    return f"{part.capitalize()} {_SYMBOLS[name]}"
+    return "S of the drive" if part == "s" else f"{part.capitalize()} {_SYMBOLS.get(name, name.capitalize())}"
 
 
 def label(key: str) -> str:

@@ -73,6 +73,7 @@ class SpectralLine:
         height = peak_factor(self.shape) * weight / fwhm
         jacobian = np.array([[1, 0, 0], [0, fwhm, 0], [0, -height, height], [0, 0, weight]])
         errors = np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
-        rows = zip((center, fwhm, height, weight), errors, ("rad/s", "rad/s", "1/s", "rad/s²"), strict=True)
+        units = ("rad/s", "rad/s", *(("1/s", "rad/s²") if self.channel.axis else ("1/Hz", "rad")))
+        rows = zip((center, fwhm, height, weight), errors, units, strict=True)
         center_, fwhm_, height_, weight_ = (Estimate(float(v), float(e), unit) for v, e, unit in rows)
-        return Line(center_, fwhm_, height_, weight_, self.shape)
+        return Line(center_, fwhm_, height_, weight_, self.shape, channel=self.channel.name)

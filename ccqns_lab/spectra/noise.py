@@ -13,13 +13,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.channels import DEPHASING, Channel, CrossChannel
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.spectra import fluctuator
 from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.coherency import NODES, Coherency
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
+from ccqns_lab.spectra.priors import Prior
 
 STATICS = ("detuning", "relaxation", "amplitude_error", "static_variance")
 """What acts besides the spectra: 2⟨B⟩ in rad/s, 1/T1 in 1/s, the drive's relative error, and the variance,
@@ -44,10 +46,10 @@ class Given:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Noise with definite parameters. Channels are independent of each other.
+    """Noise with definite parameters. Channels are independent, unless a coherency ties two.
 
     Attributes:
-        values: The `STATICS`, then the parameters of each background, of each fluctuator and of each line.
+        values: The `STATICS`, then the parameters of each background, coherency, fluctuator and line.
         given: Such as a named model, whose parameters lmfit varies.
     """
 
@@ -56,6 +58,7 @@ class Noise:
     lines: tuple[SpectralLine, ...] = ()
     given: tuple[Given, ...] = ()
     fluctuators: tuple[Fluctuator, ...] = ()
+    coherencies: tuple[Coherency, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -63,12 +66,18 @@ class Noise:
         jumps = (
             f"fluctuator{k}.{name}" for k in range(len(self.fluctuators)) for name in fluctuator.PARAMETERS
         )
-        return (*STATICS, *(name for each in self.backgrounds for name in each.names), *jumps, *lines)
+        smooth: list[Background | Coherency] = [*self.backgrounds, *self.coherencies]
+        return (*STATICS, *(name for each in smooth for name in each.names), *jumps, *lines)
 
     @property
     def channels(self) -> tuple[Channel, ...]:
         components: list[Background | SpectralLine | Given] = [*self.backgrounds, *self.lines, *self.given]
         return tuple(dict.fromkeys(each.channel for each in components))
+
+    @property
+    def terms(self) -> tuple[Channel | CrossChannel, ...]:
+        """All that has a spectrum."""
+        return (*self.channels, *(each.channel for each in self.coherencies))
 
     @property
     def statics(self) -> Floats:
@@ -80,6 +89,10 @@ class Noise:
     def background_slice(self, index: int = 0) -> slice:
         sizes = [len(STATICS), *(len(each.spline.nodes) for each in self.backgrounds[: index + 1])]
         return slice(sum(sizes[:-1]), sum(sizes))
+
+    def coherency_slice(self, index: int) -> slice:
+        first = self.fluctuator_slice(0).start - NODES * (len(self.coherencies) - index)
+        return slice(first, first + NODES)
 
     def fluctuator_slice(self, index: int) -> slice:
         size = len(fluctuator.PARAMETERS)
@@ -94,6 +107,10 @@ class Noise:
         """A line's centre, FWHM and weight."""
         center, log_fwhm, log_weight = self.values[self.line_slice(index)]
         return float(center), float(np.exp(log_fwhm)), float(np.exp(log_weight))
+
+    def other_priors(self) -> Iterator[tuple[int, Prior]]:
+        """On the values between the backgrounds' and the fluctuators', each with the index of its first."""
+        yield from ((self.coherency_slice(k).start, each.prior) for k, each in enumerate(self.coherencies))
 
     def with_statics(self, **statics: float) -> Noise:
         values = self.values.copy()
@@ -123,8 +140,33 @@ class Noise:
         lines = tuple(line for index, line in enumerate(self.lines) if index not in indices)
         return replace(self, values=self.values[kept], lines=lines)
 
+    def without(self, terms: Collection[Channel | CrossChannel]) -> Noise:
+        """Without all that lies on these terms, and without the coherencies of the channels among them."""
+        noise = self.without_lines([k for k, line in enumerate(self.lines) if line.channel in terms])
+        backgrounds = tuple(each for each in self.backgrounds if each.channel not in terms)
+        coherencies = tuple(
+            each
+            for each in self.coherencies
+            if not {each.channel, each.channel.first, each.channel.second} & set(terms)
+        )
+        form = replace(noise, backgrounds=backgrounds, coherencies=coherencies)
+        return replace(form, values=noise.values[np.isin(noise.names, form.names)])
+
+    def cross(self, omega: Floats, channel: CrossChannel) -> tuple[Floats, Floats]:
+        """A part of a cross-spectrum, and its Jacobian in `values`."""
+        own = (self.causal(omega, each) for each in (channel.first, channel.second))
+        return self._crossed(channel, omega, *((value.real, jacobian.real) for value, jacobian in own))
+
+    def _crossed(
+        self, channel: CrossChannel, omega: Floats, *own: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        for index, each in enumerate(self.coherencies):
+            if each.channel == channel:
+                return each.density(self.values, self.coherency_slice(index), omega, *own)
+        return np.zeros(len(omega)), np.zeros((len(omega), len(self.values)))
+
     def on_bins(
-        self, bins: FrequencyBins, channel: Channel = DEPHASING, *, skip: Collection[int] = ()
+        self, bins: FrequencyBins, channel: Channel | CrossChannel = DEPHASING, *, skip: Collection[int] = ()
     ) -> tuple[Floats, Floats]:
         """The mean of Re S̃ on each bin, without the lines in `skip`, and its Jacobian in `values`."""
         if (key := (bins, channel, tuple(skip))) not in self._on_bins:
@@ -135,12 +177,17 @@ class Noise:
     def _on_bins(self) -> dict[tuple, tuple[Floats, Floats]]:
         return {}
 
-    def _summed(self, bins: FrequencyBins, channel: Channel, skip: Collection[int]) -> tuple[Floats, Floats]:
+    def _summed(
+        self, bins: FrequencyBins, channel: Channel | CrossChannel, skip: Collection[int]
+    ) -> tuple[Floats, Floats]:
+        if isinstance(channel, CrossChannel):
+            own = (self.on_bins(bins, each, skip=skip) for each in (channel.first, channel.second))
+            return self._crossed(channel, bins.centres, *own)
         spectrum, jacobian = np.zeros(len(bins.widths)), np.zeros((len(bins.widths), len(self.values)))
         given = [(each, slice(0)) for each in self.given if each.channel == channel]
         for component, part in (*self._fitted(channel, skip), *given):
-            own, jacobian[:, part] = component.on_bins(self.values[part], bins)
-            spectrum += own
+            added, jacobian[:, part] = component.on_bins(self.values[part], bins)
+            spectrum += added
         spectrum.flags.writeable = jacobian.flags.writeable = False
         return spectrum, jacobian
 

@@ -18,6 +18,7 @@ from ccqns_lab.core.records import Check, Iteration
 from ccqns_lab.core.timed import Record, ShotRecord
 from ccqns_lab.design.alias_policy import AliasPolicy
 from ccqns_lab.design.auto_policy import AutoPolicy
+from ccqns_lab.design.axes import AxesPolicy
 from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
 from ccqns_lab.design.longer_policy import BLIND, LongerPolicy
@@ -34,6 +35,7 @@ from ccqns_lab.inference.search import Search, search
 from ccqns_lab.inference.tomography import measured_sequences, usable_sequences
 from ccqns_lab.inference.verdict import conclude, is_refuted
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences, unit_doubts
+from ccqns_lab.targets.axes import fit_axes
 from ccqns_lab.targets.causes import fit_tomography
 from ccqns_lab.targets.comb import Survey
 from ccqns_lab.targets.comb_policy import CombPolicy
@@ -84,8 +86,13 @@ def analyze(
     measured, left_out = usable_sequences(sequences, measurements)
     others, unused = _joined([], decays, as_records(records), options, alone=False)
     left_out += unused
-    fitted = fit_tomography(measured, measurements, others, classical=options.target == "psd", t1=options.t1)
-    result, leading, causes = _with_comb(fitted, measurements, options)
+    if options.target == "axes":
+        fitted, result = fit_axes(measured, measurements, others, t1=options.t1)
+        leading, causes = list[Policy]((LinePolicy(), GapPolicy())), dict[str, str]()
+    else:
+        classical = options.target == "psd"
+        fitted = fit_tomography(measured, measurements, others, classical=classical, t1=options.t1)
+        result, leading, causes = _with_comb(fitted, measurements, options)
     result = replace(
         result,
         checks=(*result.checks, drift_check(measurements)),
@@ -271,6 +278,7 @@ def _concluded(
     result = _with_model(result, found, options)
     # The paper's loop asks for no shorter trains.
     first: list[Policy] = [] if options.method == "comb" else [ShorterPolicy()]
+    first += [AxesPolicy()] if options.target == "axes" else []
     policies = first if is_refuted(result.checks) else [*first, *policies]
     plan = first_unfinished(policies, found, Budget.after(sequences, options))
     return conclude(result, plan, causes)

@@ -22,7 +22,7 @@ _NEIGHBOURHOOD = 0.2
 # Single trains would otherwise chop the bands. This is in log ω.
 _SMOOTHING = 0.35
 # A bound is given where this many times the fitted value would have shown, by so many errors.
-_BOUNDED, _NOTICED, _ONE_SIDED_95 = 30.0, 2.0, 1.645
+_BOUNDED, _NOTICED, ONE_SIDED_95 = 30.0, 2.0, 1.645
 _LARGEST_RISE = 7.0
 # A stretch counts as 1/f while its slope lies in this range, over at least this factor in frequency.
 _PINK_SLOPES, _PINK_SPAN = (-1.5, -0.6), 5.0
@@ -78,7 +78,7 @@ def upper_bounds(fit: Fit, spectrum: Spectrum, channel: Channel = DEPHASING) -> 
     of_data = ((fit.laplace.jacobian @ following / variance) ** 2).sum(axis=0) / fit.laplace.inflation
     of_prior, rises = (1 / variance - of_data).clip(0), np.linspace(0, _LARGEST_RISE, 500)[:, None]
     costs = np.minimum(of_data, 1 / variance) * np.expm1(rises) ** 2 + of_prior * rises**2
-    rise = rises[(costs < _ONE_SIDED_95**2).sum(axis=0).clip(max=len(rises) - 1), 0]
+    rise = rises[(costs < ONE_SIDED_95**2).sum(axis=0).clip(max=len(rises) - 1), 0]
     return spectrum.value * np.exp(rise)
 
 

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ccqns_lab.control.channels import CHANNELS
+from ccqns_lab.control.channels import CHANNELS, DEPHASING, Channel, CrossChannel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import REFERENCE, Measurements
 from ccqns_lab.inference.fit import Fit, Hypothesis
@@ -49,7 +49,7 @@ _NOT_CLASSICAL = (
 )
 _TRANSVERSE = (
     "The data would fit with noise on x and y as well as on z, and the spectrum given allows for that. "
-    "Drives about y alone hardly tell x from z."
+    "Drives about y alone hardly tell x from z. Try the target `axes`."
 )
 
 
@@ -60,6 +60,7 @@ def fit_tomography(
     *,
     classical: bool = True,
     t1: float | None = None,
+    terms: Sequence[Channel | CrossChannel] = (DEPHASING,),
 ) -> PsdFit:
     """Fit, with the other data if there are any, and loosen an assumption where the data refute it."""
 
@@ -67,7 +68,7 @@ def fit_tomography(
         tomography = TomographyLikelihood(sequences, measurements, assumptions, t1=t1)
         return tomography + others if others else tomography
 
-    fits, first = _Fits(likelihood), Assumptions(classical=classical)
+    fits, first = _Fits(likelihood, terms), Assumptions(classical=classical)
     if _truncation(fits.opened(first).best) > _BROKEN and fits.slow_noise_mends(first):
         first = replace(first, no_slow_noise=False)
     found = fits.fitted(first)
@@ -97,8 +98,8 @@ def fit_tomography(
     # Such loose fits would pass corrupt data too. They give the likelier spectrum, but not the verdict.
     refuted, simple = (plain if found.explains else found), replace(found.assumptions, weak_lines=True)
     held = plain.assumptions if found.explains else simple
-    across = Opening(likelihood(held), [CHANNELS[each] for each in "zxy"])
-    if across.best.evidence > fits.opened(held).best.evidence + ESTABLISHED:
+    across = Opening(likelihood(held), [CHANNELS[each] for each in "zxy"]) if len(terms) == 1 else None
+    if across and across.best.evidence > fits.opened(held).best.evidence + ESTABLISHED:
         other = PsdFit.of(across.search())
         if other.passes and other.beats(found):
             other = _with_likeliest(other, "unevenness") if held.unevenness else other
@@ -111,8 +112,10 @@ def fit_tomography(
 class _Fits:
     """The fits of one set of data under any assumptions. None is made twice."""
 
-    def __init__(self, likelihood: Callable[[Assumptions], Likelihood]) -> None:
-        self.opened = cache(lambda assumptions: Opening(likelihood(assumptions)))
+    def __init__(
+        self, likelihood: Callable[[Assumptions], Likelihood], terms: Sequence[Channel | CrossChannel]
+    ) -> None:
+        self.opened = cache(lambda assumptions: Opening(likelihood(assumptions), terms))
         self.fitted = cache(lambda assumptions: PsdFit.of(self.opened(assumptions).search()))
 
     def slow_noise_mends(self, held: Assumptions) -> bool:

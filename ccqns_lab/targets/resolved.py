@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.inference.fit import Fit
@@ -26,7 +26,9 @@ _IN_RECORD = 0.6
 _DETECTED = 4.0
 
 
-def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tuple[Spectrum, Spectrum]:
+def tabulated(
+    model: NoiseModel, found: Search, extra: Floats | tuple[()], channel: Channel = DEPHASING
+) -> tuple[Spectrum, Spectrum]:
     """Re and Im S̃⁽⁺⁾, with the `extra` points and more across any line that the grid would not resolve."""
     fit, grid = found.fit, np.append(_grid(found.fit), extra)
     for line in model.lines:
@@ -35,7 +37,7 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
             grid = np.append(grid, np.abs(center + fwhm * np.append(np.linspace(-2, 2, 25), [-4, -3, 3, 4])))
     grid = np.sort(grid)
     omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
-    value, stderr = model.spectrum_with_stderr(omega)
+    value, stderr = model.spectrum_with_stderr(omega, channel.name)
 
     recorded = (part := fit.part(RecordLikelihood)) is not None and omega < part[0].bins.top
     reach = np.where(recorded, _IN_RECORD, _NEIGHBOURHOOD) * omega
@@ -43,53 +45,61 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
         reach = np.maximum(reach, fit.likelihood.typical_resolution)
     elif fit.part(TomographyLikelihood):
         reach = np.maximum(reach, (omega > model.bins.resolution) * fit.likelihood.typical_resolution)
-    squares = fit.linear.box_moments(DEPHASING, omega - reach, omega + reach, fit.laplace.jacobian[:, :0])[0]
+    squares = fit.linear.box_moments(channel, omega - reach, omega + reach, fit.laplace.jacobian[:, :0])[0]
     noticed = np.sqrt(squares / fit.laplace.inflation) * value.real
     resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
-    resolved &= ~_without_shape(model, omega)
+    resolved &= ~_without_shape(model, omega, channel)
     for center, fwhm, _ in map(fit.noise.line, found.shadows):
         resolved &= np.abs(omega - center) > 2 * fwhm
-    weakest, turns_show = weakest_line(fit, omega), True
+    weakest, turns_show = weakest_line(fit, omega, channel), True
     if fit.part(LadderLikelihood):
         resolved &= recorded | (omega > _SLOWEST * model.bins.resolution)
         resolved &= value.real > _QUOTABLE * stderr.real
     if tomography := fit.part(TomographyLikelihood):
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
         resolved &= value.real > _QUOTABLE * stderr.real
-        resolved &= (weakest < 2 * reach * value.real) & (recorded | ~_under_slow_noise(model, omega))
+        resolved &= (weakest < 2 * reach * value.real) & (
+            recorded | ~_under_slow_noise(model, omega, channel)
+        )
         # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
         turns_show = not tomography[0].assumptions.unevenness
     return (
-        Spectrum("re_s_plus", "continuous", omega, value.real, stderr.real, resolved, weakest),
+        Spectrum(channel.quantity, "continuous", omega, value.real, stderr.real, resolved, weakest),
         Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved & turns_show),
     )
 
 
-def weakest_line(fit: Fit, omega: Floats) -> Floats:
+def weakest_line(fit: Fit, omega: Floats, channel: Channel = DEPHASING) -> Floats:
     """The weight, in rad/s², of the weakest narrow line that the search would find at each frequency.
 
     The background and the static terms may adjust to hide it. The lines that were found may not.
     """
-    bins, laplace = fit.likelihood.span, fit.laplace
+    bins = fit.likelihood.span
     widths = np.interp(omega, bins.centres, bins.widths)
     low = np.maximum(omega - widths / 2, 0)
-    others = np.delete(
-        np.arange(len(fit.values)), slice(fit.noise.line_slice(0).start, len(fit.noise.values))
+    return _DETECTED * widths * box_errors(fit, channel, low, low + widths)[1]
+
+
+def box_errors(fit: Fit, channel: Channel, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The level of a further box of noise between each `low` and `high` that fits best, and its error."""
+    laplace, lines = fit.laplace, slice(fit.noise.line_slice(0).start, len(fit.noise.values))
+    others = np.delete(np.arange(len(fit.values)), lines)
+    columns = np.column_stack([laplace.jacobian[:, others], fit.linear.residual])
+    squares, products = (
+        each / laplace.inflation for each in fit.linear.box_moments(channel, low, high, columns)
     )
-    squares, products = fit.linear.box_moments(DEPHASING, low, low + widths, laplace.jacobian[:, others])
-    shared = products / widths / laplace.inflation
+    shared = products[:-1]
     absorbed = (shared * np.linalg.solve(laplace.hessian[others[:, None], others], shared)).sum(axis=0)
-    return _DETECTED / np.sqrt(np.maximum(squares / widths**2 / laplace.inflation - absorbed, 1e-100))
+    information = np.maximum(squares - absorbed, 1e-100)
+    return products[-1] / information, information**-0.5
 
 
 def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> Diagnostic:
     shown, unit = spectrum.omega > 0, 2e6 * np.pi
     weights = np.asarray(spectrum.weakest_line)[shown] / (2 * np.pi)
     series = [Series("Weakest that would be found", spectrum.omega[shown] / unit, weights, curve=True)]
-    if model.lines:
-        found = np.transpose(
-            [(each.center.value, each.weight.value, each.weight.stderr) for each in model.lines]
-        )
+    if lines := [each for each in model.lines if each.channel == DEPHASING.name]:
+        found = np.transpose([(each.center.value, each.weight.value, each.weight.stderr) for each in lines])
         series.append(Series("Found", found[0] / unit, *found[1:] / (2 * np.pi)))
     return Diagnostic(
         "weakest_line",
@@ -102,19 +112,20 @@ def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> 
     )
 
 
-def _under_slow_noise(model: NoiseModel, omega: Floats) -> np.ndarray:
+def _under_slow_noise(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
     """Below the resolution, a spectrum that still rises is known only by its integral."""
     noise, resolution = model.noise, model.bins.resolution
-    at_zero, above = model.spectrum([0, 2 * resolution]).real
-    return (omega < resolution) & (noise.static("static_variance") > 0 or at_zero > _RISING * above)
+    at_zero, above = model.spectrum([0, 2 * resolution], channel.name).real
+    static = channel == DEPHASING and noise.static("static_variance") > 0
+    return (omega < resolution) & (static or at_zero > _RISING * above)
 
 
-def _without_shape(model: NoiseModel, omega: Floats) -> np.ndarray:
+def _without_shape(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
     """So is a line of unknown width."""
     blind = np.zeros(len(omega), dtype=bool)
     for line in model.lines:
         narrowest = model.bins.width_at(line.center.value)
-        if line.fwhm.value < _NOTICED * max(line.fwhm.stderr, narrowest):
+        if line.channel == channel.name and line.fwhm.value < _NOTICED * max(line.fwhm.stderr, narrowest):
             reach = 2 * (line.fwhm.value + line.center.stderr) + narrowest
             blind |= np.abs(omega - line.center.value) < reach
     return blind

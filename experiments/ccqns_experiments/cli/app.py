@@ -44,7 +44,9 @@ def _ccqns(
 def run(
     protocol: Annotated[
         str,
-        Argument(metavar="PROTOCOL", help="auto, a TOML file, or gaussian-line, quantum-bath or bispectrum."),
+        Argument(
+            metavar="PROTOCOL", help="auto, a TOML file, or gaussian-line, quantum-bath, bispectrum or axes."
+        ),
     ],
     device: Annotated[
         Path | None,
@@ -249,7 +251,7 @@ def design(
         int | None, whole("The comb's harmonics are 0 to N - 1. auto needs none.", 1)
     ] = None,
     target: Annotated[
-        Literal["psd", "quantum", "bispectrum", "auto"],
+        Literal["psd", "quantum", "bispectrum", "axes", "auto"],
         Option(help="The spectra to design for, or auto's first round."),
     ] = "psd",
     cycle_ns: Annotated[float, positive("The cycle time.")] = 960,

@@ -135,6 +135,12 @@ class BispectrumAnalysis(SpectroscopyAnalysis):
     target = "bispectrum"
 
 
+class AxesAnalysis(SpectroscopyAnalysis):
+    """Estimates the spectra on x, y and z and of the drive's amplitude, and their cross-spectra."""
+
+    target = "axes"
+
+
 def _sequences(experiment_data: ExperimentData) -> tuple[PulseSequence, ...]:
     if "sequences" not in experiment_data.metadata:
         raise InputError(
@@ -163,7 +169,9 @@ def _entries(result: Result) -> Iterator[AnalysisResultData]:
     )
     for number, line in enumerate(result.lines, start=1):
         for name, unit in _LINE_UNITS.items():
-            yield _number(f"line{number}_{name}", getattr(line, name), unit, finished)
+            yield _number(f"line{number}_{name}", (own := getattr(line, name)), own.unit or unit, finished)
+        if line.channel != "z":
+            yield AnalysisResultData(f"line{number}_channel", line.channel, quality=finished)
     for name, estimate in result.estimates.items():
         by_name = next((unit for suffix, unit in _UNIT_OF_SUFFIX.items() if name.endswith(suffix)), "")
         yield _number(name, estimate, estimate.unit or by_name, _quality(sound))

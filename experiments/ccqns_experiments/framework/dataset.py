@@ -38,7 +38,9 @@ def spectra_dataset(result: Result) -> SpectraDataset:
         merged = merged.assign_coords(estimator=np.array(list(merged["estimator"].values), dtype=str))
     for name, variable in merged.variables.items():
         if name != "estimator":
-            variable.attrs["units"] = "rad/s" if name in merged.coords else "1/s"
+            variable.attrs["units"] = (
+                "rad/s" if name in merged.coords else "1/Hz" if str(name).startswith("s_amplitude") else "1/s"
+            )
     return SpectraDataset(merged.data_vars, attrs={"target": result.target, "status": result.status})
 
 

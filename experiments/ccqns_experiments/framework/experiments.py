@@ -20,6 +20,7 @@ from ccqns_experiments.acquisition.meter import (
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
     AutoAnalysis,
+    AxesAnalysis,
     BispectrumAnalysis,
     PsdAnalysis,
     QuantumAnalysis,
@@ -224,3 +225,9 @@ class BispectrumExperiment(SpectroscopyExperiment):
     """Measures the bispectra S̃_zzz and S̃_xzz beside S̃⁽⁺⁾."""
 
     analysis_class = BispectrumAnalysis
+
+
+class AxesExperiment(SpectroscopyExperiment):
+    """Tells the noise on x, y and z and in the drive apart. It takes `design_sequences("axes", …)`."""
+
+    analysis_class = AxesAnalysis

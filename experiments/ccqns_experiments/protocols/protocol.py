@@ -97,7 +97,7 @@ def protocol_sequences(protocol: str | Path) -> list[PulseSequence]:
     """The sequences that a protocol measures first, without the holdouts that a run adds.
 
     Args:
-        protocol: The path of a TOML file, or `gaussian-line`, `quantum-bath` or `bispectrum`.
+        protocol: The path of a TOML file, or `gaussian-line`, `quantum-bath`, `bispectrum` or `axes`.
 
     Returns:
         The sequences of all its `[[sequences]]` tables in turn. Families and designs obey its limits.
