@@ -67,7 +67,10 @@ def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: Drive
     sequences = axes_sequences(harmonics, cycle, repetitions, limits)
     rows = (Count(each.name, *setting, shots, 0) for each in sequences for setting in ALL_SETTINGS)
     data = TomographyLikelihood(sequences, Measurements(rows), Assumptions())
-    omega, readout = 2 * np.pi / cycle * np.arange(harmonics), data.nuisance_priors[0].means[0]
+    omega, readout = (
+        np.linspace(0, 2 * np.pi / cycle * (harmonics - 1), harmonics),
+        data.nuisance_priors[0].means[0],
+    )
 
     def nominal(channel: Channel) -> Given:
         level, corner = data.usual_share(channel) / (cycle * repetitions), harmonics * omega[1] / 4

@@ -107,11 +107,11 @@ def frequency_axis(axes: Axes, top: float) -> float:
 
 
 def spectrum_axis(axis: Axis, label: str) -> None:
-    """Label an axis in 1/s whose limits are set, with their power of ten moved into the unit."""
+    """Label an axis in 1/s or 1/Hz whose limits are set, with their power of ten moved into the unit."""
     exponent = math.floor(math.log10(max(map(abs, axis.get_view_interval()))))
     if axis.get_scale() == "linear" and abs(exponent) >= 3:
         axis.set_major_formatter(lambda value, _: f"{value / 10.0**exponent:z.6g}".replace("-", "−"))
-        label = label.replace("(1/s)", f"({power_of_ten(exponent)}/s)")
+        label = label.replace("(1/", f"({power_of_ten(exponent)}/", 1)
     axis.set_label_text(label)
 
 

@@ -25,6 +25,7 @@ MARKS: dict[str, dict[str, Any]] = {
 _SIGMAS_95 = 1.96
 _WIDE_BAND, _WIDE_RANGE = 10.0, 200.0
 _POWERS = ("re_s_plus", "re_s_xx", "re_s_yy", "s_amplitude")
+_WIDEST_ZOOM = 4.0
 _ARRAYS = ("omega", "value", "stderr")
 
 
@@ -41,6 +42,14 @@ def band_top(result: Result) -> float | None:
     if not flat:
         return None
     reach = max(_resolved(each).omega.max() for each in flat)
+    if result.target == "axes":
+        # Rotary echoes resolve z near their Rabi rate, far above the band in which the channels are told apart.
+        reach = min(_resolved(each).omega.max() for each in flat if each.quantity in _POWERS)
+        reach = max(
+            reach,
+            min(each.omega.max() for each in flat) / _WIDEST_ZOOM,
+            *(each.center.value for each in result.lines),
+        )
     # Sharp pulses resolve a faint tail far above the band that a bispectrum is about.
     planes = [np.abs(each.omega).max() for each in result.spectra if each.omega.ndim == 2 and each.omega.size]
     lines = [line.center.value for line in result.lines]
