@@ -1,0 +1,1 @@
+"""Decoupling and gates that are tailored to the fitted noise."""

@@ -1,0 +1,239 @@
+"""The infidelity of a sequence over draws from a fit's posterior, with any sources of noise switched off."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.frame import ideal_rotation
+from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.errors import InputError
+from ccqns_lab.forward.bloch_maps import Response
+from ccqns_lab.forward.slow_noise import DetuningGrid
+from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.inference.result import Result
+from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.spectra.lines import SpectralLine
+from ccqns_lab.spectra.noise import STATICS
+
+Bands = Sequence[tuple[float, float]]
+"""Stretches of frequency, each from its low to its high end in rad/s."""
+
+SLOW_CYCLES = 0.1
+"""Dephasing counts as slow if it goes through less than this many cycles during the sequence."""
+
+# A level's logarithm has a Gaussian tail only by approximation. Past this it would rule every mean.
+_LARGEST_DEPARTURE = 3.0
+_SOURCE_OF = {"detuning": "detuning", "relaxation": "t1", "amplitude_error": "drive", "static_variance": "slow"}
+_BACKGROUNDS = {"z": "background", "amplitude": "drive"}
+_ONE_SIGMA = (0.1587, 0.8413)
+_TAYLOR_ORDER, _TAYLOR_NORM = 7, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A spectrum's mean on each bin, shape (1 + draws, bins), and the source that it belongs to."""
+
+    source: str
+    channel: Channel
+    spectra: Floats
+
+
+class Posterior:
+    """The fitted noise, and then draws around it in opposite pairs.
+
+    Where the data did not measure the dephasing, its slope in log-log is drawn too, with a standard deviation
+    of 1 as in the background's prior, over the first factor e from the nearest frequency that they did.
+
+    Args:
+        fit: A result brings the bands that it measured.
+        duration: That of the longest sequence to be judged.
+        measured: The bands of a bare model. By default, all that its trains could resolve.
+    """
+
+    def __init__(
+        self, fit: Result | NoiseModel, duration: float, draws: int, measured: Bands | None = None
+    ) -> None:
+        self.model = model = model_of(fit)
+        resolution = min(model.bins.resolution, math.tau / duration)
+        self.bins = FrequencyBins.covering(resolution, model.bins.top)
+        if measured is None:
+            measured = measured_bands(fit) if isinstance(fit, Result) else None
+        self.measured = [(model.bins.resolution / 2, model.bins.top)] if measured is None else list(measured)
+        normals = np.random.default_rng(0).standard_normal((draws // 2, len(model.noise.values) + 2))
+        normals = np.vstack([0 * normals[0], normals, -normals])
+        # Parameters differ by many orders of magnitude, so it is their correlations that are factorised.
+        stderr = np.sqrt(np.maximum(np.diag(model.covariance), 0))
+        scale = np.where(stderr > 0, stderr, 1)
+        variances, axes = np.linalg.eigh(model.covariance / np.outer(scale, scale))
+        self._departures = normals[:, 2:] @ (axes * np.sqrt(np.maximum(variances, 0)) @ axes.T) * stderr
+        self._slopes = normals[:, :2]
+        self.statics = model.noise.statics + self._departures[:, : len(STATICS)]
+        for name in ("relaxation", "static_variance"):
+            self.static(name)[:] = np.maximum(self.static(name), 0)
+
+    def static(self, name: str) -> Floats:
+        return self.statics[:, STATICS.index(name)]
+
+    @property
+    def knows_slow_noise(self) -> bool:
+        """Whether the fit had a static variance to fit, which takes a Ramsey signal or the like."""
+        return bool(self.static("static_variance").any() or self.model.noise.fluctuators)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """For each bin, the logarithm of its ratio to the nearest measured frequency: 0 if it is one."""
+        omega = self.bins.centres
+        if not self.measured:
+            return np.ones(len(omega))
+        ratios = np.log([omega / np.clip(omega, low, max(high, 1e-300)) for low, high in self.measured])
+        reach = ratios[np.abs(ratios).argmin(axis=0), np.arange(len(omega))]
+        # What is slower than all that was located has its variance measured.
+        slowest = omega < min(low for low, _ in self.measured)
+        return np.where(slowest & self.knows_slow_noise, 0, reach)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return list(self._components())
+
+    def mean_spectrum(self, channel: Channel) -> Floats:
+        return np.sum([each.spectra[1:].mean(axis=0) for each in self.components if each.channel == channel], 0)
+
+    def _components(self) -> Iterator[Component]:
+        noise, bins = self.model.noise, self.bins
+        for index, background in enumerate(noise.backgrounds):
+            part, channel = noise.background_slice(index), background.channel
+            logs = self._departures[:, part] @ background.spline.basis(bins.centres).T
+            if channel == DEPHASING:
+                logs += self._slopes @ [np.clip(self.reach, 0, 1), np.clip(self.reach, -1, 0)]
+            factors = np.exp(np.clip(logs, -_LARGEST_DEPARTURE, _LARGEST_DEPARTURE))
+            source = _BACKGROUNDS.get(channel.name, f"background_{channel.name}")
+            yield Component(source, channel, background.on_bins(noise.values[part], bins)[0] * factors)
+        for index, each in enumerate(noise.fluctuators):
+            yield Component("fluctuator", each.channel, self._spectra(each, noise.fluctuator_slice(index)))
+        # Lines are numbered as `NoiseModel.lines` lists them. The others only give the background its shape.
+        centers = [each.center.value for each in self.model.lines]
+        for index, line in enumerate(noise.lines):
+            center = abs(noise.line(index)[0])
+            source = _BACKGROUNDS.get(line.channel.name, f"background_{line.channel.name}")
+            source = f"line{centers.index(center) + 1}" if center in centers else source
+            yield Component(source, line.channel, self._spectra(line, noise.line_slice(index)))
+
+    def _spectra(self, component: SpectralLine | Fluctuator, part: slice) -> Floats:
+        """Of its three parameters, only a line's centre is no logarithm."""
+        most = np.array([np.inf if isinstance(component, SpectralLine) else 1, 1, 1]) * _LARGEST_DEPARTURE
+        values = self.model.noise.values[part] + np.clip(self._departures[:, part], -most, most)
+        return np.array([component.on_bins(each, self.bins)[0] for each in values])
+
+
+class Infidelity:
+    """1 − F of one sequence against its rotation without noise, by `Response` at second order."""
+
+    def __init__(self, posterior: Posterior, sequence: PulseSequence) -> None:
+        self._posterior, self._sequence, self._ideal = posterior, sequence, ideal_rotation(sequence)
+        self._frames: dict[tuple[float, ...], tuple[Response, dict[str, Floats]]] = {}
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """Those that the model has."""
+        posterior = self._posterior
+        statics = [_SOURCE_OF[name] for name in STATICS if posterior.static(name).any()]
+        return list(dict.fromkeys([*statics, "slow", *(each.source for each in posterior.components)]))
+
+    def __call__(self, sources: Collection[str] | None = None, *, extra_amplitude: float = 0.0) -> Floats:
+        """At the fit and for each draw, with only these sources and a further error of the amplitude."""
+        sources = self.sources if sources is None else sources
+        statics = self._posterior.statics * [_SOURCE_OF[name] in sources for name in STATICS]
+        statics[:, STATICS.index("amplitude_error")] += extra_amplitude
+        response, terms = self._frame(statics[0])
+        departures = statics - [response.frame.get(name, 0.0) for name in STATICS]
+        generators = np.einsum("ds,msij->dmij", departures, response.static_generators[..., :3, :3])
+        generators += sum(terms[each] for each in sources if each in terms)
+        overlaps = np.einsum("mij,dmji->dm", self._ideal.T @ response.rotations, _exponentials(generators))
+        return 0.5 - (overlaps * _weights(response.grid, statics)).sum(axis=1) / 6
+
+    def unmeasured_share(self) -> float:
+        """How much of the fitted noise's second-order error comes from frequencies that were not measured."""
+        posterior = self._posterior
+        response, _ = self._frame(posterior.statics[0])
+        weights = _weights(response.grid, posterior.statics[:1])[0]
+        losses = -weights @ np.trace(response.kernel().reshape(len(weights), 3, 3, -1), axis1=1, axis2=2) / 6
+        backgrounds = sum(each.spectra[0] for each in posterior.components if each.source == "background")
+        linear = -np.log1p(-2 * np.clip(self()[0], 1e-300, 0.499)) / 2
+        return float(np.clip((losses * backgrounds)[posterior.reach != 0].sum() / linear, 0, 1))
+
+    def _frame(self, statics: Floats) -> tuple[Response, dict[str, Floats]]:
+        """The response that holds these static terms exactly, and each source's part of the generators."""
+        posterior, key = self._posterior, tuple(np.delete(statics, STATICS.index("relaxation")))
+        if key not in self._frames:
+            noise = posterior.model.noise.with_statics(**dict(zip(STATICS, statics, strict=True)))
+            response, terms = Response.in_frame_of(noise, [self._sequence], posterior.bins), {}
+            for each in self._parts:
+                overlaps = each.spectra @ response.kernel(each.channel).T
+                terms[each.source] = terms.get(each.source, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
+            self._frames[key] = response, terms
+        return self._frames[key]
+
+    @cached_property
+    def _parts(self) -> list[Component]:
+        """The components, with the slow part of the background as one of its own."""
+        bins, parts = self._posterior.bins, []
+        slow = np.clip((SLOW_CYCLES * math.tau / self._sequence.duration - bins.edges[:-1]) / bins.widths, 0, 1)
+        for each in self._posterior.components:
+            if each.source == "background":
+                parts.append(Component("slow", each.channel, each.spectra * slow))
+                each = replace(each, spectra=each.spectra * (1 - slow))
+            parts.append(each)
+        return parts
+
+
+def model_of(fit: Result | NoiseModel) -> NoiseModel:
+    model = fit.model if isinstance(fit, Result) else fit
+    if not isinstance(model, NoiseModel):
+        given = "a result without one" if isinstance(fit, Result) else f"a {type(fit).__name__}"
+        raise InputError(f"The noise must be a NoiseModel or a result that has one, but is {given}.")
+    return model
+
+
+def measured_bands(result: Result) -> Bands | None:
+    """Where a result gives the dephasing or bounds it. None if it does not say."""
+    if result.bands:
+        return [(each.low, each.high) for each in result.bands if each.kind != "gap"]
+    for spectrum in result.spectra:
+        if (spectrum.quantity, spectrum.estimator) == ("re_s_plus", "continuous"):
+            omega, seen = spectrum.omega, np.asarray(spectrum.resolved, dtype=bool)
+            borders = np.concatenate([omega[:1], (omega[:-1] + omega[1:]) / 2, omega[-1:]])
+            return borders[np.flatnonzero(np.diff(seen, prepend=False, append=False))].reshape(-1, 2).tolist()
+    return None
+
+
+def spread(values: Floats) -> float:
+    """Half the range of the middle 68% of the draws, which for a Gaussian is its standard deviation."""
+    return float(np.diff(np.quantile(values[1:], _ONE_SIGMA))[0] / 2)
+
+
+def _weights(grid: DetuningGrid | None, statics: Floats) -> Floats:
+    """Of the grid's detunings, shape (draws, members)."""
+    if grid is None:
+        return np.ones((len(statics), 1))
+    center, variance = (statics[:, [STATICS.index(name)]] for name in ("detuning", "static_variance"))
+    return softmax(-((grid.detunings - center) ** 2) / (8 * variance + 1e-6 * grid.std**2), axis=1)
+
+
+def _exponentials(matrices: Floats) -> Floats:
+    """By scaling and squaring all at once. scipy's `expm` takes a stack one at a time."""
+    halvings = max(math.ceil(math.log2(np.abs(matrices).sum(axis=-1).max() / _TAYLOR_NORM + 1e-300)), 0)
+    scaled, total = matrices / 2.0**halvings, np.eye(3)
+    for order in range(_TAYLOR_ORDER, 0, -1):
+        total = np.eye(3) + scaled @ total / order
+    for _ in range(halvings):
+        total = total @ total
+    return total
