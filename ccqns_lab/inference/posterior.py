@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.control.frame import ideal_rotation
@@ -32,8 +33,15 @@ SLOW_CYCLES = 0.1
 
 # A level's logarithm has a Gaussian tail only by approximation. Past this it would rule every mean.
 _LARGEST_DEPARTURE = 3.0
-_SOURCE_OF = {"detuning": "detuning", "relaxation": "t1", "amplitude_error": "drive", "static_variance": "slow"}
+_SOURCE_OF = {
+    "detuning": "detuning",
+    "relaxation": "t1",
+    "amplitude_error": "drive",
+    "static_variance": "slow",
+}
 _BACKGROUNDS = {"z": "background", "amplitude": "drive"}
+# Of the echo's T2. It is about the least that spin qubits and NV centres show.
+_LEAST_T2_STAR = 0.03
 _ONE_SIGMA = (0.1587, 0.8413)
 _TAYLOR_ORDER, _TAYLOR_NORM = 7, 0.25
 
@@ -52,11 +60,12 @@ class Posterior:
 
     Where the data did not measure the dephasing, its slope in log-log is drawn too, with a standard deviation
     of 1 as in the background's prior, over the first factor e from the nearest frequency that they did.
+    If they did not measure the static noise, its T2* is drawn evenly in the logarithm, from 3% of T2 to T2.
 
     Args:
         fit: A result brings the bands that it measured.
         duration: That of the longest sequence to be judged.
-        measured: The bands of a bare model. By default, all that its trains could resolve.
+        measured: The bands of a bare model. By default, all up to the highest frequency that was probed.
     """
 
     def __init__(
@@ -67,26 +76,30 @@ class Posterior:
         self.bins = FrequencyBins.covering(resolution, model.bins.top)
         if measured is None:
             measured = measured_bands(fit) if isinstance(fit, Result) else None
-        self.measured = [(model.bins.resolution / 2, model.bins.top)] if measured is None else list(measured)
-        normals = np.random.default_rng(0).standard_normal((draws // 2, len(model.noise.values) + 2))
+        self.measured = [(0.0, model.bins.top)] if measured is None else list(measured)
+        normals = np.random.default_rng(0).standard_normal((draws // 2, len(model.noise.values) + 3))
         normals = np.vstack([0 * normals[0], normals, -normals])
         # Parameters differ by many orders of magnitude, so it is their correlations that are factorised.
         stderr = np.sqrt(np.maximum(np.diag(model.covariance), 0))
         scale = np.where(stderr > 0, stderr, 1)
         variances, axes = np.linalg.eigh(model.covariance / np.outer(scale, scale))
-        self._departures = normals[:, 2:] @ (axes * np.sqrt(np.maximum(variances, 0)) @ axes.T) * stderr
+        self._departures = normals[:, 3:] @ (axes * np.sqrt(np.maximum(variances, 0)) @ axes.T) * stderr
         self._slopes = normals[:, :2]
         self.statics = model.noise.statics + self._departures[:, : len(STATICS)]
         for name in ("relaxation", "static_variance"):
             self.static(name)[:] = np.maximum(self.static(name), 0)
+        self.knows_slow_noise = bool(
+            self.static("static_variance").any() or any(low <= 0 for low, _ in self.measured)
+        )
+        """Whether the data give what holds still during a shot, which takes a Ramsey signal or the like."""
+        if not self.knows_slow_noise:
+            t2 = math.tau / model.bins.resolution
+            with suppress(InputError):
+                t2 = model.t2().value
+            self.static("static_variance")[1:] = 0.5 / (t2 * _LEAST_T2_STAR ** ndtr(normals[1:, 2])) ** 2
 
     def static(self, name: str) -> Floats:
         return self.statics[:, STATICS.index(name)]
-
-    @property
-    def knows_slow_noise(self) -> bool:
-        """Whether the fit had a static variance to fit, which takes a Ramsey signal or the like."""
-        return bool(self.static("static_variance").any() or self.model.noise.fluctuators)
 
     @cached_property
     def reach(self) -> Floats:
@@ -105,7 +118,9 @@ class Posterior:
         return list(self._components())
 
     def mean_spectrum(self, channel: Channel) -> Floats:
-        return np.sum([each.spectra[1:].mean(axis=0) for each in self.components if each.channel == channel], 0)
+        return np.sum(
+            [each.spectra[1:].mean(axis=0) for each in self.components if each.channel == channel], 0
+        )
 
     def _components(self) -> Iterator[Component]:
         noise, bins = self.model.noise, self.bins
@@ -175,7 +190,10 @@ class Infidelity:
         posterior, key = self._posterior, tuple(np.delete(statics, STATICS.index("relaxation")))
         if key not in self._frames:
             noise = posterior.model.noise.with_statics(**dict(zip(STATICS, statics, strict=True)))
-            response, terms = Response.in_frame_of(noise, [self._sequence], posterior.bins), {}
+            response, terms = (
+                Response.in_frame_of(noise, [self._sequence], posterior.bins),
+                dict[str, Floats](),
+            )
             for each in self._parts:
                 overlaps = each.spectra @ response.kernel(each.channel).T
                 terms[each.source] = terms.get(each.source, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
@@ -186,7 +204,9 @@ class Infidelity:
     def _parts(self) -> list[Component]:
         """The components, with the slow part of the background as one of its own."""
         bins, parts = self._posterior.bins, []
-        slow = np.clip((SLOW_CYCLES * math.tau / self._sequence.duration - bins.edges[:-1]) / bins.widths, 0, 1)
+        slow = np.clip(
+            (SLOW_CYCLES * math.tau / self._sequence.duration - bins.edges[:-1]) / bins.widths, 0, 1
+        )
         for each in self._posterior.components:
             if each.source == "background":
                 parts.append(Component("slow", each.channel, each.spectra * slow))

@@ -19,7 +19,7 @@ from ccqns_lab.inference.result import Result
 TAILORED = "tailored"
 AMPLITUDE_ERROR = 0.01
 
-# These are conventions. A tailored sequence must gain this factor, and gain at all in this share of the draws.
+# These four are conventions. A tailored sequence must gain this factor, and win in this share of the draws.
 _WORTHWHILE, _CONFIDENCE = 1.1, 0.975
 # Robustness may cost this factor on a calibrated drive, or more if it gains the second one.
 _ROBUSTNESS_COST, _ROBUSTNESS_GAIN = 1.02, 2.0
@@ -78,7 +78,7 @@ class _Judged:
 
     @cached_property
     def miscalibrated(self) -> Floats:
-        return sum(self.infidelity(extra_amplitude=each * AMPLITUDE_ERROR) for each in (-1, 1)) / np.float64(2)
+        return np.mean([self.infidelity(extra_amplitude=each * AMPLITUDE_ERROR) for each in (-1, 1)], axis=0)
 
     @property
     def scores(self) -> Floats:
@@ -134,7 +134,9 @@ def _candidate(posterior: Posterior, judged: _Judged) -> Candidate:
     return Candidate(
         judged.sequence,
         Estimate(predicted.value, max(predicted.stderr, spread(judged.calibrated))),
-        Estimate(float(judged.miscalibrated[0] + offset), max(predicted.stderr, spread(judged.miscalibrated))),
+        Estimate(
+            float(judged.miscalibrated[0] + offset), max(predicted.stderr, spread(judged.miscalibrated))
+        ),
     )
 
 
@@ -143,14 +145,14 @@ def _doubts(fit: object, posterior: Posterior, sequence: PulseSequence, budget: 
         yield from fit_doubts(fit.status, fit.target)
     if budget.unmeasured > _LEANING:
         yield (
-            f"{budget.unmeasured:.0%} of the error of {sequence.name} comes from frequencies that the data did "
-            "not measure. The design and the errors allow for another slope there, but not for a line. "
+            f"{budget.unmeasured:.0%} of the error of {sequence.name} comes from frequencies that the data "
+            "did not measure. The design and the errors allow for another slope there, but not for a line. "
             "Measure the sequences before you rely on them."
         )
     if not posterior.knows_slow_noise:
         yield (
             "The data do not give the noise that holds still during a shot, as a Ramsey signal would. The "
-            "design allows for some, and the predictions leave it out."
+            "predicted values leave it out. The design and the errors allow for a T2* down to 3% of T2."
         )
     if sequence.duration > 2 * (longest := math.tau / posterior.model.bins.resolution):
         yield (

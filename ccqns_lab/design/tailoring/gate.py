@@ -64,10 +64,9 @@ def tailor_gate(
         Under slow noise with a T2* of 2 µs, a shaped pulse beats the plain one:
 
         >>> from ccqns_lab import DecayPoint, analyze_decay
-        >>> ramsey = [DecayPoint(0, t, np.exp(-((t / 2e-6) ** 2)), 0.005) for t in np.linspace(1e-7, 5e-6, 30)]
-        >>> echoes = [
-        ...     DecayPoint(n, t, np.exp(-1e3 * t), 0.005) for t in np.linspace(1e-5, 2e-3, 20) for n in (1, 64)
-        ... ]
+        >>> short, long = np.linspace(1e-7, 5e-6, 30), np.linspace(1e-5, 2e-3, 20)
+        >>> ramsey = [DecayPoint(0, t, np.exp(-((t / 2e-6) ** 2)), 0.005) for t in short]
+        >>> echoes = [DecayPoint(n, t, np.exp(-1e3 * t), 0.005) for t in long for n in (1, 64)]
         >>> limits = DriveLimits(min_width=200e-9, max_pulses=6)
         >>> tailor_gate(analyze_decay(ramsey + echoes), "x", limits).sequences[0].name
         'tailored'
@@ -77,19 +76,23 @@ def tailor_gate(
     limits = replace(limits, max_rabi=limits.max_rabi or math.tau / shortest_width(math.pi, limits))
     rows = list(_rows(angle, limits))
     standard = [each for each in standard_gates(angle, limits) if not broken_limit(each, limits)]
-    longest = max(each.duration for each in (*rows, *standard))
+    longest = max([each.duration for each in rows] + [each.duration for each in standard])
     posterior = Posterior(fit, longest, DRAWS, measured)
     search = _Search(Objective(posterior, longest, 0.0, 256), angle)
     return advise(fit, posterior, standard, search.run(rows), robust=False)
 
 
 def standard_gates(angle: float, limits: DriveLimits) -> Iterator[PulseSequence]:
-    """The plain pulse, Wimperis's BB1 against amplitude errors, and Cummins and Jones's CORPSE against detuning."""
+    """The plain pulse, BB1 against an amplitude error, and CORPSE against a detuning."""
     tilt, bend = math.acos(-angle / (4 * math.pi)), math.asin(math.sin(angle / 2) / 2)
     turns = {
         "plain": [(angle, 0.0)],
         "bb1": [(math.pi, tilt), (math.tau, 3 * tilt), (math.pi, tilt), (angle, 0.0)],
-        "corpse": [(math.tau + angle / 2 - bend, 0.0), (math.tau - 2 * bend, math.pi), (angle / 2 - bend, 0.0)],
+        "corpse": [
+            (math.tau + angle / 2 - bend, 0.0),
+            (math.tau - 2 * bend, math.pi),
+            (angle / 2 - bend, 0.0),
+        ],
     }
     for name, own in turns.items():
         # Quarter and half turns cannot make CORPSE's angles.
@@ -121,7 +124,12 @@ class _Row:
     def sequence(self, values: Floats) -> PulseSequence:
         """`values` are the shares, and then the phases."""
         pulses = (
-            Pulse(index * self.spacing, abs(share) * self.largest, self.width, (phase + math.pi * (share < 0)) % math.tau)
+            Pulse(
+                index * self.spacing,
+                abs(share) * self.largest,
+                self.width,
+                (phase + math.pi * (share < 0)) % math.tau,
+            )
             for index, (share, phase) in enumerate(values.reshape(2, -1).T)
         )
         return PulseSequence(TAILORED, self.duration, pulses=tuple(pulses))
@@ -161,7 +169,7 @@ class _Search:
         self._target = Rotation.from_rotvec([angle, 0, 0])
 
     def run(self, rows: list[_Row]) -> list[PulseSequence]:
-        """A short descent from every start, and a long one from the best. Gives the best that reach the target."""
+        """A short descent from every start, then long ones. Gives the two best that reach the target."""
         found = [self._minimised(row, each, _FIRST_ITERATIONS) for row in rows for each in self._starts(row)]
         found.sort(key=lambda each: each[0])
         # Long rows start worse and descend slower, so each row's best goes on.
@@ -178,7 +186,10 @@ class _Search:
         plain = np.full(row.count, max(size / row.count, row.least))
         yield np.append(plain, _X + self._random.normal(0, 0.05, row.count))
         for index in range(_STARTS - 1):
-            phases = np.pi * back * (index == 0) + self._random.normal(0, 0.9 if index else 0.1, row.count).cumsum()
+            phases = (
+                np.pi * back * (index == 0)
+                + self._random.normal(0, 0.9 if index else 0.1, row.count).cumsum()
+            )
             yield np.append(np.ones(row.count), _X + phases)
 
     def _minimised(self, row: _Row, start: Floats, iterations: int) -> tuple[float, _Row, Floats]:

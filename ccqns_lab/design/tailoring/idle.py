@@ -73,7 +73,7 @@ def tailor_idle(
     """
     if not (math.isfinite(duration) and duration >= limits.grid) or caps.is_unlikely_time(duration):
         raise InputError(
-            f"The idle time must lie between one sample of {limits.grid:g} s and 100 s, but is {duration:g} s."
+            f"The idle time must lie between a sample of {limits.grid:g} s and 100 s, but is {duration:g} s."
         )
     caps.require_at_most("max_pulses", limits.max_pulses or 0, caps.UHRIG_PULSES)
     duration, width = on_grid(duration, limits), shortest_width(math.pi, limits)
@@ -162,7 +162,10 @@ class _Search:
             key=lambda each: each.cost,
         )
         spent = np.cumsum([len(each.phases) for each in starts])
-        polished = [self._minimised(each, _STEPS_PER_PULSE) for each in starts[: 1 + spent.searchsorted(_POLISHED_PULSES)]]
+        polished = [
+            self._minimised(each, _STEPS_PER_PULSE)
+            for each in starts[: 1 + spent.searchsorted(_POLISHED_PULSES)]
+        ]
         best = min(polished, key=lambda each: each.cost)
         if len(best.phases) <= _FEW_PULSES:
             best = self._minimised(best, _STEPS_PER_PULSE, 4 * _ITERATIONS)
@@ -203,7 +206,6 @@ class _Search:
             if count % 4:
                 pattern[-1] = pattern[-2] + np.pi
             yield pattern
-        # Genov et al., Phys. Rev. Lett. 118, 133202.
         step, index = (4 * np.pi / count if count % 4 == 0 else np.pi * (1 - 2 / count)), np.arange(count)
         if count > 4:
             yield _closed(index * (index - 1) / 2 * step + index * step * (count % 4 > 0))
@@ -282,7 +284,9 @@ def _balanced(turns: Floats) -> Floats:
 
 def _closed(phases: Floats) -> Floats:
     """With the last phase moved, if that is needed to make the identity."""
-    return np.append(phases[:-1], phases[-1] + math.remainder(phases[::2].sum() - phases[1::2].sum(), math.pi))
+    return np.append(
+        phases[:-1], phases[-1] + math.remainder(phases[::2].sum() - phases[1::2].sum(), math.pi)
+    )
 
 
 def _distinct(trains: list[_Train]) -> list[_Train]:

@@ -66,7 +66,11 @@ def static(areas: Floats, lengths: Floats, members: Floats, target: Floats) -> t
     for m in range(len(members)):
         detuning, gain, weight = members[m, 0], members[m, 1], members[m, 2]
         for j in range(count):
-            turns[j, 0], turns[j, 1], turns[j, 2] = gain * areas[j, 0], gain * areas[j, 1], detuning * lengths[j]
+            turns[j, 0], turns[j, 1], turns[j, 2] = (
+                gain * areas[j, 0],
+                gain * areas[j, 1],
+                detuning * lengths[j],
+            )
         x, y, z, s = _product((-target[0], -target[1], -target[2], target[3]), _chain(turns, halves, frames))
         total += 2 / 3 * weight * (x * x + y * y + z * z)
         s *= 2 / 3 * weight
@@ -101,7 +105,9 @@ def _pairs(jumps: Floats, edges: Floats, table: Floats, by_jumps: Floats, by_edg
 
 
 @compiled(nogil=True, fastmath=True)
-def fluctuating(areas: Floats, edges: Floats, axes: Floats, tables: Floats) -> tuple[float, Floats, Floats, Floats]:
+def fluctuating(
+    areas: Floats, edges: Floats, axes: Floats, tables: Floats
+) -> tuple[float, Floats, Floats, Floats]:
     """Σ ∫∫ C y·y in the frame of the drive alone, and its gradient by the edges, the areas and the `axes`.
 
     `axes` holds each channel's operator in each step, and y is the mean of its values at the step's ends.

@@ -24,8 +24,6 @@ from ccqns_lab.inference.posterior import Posterior
 IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 
 _FEWEST_DETUNINGS, _MOST_DETUNINGS = 4, 12
-# Without a Ramsey signal, a design must stand a T2* that is this share of the longest train.
-_ASSUMED_T2_STAR = 0.05
 
 
 class Gradient(NamedTuple):
@@ -54,8 +52,6 @@ class Objective:
         spectra = np.array([posterior.mean_spectrum(each) for each in self._channels])
         tables = _twice_integrated(posterior.bins.edges, spectra, times)
         variance = posterior.static("static_variance").mean()
-        if not posterior.knows_slow_noise:
-            variance = 0.5 / (_ASSUMED_T2_STAR * math.tau / posterior.model.bins.resolution) ** 2
         if DEPHASING in self._channels:
             # The variance of B's mean over the sequence joins the static part.
             own = tables[self._channels.index(DEPHASING)]

@@ -289,6 +289,27 @@ def predict(
 
 @app.command()
 @reported
+def tailor(
+    run_dir: Annotated[Path, Argument(metavar="RUN_DIR", help="An --out folder of run or analyze.")],
+    out: Annotated[Path, file("Where the sequences go, the best first. A plot goes beside it.")],
+    idle_us: Annotated[float | None, positive("Protect any state for this long.")] = None,
+    max_pulses: Annotated[int | None, whole("The most pi pulses in that time. Default: 256.", 1)] = None,
+    gate: Annotated[Literal["x", "sx"] | None, Option(help="Or turn about x, by pi or by pi/2.")] = None,
+    max_rabi_mhz: Annotated[float | None, positive("The peak Rabi rate. Default: the folder's.")] = None,
+    min_width_ns: Annotated[float | None, positive("The narrowest pulse. Default: the folder's.")] = None,
+    grid_ns: Annotated[float | None, positive("The sample period. Default: the folder's, or 1.")] = None,
+) -> None:
+    """Design decoupling or a gate for the fitted noise."""
+    from ccqns_experiments.cli.tailor import tailor_file
+
+    limits = _given(
+        min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
+    )
+    tailor_file(run_dir, out, idle_us, gate, limits)
+
+
+@app.command()
+@reported
 def export(
     sequences: flags.Sequences,
     program_format: Annotated[

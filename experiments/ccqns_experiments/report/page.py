@@ -8,6 +8,7 @@ from typing import Any
 
 from PIL import Image
 
+from ccqns_experiments.report.budgets import usual_budgets
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import versions
@@ -53,6 +54,7 @@ def write_report(
         sequences=sequences,
         plots=plots,
         settings=settings or {},
+        budgets=usual_budgets(result, sequences, settings or {}),
         explorer=explorer(result, truth),
         versions=versions(),
     )
