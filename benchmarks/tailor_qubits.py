@@ -1,18 +1,23 @@
-"""The qubits of tailor.py. `auto` measures each once, and the result folder is kept."""
+"""The qubits of tailor.py. Each is measured once, and its result folder is kept."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from auto_qubits import decay_time, draw
+from auto_qubits import MAIN_BAND, decay_time, draw
 from qubit_families import FAMILIES, between, line, pink
+from scipy.special import j0
 
 from ccqns_experiments import AutoExperiment, run_adaptive
+from ccqns_lab import DecayPoint, analyze_decay
 from ccqns_lab.io.results import write_result
 from ccqns_sim import Device, SimulatedBackend, bundled_device
+from ccqns_sim.noise.channel import quadrature
 
 LINED_IDLE, LINED_PULSES = 20e-6, 16
+SHOTS = 4000  # For each point of a decay, over the squared contrast.
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,58 @@ class Case:
     idle: float
     pulses: int
 
-    def measured(self, store: Path) -> Path:
-        folder = store / self.name
-        if not (folder / "summary.json").exists():
-            experiment = AutoExperiment([0])
-            experiment.analysis.set_options(plot=False)
-            with warnings.catch_warnings(action="ignore"):
-                data = run_adaptive(experiment, SimulatedBackend(self.device, seed=self.seed))
-            write_result(folder, experiment.analysis.result(data))
+    def measured(self, store: Path, *, auto: bool) -> Path:
+        """By `auto` on the simulator, which takes minutes, or else by a fixed set of decays."""
+        folder = store / f"{self.name}{'' if auto else '_decays'}"
+        if (folder / "summary.json").exists():
+            return folder
+        with warnings.catch_warnings(action="ignore"):
+            if auto:
+                experiment = AutoExperiment([0])
+                experiment.analysis.set_options(plot=False)
+                backend = SimulatedBackend(self.device, seed=self.seed)
+                write_result(folder, experiment.analysis.result(run_adaptive(experiment, backend)))
+            else:
+                write_result(folder, analyze_decay(list(self._decays())))
         return folder
+
+    def _decays(self) -> Iterator[DecayPoint]:
+        """T1, Ramsey, CPMG of 1 to 64 pulses and a scan of CPMG-8, for ideal pulses and with shot noise."""
+        device, random = self.device, np.random.default_rng([self.seed, 5])
+        star, echo = (decay_time(device, pulses, self.idle) for pulses in (0, 1))
+        steps, limits = np.linspace(0.05, 2.5, 16), device.limits.limits()
+        top = min(MAIN_BAND * limits.max_rabi, 4 * np.pi * self.pulses / self.idle)
+        sweeps = [(0, star * steps), *((n, echo * n**0.5 * steps) for n in (1, 4, 16, 64))]
+        sweeps.append((8, 8 * np.pi / np.exp(np.arange(np.log(top), np.log(np.pi / echo), -0.04))))
+        curves = [(n, time, "cpmg", _coherence(device, n, time)) for n, times in sweeps for time in times]
+        if device.t1_us:
+            curves += [(0, step * device.t1_us / 1e6, "t1", np.exp(-step)) for step in steps]
+        for pulses, time, family, left in curves:
+            yield DecayPoint(pulses, time, left + random.normal(0, SHOTS**-0.5), SHOTS**-0.5, family=family)
+
+
+def _coherence(device: Device, pulses: int, time: float) -> float:
+    """By quadrature of the true spectrum against the switching function's transform."""
+
+    def power(omega: np.ndarray) -> np.ndarray:
+        half = omega * time / 2
+        if not pulses:
+            return 4 * np.sin(half) ** 2 / omega**2
+        comb = np.sin(half + pulses * np.pi / 2) / np.cos(half / pulses)
+        return 16 * np.sin(half / (2 * pulses)) ** 4 * comb**2 / omega**2
+
+    smooth = [each for each in device.noise if each.kind not in ("white", "tone")]
+    end = 60 * (pulses + 2)
+    grid = np.concatenate(
+        [[0], np.geomspace(1e-9, 1, 150), np.arange(1.0, end), np.geomspace(end, 100 * end, 900)]
+    )
+    omega, weights = quadrature(smooth, grid / time)
+    exponent = 2 / np.pi * (weights * sum(each.density(omega) for each in smooth)) @ power(omega)
+    white = sum(each.level_per_s for each in device.noise if each.kind == "white")
+    left = np.exp(-exponent - time * (2 * white + device.relaxation_rate / 2))
+    for tone in (each for each in device.noise if each.kind == "tone"):
+        left *= j0(2 * tone.amplitude_rad_per_s * np.sqrt(power(np.array(2 * np.pi * tone.frequency_hz))))
+    return float(left)
 
 
 def random_qubit(seed: int) -> Case:

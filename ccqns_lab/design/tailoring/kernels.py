@@ -8,8 +8,12 @@ from ccqns_lab.core.jit import compiled
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
+# Arrays are allocated in Python, and inner functions get no wrapper. Both shorten the time to compile.
+_outer = compiled(nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
+_inner = compiled(fastmath=True, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
-@compiled(nogil=True, fastmath=True)
+
+@_inner
 def _product(a: Quaternion, b: Quaternion) -> Quaternion:
     """Of quaternions (x, y, z, w). `b` acts first."""
     return (
@@ -20,14 +24,15 @@ def _product(a: Quaternion, b: Quaternion) -> Quaternion:
     )
 
 
-@compiled(nogil=True, fastmath=True)
+@_inner
 def _turned(q: Quaternion, v: Vector, sense: float) -> Vector:
     """By the rotation, or with a `sense` of −1 by its inverse."""
     turn, back = (q[0], q[1], q[2], sense * q[3]), (-q[0], -q[1], -q[2], sense * q[3])
-    return _product(_product(turn, (v[0], v[1], v[2], 0.0)), back)[:3]
+    x, y, z, _ = _product(_product(turn, (v[0], v[1], v[2], 0.0)), back)
+    return x, y, z
 
 
-@compiled(nogil=True, fastmath=True)
+@_inner
 def _chain(turns: Floats, halves: Floats, frames: Floats) -> Quaternion:
     """Fill in the rotation by half of each step, and that before the step. Gives the whole rotation."""
     frame = (0.0, 0.0, 0.0, 1.0)
@@ -45,7 +50,7 @@ def _chain(turns: Floats, halves: Floats, frames: Floats) -> Quaternion:
     return frame
 
 
-@compiled(nogil=True, fastmath=True)
+@_inner
 def _by_turn(turns: Floats, halves: Floats, frames: Floats, j: int, torque: Vector) -> Vector:
     """The gradient by step j's rotation vector, from that by a small rotation in the toggling frame."""
     half, frame = halves[j], frames[j]
@@ -57,12 +62,28 @@ def _by_turn(turns: Floats, halves: Floats, frames: Floats, j: int, torque: Vect
     return sinc * u + along * x, sinc * v + along * y, sinc * w + along * z
 
 
-@compiled(nogil=True, fastmath=True)
 def static(areas: Floats, lengths: Floats, members: Floats, target: Floats) -> tuple[float, Floats]:
     """The members' mean infidelity, and its gradient by each step's two areas and length, shape (n, 3)."""
+    gradient = np.zeros((len(areas), 3))
+    return _static(areas, lengths, members, target, gradient, *_scratch(len(areas))), gradient
+
+
+def _scratch(count: int) -> tuple[Floats, Floats, Floats]:
+    return np.zeros((count, 3)), np.empty((count, 5)), np.empty((count + 1, 4))
+
+
+@_outer
+def _static(
+    areas: Floats,
+    lengths: Floats,
+    members: Floats,
+    target: Floats,
+    gradient: Floats,
+    turns: Floats,
+    halves: Floats,
+    frames: Floats,
+) -> float:
     count, total = len(areas), 0.0
-    turns, halves, frames = np.empty((count, 3)), np.empty((count, 5)), np.empty((count + 1, 4))
-    gradient = np.zeros((count, 3))
     for m in range(len(members)):
         detuning, gain, weight = members[m, 0], members[m, 1], members[m, 2]
         for j in range(count):
@@ -79,10 +100,10 @@ def static(areas: Floats, lengths: Floats, members: Floats, target: Floats) -> t
             gradient[j, 0] += gain * u
             gradient[j, 1] += gain * v
             gradient[j, 2] += detuning * w
-    return total, gradient
+    return total
 
 
-@compiled(nogil=True, fastmath=True)
+@_inner
 def _pairs(jumps: Floats, edges: Floats, table: Floats, by_jumps: Floats, by_edges: Floats) -> float:
     """−Σ Δy_j·Δy_k Γ(|t_j − t_k|), which is ∫∫ C y·y by parts. `table` is a cubic spline of Γ in √τ."""
     total, last = 0.0, len(table)
@@ -104,7 +125,6 @@ def _pairs(jumps: Floats, edges: Floats, table: Floats, by_jumps: Floats, by_edg
     return total
 
 
-@compiled(nogil=True, fastmath=True)
 def fluctuating(
     areas: Floats, edges: Floats, axes: Floats, tables: Floats
 ) -> tuple[float, Floats, Floats, Floats]:
@@ -112,35 +132,48 @@ def fluctuating(
 
     `axes` holds each channel's operator in each step, and y is the mean of its values at the step's ends.
     """
-    count, total = len(areas), 0.0
-    turns, halves, frames = np.zeros((count, 3)), np.empty((count, 5)), np.empty((count + 1, 4))
-    for j in range(count):
-        turns[j, 0], turns[j, 1] = areas[j, 0], areas[j, 1]
+    turns, halves, frames = _scratch(len(areas))
+    turns[:, :2] = areas
+    gradients = np.zeros(len(edges)), np.zeros(areas.shape), np.zeros(axes.shape)
+    jumps, by_jumps = np.zeros((2, len(axes), len(edges), 3))
+    torques = np.zeros((len(edges), 3))
+    return _fluctuating(
+        edges, axes, tables, (turns, halves, frames), (jumps, by_jumps, torques), gradients
+    ), *gradients
+
+
+@_outer
+def _fluctuating(
+    edges: Floats, axes: Floats, tables: Floats, chain: tuple, sums: tuple, gradients: tuple
+) -> float:
+    (turns, halves, frames), (jumps, by_jumps, torques), (by_edges, by_areas, by_axes) = (
+        chain,
+        sums,
+        gradients,
+    )
+    count, total = len(turns), 0.0
     _chain(turns, halves, frames)
-    by_edges, by_areas, by_axes = np.zeros(count + 1), np.zeros((count, 2)), np.zeros(axes.shape)
-    torques = np.zeros((count + 1, 3))
     for c in range(len(axes)):
-        jumps, by_jumps = np.zeros((count + 1, 3)), np.zeros((count + 1, 3))
-        for summing in (True, False):
+        for backward in range(2):
             for j in range(count):
-                for end in (j, j + 1):
+                for end in range(j, j + 2):
                     q = (frames[end, 0], frames[end, 1], frames[end, 2], frames[end, 3])
                     y = _turned(q, (axes[c, j, 0] / 2, axes[c, j, 1] / 2, axes[c, j, 2] / 2), -1.0)
-                    if summing:
+                    if not backward:
                         for a in range(3):
-                            jumps[j, a] += y[a]
-                            jumps[j + 1, a] -= y[a]
+                            jumps[c, j, a] += y[a]
+                            jumps[c, j + 1, a] -= y[a]
                         continue
-                    before, after = by_jumps[j], by_jumps[j + 1]
+                    before, after = by_jumps[c, j], by_jumps[c, j + 1]
                     g = (before[0] - after[0], before[1] - after[1], before[2] - after[2])
                     seen = _turned(q, g, 1.0)
                     for a in range(3):
                         torques[end, a] += g[(a + 1) % 3] * y[(a + 2) % 3] - g[(a + 2) % 3] * y[(a + 1) % 3]
                         by_axes[c, j, a] += seen[a] / 2
-            if summing:
-                total += _pairs(jumps, edges, tables[c], by_jumps, by_edges)
+            if not backward:
+                total += _pairs(jumps[c], edges, tables[c], by_jumps[c], by_edges)
     later = (0.0, 0.0, 0.0)
     for j in range(count - 1, -1, -1):
         later = (later[0] + torques[j + 1, 0], later[1] + torques[j + 1, 1], later[2] + torques[j + 1, 2])
         by_areas[j, 0], by_areas[j, 1], _ = _by_turn(turns, halves, frames, j, later)
-    return total, by_edges, by_areas, by_axes
+    return total
