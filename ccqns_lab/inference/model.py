@@ -21,6 +21,7 @@ from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.forward.bloch_maps import Evolution, Response
 from ccqns_lab.forward.decays import DecayResponse
 from ccqns_lab.forward.readout import Readout
+from ccqns_lab.forward.short_trains import FineResponse
 from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.coherency import Coherency
@@ -98,6 +99,7 @@ class NoiseModel:
 
     @property
     def amplitude_error(self) -> Estimate:
+        """The share by which the drive is too strong."""
         return self._static("amplitude_error", "")
 
     def with_statics(self, **statics: float) -> NoiseModel:
@@ -136,9 +138,11 @@ class NoiseModel:
         stderr = self._stderr(jacobian.real) + 1j * self._stderr(jacobian.imag)
         return value.reshape(omega.shape)[()], stderr.reshape(omega.shape)[()]
 
-    def response(self, sequences: Sequence[PulseSequence], *, draws: bool = False) -> tuple[Response, Floats]:
+    def response(
+        self, sequences: Sequence[PulseSequence], *, draws: bool = False, kind: type[Response] = Response
+    ) -> tuple[Response, Floats]:
         """The sequences' response, and their toggling-frame generators under this noise, shape (n, 4, 4)."""
-        response = Response.in_frame_of(self.noise, sequences, self.bins, refine=True, draws=draws)
+        response = kind.in_frame_of(self.noise, sequences, self.bins, refine=True, draws=draws)
         response = response.with_higher_orders(self.noise)
         return response, response.generators(self.noise)
 
@@ -277,10 +281,10 @@ class NoiseModel:
     def _bloch_maps(self, sequences: Sequence[PulseSequence]) -> Iterator[PredictedMap]:
         for first in range(0, len(sequences), _BATCH):
             batch, noise = sequences[first : first + _BATCH], self.noise
-            response, generators = self.response(batch)
+            response, generators = self.response(batch, kind=FineResponse)
             coherent = noise.fluctuators or any(line.shape == "tone" for line in noise.lines)
             if coherent or (noise.lines and np.abs(response.fourth).max() > _STRONG):
-                response, generators = self.response(batch, draws=True)
+                response, generators = self.response(batch, draws=True, kind=FineResponse)
                 response = response.with_more_histories(generators, noise)
             evolved = response.evolve(generators, np.eye(4), noise)
             maps, count = evolved.values, len(generators)

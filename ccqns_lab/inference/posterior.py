@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from ccqns_lab.control.channels import DEPHASING, Channel
+from ccqns_lab.control.channels import DEPHASING, Channel, CrossChannel
 from ccqns_lab.control.frame import ideal_rotation
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.forward.bloch_maps import Response
+from ccqns_lab.forward.short_trains import FineResponse
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.result import Result
@@ -27,6 +28,8 @@ from ccqns_lab.spectra.noise import STATICS
 
 Bands = Sequence[tuple[float, float]]
 """Stretches of frequency, each from its low to its high end in rad/s."""
+
+_Terms = dict[tuple[str, ...], Floats]
 
 SLOW_CYCLES = 0.1
 """Dephasing counts as slow if it goes through less than this many cycles during the sequence."""
@@ -39,7 +42,6 @@ _SOURCE_OF = {
     "amplitude_error": "drive",
     "static_variance": "slow",
 }
-_BACKGROUNDS = {"z": "background", "amplitude": "drive"}
 # Of the echo's T2. It is about the least that spin qubits and NV centres show.
 _LEAST_T2_STAR = 0.03
 _ONE_SIGMA = (0.1587, 0.8413)
@@ -48,10 +50,10 @@ _TAYLOR_ORDER, _TAYLOR_NORM = 7, 0.25
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A spectrum's mean on each bin, shape (1 + draws, bins), and the source that it belongs to."""
+    """A spectrum's mean on each bin, shape (1 + draws, bins), and the sources that it needs."""
 
-    source: str
-    channel: Channel
+    sources: tuple[str, ...]
+    channel: Channel | CrossChannel
     spectra: Floats
 
 
@@ -115,12 +117,11 @@ class Posterior:
 
     @cached_property
     def components(self) -> list[Component]:
-        return list(self._components())
+        own = list(self._components())
+        return [*own, *self._cross_spectra(own)]
 
-    def mean_spectrum(self, channel: Channel) -> Floats:
-        return np.sum(
-            [each.spectra[1:].mean(axis=0) for each in self.components if each.channel == channel], 0
-        )
+    def mean_spectrum(self, channel: Channel | CrossChannel) -> Floats:
+        return _summed(self.components, channel)[1:].mean(axis=0)
 
     def _components(self) -> Iterator[Component]:
         noise, bins = self.model.noise, self.bins
@@ -130,17 +131,28 @@ class Posterior:
             if channel == DEPHASING:
                 logs += self._slopes @ [np.clip(self.reach, 0, 1), np.clip(self.reach, -1, 0)]
             factors = np.exp(np.clip(logs, -_LARGEST_DEPARTURE, _LARGEST_DEPARTURE))
-            source = _BACKGROUNDS.get(channel.name, f"background_{channel.name}")
-            yield Component(source, channel, background.on_bins(noise.values[part], bins)[0] * factors)
+            yield Component(
+                (_background_of(channel),), channel, background.on_bins(noise.values[part], bins)[0] * factors
+            )
         for index, each in enumerate(noise.fluctuators):
-            yield Component("fluctuator", each.channel, self._spectra(each, noise.fluctuator_slice(index)))
-        # Lines are numbered as `NoiseModel.lines` lists them. The others only give the background its shape.
-        centers = [each.center.value for each in self.model.lines]
+            yield Component(("fluctuator",), each.channel, self._spectra(each, noise.fluctuator_slice(index)))
+        # Lines are numbered as `NoiseModel.lines` lists them. The others only give a background its shape.
+        numbers = {(each.center.value, each.channel): k for k, each in enumerate(self.model.lines, 1)}
         for index, line in enumerate(noise.lines):
-            center = abs(noise.line(index)[0])
-            source = _BACKGROUNDS.get(line.channel.name, f"background_{line.channel.name}")
-            source = f"line{centers.index(center) + 1}" if center in centers else source
-            yield Component(source, line.channel, self._spectra(line, noise.line_slice(index)))
+            number = numbers.get((abs(noise.line(index)[0]), line.channel.name))
+            source = f"line{number}" if number else _background_of(line.channel)
+            yield Component((source,), line.channel, self._spectra(line, noise.line_slice(index)))
+
+    def _cross_spectra(self, own: list[Component]) -> Iterator[Component]:
+        """Each goes with either of its two backgrounds."""
+        noise, omega = self.model.noise, self.bins.centres
+        unit = np.ones(len(omega)), np.zeros((len(omega), len(noise.values)))
+        for index, each in enumerate(noise.coherencies):
+            coherency, jacobian = each.density(noise.values, noise.coherency_slice(index), omega, unit, unit)
+            first, second = each.channel.first, each.channel.second
+            spectra = np.clip(coherency + self._departures @ jacobian.T, -1, 1)
+            spectra *= np.sqrt(np.maximum(_summed(own, first) * _summed(own, second), 0))
+            yield Component((_background_of(first), _background_of(second)), each.channel, spectra)
 
     def _spectra(self, component: SpectralLine | Fluctuator, part: slice) -> Floats:
         """Of its three parameters, only a line's centre is no logarithm."""
@@ -154,14 +166,14 @@ class Infidelity:
 
     def __init__(self, posterior: Posterior, sequence: PulseSequence) -> None:
         self._posterior, self._sequence, self._ideal = posterior, sequence, ideal_rotation(sequence)
-        self._frames: dict[tuple[float, ...], tuple[Response, dict[str, Floats]]] = {}
+        self._frames: dict[tuple[float, ...], tuple[Response, _Terms]] = {}
 
     @cached_property
     def sources(self) -> list[str]:
         """Those that the model has."""
         posterior = self._posterior
         statics = [_SOURCE_OF[name] for name in STATICS if posterior.static(name).any()]
-        return list(dict.fromkeys([*statics, "slow", *(each.source for each in posterior.components)]))
+        return list(dict.fromkeys([*statics, "slow", *(each.sources[0] for each in posterior.components)]))
 
     def __call__(self, sources: Collection[str] | None = None, *, extra_amplitude: float = 0.0) -> Floats:
         """At the fit and for each draw, with only these sources and a further error of the amplitude."""
@@ -171,7 +183,7 @@ class Infidelity:
         response, terms = self._frame(statics[0])
         departures = statics - [response.frame.get(name, 0.0) for name in STATICS]
         generators = np.einsum("ds,msij->dmij", departures, response.static_generators[..., :3, :3])
-        generators += sum(terms[each] for each in sources if each in terms)
+        generators += sum(term for needed, term in terms.items() if all(each in sources for each in needed))
         overlaps = np.einsum("mij,dmji->dm", self._ideal.T @ response.rotations, _exponentials(generators))
         return 0.5 - (overlaps * _weights(response.grid, statics)).sum(axis=1) / 6
 
@@ -181,22 +193,22 @@ class Infidelity:
         response, _ = self._frame(posterior.statics[0])
         weights = _weights(response.grid, posterior.statics[:1])[0]
         losses = -weights @ np.trace(response.kernel().reshape(len(weights), 3, 3, -1), axis1=1, axis2=2) / 6
-        backgrounds = sum(each.spectra[0] for each in posterior.components if each.source == "background")
+        backgrounds = sum(each.spectra[0] for each in posterior.components if each.sources == ("background",))
         linear = -np.log1p(-2 * np.clip(self()[0], 1e-300, 0.499)) / 2
         return float(np.clip((losses * backgrounds)[posterior.reach != 0].sum() / linear, 0, 1))
 
-    def _frame(self, statics: Floats) -> tuple[Response, dict[str, Floats]]:
+    def _frame(self, statics: Floats) -> tuple[Response, _Terms]:
         """The response that holds these static terms exactly, and each source's part of the generators."""
         posterior, key = self._posterior, tuple(np.delete(statics, STATICS.index("relaxation")))
         if key not in self._frames:
             noise = posterior.model.noise.with_statics(**dict(zip(STATICS, statics, strict=True)))
             response, terms = (
-                Response.in_frame_of(noise, [self._sequence], posterior.bins),
-                dict[str, Floats](),
+                FineResponse.in_frame_of(noise, [self._sequence], posterior.bins),
+                _Terms(),
             )
             for each in self._parts:
                 overlaps = each.spectra @ response.kernel(each.channel).T
-                terms[each.source] = terms.get(each.source, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
+                terms[each.sources] = terms.get(each.sources, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
             self._frames[key] = response, terms
         return self._frames[key]
 
@@ -208,11 +220,19 @@ class Infidelity:
             (SLOW_CYCLES * math.tau / self._sequence.duration - bins.edges[:-1]) / bins.widths, 0, 1
         )
         for each in self._posterior.components:
-            if each.source == "background":
-                parts.append(Component("slow", each.channel, each.spectra * slow))
+            if each.sources == ("background",):
+                parts.append(Component(("slow",), each.channel, each.spectra * slow))
                 each = replace(each, spectra=each.spectra * (1 - slow))
             parts.append(each)
         return parts
+
+
+def _background_of(channel: Channel) -> str:
+    return {"z": "background", "amplitude": "drive"}.get(channel.name, f"background_{channel.name}")
+
+
+def _summed(components: list[Component], channel: Channel | CrossChannel) -> Floats:
+    return np.sum([each.spectra for each in components if each.channel == channel], axis=0)
 
 
 def model_of(fit: Result | NoiseModel) -> NoiseModel:

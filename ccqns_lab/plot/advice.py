@@ -42,6 +42,7 @@ def budget_rows(budget: ErrorBudget, model: NoiseModel) -> Iterator[BudgetRow]:
     total = max(budget.total.value, 1e-300)
     lines = {
         f"line{number}": f"Line {number}, {amount(line.center.value / math.tau, 'Hz')}"
+        + f" ({line.channel})" * (line.channel != "z")
         for number, line in enumerate(model.lines, 1)
     }
     for source, part in budget.parts.items():

@@ -42,7 +42,7 @@ def test_each_part_of_a_wait_has_its_closed_form(model_of):
 def test_the_drive_costs_a_pulse_its_error_and_its_noise(model_of):
     model = model_of({"z": lambda f: 1.0, "amplitude": lambda f: 1e-11}, amplitude_error=0.01)
     # ∫Ω² dt of a cosine pulse is 3/2 of area²/width.
-    expected = ((0.01 * np.pi) ** 2 + 1e-11 * 1.5 * np.pi**2 / 100e-9) / 6
+    expected = ((0.01 * np.pi) ** 2 + 1e-11 * 1.5 * (1.01 * np.pi) ** 2 / 100e-9) / 6
     assert error_budget(model, FLIP).parts["drive"].value == pytest.approx(expected, rel=0.01)
 
 

@@ -33,7 +33,7 @@ def padded(sequence, alignment=1):
 def test_the_pass_plays_each_pulse_at_its_time_and_phase(pairs, repetitions, alignment, seed):
     random = np.random.default_rng(seed)
     gaps = alignment * random.integers(1, 300, 2 * pairs + 1) * (random.random(2 * pairs + 1) < 0.8)
-    gaps[0] += alignment
+    gaps[-1] += alignment
     starts, phases = gaps[:-1].cumsum() + WIDTH * np.arange(2 * pairs), random.uniform(-4, 4, 2 * pairs)
     phases[-1] += phases[::2].sum() - phases[1::2].sum()
     pulses = tuple(

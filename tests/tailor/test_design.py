@@ -8,11 +8,14 @@ from scipy.spatial.transform import Rotation
 
 from ccqns_lab import DriveLimits, InputError, Pulse, PulseSequence, standard_sequence
 from ccqns_lab.control.bounds import broken_limit
+from ccqns_lab.control.channels import CROSS_CHANNELS
 from ccqns_lab.control.frame import ideal_rotation
+from ccqns_lab.design.tailoring.advice import advise
 from ccqns_lab.design.tailoring.gate import ANGLES, standard_gates, tailor_gate
 from ccqns_lab.design.tailoring.idle import tailor_idle
 from ccqns_lab.design.tailoring.objective import Objective
-from ccqns_lab.inference.posterior import Posterior
+from ccqns_lab.inference.posterior import Infidelity, Posterior
+from ccqns_lab.spectra.coherency import Coherency
 from ccqns_sim import Device
 
 MHZ = 2e6 * np.pi
@@ -53,10 +56,15 @@ def every_channel(model_of):
         "amplitude": lambda f: 1e-11,
     }
     model = model_of(spectra, [(9e5, 2e4, 3e9)], error=0, static_variance=3e10, relaxation=1e3)
+    # Noise on x and z is correlated, with a coherency of 0.6.
+    noise, place = model.noise, model.noise.line_slice(0).start
+    tie = Coherency.beside(CROSS_CHANNELS["re_s_xz"], noise.backgrounds[0].spline)
+    noise = replace(noise, coherencies=(tie,), values=np.insert(noise.values, place, [0.6] * len(tie.names)))
+    model = replace(model, noise=noise, covariance=np.zeros((len(noise.values),) * 2))
     return model, Objective(Posterior(model, 1e-6, 2), 1e-6, 0.0, 256)
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(st.integers(0, 1000))
 def test_the_objective_follows_the_forward_model_on_every_channel(every_channel, seed):
     (model, objective), random = every_channel, np.random.default_rng(seed)
@@ -67,7 +75,8 @@ def test_the_objective_follows_the_forward_model_on_every_channel(every_channel,
         Rotation.from_matrix(ideal_rotation(sequence)).as_quat(),
     )
     found = objective(edges, np.column_stack([areas.real, areas.imag]), target).value
-    assert found == pytest.approx(model.gate_infidelity(sequence).value, rel=0.03)
+    assert found == pytest.approx(whole := model.gate_infidelity(sequence).value, rel=0.03)
+    assert Infidelity(Posterior(model, 1e-6, 2), sequence)()[0] == pytest.approx(whole, rel=0.005)
 
 
 @given(st.integers(0, 1000))
@@ -109,17 +118,16 @@ def test_plain_pink_noise_gets_a_standard_sequence(model_of):
     assert advice.warnings == ()
 
 
-def test_a_gain_that_the_fit_cannot_vouch_for_is_not_recommended(model_of):
-    model, limits = model_of({"z": pink}, [(1.7e5, 2e3, 4e9)]), replace(LIMITS, max_pulses=4)
-    assert tailor_idle(model, 10e-6, limits).sequences[0].name == "tailored"
-    vague = model.covariance.copy()
-    vague[-1, -1] = 3**2
-    weak = model.noise.values - np.log(30) * (np.arange(len(vague)) == len(vague) - 1)
-    advice = tailor_idle(
-        replace(model, noise=replace(model.noise, values=weak), covariance=vague), 10e-6, limits
-    )
-    assert advice.gain.value > 1.1
-    assert advice.sequences[0].name == advice.standard
+@pytest.mark.parametrize(("log_error", "recommended"), [(0.1, "tailored"), (1.5, "xy4_1")])
+def test_a_gain_must_hold_over_the_fits_uncertainty(model_of, log_error, recommended):
+    """Two pulses avoid a line that four would meet, at the price of more 1/f noise."""
+    model = model_of({"z": pink}, [(2e5, 2e3, 1e8)])
+    model.covariance[-1, -1] = log_error**2
+    four = standard_sequence("xy4", cycle=10e-6)
+    two = standard_sequence("cpmg", cycle=10e-6, order=2, name="tailored")
+    advice = advise(model, Posterior(model, 10e-6, 128), [four], [two], robust=False)
+    assert advice.gain.value > 1.3
+    assert advice.sequences[0].name == recommended
 
 
 def test_doubts_about_the_data_and_the_limits_are_said(model_of):

@@ -45,18 +45,25 @@ class Objective:
     def __init__(self, posterior: Posterior, duration: float, amplitude_error: float, lags: int) -> None:
         noise, self._duration = posterior.model.noise, duration
         self._relaxation = posterior.static("relaxation").mean()
-        self._channels = noise.channels
+        spectra = {each: posterior.mean_spectrum(each) for each in noise.channels}
+        # Noise that two axes share lies along their sum. The imaginary part is left to the forward model.
+        for cross in (each.channel for each in noise.coherencies if not each.channel.imaginary):
+            spectra[cross.summed] = shared = posterior.mean_spectrum(cross)
+            spectra[cross.first], spectra[cross.second] = (
+                spectra[cross.first] - shared,
+                spectra[cross.second] - shared,
+            )
+        self._channels = tuple(spectra)
         # Even steps in √τ resolve both a pulse and a line.
         roots = np.linspace(0, 1, lags)
         times = duration * roots**2
-        spectra = np.array([posterior.mean_spectrum(each) for each in self._channels])
-        tables = _twice_integrated(posterior.bins.edges, spectra, times)
+        tables = _twice_integrated(posterior.bins.edges, np.array(list(spectra.values())), times)
         variance = posterior.static("static_variance").mean()
         if DEPHASING in self._channels:
             # The variance of B's mean over the sequence joins the static part.
             own = tables[self._channels.index(DEPHASING)]
-            variance += 2 * own[-1] / duration**2
-            own -= own[-1] * roots**4
+            variance += 2 * max(own[-1], 0) / duration**2
+            own -= max(own[-1], 0) * roots**4
         self._tables = np.ascontiguousarray(CubicSpline(np.arange(lags), tables.T).c.transpose(2, 1, 0))
         # Both signs of the fitted errors count, as a design must not lean on them to reach its target.
         std = math.sqrt(4 * variance + np.mean(posterior.static("detuning") ** 2))

@@ -26,8 +26,8 @@ def decoupling_pass_options(sequence: PulseSequence) -> dict[str, Any]:
         sequence: π pulses that do not overlap and together make the identity, as from `tailor_idle`.
 
     Returns:
-        The pass's arguments `dd_sequence`, which has 3 gates for each pulse, and `spacing`, which has one
-        entry more and gives the gaps as shares of the free time.
+        The pass's arguments `dd_sequence`, which has 3 gates for each pulse, `spacing`, which has one entry
+        more and gives the gaps as shares of the free time, and `extra_slack_distribution`.
 
     Examples:
         >>> from qiskit.transpiler import InstructionDurations
@@ -63,11 +63,17 @@ def decoupling_pass_options(sequence: PulseSequence) -> dict[str, Any]:
     gates: list[Gate] = []
     for phase in phases.tolist():
         gates += [RZGate(phase - math.pi / 2), XGate(), RZGate(math.pi / 2 - phase)]
-    # The pass rounds gaps down and gives what is left to the middle one. So the others are rounded up.
-    gaps = np.where(gaps > _TOLERANCE * _TOLERANCE * sequence.cycle, gaps, 0)
+    # The pass rounds gaps down, and gives what is left to the middle or the last one. The others round up.
+    gaps = np.where(gaps > _UNIT * sequence.duration, gaps, 0)
     shares = (np.ceil(gaps / gaps.sum() / _UNIT) + (gaps > 0)) * _UNIT
-    middle = len(pulses) // 2
-    shares[middle if shares[middle] > shares.sum() - 1 else shares.argmax()] -= shares.sum() - 1
+    sink = next(
+        each for each in (len(pulses) // 2, -1, int(gaps.argmax())) if shares[each] > shares.sum() - 1
+    )
+    shares[sink] -= shares.sum() - 1
     spacing = np.zeros(len(gates) + 1)
     spacing[::3] = shares
-    return {"dd_sequence": gates, "spacing": spacing.tolist()}
+    return {
+        "dd_sequence": gates,
+        "spacing": spacing.tolist(),
+        "extra_slack_distribution": "edges" if sink < 0 else "middle",
+    }
