@@ -1,4 +1,4 @@
-"""Monte Carlo on the paper's sequences, beside qiskit-dynamics and QuTiP on the same traces."""
+"""Monte Carlo on the paper's sequences, beside three peers on the same traces."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,15 +6,15 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import numba
 import numpy as np
 import qutip
 from scipy.spatial.transform import Rotation
-from speed_timing import Row, best_time, duration, speed_up, spread_time
+from speed_timing import Row, duration, speed_up, spread_time
 
 from ccqns_lab import paper_sequences
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.parallel import usable_cores
 from ccqns_sim import bundled_device, simulate
 from ccqns_sim.engines.model import sampled_model
 from ccqns_sim.engines.qiskit_dynamics_import import qiskit_dynamics
@@ -26,9 +26,18 @@ from ccqns_sim.timeline import Timeline
 DEVICE = bundled_device("gaussian-line")
 TRACES = 1 << 18
 ACCURACY = 3e-4
-BARE_STEP = 1.3e-9
 CHECKED = 2
 PEER_BATCH = 128
+# The settings of each peer, the cheapest first. Times are in ns.
+PLAIN_STEPS = (16, 12, 8, 6, 4, 3, 2, 1.5, 1, 0.75, 0.5, 0.25)
+DYNAMICS_STEPS = (4.0, 3.0, 2.0, 1.5, 1.0, 0.8, 0.64, 0.5, 0.4, 0.25)
+DYNAMICS_METHODS: dict[str, list[dict[str, Any]]] = {
+    "jax_RK4": [{"max_dt": step} for step in DYNAMICS_STEPS[3:]],
+    "jax_expm": [{"max_dt": step, "magnus_order": 2} for step in DYNAMICS_STEPS],
+    "jax_expm_parallel": [{"max_dt": step, "magnus_order": 2} for step in DYNAMICS_STEPS],
+    "jax_odeint": [{"rtol": 10.0**-k, "atol": 10.0**-k, "hmax": 5.0} for k in range(6, 11)],
+}
+DRIVE_GRID, NOISE_GRID = 1 / 16, 1 / 4
 
 
 class Case:
@@ -71,38 +80,70 @@ class Case:
         return np.array(maps)
 
 
+@numba.njit(fastmath=True)
+def plain_stepper(turns: np.ndarray, kicks: np.ndarray) -> np.ndarray:
+    """Each trace's quaternion, from the drive's turns about y and, between them, the noise's about z."""
+    lanes = kicks.shape[1]
+    s, x = np.ones(lanes, np.float32), np.zeros(lanes, np.float32)
+    y, z = np.zeros(lanes, np.float32), np.zeros(lanes, np.float32)
+    for step in range(len(kicks)):
+        cosine, sine = turns[step]
+        for lane in range(lanes):
+            a, b = cosine * s[lane] - sine * y[lane], cosine * x[lane] + sine * z[lane]
+            c, d = cosine * y[lane] + sine * s[lane], cosine * z[lane] - sine * x[lane]
+            kick = kicks[step, lane]
+            s[lane], x[lane], y[lane], z[lane] = a - kick * d, b - kick * c, c + kick * b, d + kick * a
+    return np.stack((s, x, y, z), axis=1)
+
+
+def time_plain(case: Case) -> tuple[float, float, float]:
+    """Seconds a trace, the error and the steps, with the longest step that is accurate enough."""
+    sequence = case.sequence
+    for step in PLAIN_STEPS:
+        middles = np.arange(step / 2, case.end, step)
+        cycles, inside = np.divmod(np.r_[0, middles, case.end] * 1e-9, sequence.cycle)
+        area = cycles * sequence.drive_area(np.array([sequence.cycle])) + sequence.drive_area(inside)
+        half = np.diff(area.imag) / 2
+        turns = np.column_stack([np.cos(half), np.sin(half)]).astype(np.float32)
+        kicks = np.zeros((len(turns), PEER_BATCH), np.float32)
+        kicks[:-1] = case.signals(middles, PEER_BATCH)[1].T * step
+        found = plain_stepper(turns, kicks)[:CHECKED, [1, 2, 3, 0]]
+        if (error := np.abs(Rotation.from_quat(found).as_matrix() - case.exact).max()) <= ACCURACY:
+            break
+    return spread_time(partial(plain_stepper, turns, kicks), 20) / PEER_BATCH, error, len(turns)
+
+
 @cache
-def jax_solver(step: float, end: int) -> Any:
+def dynamics_solver(method: str, setting: int, end: int) -> Any:
     jax.config.update("jax_enable_x64", True)
     solver = qiskit_dynamics.Solver(hamiltonian_operators=[PAULIS[2] / 2, PAULIS[3]], array_library="jax")
 
+    def between_samples(samples: Any, grid: float, time: Any) -> Any:
+        index = jax.numpy.clip(jax.numpy.floor(time / grid).astype(int), 0, len(samples) - 2)
+        return samples[index] + (time / grid - index) * (samples[index + 1] - samples[index])
+
     def solve(drive: Any, noise: Any) -> Any:
         signals = [
-            qiskit_dynamics.Signal(lambda t, row=row: row[jax.numpy.round(2 * t / step).astype(int)])
-            for row in (drive, noise)
+            qiskit_dynamics.Signal(partial(between_samples, samples, grid))
+            for samples, grid in ((drive, DRIVE_GRID), (noise, NOISE_GRID))
         ]
-        start = np.eye(2, dtype=complex)
-        return solver.solve([0.0, end], start, signals, method="jax_RK4", max_dt=step).y[-1]
+        options = DYNAMICS_METHODS[method][setting]
+        return solver.solve([0.0, end], np.eye(2, dtype=complex), signals, method=method, **options).y[-1]
 
-    return jax.jit(jax.vmap(solve, in_axes=(None, 0)))
+    return jax.jit(jax.vmap(solve, in_axes=(None, 1)))
 
 
-def time_jax(case: Case) -> tuple[float, float]:
-    """Seconds a trace and the error, with the longest step that is accurate enough."""
-    for step in (1.5, 1.0, 0.8, 0.64, 0.5, 0.4, 0.25):
-        signals = case.signals(np.arange(round(2 * case.end / step) + 1) * step / 2, CHECKED)
-        if (error := case.error(jax_solver(step, case.end)(*signals))) <= ACCURACY:
+def time_dynamics(case: Case, method: str) -> tuple[float, float]:
+    """Seconds a trace and the error, with the method's cheapest setting that is accurate enough."""
+    drive = case.signals(np.arange(case.end / DRIVE_GRID + 1) * DRIVE_GRID, 1)[0]
+    noises = case.signals(np.arange(case.end / NOISE_GRID + 1) * NOISE_GRID, PEER_BATCH)[1].T
+    for setting in range(len(DYNAMICS_METHODS[method])):
+        solver = dynamics_solver(method, setting, case.end)
+        if (error := case.error(solver(drive, noises[:, :CHECKED]))) <= ACCURACY:
             break
-    return jax_step_time() * case.end / step, error
-
-
-@cache
-def jax_step_time() -> float:
-    """Seconds a step and trace. With fixed steps that does not depend on the sequence."""
-    case = Case(paper_sequences()[0])
-    signals = case.signals(np.arange(2 * case.end + 1) / 2, PEER_BATCH)
-    compiled = jax_solver(1.0, case.end).lower(*signals).compile()
-    return spread_time(lambda: compiled(*signals).block_until_ready(), 2) / PEER_BATCH / case.end
+    signals = jax.device_put((drive, noises))
+    compiled = solver.lower(*signals).compile()
+    return spread_time(lambda: compiled(*signals).block_until_ready()) / PEER_BATCH, error
 
 
 def time_qutip(case: Case) -> tuple[float, float]:
@@ -119,12 +160,17 @@ def time_qutip(case: Case) -> tuple[float, float]:
     return spread_time(solve, 2), error
 
 
+def beside(peer: str, seconds: Floats, errors: Floats, ours: float) -> Row:
+    detail = f"{duration(seconds.mean())} a trace, error {errors.max():.0e}"
+    return speed_up(peer, detail, seconds.mean() / ours)
+
+
 def rows() -> Iterator[Row]:
     sequences = paper_sequences()
     cases = [Case(sequence) for sequence in sequences]
     run = partial(simulate, sequences, DEVICE, shots=0, traces=TRACES, seed=1)
     reached = np.array([row.stderr for row in run().rows]).reshape(len(cases), -1).max(axis=1)
-    ours = best_time(run, 2) / TRACES / len(cases)
+    ours = spread_time(run, 2) / TRACES / len(cases)
     maps = [case.solver.maps(case.batches)[:, 1:, 1:] for case in cases]
     error = max(np.abs(found[:CHECKED] - case.exact).max() for found, case in zip(maps, cases, strict=True))
     yield Row(
@@ -133,24 +179,17 @@ def rows() -> Iterator[Row]:
         f"error ≤ {ACCURACY:.0e}",
         error <= ACCURACY,
     )
-    for name, timer, target in (
-        ("qiskit-dynamics `jax_RK4`", time_jax, 300),
-        ("QuTiP `sesolve`", time_qutip, 10_000),
-    ):
-        seconds, errors = np.array([timer(case) for case in cases]).T
-        detail = f"{duration(seconds.mean())} a trace, error {errors.max():.0e}"
-        yield speed_up(name, detail, seconds.mean() / ours, target)
-    cells = np.mean([case.cells for case in cases])
-    step = ours * usable_cores() / cells
-    alone = (
-        np.mean([best_time(partial(case.solver.maps, case.batches), 20) for case in cases])
-        / MAX_BATCH
-        / cells
-    )
+    stepping = np.mean([spread_time(partial(case.solver.maps, case.batches), 20) for case in cases])
     yield Row(
-        f"One step on one core ({cells:.0f} steps a trace)",
-        f"{duration(step)}, {step / BARE_STEP:.1f}× the bare stepper's {duration(BARE_STEP)}; "
-        f"{duration(alone)} without the Fourier record",
+        f"Its stepping alone, in {np.mean([case.cells for case in cases]):,.0f} steps",
+        f"{duration(stepping / MAX_BATCH)} a trace",
     )
+    seconds, errors, steps = np.array([time_plain(case) for case in cases]).T
+    yield beside(f"A plain compiled stepper, in {steps.mean():,.0f} steps", seconds, errors, ours)
+    # A race on one sequence picks the method.
+    method = min(DYNAMICS_METHODS, key=lambda each: time_dynamics(cases[0], each)[0])
+    seconds, errors = np.array([time_dynamics(case, method) for case in cases]).T
+    yield beside(f"qiskit-dynamics, `{method}`", seconds, errors, ours)
+    yield beside("QuTiP `sesolve`", *np.array([time_qutip(case) for case in cases]).T, ours)
     gains = np.array([found.var(axis=0, ddof=1).max() for found in maps]) / TRACES / reached**2
     yield Row("Independent traces that one of ours is worth", f"{gains.min():.0f} to {gains.max():.0f}")
