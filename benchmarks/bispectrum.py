@@ -1,6 +1,6 @@
 """Accuracy and false alarms of the target `bispectrum`, on exactly simulated baths, and its design.
 
-Run `python benchmarks/bispectrum.py`. It prints the tables of docs/bispectrum.md.
+Run `python benchmarks/bispectrum.py`. It prints the tables of docs/quantum.md.
 """
 
 import time

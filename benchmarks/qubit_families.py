@@ -1,4 +1,4 @@
-"""Random qubits of five kinds, each with the sequences that docs/planning.md leads to."""
+"""Random qubits of five kinds, each with the sequences that docs/design.md leads to."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -9,6 +9,7 @@ import jax
 import numba
 import numpy as np
 import qutip
+from scipy import fft
 from scipy.spatial.transform import Rotation
 from speed_timing import Row, duration, speed_up, spread_time
 
@@ -96,8 +97,21 @@ def plain_stepper(turns: np.ndarray, kicks: np.ndarray) -> np.ndarray:
     return np.stack((s, x, y, z), axis=1)
 
 
-def time_plain(case: Case) -> tuple[float, float, float]:
-    """Seconds a trace, the error and the steps, with the longest step that is accurate enough."""
+def time_plain_noise(steps: int, step: float) -> float:
+    """Seconds to draw a trace by an FFT, in single precision and no longer than the train."""
+    size, random = fft.next_fast_len(steps, real=True), np.random.default_rng(1)
+    density = DEVICE.spectrum(2 * np.pi * fft.rfftfreq(size, step)).real
+    scale = np.sqrt(density * size * step / 2).astype(np.float32)
+
+    def draw() -> np.ndarray:
+        white = random.standard_normal((PEER_BATCH, 2 * len(scale)), np.float32).view(np.complex64)
+        return fft.irfft(white * scale, size)
+
+    return spread_time(draw, 10) / PEER_BATCH
+
+
+def time_plain(case: Case) -> tuple[float, float, float, float]:
+    """Seconds a trace to step and to draw, the error and the steps, at the longest step that is accurate."""
     sequence = case.sequence
     for step in PLAIN_STEPS:
         middles = np.arange(step / 2, case.end, step)
@@ -110,7 +124,8 @@ def time_plain(case: Case) -> tuple[float, float, float]:
         found = plain_stepper(turns, kicks)[:CHECKED, [1, 2, 3, 0]]
         if (error := np.abs(Rotation.from_quat(found).as_matrix() - case.exact).max()) <= ACCURACY:
             break
-    return spread_time(partial(plain_stepper, turns, kicks), 20) / PEER_BATCH, error, len(turns)
+    stepping = spread_time(partial(plain_stepper, turns, kicks), 20) / PEER_BATCH
+    return stepping, time_plain_noise(len(middles), step * 1e-9), error, len(middles)
 
 
 @cache
@@ -133,17 +148,27 @@ def dynamics_solver(method: str, setting: int, end: int) -> Any:
     return jax.jit(jax.vmap(solve, in_axes=(None, 1)))
 
 
-def time_dynamics(case: Case, method: str) -> tuple[float, float]:
-    """Seconds a trace and the error, with the method's cheapest setting that is accurate enough."""
+def dynamics_signals(case: Case, count: int) -> tuple[Floats, Floats]:
     drive = case.signals(np.arange(case.end / DRIVE_GRID + 1) * DRIVE_GRID, 1)[0]
-    noises = case.signals(np.arange(case.end / NOISE_GRID + 1) * NOISE_GRID, PEER_BATCH)[1].T
+    return drive, case.signals(np.arange(case.end / NOISE_GRID + 1) * NOISE_GRID, count)[1].T
+
+
+@cache
+def dynamics_batch_time(case: Case, method: str, setting: int) -> float:
+    signals = jax.device_put(dynamics_signals(case, PEER_BATCH))
+    compiled = dynamics_solver(method, setting, case.end).lower(*signals).compile()
+    return spread_time(lambda: compiled(*signals).block_until_ready())
+
+
+def time_dynamics(case: Case, method: str, first: Case) -> tuple[float, float]:
+    """Seconds a trace and the error, with the method's cheapest setting that is accurate enough."""
+    signals = dynamics_signals(case, CHECKED)
     for setting in range(len(DYNAMICS_METHODS[method])):
-        solver = dynamics_solver(method, setting, case.end)
-        if (error := case.error(solver(drive, noises[:, :CHECKED]))) <= ACCURACY:
+        if (error := case.error(dynamics_solver(method, setting, case.end)(*signals))) <= ACCURACY:
             break
-    signals = jax.device_put((drive, noises))
-    compiled = solver.lower(*signals).compile()
-    return spread_time(lambda: compiled(*signals).block_until_ready()) / PEER_BATCH, error
+    # All sequences are equally long, so with fixed steps they take the same time.
+    timed = case if method == "jax_odeint" else first
+    return dynamics_batch_time(timed, method, setting) / PEER_BATCH, error
 
 
 def time_qutip(case: Case) -> tuple[float, float]:
@@ -160,9 +185,9 @@ def time_qutip(case: Case) -> tuple[float, float]:
     return spread_time(solve, 2), error
 
 
-def beside(peer: str, seconds: Floats, errors: Floats, ours: float) -> Row:
+def beside(peer: str, seconds: Floats, errors: Floats, ours: float, target: int = 0) -> Row:
     detail = f"{duration(seconds.mean())} a trace, error {errors.max():.0e}"
-    return speed_up(peer, detail, seconds.mean() / ours)
+    return speed_up(peer, detail, seconds.mean() / ours, target)
 
 
 def rows() -> Iterator[Row]:
@@ -179,17 +204,21 @@ def rows() -> Iterator[Row]:
         f"error ≤ {ACCURACY:.0e}",
         error <= ACCURACY,
     )
-    stepping = np.mean([spread_time(partial(case.solver.maps, case.batches), 20) for case in cases])
-    yield Row(
-        f"Its stepping alone, in {np.mean([case.cells for case in cases]):,.0f} steps",
-        f"{duration(stepping / MAX_BATCH)} a trace",
+    stepping = (
+        np.mean([spread_time(partial(case.solver.maps, case.batches), 20) for case in cases]) / MAX_BATCH
     )
-    seconds, errors, steps = np.array([time_plain(case) for case in cases]).T
-    yield beside(f"A plain compiled stepper, in {steps.mean():,.0f} steps", seconds, errors, ours)
+    steps = np.mean([case.cells for case in cases])
+    yield Row(f"Its stepping alone, in {steps:,.0f} steps", f"{duration(stepping)} a trace")
+    seconds, drawing, errors, steps = np.array([time_plain(case) for case in cases]).T
+    yield beside("A plain compiled stepper, noise generation included", seconds + drawing, errors, ours)
+    yield beside(f"Its stepping alone, in {steps.mean():,.0f} steps", seconds, errors, stepping)
     # A race on one sequence picks the method.
-    method = min(DYNAMICS_METHODS, key=lambda each: time_dynamics(cases[0], each)[0])
-    seconds, errors = np.array([time_dynamics(case, method) for case in cases]).T
-    yield beside(f"qiskit-dynamics, `{method}`", seconds, errors, ours)
-    yield beside("QuTiP `sesolve`", *np.array([time_qutip(case) for case in cases]).T, ours)
+    race = {each: time_dynamics(cases[0], each, cases[0])[0] for each in DYNAMICS_METHODS}
+    method = min(race, key=race.__getitem__)
+    seconds, errors = np.array([time_dynamics(case, method, cases[0]) for case in cases]).T
+    yield beside(f"qiskit-dynamics, `{method}`", seconds, errors, ours, 300)
+    yield Row("Its methods on `s1`", ", ".join(f"`{each}` {duration(race[each])}" for each in race))
+    seconds, errors = np.array([time_qutip(case) for case in cases]).T
+    yield beside("QuTiP `sesolve`", seconds, errors, ours, 10_000)
     gains = np.array([found.var(axis=0, ddof=1).max() for found in maps]) / TRACES / reached**2
     yield Row("Independent traces that one of ours is worth", f"{gains.min():.0f} to {gains.max():.0f}")

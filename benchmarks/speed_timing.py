@@ -30,9 +30,9 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1000**step:.3g} {('s', 'ms', 'µs', 'ns')[step]}"
 
 
-def speed_up(measure: str, detail: str, factor: float, target: int) -> Row:
-    rounded = float(f"{factor:.2g}")
-    return Row(measure, f"{detail}; we are {rounded:,.0f}× faster", f"{target:,}×", factor >= target)
+def speed_up(measure: str, detail: str, factor: float, target: int = 0) -> Row:
+    result = f"{detail}; {float(f'{factor:.2g}'):,g}× our time"
+    return Row(measure, result, f"{target:,}×" if target else "", factor >= target)
 
 
 def _timed(work: Callable[[], object]) -> tuple[float, float]:

@@ -51,14 +51,16 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
             source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```\n"])
 
 
-def keep_bars(app: Sphinx, what: str, name: str, obj: object, options: object, lines: list[str]) -> None:
-    """In our docstrings |F| is a magnitude, which reStructuredText would take for a substitution."""
+def keep_symbols(app: Sphinx, what: str, name: str, obj: object, options: object, lines: list[str]) -> None:
+    """In our docstrings |F| is a magnitude and *shape unpacks, but reStructuredText takes both for markup."""
     for index, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
-            lines[index] = re.sub(r"(`[^`]*`)|\|", lambda found: found[1] or r"\|", line)
+            lines[index] = re.sub(
+                r"(`[^`]*`)|\||(?<= )\*(?=\w)", lambda found: found[1] or "\\" + found[0], line
+            )
 
 
 def setup(app: Sphinx) -> None:
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", add_navigation)
-    app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-process-docstring", keep_symbols)

@@ -60,7 +60,8 @@ def run(page: Path, folder: Path) -> tuple[dict[str, Any], str]:
 
 
 def pictures(page: Path) -> list[str]:
-    return re.findall(r"\]\(images/([^)]+)\)", page.read_text(encoding="utf-8"))
+    found = re.findall(r"\]\(images/([^)]+)\)", page.read_text(encoding="utf-8"))
+    return found if page.parent == TUTORIALS else []
 
 
 def renew(page: Path) -> None:

@@ -17,8 +17,7 @@ def test_the_numerics_load_neither_qiskit_nor_qcodes():
 
 
 @pytest.mark.parametrize("package", PACKAGES)
-def test_every_public_name_loads_and_is_in_the_manual(package):
-    module, manual = importlib.import_module(package), (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [
-        name for name in module.__all__ if getattr(module, name) is None or f"`{name}" not in manual
-    ] == []
+def test_every_public_name_loads_and_the_manual_takes_its_package(package):
+    module = importlib.import_module(package)
+    assert [name for name in module.__all__ if getattr(module, name) is None] == []
+    assert f".. automodule:: {package}\n   :members:\n" in (ROOT / "docs/api.md").read_text(encoding="utf-8")

@@ -1,30 +1,110 @@
-"""The manual's Python runs, and its links lead somewhere."""
+"""The manual's code runs and finds what its text says, and its links lead somewhere."""
 
+import json
 import re
+import runpy
+import tomllib
+from math import tau
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from ruamel.yaml import YAML
+
+from ccqns_lab import cycle_filter, read_model
+from ccqns_sim import bundled_device, load_device
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+runner = runpy.run_path(str(ROOT / "docs/pages.py"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/own-data.md"])
-def test_the_python_snippets_run_and_find_the_line(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
-        exec(snippet, names)
-    assert names["result"].lines[0].center.value / names["tau"] == pytest.approx(3.646e6, rel=0.01)
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
 
 
-def test_the_snippet_on_importing_finds_t2():
-    (snippet,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/importing.md").read_text("utf-8"), re.DOTALL
-    )
-    exec(snippet, names := {})
+def relative_error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def assert_spectrum(folder, device, low_hz, high_hz):
+    omega = tau * np.geomspace(low_hz, high_hz, 30)
+    assert summary(folder)["status"] == "converged"
+    assert np.median(np.abs(read_model(folder).spectrum(omega).real / device.spectrum(omega).real - 1)) < 0.1
+
+
+def finds_the_line(names, _):
+    assert names["result"].lines[0].center.value / tau == pytest.approx(3.646e6, rel=0.01)
+
+
+def finds_t2(names, _):
     t2 = names["analyze_decay"](names["points"]).estimates["t2_echo_s"]
     assert t2.value == pytest.approx(20e-6, rel=0.02)
+
+
+def finds_the_flux_noise(_, folder):
+    assert_spectrum(folder / "qubit", bundled_device("flux-transmon"), 1e5, 5e6)
+    found = summary(folder / "qubit")
+    assert [line["center_hz"] for line in found["lines"]] == pytest.approx([6.2e5], rel=0.01)
+    assert {band["kind"] for band in found["bands"]} >= {"measured", "gap"}
+
+
+def finds_the_cutoff_and_t1(names, folder):
+    assert summary(folder / "result")["status"] == "converged"
+    assert summary(folder / "result")["estimates"]["t1_s"] == pytest.approx(400e-6, rel=0.05)
+    assert names["cutoff"].value / tau == pytest.approx(47.7e3, rel=0.05)
+
+
+def finds_the_noise_with_gates(names, folder):
+    assert_spectrum(folder / "chip", load_device(folder / "chip.toml"), 1e5, 1e6)
+    assert len(names["jobs"]) == len({train.name.partition("_")[0] for train in names["trains"]})
+
+
+def makes_the_papers_figures(names, _):
+    first, second, last = (each.chi for each in names["after"].iterations)
+    assert second > first > 0.1
+    assert last < 0.003
+    commutator = names["quantum"].spectrum("re_s_minus", "comb")
+    assert relative_error(commutator.value, names["s_minus"](commutator.omega).real) < 0.1
+    for word in ("zzz", "xzz"):
+        real, imaginary = (names["third"].spectrum(f"{part}_s_{word}") for part in ("re", "im"))
+        assert relative_error(real.value + 1j * imaginary.value, names[f"s_{word}"](*real.omega.T)) < 0.15
+    # G as docs/theory.md defines it.
+    trains = {each.name: each for each in names["nine"]}
+    for matrix in names["before"].matrices:
+        k = np.array(matrix.points, dtype=float)
+        for train, row in zip(map(trains.get, matrix.sequences), matrix.values, strict=True):
+            x, _, z = cycle_filter(train, k * train.fundamental)
+            product = z * (z if matrix.label == "G_zz" else x).conj()
+            g = 2 * train.repetitions / train.cycle * np.where(k > 0, 2, 1) * product
+            assert row == pytest.approx(g.imag if matrix.label.startswith("Im") else g.real, abs=1e-9)
+
+
+FINDINGS = {
+    "README.md": finds_the_line,
+    "docs/importing.md": finds_t2,
+    "docs/own-data.md": finds_the_line,
+    "docs/running.md": finds_the_line,
+    "docs/tutorials/auto.md": finds_the_flux_noise,
+    "docs/tutorials/decays.md": finds_the_cutoff_and_t1,
+    "docs/tutorials/gates.md": finds_the_noise_with_gates,
+    "docs/tutorials/paper.md": makes_the_papers_figures,
+}
+WITH_CODE = {name for name, page in PAGES.items() if "```python" in page.read_text(encoding="utf-8")}
+
+
+@pytest.mark.parametrize("name", sorted(WITH_CODE | FINDINGS.keys()))
+def test_the_page_runs_and_finds_what_it_says(name, tmp_path):
+    plt.switch_backend("agg")
+    names, _ = runner["run"](PAGES[name], tmp_path)
+    plt.close("all")
+    assert [each for each in runner["pictures"](PAGES[name]) if not (tmp_path / each).exists()] == []
+    if name in FINDINGS:
+        FINDINGS[name](names, tmp_path)
 
 
 def anchors(page):
@@ -32,9 +112,21 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    page = PAGES[name]
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_files_that_the_papers_equations_are_mapped_to_exist():
+    files = re.findall(r"`(\w+/\w+\.py)`", PAGES["docs/tutorials/paper.md"].read_text(encoding="utf-8"))
+    assert files
+    assert [each for each in files if not (ROOT / "ccqns_lab" / each).exists()] == []
+
+
+def test_the_citation_names_this_release():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert YAML(typ="safe").load(ROOT / "CITATION.cff")["version"] == project["version"]

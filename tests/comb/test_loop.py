@@ -38,7 +38,7 @@ def test_reference_scores(reference):
     result = analyze_comb(paper_sequences(refine=True), reference, AnalysisOptions())
     first, second, last = result.iterations
     assert [first.chi, second.chi] == pytest.approx([0.235, 0.39], abs=0.02)
-    assert last.chi < 0.003
+    assert last.chi < 0.001
     assert first.interval == second.interval == pytest.approx((3 * SPACING, 4 * SPACING))
     assert list(np.sign([*first.residual[2:4], *second.residual[2:4]])) == [1, -1, -1, 1]
     assert (last.interval, result.status) == (None, "converged")
