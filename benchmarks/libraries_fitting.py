@@ -1,6 +1,6 @@
 """Our solver beside scipy's `least_squares`, and our derivatives beside JAX's.
 
-Run `python benchmarks/libraries_fitting.py`, with the `bench` extra. It prints figures of docs/architecture.md.
+Run `python benchmarks/libraries_fitting.py`, with the `bench` extra. docs/architecture.md quotes it.
 """
 
 import time

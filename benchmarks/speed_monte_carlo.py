@@ -212,11 +212,11 @@ def rows() -> Iterator[Row]:
     seconds, drawing, errors, steps = np.array([time_plain(case) for case in cases]).T
     yield beside("A plain compiled stepper, noise generation included", seconds + drawing, errors, ours)
     yield beside(f"Its stepping alone, in {steps.mean():,.0f} steps", seconds, errors, stepping)
-    # A race on one sequence picks the method.
+    # The two methods that win a race on one sequence run on all, and the quicker counts for each.
     race = {each: time_dynamics(cases[0], each, cases[0])[0] for each in DYNAMICS_METHODS}
-    method = min(race, key=race.__getitem__)
-    seconds, errors = np.array([time_dynamics(case, method, cases[0]) for case in cases]).T
-    yield beside(f"qiskit-dynamics, `{method}`", seconds, errors, ours, 300)
+    best = sorted(race, key=race.__getitem__)[:2]
+    seconds, errors = np.array([min(time_dynamics(case, each, cases[0]) for each in best) for case in cases]).T
+    yield beside(f"qiskit-dynamics, the quicker of `{best[0]}` and `{best[1]}`", seconds, errors, ours, 300)
     yield Row("Its methods on `s1`", ", ".join(f"`{each}` {duration(race[each])}" for each in race))
     seconds, errors = np.array([time_qutip(case) for case in cases]).T
     yield beside("QuTiP `sesolve`", seconds, errors, ours, 10_000)
