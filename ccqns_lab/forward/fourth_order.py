@@ -24,10 +24,10 @@ def held_below(fourth: Floats, second: Floats) -> Floats:
     return fourth / np.hypot(1, excess)[:, None, None]
 
 
-def _pairing_operators() -> Floats:
+def pairing_operators(turns: Floats) -> Floats:
     """For each Wick pairing of four ordered times, L_a L_b L_c L_d less its share of ½𝒢₂²."""
-    pair = np.einsum("aij,bjk->abik", CROSS, CROSS)
-    ordered = np.einsum("abij,cdjk->abcdik", pair, pair)
+    pair = turns[:, None] @ turns
+    ordered = pair[:, :, None, None] @ pair
     return np.stack(
         [
             ordered
@@ -37,7 +37,7 @@ def _pairing_operators() -> Floats:
     )
 
 
-_OPERATORS = _pairing_operators()
+_OPERATORS = pairing_operators(CROSS)
 
 
 class FourthOrder:
@@ -56,48 +56,58 @@ class FourthOrder:
         power = np.append(0, np.cumsum(spectrum * self.bins.widths))
         slices = np.diff(np.interp(np.linspace(0, np.pi / self.step, 4 * steps + 1), self.bins.edges, power))
         correlation = fft.dct(slices)[:steps] * (2 * self.step**2 / np.pi)
-        return np.tensordot(_ordered_sums(self.control, correlation), self.operators, 5)
+        owners = np.zeros(len(self.control), dtype=np.int64)
+        return np.tensordot(ordered_sums(self.control, owners, correlation[None, None]), self.operators, 5)
 
 
 @compiled(fastmath=True, nogil=True)
-def _ordered_sums(by_axis: Floats, correlation: Floats) -> Floats:
-    """Σ_{t1>t2>t3>t4} y_a y_b y_c y_d times C12·C34, C13·C24 and C14·C23, in O(n²). Ties count half."""
-    axes, count = by_axis.shape
+def ordered_sums(by_axis: Floats, owners: np.ndarray, correlation: Floats) -> Floats:
+    """Σ_{t1>t2>t3>t4} y_a y_b y_c y_d times C12·C34, C13·C24 and C14·C23, in O(n²). Ties count half.
+
+    `owners` gives each axis's noise, and correlation[p, q, lag] is that of noise p with the earlier q.
+    """
+    (axes, count), noises = by_axis.shape, len(correlation)
     sums = np.zeros((3, axes, axes, axes, axes))
-    later = np.zeros((axes, count))  # Σ_{t1>t2} C(t1 − t)·y(t1)
-    earlier = np.zeros((axes, count))  # Σ_{t4<t} C(t2 − t4)·y(t4)
-    product = np.zeros(count)
-    backwards = correlation[::-1].copy()
+    later = np.zeros((axes, noises, count))  # Σ_{t1>t2} C(t1 − t)·y(t1)
+    earlier = np.zeros((noises, axes, count))  # Σ_{t4<t} C(t2 − t4)·y(t4)
+    product, weighted = np.zeros(count), np.zeros(noises)
+    backwards = correlation[:, :, ::-1].copy()
     late_pairs = np.zeros((axes, axes))
     for second in range(count - 1, -1, -1):
         size = second + 1
-        lagged = backwards[count - size :]
         for a in range(axes):
-            total = 0.0
-            for t in range(size):
-                later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
-                term = lagged[t] * by_axis[a, t]
-                earlier[a, t] = total + 0.5 * term
-                total += term
+            for noise in range(noises):
+                onward = backwards[owners[a], noise, count - size :]
+                back, total = backwards[noise, owners[a], count - size :], 0.0
+                for t in range(size):
+                    later[a, noise, t] += 0.5 * onward[t] * by_axis[a, second]
+                    term = back[t] * by_axis[a, t]
+                    earlier[noise, a, t] = total + 0.5 * term
+                    total += term
         for a in range(axes):
             for p in range(axes):
-                newest = later[a, second] * by_axis[p, second]
+                pending = later[a, owners[p]]
+                newest = pending[second] * by_axis[p, second]
                 plain = -0.5 * newest
                 for t in range(size):
-                    product[t] = later[a, t] * by_axis[p, t]
+                    product[t] = pending[t] * by_axis[p, t]
                     plain += product[t]
                 product[second] *= 0.5
                 for q in range(axes):
-                    weighted = 0.0
-                    for t in range(size):
-                        weighted += product[t] * earlier[q, t]
+                    for noise in range(noises):
+                        total = 0.0
+                        for t in range(size):
+                            total += product[t] * earlier[noise, q, t]
+                        weighted[noise] = total
                     for b in range(axes):
-                        here = by_axis[b, second]
-                        sums[0, a, p, b, q] += (late_pairs[a, p] + 0.5 * newest) * here * earlier[q, second]
-                        sums[1, a, b, p, q] += here * weighted
-                        sums[2, a, b, q, p] += here * (plain * earlier[q, second] - weighted)
+                        here, before = by_axis[b, second], earlier[owners[b], q, second]
+                        sums[0, a, p, b, q] += (late_pairs[a, p] + 0.5 * newest) * here * before
+                        sums[1, a, b, p, q] += here * weighted[owners[b]]
+                        sums[2, a, b, q, p] += here * (plain * before - weighted[owners[b]])
                 late_pairs[a, p] += newest
         for a in range(axes):
-            for t in range(size):
-                later[a, t] += 0.5 * lagged[t] * by_axis[a, second]
+            for noise in range(noises):
+                onward = backwards[owners[a], noise, count - size :]
+                for t in range(size):
+                    later[a, noise, t] += 0.5 * onward[t] * by_axis[a, second]
     return sums

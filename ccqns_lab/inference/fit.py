@@ -94,6 +94,7 @@ class Hypothesis:
             yield block(noise.fluctuator_slice(index).start, cast(Prior, fluctuator.prior))
         for index, line in enumerate(noise.lines):
             yield block(noise.line_slice(index).start, cast(Prior, line.prior))
+        yield from (block(*each) for each in noise.other_priors())
         for prior in self.likelihood.nuisance_priors:
             yield block(first, prior)
             first += len(prior.names)

@@ -20,6 +20,7 @@ from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
+from ccqns_lab.spectra.priors import Prior
 
 STATICS = ("detuning", "relaxation", "amplitude_error", "static_variance")
 """What acts besides the spectra: 2⟨B⟩ in rad/s, 1/T1 in 1/s, the drive's relative error, and the variance,
@@ -94,6 +95,10 @@ class Noise:
         """A line's centre, FWHM and weight."""
         center, log_fwhm, log_weight = self.values[self.line_slice(index)]
         return float(center), float(np.exp(log_fwhm)), float(np.exp(log_weight))
+
+    def other_priors(self) -> Iterator[tuple[int, Prior]]:
+        """On the values that a subclass keeps after the backgrounds', each with the index of its first."""
+        yield from ()
 
     def with_statics(self, **statics: float) -> Noise:
         values = self.values.copy()

@@ -42,7 +42,7 @@ def run(
                 if at % _CHUNK == 0:
                     _form_traces(shapes, points, rest, at, traces)
                 last = min(bounds[block + 1], cell + _CHUNK - at % _CHUNK)
-                _turn(traces, at % _CHUNK - cell, weights, cell, last, quaternions)
+                turn(traces, at % _CHUNK - cell, weights, cell, last, quaternions)
                 cell = last
             _apply(quaternions, between[block], state, count)
 
@@ -62,7 +62,7 @@ def _form_traces(shapes: Singles, points: Singles, rest: Singles, first: int, tr
 
 
 @compiled(nogil=True, fastmath=FUSED)
-def _turn(traces: Singles, offset: int, weights: Singles, first: int, last: int, q: Singles) -> None:
+def turn(traces: Singles, offset: int, weights: Singles, first: int, last: int, q: Singles) -> None:
     """Turn each trace's quaternion over some cells. Its length drifts; `_apply` divides that out.
 
     After its four parts, `q` has three in which the channels' rotation vectors add up.

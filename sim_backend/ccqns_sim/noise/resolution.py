@@ -36,7 +36,7 @@ def choose_cells(
     spectra = [
         _DriveTails(each, nyquists, each.drive) if each.drive else _Tails(each, nyquists) for each in channels
     ]
-    turn = _total_turn(device, timeline)
+    turn = total_turn(device, timeline)
     for cells in candidates[candidates * timeline.repetitions <= caps.NOISE_STEPS]:
         step = timeline.cycle / cells
         if all(
@@ -49,7 +49,7 @@ def choose_cells(
     )
 
 
-def _total_turn(device: Device, timeline: Timeline) -> float:
+def total_turn(device: Device, timeline: Timeline) -> float:
     """The angle that the control turns the qubit through; the two ends of the train count as well."""
     driven = np.abs(np.diff(timeline.control.drive_area(timeline.knots(4)))).sum()
     steady = np.linalg.norm(device.static_field) * timeline.cycle

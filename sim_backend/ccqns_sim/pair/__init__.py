@@ -1,0 +1,1 @@
+"""Two simulated qubits with shared noise, a ZZ coupling and readout crosstalk."""
