@@ -1,12 +1,14 @@
 from .control.families import standard_sequence
 from .control.filters import cycle_filter, train_filter
 from .control.frame import control_functions
+from .control.pairs import PairSequence
 from .control.sequence import Pulse, PulseSequence
 from .core.conventions import Convention
 from .core.decays import DecayPoint
 from .core.errors import DoubtfulResult, InputError
 from .core.measurements import Count, Expectation, Measurements
 from .core.options import AnalysisOptions, DriveLimits
+from .core.pairs import PairCount
 from .design.request import design_sequences
 from .inference.model import NoiseModel
 from .inference.result import Result
@@ -33,6 +35,8 @@ __all__ = [
     "InputError",
     "Measurements",
     "NoiseModel",
+    "PairCount",
+    "PairSequence",
     "Pulse",
     "PulseSequence",
     "Result",

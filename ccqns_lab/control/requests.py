@@ -17,6 +17,7 @@ from ccqns_lab.control.filters import train_filter
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import ALL_SETTINGS, Setting
 from ccqns_lab.core.options import Target
+from ccqns_lab.core.pairs import PAIR_REFERENCES, PAIR_SETTINGS
 
 Role = Literal[
     "base",
@@ -108,6 +109,8 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
     At second order, y pulses never mix y with x or z, which leaves 10 of the 18 settings. The other 8
     carry odd orders: the bispectrum, and the detuning if the filter reaches zero frequency.
     """
+    if target == "cross":
+        return PAIR_SETTINGS if sequence else PAIR_REFERENCES
     if sequence is None:
         return _ALONG
     if kind := kind_of(sequence.name):
@@ -127,7 +130,7 @@ def reference_shots(requests: Sequence[Request]) -> int:
 
 def shots_of_round(requests: Sequence[Request], target: Target = "psd") -> int:
     """Over all settings, with the `reference` rows."""
-    return _own_shots(requests, target) + len(_ALONG) * reference_shots(requests)
+    return _own_shots(requests, target) + len(required_settings(target, None)) * reference_shots(requests)
 
 
 def _own_shots(requests: Sequence[Request], target: Target) -> int:

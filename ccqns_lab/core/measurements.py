@@ -146,7 +146,7 @@ class Measurements:
             rows = read_measurements(rows).rows
         self.rows: tuple[Count | Expectation, ...] = tuple(rows)
         if len({type(row) for row in self.rows}) > 1:
-            raise InputError("Measurements must be all counts or all expectations, but are a mixture.")
+            raise InputError("Measurements must be all counts, all expectations or all of a pair, but are a mixture.")
         self._by_sequence: dict[str, list[Count | Expectation]] = {}
         for row in self.rows:
             if not (isinstance(row, Count) and row.shots == 0):
@@ -170,12 +170,19 @@ class Measurements:
     def are_counts(self) -> bool:
         return any(isinstance(row, Count) for row in self.rows[:1])
 
+    @property
+    def are_of_pair(self) -> bool:
+        """Whether the rows are `PairCount`, and so measure two axes."""
+        return any(len(row.measure) == 2 for row in self.rows[:1])
+
     def select(self, names: Iterable[str]) -> Measurements:
         """Only the rows of these sequences, and the `reference` rows."""
         kept = {*names, REFERENCE}
         return Measurements(row for row in self.rows if row.sequence in kept)
 
     def grid(self, name: str) -> SettingGrid:
+        if self.are_of_pair:
+            raise InputError("The measurements must be of one qubit, but are of a pair.")
         weight, total = np.zeros((6, 3)), np.zeros((6, 3))
         for row in self._by_sequence.get(name, ()):
             cell = PREPARATIONS.index(row.prepare), AXES.index(row.measure)

@@ -8,7 +8,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.scalars import make_plain
 
-Target = Literal["psd", "quantum", "bispectrum"]
+Target = Literal["psd", "quantum", "bispectrum", "cross"]
 Method = Literal["continuous", "comb"]
 Logarithm = Literal["map", "axis"]
 

@@ -84,6 +84,24 @@ class Line:
         return self.center.value > max(self.fwhm.value, resolution)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SharedLine(Line):
+    """A line in the cross-spectrum of two qubits. Its height and weight are those in Re S₀₁, with their sign.
+
+    Attributes:
+        coherence: |S₀₁|/√(S₀₀·S₁₁) of the line by itself.
+        phase: Of its S₀₁ at the centre, in radians.
+    """
+
+    coherence: Estimate
+    phase: Estimate
+
+    @property
+    def sign(self) -> int:
+        """1 if it moves the qubits together and −1 if oppositely. 0 if its phase is too near ±π/2 to say."""
+        return int(np.sign(self.weight.value)) * (abs(np.cos(self.phase.value)) > 2 * self.phase.stderr)
+
+
 @dataclass(frozen=True)
 class Check:
     """A test of the result against its own data. Keys of `figures` carry their unit, as in files."""

@@ -11,6 +11,7 @@ from ccqns_lab.core.errors import InputError, require_one_of, require_whole
 from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.design.bispectrum import design_bispectrum
+from ccqns_lab.design.pairs import design_cross
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
 
@@ -32,6 +33,7 @@ def design_sequences(
     Args:
         target: `psd` gives one sequence for each harmonic. `quantum` adds each again with twice the
             repetitions. `bispectrum` gives a set for the principal domains of S̃_zzz and S̃_xzz.
+            `cross` gives spin locks on two qubits, on the harmonics and between them.
         harmonics: How many, with k = 0 counted.
         cycle: In seconds. It is rounded to the limits' grid.
         repetitions: How often each cycle is played. The comb's teeth narrow as its inverse.
@@ -68,6 +70,8 @@ def design_sequences(
     make: Callable[..., Design] = (
         design_bispectrum if target == "bispectrum" else partial(design_second_order, target)
     )
+    if target == "cross":
+        make = design_cross
     return make(
         harmonics, cycle=cycle, repetitions=repetitions, limits=limits, seed=seed, shots=shots, client=client
     )

@@ -8,6 +8,7 @@ from scipy.special import chdtrc, xlogy
 from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
 from ccqns_lab.core.records import Check, Verdict
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.pair_tomography import PairLikelihood
 from ccqns_lab.inference.tomography import LOST, TomographyLikelihood
 
 _DOUBTFUL, _DAMNING = 1e-3, 1e-6
@@ -51,7 +52,7 @@ def goodness_check(fit: Fit, *, saturated: bool = False) -> Check:
     )
 
 
-def validity_check(data: TomographyLikelihood) -> Check:
+def validity_check(data: TomographyLikelihood | PairLikelihood) -> Check:
     """Whether the forward model holds for the trains. Where it does not, its wide errors hide a misfit."""
     lost = [each.name for each, error in zip(data.sequences, data.truncation, strict=True) if error > LOST]
     figures = {"largest_model_error": float(data.truncation.max()), "sequences_lost": len(lost)}

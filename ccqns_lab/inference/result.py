@@ -34,6 +34,7 @@ class Result:
         requests: The next sequences. Empty unless the status is `needs_more`.
         model: The fitted noise, for predictions.
         bands: With `auto` or a record, which measurement speaks for which frequencies.
+        qubits: With the target `cross`, each qubit's own result. `spectra` and `lines` are then the shared ones.
     """
 
     target: str
@@ -49,6 +50,7 @@ class Result:
     diagnostics: tuple[Diagnostic, ...] = ()
     model: NoiseModel | None = None
     bands: tuple[Band, ...] = ()
+    qubits: tuple[Result, ...] = ()
 
     def with_failures_warned(self) -> Result:
         """With a warning for each check that did not pass, and for a spectrum that is nowhere resolved."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
+from ccqns_lab.control.pairs import of_one_qubit
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.decays import DecayPoint
@@ -19,13 +20,14 @@ from ccqns_lab.io.text import Place
 Row = TypeVar("Row")
 
 
-def as_sequences(given: Any) -> list[PulseSequence]:
+def as_sequences(given: Any, *, pairs: bool = False) -> list[PulseSequence]:
     if is_table(given):
-        return read_sequences(given)
-    sequences = _all_of(PulseSequence, given, "The sequences")
-    for doubt in unit_doubts(sequences=sequences):
-        Place("The sequences").warn(doubt)
-    return sequences
+        sequences = read_sequences(given)
+    else:
+        sequences = _all_of(PulseSequence, given, "The sequences")
+        for doubt in unit_doubts(sequences=sequences):
+            Place("The sequences").warn(doubt)
+    return sequences if pairs else of_one_qubit(sequences)
 
 
 def as_measurements(given: Any, sequences: Iterable[PulseSequence]) -> Measurements:

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ccqns_lab.core.errors import InputError, suggest
-from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
+from ccqns_lab.core.errors import InputError, require_one_of, suggest
+from ccqns_lab.core.measurements import AXES, PREPARATIONS, REFERENCE, Count, Expectation, Measurements
+from ccqns_lab.core.pairs import PairCount
 from ccqns_lab.io.columns import STDERR, Column, Layout
 from ccqns_lab.io.frames import source_name
 from ccqns_lab.io.numbers import plain
@@ -17,6 +18,14 @@ from ccqns_lab.io.writing import Cell, csv_text, write_atomically
 _SETTING = (Column("sequence", "name"), Column("prepare", "word"), Column("measure", "word"))
 _COUNTS = Layout("counts", (*_SETTING, Column("shots", "whole"), Column("ones", "whole")))
 _EXPECTATIONS = Layout("expectations", (*_SETTING, Column("expectation", "real"), STDERR))
+_PAIR = Layout(
+    "counts of a pair",
+    (
+        _SETTING[0],
+        *(Column(name, "word") for name in ("prepare0", "prepare1", "measure0", "measure1")),
+        *(Column(name, "whole") for name in ("shots", "ones0", "ones1", "both")),
+    ),
+)
 _SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
 
 
@@ -26,7 +35,8 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
     Args:
         path: A file, a DataFrame or an xarray dataset with one row a setting. Its columns are `sequence`,
             `prepare` and `measure`, and then either `shots` and `ones`, or `expectation` and optionally
-            `stderr`.
+            `stderr`. Those of a pair are `sequence`, `prepare0`, `prepare1`, `measure0`, `measure1`, `shots`,
+            `ones0`, `ones1` and `both`.
         sequences: The names of the known sequences. If they are given, a row of any other but `reference`
             is refused, and letter case is forgiven.
 
@@ -47,13 +57,15 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
         (('echo',), 0.5)
     """
     known = None if sequences is None else {*sequences, REFERENCE}
-    rows = read_table(path, _COUNTS, _EXPECTATIONS)
+    rows = read_table(path, _COUNTS, _EXPECTATIONS, _PAIR)
     with_errors = any(row.text("stderr") for row in rows)
     read: list[Count | Expectation] = []
     for row in rows:
         with row.place.blamed():
             setting = _known_name(row.name("sequence"), known), _prepare(row), _measure(row)
-            if row.block.header.layout is _COUNTS:
+            if row.block.header.layout is _PAIR:
+                read.append(_pair_count(setting[0], row))
+            elif row.block.header.layout is _COUNTS:
                 read.append(Count(*setting, row.whole("shots"), row.whole("ones")))
             else:
                 read.append(Expectation(*setting, row.number("expectation"), _stderr(row, with_errors)))
@@ -66,12 +78,13 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
 def write_measurements(path: str | Path, measurements: Measurements) -> None:
     """Write the table that `read_measurements` reads."""
     layout = _EXPECTATIONS if measurements.rows and not measurements.are_counts else _COUNTS
+    layout = _PAIR if measurements.are_of_pair else layout
     write_atomically(path, csv_text([layout.titles, *map(_cells, measurements.rows)]))
 
 
 def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
     """Add rows to a table, or start one. After a crash it holds all of them or none."""
-    path, header = Path(path), csv_text([_COUNTS.titles]).encode()
+    path, header = Path(path), csv_text([(_PAIR if Measurements(rows).are_of_pair else _COUNTS).titles]).encode()
     earlier = path.read_bytes() if path.exists() else b""
     if not (earlier.startswith(header) and earlier.endswith(b"\n")):
         # A file that a spreadsheet has saved may have another encoding, separator or order of columns.
@@ -80,6 +93,8 @@ def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
 
 
 def _cells(row: Count | Expectation) -> list[Cell]:
+    if isinstance(row, PairCount):
+        return [row.sequence, row.prepare[:2], row.prepare[2:], *row.measure, row.shots, row.ones, row.ones1, row.both]
     values = (row.shots, row.ones) if isinstance(row, Count) else (row.expectation, row.stderr or 0)
     return [row.sequence, row.prepare, row.measure, *values]
 
@@ -98,15 +113,23 @@ def _known_name(name: str, known: set[str] | None) -> str:
     )
 
 
-def _prepare(row: Row) -> str:
+def _pair_count(name: str, row: Row) -> PairCount:
+    prepare, measure = ([read(row, f"{key}{q}") for q in "01"] for read, key in ((_prepare, "prepare"), (_measure, "measure")))
+    for qubit in range(2):
+        require_one_of(f"prepare{qubit}", prepare[qubit], PREPARATIONS)
+        require_one_of(f"measure{qubit}", measure[qubit], AXES)
+    return PairCount(name, "".join(prepare), "".join(measure), *map(row.whole, ("shots", "ones0", "ones1", "both")))
+
+
+def _prepare(row: Row, column: str = "prepare") -> str:
     """The state in our spelling. Any other text is passed on, to be refused with the list of states."""
-    match = _SIGNED_AXIS.fullmatch(plain(row.text("prepare")))
-    return (match[2] or match[3]) + (match[1] or match[4] or "+") if match else row.text("prepare")
+    match = _SIGNED_AXIS.fullmatch(plain(row.text(column)))
+    return (match[2] or match[3]) + (match[1] or match[4] or "+") if match else row.text(column)
 
 
-def _measure(row: Row) -> str:
-    match = _SIGNED_AXIS.fullmatch(plain(row.text("measure")))
-    return (match[2] or match[3]) if match and "-" not in match[0] else row.text("measure")
+def _measure(row: Row, column: str = "measure") -> str:
+    match = _SIGNED_AXIS.fullmatch(plain(row.text(column)))
+    return (match[2] or match[3]) if match and "-" not in match[0] else row.text(column)
 
 
 def _stderr(row: Row, with_errors: bool) -> float | None:

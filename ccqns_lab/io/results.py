@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.records import Estimate, Iteration, Line, Spectrum
+from ccqns_lab.core.records import Estimate, Iteration, Line, SharedLine, Spectrum
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import write_requests
 from ccqns_lab.io.system import remove
@@ -62,6 +62,8 @@ def write_result(
         write_json(folder / "model.json", {"model": result.model.to_dict()})
     else:
         remove(folder / "model.json")
+    for qubit, own in enumerate(result.qubits):
+        write_result(folder / f"qubit{qubit}", own, seed=seed, settings=settings)
     # Last, so that a summary vouches for the files beside it.
     about = {"settings": settings or {}, "versions": versions(), "seed": seed}
     write_json(folder / "summary.json", _summary(result) | about)
@@ -102,6 +104,8 @@ def read_model(folder: str | Path) -> NoiseModel:
 
     read_summary(folder)
     path = Path(folder) / "model.json"
+    if not path.is_file() and (own := Path(folder) / "qubit0" / "model.json").is_file():
+        raise Place(folder).error(f"The folder must be one qubit's, such as {own.parent}, but holds a pair.")
     if not path.is_file():
         raise Place(folder).error("The folder must hold a fitted noise model, but has no model.json.")
     stored = read_json(path)
@@ -172,7 +176,7 @@ def _summary(result: Result) -> dict[str, Any]:
         "unresolved_hz": [
             _in_hertz(band)
             for spectrum in result.spectra
-            if (spectrum.quantity, spectrum.estimator) == ("re_s_plus", "continuous")
+            if (spectrum.quantity, spectrum.estimator) in (("re_s_plus", "continuous"), ("re_s_01", "continuous"))
             for band in unresolved_bands(spectrum)
         ],
     }
@@ -201,7 +205,10 @@ def line_in_hertz(line: Line) -> dict[str, Estimate]:
 
 
 def _line(line: Line) -> dict[str, Any]:
-    return {**_with_errors(line_in_hertz(line)), "shape": line.shape, "aliases_hz": _in_hertz(line.aliases)}
+    figures = {**_with_errors(line_in_hertz(line)), "shape": line.shape, "aliases_hz": _in_hertz(line.aliases)}
+    if isinstance(line, SharedLine):
+        figures |= {"sign": line.sign, **_with_errors({"coherence": line.coherence, "phase_rad": line.phase})}
+    return figures
 
 
 def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:

@@ -10,10 +10,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from ccqns_lab.control.pairs import PairSequence, as_pair
 from ccqns_lab.control.requests import Request, kind_of, required_settings, round_of
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
-from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.errors import InputError, require_one_of
 from ccqns_lab.core.measurements import REFERENCE
 from ccqns_lab.io.columns import Column, Layout
 from ccqns_lab.io.frames import is_table
@@ -36,7 +37,10 @@ _LAYOUT = Layout(
     ),
 )
 _REQUESTS = Layout("requested sequences", (*_LAYOUT.columns, Column("shots", "whole")))
+_QUBIT = Column("qubit", "whole", required=False)
+_WITH_QUBIT = Layout("sequences", (*_LAYOUT.columns, _QUBIT))
 _SETTINGS = "settings"
+_PAIR_REQUESTS = [*_WITH_QUBIT.titles, "shots", _SETTINGS]
 _PULSE_COLUMNS = ("start", "area", "width")
 
 
@@ -47,7 +51,7 @@ def read_sequences(path: Any) -> list[PulseSequence]:
         path: A file, a DataFrame or an xarray dataset with the columns `sequence`, `cycle_ns`, `repetitions`,
             `start_ns`, `area_pi` and `width_ns`, and optionally `phi_r_pi` and `phase_pi`. A title's ending
             names its unit, and may be another, as in `cycle_us`. A sequence whose only row has no pulse is
-            free evolution.
+            free evolution. With a column `qubit` that is ever 1, all are read as `PairSequence`.
 
     Returns:
         The sequences in order of first appearance, in seconds and radians.
@@ -64,10 +68,11 @@ def read_sequences(path: Any) -> list[PulseSequence]:
         1e-05 s, 3.1416 rad
     """
     groups: dict[str, list[Row]] = {}
-    for row in read_table(path, _LAYOUT, headless=_request_titles, admit=partial(_count, Counter())):
+    for row in read_table(path, _WITH_QUBIT, headless=_request_titles, admit=partial(_count, Counter())):
         with row.place.blamed():
             groups.setdefault(row.name("sequence"), []).append(row)
-    sequences = [_sequence(name, rows) for name, rows in groups.items()]
+    of_pair = any([_qubit(row) for rows in groups.values() for row in rows])
+    sequences = [(_pair if of_pair else _sequence)(name, rows) for name, rows in groups.items()]
     for earlier, later in pairwise(sequences):
         with groups[later.name][0].place.blamed():
             _require_distinct(earlier, later)
@@ -104,7 +109,8 @@ def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> Non
     for name, count in names.items():
         if count > 1:
             raise InputError(f"Each sequence must have its own name, but {count} are named {quoted(name)}.")
-    write_atomically(path, csv_text([_LAYOUT.titles, *(row for each in sequences for row in _rows(each))]))
+    layout, sequences = _in_one_layout(sequences)
+    write_atomically(path, csv_text([layout.titles, *(row for each in sequences for row in _rows(each))]))
 
 
 def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
@@ -112,7 +118,12 @@ def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
     requests = list(requests)
     rows = [[*row, request.shots] for request in requests for row in _rows(request.sequence)]
     titles = _REQUESTS.titles
-    if any(kind_of(each.sequence.name) for each in requests):
+    if any(isinstance(each.sequence, PairSequence) for each in requests):
+        # A pair has too many settings to measure them all. They stand once, on a sequence's first row.
+        settings = " ".join(map("/".join, required_settings("cross", requests[0].sequence)))
+        rows = [[*row, None if k and row[0] == rows[k - 1][0] else settings] for k, row in enumerate(rows)]
+        titles = _PAIR_REQUESTS
+    elif any(kind_of(each.sequence.name) for each in requests):
         # The trains of `auto` need only a few settings, which the lab must know.
         wanted = {each.sequence.name: required_settings("psd", each.sequence) for each in requests}
         rows = [[*row, " ".join(map("/".join, wanted[str(row[0])]))] for row in rows]
@@ -120,7 +131,16 @@ def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
     write_atomically(path, csv_text([titles, *rows]))
 
 
+def _in_one_layout(sequences: list[PulseSequence]) -> tuple[Layout, list[PulseSequence]]:
+    if any(isinstance(each, PairSequence) for each in sequences):
+        return _WITH_QUBIT, list(map(as_pair, sequences))
+    return _LAYOUT, sequences
+
+
 def _rows(sequence: PulseSequence) -> Iterator[list[Cell]]:
+    if isinstance(sequence, PairSequence):
+        yield from ([*row, qubit] for qubit, own in enumerate(sequence.trains) for row in _rows(own))
+        return
     train: list[Cell] = [sequence.name, sequence.cycle * 1e9, sequence.repetitions, sequence.phi_r / math.pi]
     for pulse in sequence.pulses:
         yield [*train, pulse.start * 1e9, pulse.area / math.pi, pulse.width * 1e9, pulse.phase / math.pi]
@@ -140,8 +160,25 @@ def _request_titles(line: str) -> Sequence[str] | None:
     """Rows of next_sequences.csv are known by their names, so they can be appended under any header."""
     cells = line.split(",")
     titles = [*_REQUESTS.titles, _SETTINGS]
+    titles = _PAIR_REQUESTS if len(cells) == len(_PAIR_REQUESTS) else titles
     known = round_of(cells[0]) and len(_LAYOUT.columns) <= len(cells) <= len(titles)
     return titles[: len(cells)] if known else None
+
+
+def _qubit(row: Row) -> int:
+    with row.place.blamed():
+        qubit = row.whole("qubit") if row.text("qubit") else 0
+        require_one_of("qubit", qubit, (0, 1))
+    return qubit
+
+
+def _pair(name: str, rows: list[Row]) -> PairSequence:
+    """A qubit without rows evolves freely."""
+    own = [[row for row in rows if _qubit(row) == qubit] for qubit in range(2)]
+    given = {qubit: _sequence(name, each) for qubit, each in enumerate(own) if each}
+    idle = replace(next(iter(given.values())), pulses=(), phi_r=0.0)
+    with (own[1] or rows)[0].place.blamed():
+        return PairSequence.of(given.get(0, idle), given.get(1, idle))
 
 
 def _sequence(name: str, rows: list[Row]) -> PulseSequence:

@@ -7,6 +7,7 @@ from operator import add
 
 import numpy as np
 
+from ccqns_lab.control.pairs import of_one_qubit
 from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint
@@ -73,12 +74,14 @@ def analyze(
         >>> result.status, round(result.model.spectrum(2e7).real / 1e3)
         ('converged', 20)
     """
-    options, sequences, decays = (
-        options or AnalysisOptions(),
-        as_sequences(sequences),
-        as_decay_points(decays),
-    )
+    sequences, decays = as_sequences(sequences, pairs=True), as_decay_points(decays)
     measurements = as_measurements(measurements, sequences)
+    options = options or AnalysisOptions(target="cross" if measurements.are_of_pair else "psd")
+    if options.target == "cross" or measurements.are_of_pair:
+        from ccqns_lab.targets.cross import analyze_pair
+
+        return analyze_pair(sequences, measurements, options, decays, as_records(records))
+    sequences = of_one_qubit(sequences)
     if any(kind_of(each.name) for each in sequences):
         return _analyze_auto(sequences, measurements, options, decays, as_records(records))
     measured, left_out = usable_sequences(sequences, measurements)

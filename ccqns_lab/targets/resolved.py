@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.inference.fit import Fit
@@ -65,7 +65,7 @@ def tabulated(model: NoiseModel, found: Search, extra: Floats | tuple[()]) -> tu
     )
 
 
-def weakest_line(fit: Fit, omega: Floats) -> Floats:
+def weakest_line(fit: Fit, omega: Floats, channel: Channel = DEPHASING) -> Floats:
     """The weight, in rad/s², of the weakest narrow line that the search would find at each frequency.
 
     The background and the static terms may adjust to hide it. The lines that were found may not.
@@ -76,7 +76,7 @@ def weakest_line(fit: Fit, omega: Floats) -> Floats:
     others = np.delete(
         np.arange(len(fit.values)), slice(fit.noise.line_slice(0).start, len(fit.noise.values))
     )
-    squares, products = fit.linear.box_moments(DEPHASING, low, low + widths, laplace.jacobian[:, others])
+    squares, products = fit.linear.box_moments(channel, low, low + widths, laplace.jacobian[:, others])
     shared = products / widths / laplace.inflation
     absorbed = (shared * np.linalg.solve(laplace.hessian[others[:, None], others], shared)).sum(axis=0)
     return _DETECTED / np.sqrt(np.maximum(squares / widths**2 / laplace.inflation - absorbed, 1e-100))

@@ -15,6 +15,8 @@ from ccqns_lab.io.arguments import as_sequences
 from ccqns_sim.device import Device
 from ccqns_sim.engines.ensemble import Ensemble, Job, read_settings
 from ccqns_sim.engines.estimate import STATES, MapEstimate, shot_noise
+from ccqns_sim.pair.device import PairDevice
+from ccqns_sim.pair.tomography import simulate_pair
 from ccqns_sim.readout import outcomes, warn_if_coarse
 from ccqns_sim.timeline import Timeline
 
@@ -25,7 +27,7 @@ _GRID_STDERR = 1e-4
 @takes_numbers("shots", "traces", "seed")
 def simulate(
     sequences: Iterable[PulseSequence],
-    device: Device,
+    device: Device | PairDevice,
     *,
     shots: int,
     engine: str = "auto",
@@ -41,7 +43,7 @@ def simulate(
 
     Args:
         sequences: The trains, each with its own name. A drifting device measures them in this order.
-        device: The qubit and its noise.
+        device: The qubit and its noise. A `PairDevice` gives the joint counts of the 36 settings of `cross`.
         shots: For each setting. 0 gives expectation values, with the simulator's own standard error.
         engine: `fast`, `dynamics`, or `auto` for the fastest that can run the device.
         traces: Noise traces for each sequence. By default `fast` keeps its error at a third of the shot
@@ -66,13 +68,15 @@ def simulate(
         >>> row.prepare, row.measure, round(row.expectation, 3)
         ('x+', 'x', 0.368)
     """
-    sequences = as_sequences(sequences)
+    sequences = as_sequences(sequences, pairs=isinstance(device, PairDevice))
     require_whole("shots", shots, 0)
     caps.require_at_most("shots", shots, caps.SHOTS)
     names = [sequence.name for sequence in sequences]
     if clashes := sorted({name for name in names if name == REFERENCE or names.count(name) > 1}):
         raise InputError(f"Sequence names must differ from each other and from {REFERENCE!r}: {clashes}.")
     ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
+    if isinstance(device, PairDevice):
+        return simulate_pair(sequences, device, ensemble, shots=shots, reference=reference)
     jobs = [
         Job(ensemble.drifted(device, (index + 0.5) * len(ALL_SETTINGS) * shots), Timeline.of(sequence), shots)
         for index, sequence in enumerate(sequences)

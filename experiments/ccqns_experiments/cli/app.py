@@ -249,7 +249,7 @@ def design(
         int | None, whole("The comb's harmonics are 0 to N - 1. auto needs none.", 1)
     ] = None,
     target: Annotated[
-        Literal["psd", "quantum", "bispectrum", "auto"],
+        Literal["psd", "quantum", "bispectrum", "cross", "auto"],
         Option(help="The spectra to design for, or auto's first round."),
     ] = "psd",
     cycle_ns: Annotated[float, positive("The cycle time.")] = 960,

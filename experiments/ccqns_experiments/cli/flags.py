@@ -46,7 +46,7 @@ def folder(flag_help: str) -> Any:
     return Option(metavar="DIR", help=flag_help)
 
 
-Target = Literal["psd", "quantum", "bispectrum"]
+Target = Literal["psd", "quantum", "bispectrum", "cross"]
 Engine = Literal["auto", "fast", "dynamics"]
 
 Sequences = Annotated[Path, file("A table of sequences.")]

@@ -73,7 +73,7 @@ def _replicates(task: tuple[PairDevice, PairJob, str, int | None, int]) -> Float
     if job.ground_only:
         lengths = [1 - 2 * each.preparation_error for each in pair.qubits]
         states = np.kron(*(GROUND * [1, 1, 1, each] for each in lengths)).T
-    planned = traces or 5 * job.shots**0.75
+    planned = traces or 3 * job.shots**0.75
     size = min(1 << int(math.log2(max(planned / _REPLICATES, 1))), MAX_REPLICATE)
 
     def replicate(index: int) -> Floats:

@@ -1,0 +1,135 @@
+"""The target `cross` on random simulated pairs: accuracy, intervals, false alarms and shared lines.
+
+python benchmarks/cross.py [smooth] [independent] [line] [--cases 20] [--first 0]
+"""
+
+import argparse
+import math
+import time
+
+import numpy as np
+
+from ccqns_lab import AnalysisOptions, DriveLimits, Measurements, Result, analyze, design_sequences
+from ccqns_sim import PairDevice, simulate
+
+HARMONICS, CYCLE, SHOTS = 8, 960e-9, 10_000
+LIMITS = DriveLimits(max_rabi=math.tau * 25e6)
+OMEGA = math.tau / CYCLE * np.arange(HARMONICS)
+KINDS = ("smooth", "independent", "line")
+GRID = np.append(np.linspace(0, 20e6, 161), np.geomspace(22e6, 200e6, 20))
+
+
+def smooth_spectrum(rng: np.random.Generator) -> np.ndarray:
+    """A Lorentzian and a broad bump, in 1/s on the grid."""
+    level, cutoff = 10 ** rng.uniform(4.5, 5.0), rng.uniform(1e6, 5e6)
+    center, width = rng.uniform(1e6, 7e6), rng.uniform(1e6, 2.5e6)
+    bump = sum(np.exp(-(((GRID - side * center) / width) ** 2) / 2) for side in (1, -1))
+    return level * (1 / (1 + (GRID / cutoff) ** 2) + rng.uniform(0, 0.5) * bump)
+
+
+def tabulated(levels: np.ndarray) -> dict:
+    return {"kind": "tabulated", "frequency_hz": GRID.tolist(), "level_per_s": levels.tolist()}
+
+
+def random_pair(kind: str, case: int) -> PairDevice:
+    """Own noise stays below the shared noise, so that the coherence is at least 0.5 everywhere."""
+    rng = np.random.default_rng([KINDS.index(kind), case])
+    common, weight = smooth_spectrum(rng), rng.choice([-1, 1]) * rng.uniform(0.6, 1.2)
+    qubits = []
+    for scale in (1, weight**2):
+        own = smooth_spectrum(rng)
+        if kind != "independent":
+            own *= rng.uniform(0.1, 1) / (own / (scale * common))[GRID < 8e6].max()
+        qubits.append(
+            {
+                "noise": [tabulated(own)],
+                "t1_us": rng.uniform(50, 200),
+                "detuning_hz": rng.normal(0, 10e3),
+                "amplitude_error": rng.normal(0, 0.001),
+                "preparation_error": rng.uniform(0, 0.01),
+                "read_1_given_0": rng.uniform(0.005, 0.03),
+                "read_0_given_1": rng.uniform(0.01, 0.06),
+            }
+        )
+    shared = [{"noise": tabulated(common), "weight": weight, "delay_ns": rng.uniform(-150, 150)}]
+    if kind == "line":
+        line = {"center_hz": rng.uniform(1.5e6, 6.5e6), "fwhm_hz": rng.uniform(80e3, 250e3)}
+        noise = {"kind": "gaussian_line", "height_per_s": rng.uniform(5e4, 1.2e5), **line}
+        shared.append({"noise": noise, "weight": rng.choice([-1, 1]) * rng.uniform(0.6, 1.2)})
+    return PairDevice(
+        qubit0=qubits[0],
+        qubit1=qubits[1],
+        shared=[] if kind == "independent" else shared,
+        zz_hz=rng.uniform(-50e3, 50e3),
+        readout_crosstalk=rng.uniform(0, 0.04, 2).tolist(),
+        joint_flip=rng.uniform(0, 0.01),
+    )
+
+
+def measured(pair: PairDevice, sequences: list, case: int) -> tuple[Result, float]:
+    """The result of the adaptive loop, and the CPU seconds of its last analysis."""
+    counts: Measurements = simulate(sequences, pair, shots=SHOTS, seed=case, reference=True)
+    while True:
+        start = time.process_time()
+        result = analyze(sequences, counts, AnalysisOptions(target="cross", limits=LIMITS))
+        if not result.requests:
+            return result, time.process_time() - start
+        for each in result.requests:
+            sequences = [*sequences, each.sequence]
+            counts += simulate([each.sequence], pair, shots=each.shots, seed=case)
+
+
+def scores(pair: PairDevice, result: Result) -> dict[str, float]:
+    def at(own: Result, quantity: str) -> np.ndarray:
+        spectrum = own.spectrum(quantity)
+        return np.array([np.interp(OMEGA, spectrum.omega, each) for each in (spectrum.value, spectrum.stderr)])
+
+    cross = pair.cross_spectrum(OMEGA)
+    truth = np.array([*(each.spectrum(OMEGA).real for each in pair.qubits), cross.real, cross.imag])
+    parts = [*(at(each, "re_s_plus") for each in result.qubits), at(result, "re_s_01"), at(result, "im_s_01")]
+    value, stderr = np.swapaxes(parts, 0, 1)
+    misses, norms = np.linalg.norm(value - truth, axis=1), np.linalg.norm(truth, axis=1)
+    # Im S₀₁(0) is 0 by symmetry, and has no interval.
+    inside = np.abs(value - truth) <= 1.96 * stderr
+    zz = result.estimates.get("zz_hz")
+    figures = {
+        "own error": (misses / norms)[:2].max(),
+        "S01 error": np.hypot(*misses[2:]) / np.hypot(*norms[2:]) if pair.shared else math.nan,
+        "own in 95%": inside[:2].mean(),
+        "S01 in 95%": inside[2:].ravel()[np.arange(2 * HARMONICS) != HARMONICS].mean(),
+        "ZZ in 95%": float(bool(zz) and abs(zz.value - pair.zz_hz) <= 1.96 * zz.stderr),
+        "shared": result.checks[0].figures.get("detected", math.nan),
+        "sigma": result.checks[0].figures.get("sigma", math.nan),
+        "lines": len(result.lines),
+        "converged": float(result.status == "converged"),
+    }
+    if len(pair.shared) > 1:
+        true = pair.shared[1]
+        near = [each for each in result.lines if abs(each.center.value / math.tau - true.noise.center_hz) < 50e3]
+        figures["line and sign"] = float(bool(near) and near[0].sign == np.sign(true.weight))
+    return figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=KINDS)
+    parser.add_argument("--cases", type=int, default=20)
+    parser.add_argument("--first", type=int, default=0)
+    given = parser.parse_args()
+    sequences = list(design_sequences("cross", HARMONICS, cycle=CYCLE, limits=LIMITS).sequences)
+    for kind in given.kinds:
+        rows = []
+        for case in range(given.first, given.first + given.cases):
+            result, seconds = measured(pair := random_pair(kind, case), sequences, case)
+            rows.append(scores(pair, result) | {"analysis CPU s": seconds})
+            print(kind, case, ", ".join(f"{key} {value:.3g}" for key, value in rows[-1].items()), flush=True)
+        print(f"\n| {kind} | mean | 9 cases of 10 | worst |\n|---|---|---|---|")
+        for key in rows[0]:
+            values = np.array([row[key] for row in rows])
+            ninth = np.quantile(values, 0.9, method="inverted_cdf")
+            print(f"| {key} | {values.mean():.3g} | {ninth:.3g} | {values.max():.3g} |")
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()

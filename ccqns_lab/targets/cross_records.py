@@ -1,0 +1,2 @@
+def with_records(result, records):
+    return result
