@@ -82,7 +82,9 @@ def measured(pair: PairDevice, sequences: list, case: int) -> tuple[Result, floa
 def scores(pair: PairDevice, result: Result) -> dict[str, float]:
     def at(own: Result, quantity: str) -> np.ndarray:
         spectrum = own.spectrum(quantity)
-        return np.array([np.interp(OMEGA, spectrum.omega, each) for each in (spectrum.value, spectrum.stderr)])
+        return np.array(
+            [np.interp(OMEGA, spectrum.omega, each) for each in (spectrum.value, spectrum.stderr)]
+        )
 
     cross = pair.cross_spectrum(OMEGA)
     truth = np.array([*(each.spectrum(OMEGA).real for each in pair.qubits), cross.real, cross.imag])
@@ -93,7 +95,7 @@ def scores(pair: PairDevice, result: Result) -> dict[str, float]:
     inside = np.abs(value - truth) <= 1.96 * stderr
     zz = result.estimates.get("zz_hz")
     figures = {
-        "own error": (misses / norms)[:2].max(),
+        "own error": (misses[:2] / norms[:2]).max(),
         "S01 error": np.hypot(*misses[2:]) / np.hypot(*norms[2:]) if pair.shared else math.nan,
         "own in 95%": inside[:2].mean(),
         "S01 in 95%": inside[2:].ravel()[np.arange(2 * HARMONICS) != HARMONICS].mean(),
@@ -105,7 +107,9 @@ def scores(pair: PairDevice, result: Result) -> dict[str, float]:
     }
     if len(pair.shared) > 1:
         true = pair.shared[1]
-        near = [each for each in result.lines if abs(each.center.value / math.tau - true.noise.center_hz) < 50e3]
+        near = [
+            each for each in result.lines if abs(each.center.value / math.tau - true.noise.center_hz) < 50e3
+        ]
         figures["line and sign"] = float(bool(near) and near[0].sign == np.sign(true.weight))
     return figures
 

@@ -15,6 +15,7 @@ from ccqns_lab.control.bounds import (
     shortest_width,
     stacked,
 )
+from ccqns_lab.control.pairs import single_trains
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -91,7 +92,9 @@ def _quarter_turns(turns: float, cycle: float, limits: DriveLimits, what: str) -
 
 def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
     """The limits that these sequences keep to: their narrowest pulse, strongest drive and time grid."""
-    driven = [sequence for sequence in sequences if any(pulse.area for pulse in sequence.pulses)]
+    driven = [
+        sequence for sequence in single_trains(sequences) if any(pulse.area for pulse in sequence.pulses)
+    ]
     if not driven:
         return DriveLimits()
     pulses = [pulse for sequence in driven for pulse in sequence.pulses]

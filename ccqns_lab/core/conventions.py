@@ -64,6 +64,7 @@ class Convention:
 _SYMBOLS = {
     "s_plus": r"\tilde S^{(+)}",
     "s_minus": r"\tilde S^{(-)}",
+    "s_01": r"S_{01}",
     "s_zzz": r"\tilde S_{zzz}",
     "s_xzz": r"\tilde S_{xzz}",
 }

@@ -146,7 +146,9 @@ class Measurements:
             rows = read_measurements(rows).rows
         self.rows: tuple[Count | Expectation, ...] = tuple(rows)
         if len({type(row) for row in self.rows}) > 1:
-            raise InputError("Measurements must be all counts, all expectations or all of a pair, but are a mixture.")
+            raise InputError(
+                "Measurements must be all counts, all expectations or all of a pair, but are a mixture."
+            )
         self._by_sequence: dict[str, list[Count | Expectation]] = {}
         for row in self.rows:
             if not (isinstance(row, Count) and row.shots == 0):

@@ -99,7 +99,7 @@ class SharedLine(Line):
     @property
     def sign(self) -> int:
         """1 if it moves the qubits together and −1 if oppositely. 0 if its phase is too near ±π/2 to say."""
-        return int(np.sign(self.weight.value)) * (abs(np.cos(self.phase.value)) > 2 * self.phase.stderr)
+        return int(np.sign(self.weight.value) * (abs(np.cos(self.phase.value)) > 2 * self.phase.stderr))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import TypeVar
 
 import numpy as np
 
@@ -68,8 +69,29 @@ class ShotRecord(_Timed):
             raise InputError(f"A wait must be positive, but one is {self.waits.min() * 1e9:g} ns.")
 
     @classmethod
-    def joined(cls, parts: Sequence[ShotRecord]) -> ShotRecord:
-        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+    def joined(cls, parts: Sequence[Shots]) -> Shots:
+        kind = type(parts[0])
+        return kind(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(kind)))
 
 
+@dataclass(frozen=True, eq=False)
+class PairShotRecord(ShotRecord):
+    """Ramsey shots of two qubits at once. `phases` and `outcomes` are qubit 0's."""
+
+    phases1: Floats
+    outcomes1: Floats
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ShotRecord(self.times, self.waits, self.phases1, self.outcomes1)
+
+    @property
+    def qubits(self) -> tuple[ShotRecord, ShotRecord]:
+        return (
+            ShotRecord(self.times, self.waits, self.phases, self.outcomes),
+            ShotRecord(self.times, self.waits, self.phases1, self.outcomes1),
+        )
+
+
+Shots = TypeVar("Shots", bound=ShotRecord)
 Record = FrequencyRecord | ShotRecord

@@ -40,7 +40,7 @@ from ccqns_lab.spectra.background import Spline
 from ccqns_lab.spectra.pair import PairNoise
 
 _NOMINAL_COHERENCE = 0.7
-# Correlations decay with the sum of both qubits' exponents. These are the aim, and the limits of use, for one.
+# Correlations decay with the sum of both qubits' exponents. These are one qubit's aim and useful range.
 _AIMED_DECAY, _MOST_DECAY, _LEAST_DECAY = 0.8, 2.5, 0.15
 _MOST_LONGER = 8
 _SEQUENCES_PER_LINE, _OFFSETS = 4, (-0.3, 0.3)
@@ -62,7 +62,10 @@ def design_cross(
     short = max(round(0.3 * repetitions), 1)
     sequences = []
     for half in range(2 * harmonics - 1):
-        pulses, (harmonic, between) = spin_lock_pulses(half / 2, cycle, limits) if half else (), divmod(half, 2)
+        pulses, (harmonic, between) = (
+            spin_lock_pulses(half / 2, cycle, limits) if half else (),
+            divmod(half, 2),
+        )
         lengths = {"_half": short + short % 2} if between else {"": repetitions, "_short": short}
         for count, suffix in {count: suffix for suffix, count in reversed(lengths.items())}.items():
             sequences.append(on_both(PulseSequence(f"h{harmonic}{suffix}", cycle, count, pulses)))
@@ -92,7 +95,7 @@ def _over_two_cycles(train: PulseSequence) -> PulseSequence:
 
 
 def _rehearsal(sequences: Sequence[PairSequence], omega: Floats, shots: int) -> tuple[Spectrum, ...]:
-    """The errors on a Lorentzian that is 1/T high, for the longest train T, and halves at a quarter of the band."""
+    """The errors on a Lorentzian that is 1/(the longest train) high, and halves at a quarter of the band."""
     names = {REFERENCE: PAIR_REFERENCES} | dict.fromkeys((each.name for each in sequences), PAIR_SETTINGS)
     rows = (PairCount(name, *each, shots, 0, 0, 0) for name, settings in names.items() for each in settings)
     data = PairLikelihood(sequences, Measurements(rows))
@@ -145,9 +148,13 @@ class LengthPolicy:
             return Plan()
         factor = int(min(_AIMED_DECAY / decays.max(), _MOST_LONGER))
         longest = [each for each in data.sequences if each.duration > 0.9 * durations[own].max()]
-        longer = (replace(each, repetitions=min(factor * each.repetitions, caps.REPETITIONS)) for each in longest)
+        longer = (
+            replace(each, repetitions=min(factor * each.repetitions, caps.REPETITIONS)) for each in longest
+        )
         requests = [Request(each, data.usual_shots, role="longer") for each in longer]
-        return Plan(budget.granted(requests), True, ("The trains hardly decay. Longer ones would show more.",))
+        return Plan(
+            budget.granted(requests), True, ("The trains hardly decay. Longer ones would show more.",)
+        )
 
 
 class PairLinePolicy:
@@ -166,7 +173,11 @@ class PairLinePolicy:
 
 
 def _on_line(fit: Fit, index: int, support: float, budget: Budget) -> Iterator[Request]:
-    data, noise, (center, fwhm, _) = cast(PairLikelihood, fit.likelihood), noise_of(fit), fit.noise.line(index)
+    data, noise, (center, fwhm, _) = (
+        cast(PairLikelihood, fit.likelihood),
+        noise_of(fit),
+        fit.noise.line(index),
+    )
     if not fit.line(index).is_peak(data.bins.resolution):
         return
     gaps = np.abs(data.response.peaks - center).max(axis=1)
@@ -183,7 +194,9 @@ def _on_line(fit: Fit, index: int, support: float, budget: Budget) -> Iterator[R
             raise InputError(f"It has had {resampled} spin locks.")
         return
     level = noise.matrix_at(np.array([center]))[0][:2].max()
-    duration = min(_AIMED_DECAY / level, _LONGEST_COHERENCE * 2 * np.pi / fwhm, 8 * np.pi / data.bins.resolution)
+    duration = min(
+        _AIMED_DECAY / level, _LONGEST_COHERENCE * 2 * np.pi / fwhm, 8 * np.pi / data.bins.resolution
+    )
     shots = data.usual_shots * int(np.clip(shortfall**2, 1, _MOST_SHOTS))
     for offset in _OFFSETS:
         omega = abs(center + offset * max(fwhm, 2 * place, np.pi / duration))

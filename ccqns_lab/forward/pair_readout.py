@@ -39,7 +39,9 @@ class PairReadout:
         """From the true (⟨σ₀⟩, ⟨σ₁⟩, ⟨σ₀σ₁⟩, 1) to the three that are read, shape (3, 4)."""
         contrast, (first, second), share = self.values[: len(OWN)].reshape(2, 3).T
         a, b = contrast + (1 - contrast) * share
-        matrix = np.array([[a, 0, 0, first], [0, b, 0, second], [a * second, b * first, a * b, first * second]])
+        matrix = np.array(
+            [[a, 0, 0, first], [0, b, 0, second], [a * second, b * first, a * b, first * second]]
+        )
         matrix[_CROSSTALK_PLACES] += self.values[len(OWN) :]
         return matrix
 

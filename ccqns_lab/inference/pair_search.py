@@ -105,7 +105,9 @@ def _starts(data: PairLikelihood) -> Iterator[Hypothesis]:
         yield Hypothesis(data.refreshed(noise, nuisance) if statics[:6].any() else data, noise, nuisance, {})
 
 
-def _rough_turns(data: PairLikelihood, qubit: int, level: float, contrast: float) -> list[tuple[float, float]]:
+def _rough_turns(
+    data: PairLikelihood, qubit: int, level: float, contrast: float
+) -> list[tuple[float, float]]:
     """One qubit's likeliest detunings and amplitude errors, from its own outcomes alone."""
     states = (data.prepared[:-1, :, qubit] @ PREPARED_VECTORS.T).argmax(axis=-1)
     cells = (3 * states + data.axes[:-1, :, qubit])[..., None] == np.arange(18)
@@ -263,7 +265,7 @@ def _pruned(fit: Fit) -> tuple[Fit, tuple[float, ...]]:
     for index, line in enumerate(fit.noise.lines):
         values = _line_values(noise_of(fit), index)
         if line.channel == BOTH:
-            channel, values = QUBITS[int(values[3] < 0)], values[:3] + [0, 0, abs(values[3])]
+            channel, values = QUBITS[int(values[3] < 0)], values[:3] + np.array([0, 0, abs(values[3])])
         else:
             sign = 1 - 2 * QUBITS.index(line.channel)
             channel, values = BOTH, values + np.array([0, 0, -1, sign, 0, 0])

@@ -60,7 +60,9 @@ class PairLikelihood(Likelihood):
         pooled: dict[str, dict[tuple[str, str], Floats]] = {name: {} for name in names}
         for row in cast(Sequence[PairCount], measurements.rows):
             if row.shots and (own := pooled.get(row.sequence)) is not None:
-                own[row.prepare, row.measure] = own.get((row.prepare, row.measure), 0.0) + np.array(row.outcomes)
+                own[row.prepare, row.measure] = own.get((row.prepare, row.measure), 0.0) + np.array(
+                    row.outcomes
+                )
         shape = len(names), max(map(len, pooled.values()))
         counts, self.prepared = np.zeros((*shape, 4)), np.zeros((*shape, 2, 3))
         self.axes = np.zeros((*shape, 2), dtype=int)

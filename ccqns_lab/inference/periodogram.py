@@ -64,12 +64,12 @@ class Periodogram:
 
 def periodograms(series: Series) -> Iterator[Periodogram]:
     """From the highest frequencies down. Shots are taken in pairs, which hold both quadratures."""
-    period, places = _on_even_grid(series.times)
+    period, places = on_even_grid(series.times)
     size, ceiling = 2 if series.wait else 1, np.inf
     while places[-1] // size + 1 >= FEWEST_VALUES:
         cells, first, counts = np.unique(places // size, return_index=True, return_counts=True)
         means = np.add.reduceat(series.values - series.values.mean(), first) / counts
-        if (segments := _segments(cells, means)) is not None:
+        if (segments := segments_of(cells, means)) is not None:
             values, masks = segments
             length = masks.shape[1]
             highest = min(ceiling * length * size * period / (2 * np.pi), length / 2)
@@ -89,7 +89,7 @@ def periodograms(series: Series) -> Iterator[Periodogram]:
         size *= _DECIMATION
 
 
-def _on_even_grid(times: Floats) -> tuple[float, np.ndarray]:
+def on_even_grid(times: Floats) -> tuple[float, np.ndarray]:
     """A period, and each sample's place in such periods."""
     intervals = np.diff(times)
     usual = np.abs(intervals / np.median(intervals) - 1) < 0.3
@@ -100,7 +100,7 @@ def _on_even_grid(times: Floats) -> tuple[float, np.ndarray]:
     return period, ((times - times[0]) / period).astype(np.int64)
 
 
-def _segments(cells: np.ndarray, means: Floats) -> tuple[Floats, np.ndarray] | None:
+def segments_of(cells: np.ndarray, means: Floats) -> tuple[Floats, np.ndarray] | None:
     """Stretches of one length that overlap by half, and which of their cells are filled."""
     cuts = np.flatnonzero(np.diff(cells) > _LONGEST_GAP)
     starts, ends = cells[np.append(0, cuts + 1)], cells[np.append(cuts, -1)] + 1

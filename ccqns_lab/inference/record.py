@@ -10,7 +10,7 @@ import numpy as np
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.timed import Record
+from ccqns_lab.core.timed import PairShotRecord, Record
 from ccqns_lab.inference.demodulation import FEWEST_SHOTS, FEWEST_VALUES, series_of
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
 from ccqns_lab.inference.periodogram import periodograms
@@ -48,6 +48,8 @@ class RecordLikelihood(Likelihood):
     tolerance = 2.0
 
     def __init__(self, records: Sequence[Record], *, alone: bool) -> None:
+        if any(isinstance(each, PairShotRecord) for each in records):
+            raise InputError("Timed shots of a pair must be analysed for the target `cross`, but are not.")
         self.doubts: list[str] = []
         series = [
             each for record in records for each in series_of(record, self.doubts) if np.ptp(each.values)

@@ -34,7 +34,7 @@ class Result:
         requests: The next sequences. Empty unless the status is `needs_more`.
         model: The fitted noise, for predictions.
         bands: With `auto` or a record, which measurement speaks for which frequencies.
-        qubits: With the target `cross`, each qubit's own result. `spectra` and `lines` are then the shared ones.
+        qubits: With the target `cross`, each qubit's own result. `spectra` and `lines` are the shared ones.
     """
 
     target: str

@@ -2,13 +2,16 @@
 
 import json
 from dataclasses import asdict
+from functools import lru_cache
 from math import pi
 
 from qiskit.circuit import Instruction, QuantumCircuit
 
+from ccqns_lab.control.pairs import PairSequence, as_pair, of_one_qubit
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import REFERENCE, Setting
+from ccqns_lab.core.pairs import of_qubit
 
 PULSE_TRAIN = "pulse_train"
 
@@ -29,7 +32,10 @@ def sequence_to_json(sequence: PulseSequence) -> str:
 def sequence_from_json(payload: str) -> PulseSequence:
     try:
         fields = json.loads(payload)
-        return PulseSequence(**fields | {"pulses": tuple(Pulse(**pulse) for pulse in fields["pulses"])})
+        kind, keys = (
+            (PairSequence, ("pulses", "pulses1")) if "pulses1" in fields else (PulseSequence, ("pulses",))
+        )
+        return kind(**fields | {key: tuple(Pulse(**pulse) for pulse in fields[key]) for key in keys})
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"A pulse train must hold a sequence as JSON, but does not: {error}.") from error
 
@@ -48,18 +54,27 @@ class PulseTrain(Instruction):
 
 def tomography_circuit(sequence: PulseSequence | None, setting: Setting) -> QuantumCircuit:
     """Prepare, play the train (None plays nothing), turn the measured axis to z, and measure."""
-    name = sequence.name if sequence else REFERENCE
-    circuit = QuantumCircuit(1, 1, metadata={"sequence": name, **setting._asdict()})
-    if setting.prepare in _PREPARE:
-        gate, angle = _PREPARE[setting.prepare]
-        getattr(circuit, gate)(angle, 0)
+    name, qubits = sequence.name if sequence else REFERENCE, range(len(setting.measure))
+    circuit = QuantumCircuit(len(qubits), len(qubits), metadata={"sequence": name, **setting._asdict()})
+    for qubit in qubits:
+        if (prepare := of_qubit(setting, qubit).prepare) in _PREPARE:
+            gate, angle = _PREPARE[prepare]
+            getattr(circuit, gate)(angle, qubit)
     # Without a train, the barrier keeps a transpiler from merging the two pulses being calibrated.
-    if sequence is None:
-        circuit.barrier(0)
-    else:
-        circuit.append(PulseTrain(sequence), [0])
-    if setting.measure in _TURN_TO_Z:
-        gate, angle = _TURN_TO_Z[setting.measure]
-        getattr(circuit, gate)(angle, 0)
-    circuit.measure(0, 0)
+    # A pair's trains start together at it.
+    if sequence is None or len(qubits) > 1:
+        circuit.barrier(qubits)
+    if sequence is not None:
+        for qubit, train in enumerate(
+            as_pair(sequence).trains if len(qubits) > 1 else of_one_qubit([sequence])
+        ):
+            circuit.append(PulseTrain(_payload(train)), [qubit])
+    for qubit in qubits:
+        if setting.measure[qubit] in _TURN_TO_Z:
+            gate, angle = _TURN_TO_Z[setting.measure[qubit]]
+            getattr(circuit, gate)(angle, qubit)
+    circuit.measure(qubits, qubits)
     return circuit
+
+
+_payload = lru_cache(maxsize=4)(sequence_to_json)

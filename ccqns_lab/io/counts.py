@@ -84,7 +84,10 @@ def write_measurements(path: str | Path, measurements: Measurements) -> None:
 
 def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
     """Add rows to a table, or start one. After a crash it holds all of them or none."""
-    path, header = Path(path), csv_text([(_PAIR if Measurements(rows).are_of_pair else _COUNTS).titles]).encode()
+    path, header = (
+        Path(path),
+        csv_text([(_PAIR if Measurements(rows).are_of_pair else _COUNTS).titles]).encode(),
+    )
     earlier = path.read_bytes() if path.exists() else b""
     if not (earlier.startswith(header) and earlier.endswith(b"\n")):
         # A file that a spreadsheet has saved may have another encoding, separator or order of columns.
@@ -94,7 +97,16 @@ def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
 
 def _cells(row: Count | Expectation) -> list[Cell]:
     if isinstance(row, PairCount):
-        return [row.sequence, row.prepare[:2], row.prepare[2:], *row.measure, row.shots, row.ones, row.ones1, row.both]
+        return [
+            row.sequence,
+            row.prepare[:2],
+            row.prepare[2:],
+            *row.measure,
+            row.shots,
+            row.ones,
+            row.ones1,
+            row.both,
+        ]
     values = (row.shots, row.ones) if isinstance(row, Count) else (row.expectation, row.stderr or 0)
     return [row.sequence, row.prepare, row.measure, *values]
 
@@ -114,11 +126,15 @@ def _known_name(name: str, known: set[str] | None) -> str:
 
 
 def _pair_count(name: str, row: Row) -> PairCount:
-    prepare, measure = ([read(row, f"{key}{q}") for q in "01"] for read, key in ((_prepare, "prepare"), (_measure, "measure")))
+    prepare, measure = (
+        [read(row, f"{key}{q}") for q in "01"] for read, key in ((_prepare, "prepare"), (_measure, "measure"))
+    )
     for qubit in range(2):
         require_one_of(f"prepare{qubit}", prepare[qubit], PREPARATIONS)
         require_one_of(f"measure{qubit}", measure[qubit], AXES)
-    return PairCount(name, "".join(prepare), "".join(measure), *map(row.whole, ("shots", "ones0", "ones1", "both")))
+    return PairCount(
+        name, "".join(prepare), "".join(measure), *map(row.whole, ("shots", "ones0", "ones1", "both"))
+    )
 
 
 def _prepare(row: Row, column: str = "prepare") -> str:

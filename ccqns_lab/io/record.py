@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.timed import FrequencyRecord, Record, ShotRecord
+from ccqns_lab.core.timed import FrequencyRecord, PairShotRecord, Record, ShotRecord
 from ccqns_lab.io.columns import Column, Layout
 from ccqns_lab.io.frames import is_path, source_name
 from ccqns_lab.io.numbers import is_blank
@@ -22,8 +23,24 @@ _FREQUENCIES = Layout("a record of frequencies", (_TIME, Column("frequency", "fr
 _SHOTS = Layout(
     "timed shots", (_TIME, Column("wait", "time"), Column("phase", "angle"), Column("outcome", "real"))
 )
+_PAIR = Layout(
+    "timed shots of a pair",
+    (
+        *_SHOTS.columns[:2],
+        *(replace(each, name=f"{each.name}{q}") for q in "01" for each in _SHOTS.columns[2:]),
+    ),
+)
+_KINDS: dict[Layout, type[Record]] = {
+    _FREQUENCIES: FrequencyRecord,
+    _SHOTS: ShotRecord,
+    _PAIR: PairShotRecord,
+}
 # From the units of the columns that we write.
-_SCALES = {_FREQUENCIES: (1, math.tau), _SHOTS: (1, 1e-9, math.pi, 1)}
+_SCALES = {
+    _FREQUENCIES: (1, math.tau),
+    _SHOTS: (1, 1e-9, math.pi, 1),
+    _PAIR: (1, 1e-9, math.pi, 1, math.pi, 1),
+}
 _MOST_BLANK = 0.5
 
 
@@ -37,6 +54,7 @@ def read_record(path: Any) -> Record:
         path: A file, a DataFrame or an xarray dataset. Its columns are `time_s` and `frequency_hz`, or for
             single
             Ramsey shots `time_s`, `wait_ns`, `phase_pi` and `outcome`. An empty or NaN reading is a gap.
+            Shots of a pair have `phase0_pi`, `outcome0`, `phase1_pi` and `outcome1`.
 
     Returns:
         The record in seconds and radians, for `analyze` or `analyze_decay`.
@@ -51,7 +69,7 @@ def read_record(path: Any) -> Record:
     """
     if is_path(path) and (plain := _as_written(Path(path))) is not None:
         return plain
-    rows = read_table(path, _FREQUENCIES, _SHOTS)
+    rows = read_table(path, *_KINDS)
     layout, place = rows[0].block.header.layout, Place(source_name(path))
     kept = [row for row in rows if not is_blank(row.text(layout.columns[-1].name))]
     if len(kept) <= _MOST_BLANK * len(rows):
@@ -62,7 +80,7 @@ def read_record(path: Any) -> Record:
 
 def write_record(path: str | Path, record: Record) -> None:
     """Write the table that `read_record` reads."""
-    layout = _SHOTS if isinstance(record, ShotRecord) else _FREQUENCIES
+    layout = next(layout for layout, kind in _KINDS.items() if type(record) is kind)
     table = np.column_stack(list(vars(record).values())) / _SCALES[layout]
     # Times from 1970 need all the digits that there are.
     line = "%r" + ",%.15g" * (len(layout.columns) - 1) + "\n"
@@ -82,7 +100,7 @@ def _as_written(path: Path) -> Record | None:
                 )
                 if body.partition(b"\n")[0].count(b",") + 1 == len(scales):
                     record = _record(layout, table)
-                    waits = table[:, 1] if layout is _SHOTS else np.ones(1)
+                    waits = table[:, 1] if layout is not _FREQUENCIES else np.ones(1)
                     return None if any(map(caps.is_unlikely_time, (waits.min(), waits.max()))) else record
     return None
 
@@ -96,4 +114,4 @@ def _numbers(row: Row, layout: Layout) -> list[float]:
 
 
 def _record(layout: Layout, table: np.ndarray) -> Record:
-    return ShotRecord(*table.T) if layout is _SHOTS else FrequencyRecord(*table.T)
+    return _KINDS[layout](*table.T)

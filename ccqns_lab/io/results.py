@@ -176,7 +176,8 @@ def _summary(result: Result) -> dict[str, Any]:
         "unresolved_hz": [
             _in_hertz(band)
             for spectrum in result.spectra
-            if (spectrum.quantity, spectrum.estimator) in (("re_s_plus", "continuous"), ("re_s_01", "continuous"))
+            if (spectrum.quantity, spectrum.estimator)
+            in (("re_s_plus", "continuous"), ("re_s_01", "continuous"))
             for band in unresolved_bands(spectrum)
         ],
     }
@@ -205,7 +206,11 @@ def line_in_hertz(line: Line) -> dict[str, Estimate]:
 
 
 def _line(line: Line) -> dict[str, Any]:
-    figures = {**_with_errors(line_in_hertz(line)), "shape": line.shape, "aliases_hz": _in_hertz(line.aliases)}
+    figures = {
+        **_with_errors(line_in_hertz(line)),
+        "shape": line.shape,
+        "aliases_hz": _in_hertz(line.aliases),
+    }
     if isinstance(line, SharedLine):
         figures |= {"sign": line.sign, **_with_errors({"coherence": line.coherence, "phase_rad": line.phase})}
     return figures

@@ -71,7 +71,7 @@ def read_sequences(path: Any) -> list[PulseSequence]:
     for row in read_table(path, _WITH_QUBIT, headless=_request_titles, admit=partial(_count, Counter())):
         with row.place.blamed():
             groups.setdefault(row.name("sequence"), []).append(row)
-    of_pair = any([_qubit(row) for rows in groups.values() for row in rows])
+    of_pair = any(_qubit(row) for rows in groups.values() for row in rows)
     sequences = [(_pair if of_pair else _sequence)(name, rows) for name, rows in groups.items()]
     for earlier, later in pairwise(sequences):
         with groups[later.name][0].place.blamed():

@@ -29,6 +29,7 @@ from ccqns_lab.plot.canvas import (
 )
 from ccqns_lab.plot.decades import draw_decades
 from ccqns_lab.plot.diagnostics import draw_diagnostic, draw_residuals, draw_scores, windows
+from ccqns_lab.plot.pair import drawn_trains, pair_panels
 from ccqns_lab.plot.spectrum import Truth, band_top, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
@@ -70,7 +71,7 @@ def result_plots(
     result: Result, sequences: Sequence[PulseSequence], truth: Truth | None = None
 ) -> list[Plot]:
     # The trains of `auto` are hundreds of one shape, which drawings would not tell apart.
-    designed = [each for each in sequences if not kind_of(each.name)]
+    designed = [each for each in drawn_trains(sequences) if not kind_of(each.name)]
     return [
         *_spectrum_plots(result, truth),
         *_bispectrum_plots(result),
@@ -97,6 +98,8 @@ def design_figure(design: Design) -> Figure:
 
 
 def _spectrum_plots(result: Result, truth: Truth | None) -> Iterator[Plot]:
+    if result.qubits:
+        yield from (Plot(each[0], "spectra", *each[1:]) for each in pair_panels(result, truth))
     if result.bands:
         caption = "Colours say which measurement speaks for each band."
         yield Plot(

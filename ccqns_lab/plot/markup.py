@@ -16,6 +16,7 @@ from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot import wording
 from ccqns_lab.plot.canvas import new_panel, own_style, png
 from ccqns_lab.plot.decades import draw_decades, explorer_data
+from ccqns_lab.plot.pair import pair_panels
 from ccqns_lab.plot.spectrum import Truth, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
 
@@ -66,4 +67,8 @@ def result_html(result: Result) -> str:
             else:
                 draw_spectrum(axes, result, quantity)
             plots[symbol(quantity)] = png(figure)
+    for _, title, _, draw in pair_panels(result, None) if result.qubits else ():
+        figure, axes = new_panel()
+        draw(axes)
+        plots[title] = png(figure)
     return templates().get_template("notebook.html").render(result=result, plots=plots)

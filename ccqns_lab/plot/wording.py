@@ -3,7 +3,7 @@
 import math
 import re
 
-from ccqns_lab.core.records import Estimate, Line
+from ccqns_lab.core.records import Estimate, Line, SharedLine
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
 
@@ -48,6 +48,11 @@ _LABELS = {
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
     "p0_given_1": "P(0|1)",
+    "zz": "ZZ coupling",
+    "delay": "Delay of the noise on qubit 1",
+    "shared_significance": "Significance of shared noise",
+    "readout_crosstalk_0": "Readout crosstalk into qubit 0",
+    "readout_crosstalk_1": "Readout crosstalk into qubit 1",
 }
 TIMES = ("t1_s", "t2_star_s", "t2_echo_s")
 SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "Fixed tone", "spin": "Single spin"}
@@ -105,6 +110,12 @@ def line_facts(line: Line) -> list[tuple[str, str]]:
             ("height", keyed("_per_s", figures["height_per_s"])),
         ]
     facts.append(("weight", keyed("_hz_per_s", figures["weight_hz_per_s"])))
+    if isinstance(line, SharedLine):
+        facts += [
+            ("sign", {1: "correlated", -1: "anticorrelated", 0: "in quadrature"}[line.sign]),
+            ("coherence", keyed("", line.coherence)),
+            ("phase", keyed("", line.phase)),
+        ]
     if line.aliases:
         listed = [amount(each / math.tau, "Hz") for each in line.aliases[:_MOST_ALIASES]]
         facts.append(("aliases", " or ".join(listed) + " …" * (len(line.aliases) > _MOST_ALIASES)))

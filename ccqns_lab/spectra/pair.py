@@ -41,7 +41,7 @@ _DELAY_PHASES = np.array([0.3, 3.0, 30.0])
 Density = Callable[[Background | SpectralLine, Floats], tuple[Floats, Floats]]
 
 
-def saturated(free: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+def saturated(free: np.ndarray) -> tuple[Complexes, Complexes, Complexes]:
     """The coherence, and its derivatives by the real and the imaginary part of its free value."""
     size = np.abs(free)
     scale = (1 + size**_SATURATION) ** (-1 / _SATURATION)
@@ -188,8 +188,8 @@ class PairNoise(Noise):
 
         def density(part: Background | SpectralLine, values: Floats) -> tuple[Floats, Floats]:
             if isinstance(part, SpectralLine):
-                value, jacobian = part.causal(values, omega)
-                return value.real, jacobian.real
+                causal, by_values = part.causal(values, omega)
+                return causal.real, by_values.real
             value = np.exp((basis := part.spline.basis(omega)) @ values)
             return value, value[:, None] * basis
 
@@ -202,7 +202,7 @@ class PairNoise(Noise):
             own[qubit], by_own[qubit][:, part] = density(background, self.values[part])
         delay, basis = self.values[self.delay_index], self.spline.basis(omega)
         real, imaginary = self.coherence_slice(0), self.coherence_slice(1)
-        coherence, *slopes = saturated(basis @ (self.values[real] + 1j * self.values[imaginary]))
+        coherence, *slopes = saturated(basis @ self.values[real] + 1j * (basis @ self.values[imaginary]))
         full = np.sqrt(own[0]) * np.sqrt(own[1]) * np.exp(1j * omega * delay)
         cross, by_cross = full * coherence, np.zeros(by_own.shape[1:], dtype=complex)
         for qubit, (part, slope) in enumerate(zip((real, imaginary), slopes, strict=True)):

@@ -9,10 +9,9 @@ from typing import cast
 
 import numpy as np
 
-from ccqns_lab.control.pairs import as_pair, single_trains
+from ccqns_lab.control.pairs import as_pair
 from ccqns_lab.control.requests import is_holdout
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
@@ -32,7 +31,7 @@ from ccqns_lab.inference.pair_search import PairSearch, noise_of, search_pair
 from ccqns_lab.inference.pair_tomography import PairLikelihood
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.tomography import measured_sequences
-from ccqns_lab.inference.verdict import conclude, is_refuted
+from ccqns_lab.inference.verdict import Plan, conclude, is_refuted
 from ccqns_lab.io.arguments import unit_doubts
 from ccqns_lab.spectra.pair import BOTH, QUBITS, saturated
 from ccqns_lab.targets.cross_records import with_records
@@ -62,6 +61,8 @@ def analyze_pair(
 ) -> Result:
     """The result holds S₀₁ and the shared lines, and its `qubits` hold each qubit's own spectrum."""
     _require_pair(measurements, options, decays)
+    if records and not measurements.rows:
+        return conclude(with_records(Result(target="cross", status="converged"), records), Plan(), {})
     measured, left_out = measured_sequences(sequences, measurements)
     found = search_pair(PairLikelihood([as_pair(each) for each in measured], measurements))
     fit, data = found.fit, cast(PairLikelihood, found.fit.likelihood)
@@ -74,7 +75,9 @@ def analyze_pair(
     warnings = [*unit_doubts(sequences), *left_out, *found.doubts()]
     warnings += [_NO_REFERENCE] * (not data.has_reference) + [_UNSTEADY] * (data.unsteady and explained)
     if len(measured) < _FEW_SEQUENCES:
-        warnings.append(f"With {len(measured)} sequence(s) the spectra rest on smoothness. A line could hide.")
+        warnings.append(
+            f"With {len(measured)} sequence(s) the spectra rest on smoothness. A line could hide."
+        )
     spectra = tuple(_shared_spectra(fit, omega, own_resolved))
     if not np.any(spectra[0].resolved):
         warnings.append(
@@ -86,19 +89,18 @@ def analyze_pair(
         status="converged",
         spectra=spectra,
         lines=tuple(sorted(_shared_lines(fit), key=lambda line: -abs(line.weight.value))),
-        checks=(finding, *checks, _drift(measurements)),
+        checks=(finding, *checks, drift := _drift(measurements)),
         iterations=(Iteration(None, None, ""),),
         warnings=tuple(warnings),
         estimates=dict(_estimates(fit, finding)) if explained else {},
         diagnostics=(_settings_plot(fit),),
         qubits=qubits,
     )
-    options = replace(options, limits=options.limits or limits_of(single_trains(sequences)))
     policies: list[Policy] = [LengthPolicy(), *([PairLinePolicy()] if explained else [])]
     plan = first_unfinished(policies, found, Budget.after(sequences, options))
     result = conclude(with_records(result, records) if records else result, plan, {})
     # One fit gave all three, so they share its verdict.
-    shared = {"status": result.status, "checks": result.checks[1:], "warnings": result.warnings}
+    shared = {"status": result.status, "checks": (*checks, drift), "warnings": result.warnings}
     qubits = tuple(
         replace(each, **shared, estimates=each.estimates if explained else {}).with_failures_warned()  # type: ignore[arg-type]
         for each in result.qubits
@@ -107,25 +109,33 @@ def analyze_pair(
 
 
 def _require_pair(measurements: Measurements, options: AnalysisOptions, decays: Sequence[DecayPoint]) -> None:
-    if not measurements.are_of_pair:
+    if measurements.rows and not measurements.are_of_pair:
         raise InputError(
-            "The target `cross` must have the counts of a pair, with the columns sequence, prepare0, prepare1, "
-            "measure0, measure1, shots, ones0, ones1 and both, but has those of one qubit."
+            "The target `cross` must have the counts of a pair, with the columns sequence, prepare0, "
+            "prepare1, measure0, measure1, shots, ones0, ones1 and both, but has those of one qubit."
         )
     if options.target != "cross":
-        raise InputError(f"The counts of a pair must be analysed for `cross`, but are for `{options.target}`.")
+        raise InputError(
+            f"The counts of a pair must be analysed for `cross`, but are for `{options.target}`."
+        )
+    if decays:
+        raise InputError("Decay tables must not be given for `cross`, as they are of one qubit.")
+    require_pair_options(options)
+
+
+def require_pair_options(options: AnalysisOptions) -> None:
     given = {"A model": options.model, "T1": options.t1, "The method `comb`": options.method == "comb"}
-    if idle := [name for name, value in (given | {"A decay table": decays}).items() if value]:
+    if idle := [name for name, value in given.items() if value]:
         raise InputError(f"{idle[0]} must not be given for `cross`, as it is for one qubit.")
 
 
 def _finding(found: PairSearch, *, explained: bool) -> Check:
-    """Noise of independent qubits reaches a Bayes factor K at most once in K runs. So √(2 ln K) is safe as σ."""
+    """Independent qubits reach a Bayes factor K at most once in K runs. So √(2 ln K) is safe as σ."""
     if not explained:
         return Check("shared_noise", "skipped", "No model explains the data, so shared noise is not judged.")
     sigma = float(np.sqrt(2 * max(found.sharing, 0.0)))
     message = (
-        f"These qubits share noise, at {sigma:.1f}σ. ZZ and readout crosstalk are fitted, and do not explain it."
+        f"These qubits share noise, at {sigma:.1f}σ. ZZ and readout crosstalk do not explain it."
         if sigma >= _CLEAR
         else f"The data agree with independent noise on the two qubits ({sigma:.1f}σ)."
     )
@@ -140,8 +150,12 @@ def _holdout(fit: Fit) -> Check:
         return Check("holdout", "skipped", "No sequence is named as a hold-out. `ccqns run` adds four.")
     rows = np.flatnonzero(np.isin(data.owner, held))
     residual, covariance = fit.without(rows).predicts(rows)
-    verdict, p = judge(chi2 := float(residual @ np.linalg.solve(covariance, residual)), len(rows), _HOLDOUT_TOLERANCE)
-    message = f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(rows):.2f} a mean."
+    verdict, p = judge(
+        chi2 := float(residual @ np.linalg.solve(covariance, residual)), len(rows), _HOLDOUT_TOLERANCE
+    )
+    message = (
+        f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(rows):.2f} a mean."
+    )
     return Check("holdout", verdict, message, {"chi2": chi2, "settings": len(rows) // 3, "p_value": p})
 
 
@@ -160,7 +174,11 @@ def _grid(fit: Fit) -> Floats:
     harmonics, bins = int(np.ceil(data.bins.top / fundamental)), data.bins
     steps = int(np.clip(_MOST_POINTS // harmonics, 1, max(_POINTS_PER_HARMONIC, 200 // harmonics)))
     parts = [fundamental * np.arange(min(harmonics * steps, _MOST_POINTS) + 1) / steps]
-    if harmonics > _MOST_POINTS or fundamental / steps > bins.resolution or bins.top > 10 * _DECADES * bins.resolution:
+    if (
+        harmonics > _MOST_POINTS
+        or fundamental / steps > bins.resolution
+        or bins.top > 10 * _DECADES * bins.resolution
+    ):
         parts.append(np.geomspace(bins.resolution / 4, bins.top, _LOGARITHMIC_POINTS))
     for center, fwhm, _ in map(fit.mean_noise.line, range(len(fit.noise.lines))):
         if fwhm < 4 * fundamental / steps:
@@ -214,7 +232,9 @@ def _own_result(fit: Fit, qubit: int, omega: Floats) -> Result:
 def _shared_spectra(fit: Fit, omega: Floats, own_resolved: np.ndarray) -> Iterator[Spectrum]:
     """S₀₁, its coherence |S₀₁|/√(S₀₀·S₁₁), and its phase where it differs from 0."""
     size = len(fit.noise.values)
-    (first, second, real, imaginary), by = replace(noise_of(fit), values=fit.posterior[0][:size]).matrix_at(omega)
+    (first, second, real, imaginary), by = replace(noise_of(fit), values=fit.posterior[0][:size]).matrix_at(
+        omega
+    )
 
     def stderr(jacobian: Floats) -> Floats:
         return np.sqrt(np.maximum((jacobian @ fit.posterior[1][:size, :size] * jacobian).sum(axis=1), 0))
@@ -241,10 +261,14 @@ def _shared_lines(fit: Fit) -> Iterator[SharedLine]:
         line, free = fit.line(index), np.r_[noise.sharing_slice(index)][1:]
         spread = covariance[np.ix_(free, free)]
         # With two degrees of freedom, χ² exceeds 11.8 as rarely as 3σ.
-        if mean[free] @ np.linalg.solve(spread, mean[free]) < 11.8 or not line.is_peak(fit.likelihood.bins.resolution):
+        if mean[free] @ np.linalg.solve(spread, mean[free]) < 11.8 or not line.is_peak(
+            fit.likelihood.bins.resolution
+        ):
             continue
 
-        def figures(values: Floats, peak: float = line.height.value * line.fwhm.value / line.weight.value) -> Floats:
+        def figures(
+            values: Floats, peak: float = line.height.value * line.fwhm.value / line.weight.value
+        ) -> Floats:
             coherence = complex(saturated(np.array(complex(*values[2:])))[0])
             weight = np.exp(values[1]) * coherence.real
             turn = np.angle(coherence * np.exp(-1j * np.arctan2(*mean[free][::-1])))  # noqa: B023
@@ -255,7 +279,9 @@ def _shared_lines(fit: Fit) -> Iterator[SharedLine]:
         jacobian = np.array([figures(mean[places] + step) - values for step in _STEP * np.eye(4)]).T / _STEP
         errors = np.sqrt(np.diag(jacobian @ covariance[np.ix_(places, places)] @ jacobian.T))
         values[3] = np.arctan2(*mean[free][::-1])
-        height, weight, coherence, phase = map(Estimate, values.tolist(), errors.tolist(), ("1/s", "rad/s²", "", "rad"))
+        height, weight, coherence, phase = map(
+            Estimate, values.tolist(), errors.tolist(), ("1/s", "rad/s²", "", "rad")
+        )
         yield SharedLine(line.center, line.fwhm, height, weight, line.shape, coherence=coherence, phase=phase)
 
 
@@ -272,7 +298,9 @@ def _estimates(fit: Fit, finding: Check) -> Iterator[tuple[str, Estimate]]:
 
 def _settings_plot(fit: Fit) -> Diagnostic:
     data, noise = cast(PairLikelihood, fit.likelihood), noise_of(fit)
-    fitted = data.predict(noise.matrix_on_bins(data.bins)[0], noise.pair_statics, fit.nuisance)[data.shots > 0]
+    fitted = data.predict(noise.matrix_on_bins(data.bins)[0], noise.pair_statics, fit.nuisance)[
+        data.shots > 0
+    ]
     read, residuals = data.mean[data.shots > 0], fit.linear.residual.reshape(-1, 3)
     series = [
         Series(label, fitted[:, k], read[:, k], residual=residuals[:, k])

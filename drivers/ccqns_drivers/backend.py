@@ -50,10 +50,16 @@ class StationBackend(TrainBackend):
         unfinished: The counts of tomography circuits that the last job had taken, if it failed.
     """
 
+    _qubits = 1
+
     def __init__(self, station: Station) -> None:
         self.station = station
         self._calibration = the_one(Calibration, station)
         self._controller = the_one(Controller, station)  # type: ignore[type-abstract]
+        if self._controller.qubits != self._qubits:
+            raise InputError(
+                "A station of two qubits must be opened with `StationBackend.from_file`, but is not."
+            )
         super().__init__(name=f"ccqns_{self._controller.name}")
         self._discriminator: Discriminator | None = None
         self._owns_station = False
@@ -65,9 +71,14 @@ class StationBackend(TrainBackend):
     @classmethod
     def from_file(cls, path: str | Path) -> StationBackend:
         """Open the instruments of a QCoDeS station file. `close` closes them again."""
+        from ccqns_drivers.pair_backend import PairStationBackend
+
         station = load_station(path)
         try:
-            backend = cls(station)
+            of_pair = any(
+                isinstance(each, Controller) and each.qubits == 2 for each in station.components.values()
+            )
+            backend = PairStationBackend(station) if of_pair else cls(station)
         except BaseException as error:
             station.close_all_registered_instruments()
             if isinstance(error, InputError):
@@ -228,7 +239,7 @@ class StationBackend(TrainBackend):
         durations = dict.fromkeys(_PULSED_GATES, gate_samples(drive) * drive.dt)
         durations["measure"] = drive.samples_covering(readout * 1e-9) * drive.dt
         if durations != self._durations:
-            self._offer(_GATES, qubits=1, dt=drive.dt, durations=durations)
+            self._offer(_GATES, qubits=self._qubits, dt=drive.dt, durations=durations)
             self._durations = durations
 
     def _plan(self, circuits: Sequence[QuantumCircuit], *, guarded: bool = False) -> list[Batch]:

@@ -31,6 +31,9 @@ class Controller(SoftwareInstrument):
     counts_its_shots = True
     """False if it plays until it is stopped, so that a missed trigger leaves no record missing."""
 
+    qubits = 1
+    """With 2, each two programs in a row play at once, one on each qubit, and end together."""
+
     keeps_time = True
     """Whether its shots follow each other evenly, so that their times are known."""
     most_samples = MAX_SAMPLES

@@ -1,6 +1,12 @@
 from .framework.adaptive import run_adaptive
-from .framework.analyses import AutoAnalysis, BispectrumAnalysis, PsdAnalysis, QuantumAnalysis
-from .framework.experiments import AutoExperiment, BispectrumExperiment, PsdExperiment, QuantumExperiment
+from .framework.analyses import AutoAnalysis, BispectrumAnalysis, CrossAnalysis, PsdAnalysis, QuantumAnalysis
+from .framework.experiments import (
+    AutoExperiment,
+    BispectrumExperiment,
+    CrossExperiment,
+    PsdExperiment,
+    QuantumExperiment,
+)
 from .protocols.protocol import protocol_sequences
 
 __all__ = [
@@ -8,6 +14,8 @@ __all__ = [
     "AutoExperiment",
     "BispectrumAnalysis",
     "BispectrumExperiment",
+    "CrossAnalysis",
+    "CrossExperiment",
     "PsdAnalysis",
     "PsdExperiment",
     "QuantumAnalysis",

@@ -222,7 +222,7 @@ class SimulatedBackend(TrainBackend):
     ) -> list[tuple[Floats, Floats]]:
         """For each circuit, the mean outcomes and their Monte Carlo errors. `clocks` count shots."""
         pooled = [
-            [max(count, _total_shots(circuit.metadata, each.qubit)) for each in group]
+            [max(count, total_shots(circuit.metadata, each.qubit)) for each in group]
             for circuit, group, count in zip(circuits, readings, shots, strict=True)
         ]
         jobs = [
@@ -309,11 +309,11 @@ def _visit_middles(readings: list[list[Reading]]) -> list[float]:
     return np.repeat(sizes.cumsum() - sizes / 2, sizes).tolist()
 
 
-def _total_shots(metadata: dict[str, Any] | None, qubit: int) -> int:
+def total_shots(metadata: dict[str, Any] | None, qubit: int) -> int:
     """The shots that will be pooled, also from the parts of a parallel or batch experiment."""
     metadata = metadata or {}
     own = metadata.get("total_shots_by_qubit", {}).get(str(qubit), metadata.get("total_shots", 0))
-    return max([int(own), *(_total_shots(each, qubit) for each in metadata.get("composite_metadata", ()))])
+    return max([int(own), *(total_shots(each, qubit) for each in metadata.get("composite_metadata", ()))])
 
 
 def _sample(

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
 from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
 from ccqns_sim.noise.source import Finite, Positive, Source
 from ccqns_sim.noise.tone import Tone
+
+if TYPE_CHECKING:
+    from ccqns_sim.pair.device import PairDevice
 
 Noise = Annotated[
     Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph | Tone,
@@ -157,12 +160,12 @@ class Device(StrictModel):
         return total
 
 
-def load_device(path: str | Path) -> Device:
+def load_device(path: str | Path) -> "Device | PairDevice":
     """Read a device file.
 
     Args:
         path: A TOML file with the keys of `Device`. Each key's name ends in its unit. An empty file is a
-            perfect qubit.
+            perfect qubit. One with the keys of `PairDevice` gives that.
 
     Returns:
         The device.
@@ -177,19 +180,24 @@ def load_device(path: str | Path) -> Device:
         >>> load_device("qubit.toml").relaxation_rate
         20000.0
     """
-    return validate(Device, read_toml(path), source=path)
+    from ccqns_sim.pair.device import PairDevice
+
+    tables = read_toml(path)
+    if tables.keys() & PairDevice.model_fields.keys():
+        return validate(PairDevice, tables, source=path)
+    return validate(Device, tables, source=path)
 
 
 def bundled_names() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
 
 
-def bundled_device(name: str) -> Device:
+def bundled_device(name: str) -> "Device | PairDevice":
     """The device of a bundled protocol, or a typical qubit of some kind.
 
     Args:
-        name: `gaussian-line`, `quantum-bath` or `bispectrum`. Or `transmon`, `flux-transmon`, `spin`, `nv`
-            or `ion`.
+        name: `gaussian-line`, `quantum-bath`, `bispectrum` or `cross`. Or `transmon`, `flux-transmon`,
+            `spin`, `nv` or `ion`.
 
     Returns:
         The device that `--device NAME` simulates.

@@ -1,6 +1,7 @@
 """Circuits on a device with `[gates]`, where sx and x are pulses under the noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
@@ -155,6 +156,33 @@ class GateHistory:
                 f"{ticks * self.timing.dt_ns:g} ns."
             )
         return round(ticks)
+
+
+def readings_together(histories: Sequence[GateHistory], clbits: Sequence[int]) -> list[Reading]:
+    """The readings of qubits that share noise, whose timelines must cover one stretch of time.
+
+    Gates outside each qubit's two barriers act without the noise, as they do on one qubit.
+    """
+    begin, end = 0.0, float(max(each.now for each in histories))
+    cuts = [[(0, 0), (round(end), len(each.gates))] for each in histories]
+    if all(len(h.marks) == 2 and h.marks[0][1] <= 1 >= len(h.gates) - h.marks[1][1] for h in histories):
+        cuts, exposed = [each.marks for each in histories], _EXPOSED * histories[0].timing.ticks
+        begin, end = min(each[0][0] for each in cuts), max(each[1][0] for each in cuts)
+        begin, end = (
+            (begin - exposed, end + exposed)
+            if any(h.marks[0][0] < h.marks[1][0] for h in histories)
+            else (0, 0)
+        )
+    readings = []
+    for qubit, (own, clbit, ((start, first), (stop, last))) in enumerate(
+        zip(histories, clbits, cuts, strict=True)
+    ):
+        before, after = (begin - start, stop - end) if end else (0, 0)
+        state = own._precession(before) @ own._edge(own.gates[:first]) @ GROUND[0]
+        zero = GROUND[0] @ own._edge(own.gates[last:]) @ own._precession(after)
+        timeline = own._timeline(own.gates[first:last], begin, end - begin, 1) if end else None
+        readings.append(Reading(qubit, clbit, state[None], timeline, zero[None]))
+    return readings
 
 
 @lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,8 @@ from ccqns_sim.engines.ensemble import Ensemble, Job
 from ccqns_sim.engines.estimate import GROUND, MapEstimate, shot_noise
 from ccqns_sim.engines.frame import toggling_frame
 from ccqns_sim.noise.running import only_dephases, precession
+from ccqns_sim.pair.device import PairDevice
+from ccqns_sim.pair.waveform import WaveformPair
 from ccqns_sim.readout import after_precession, outcomes, warn_if_coarse
 from ccqns_sim.timeline import Timeline, Waveform
 
@@ -25,8 +28,11 @@ _REMEMBERED_WAVEFORMS = 512
 
 @takes_numbers("seed", "shots")
 def waveform_qubit(
-    device: Device | str | Path = "gaussian-line", seed: int | None = None, *, shots: int = 10_000
-) -> Callable[[ArrayLike, float], float]:
+    device: Device | PairDevice | str | Path = "gaussian-line",
+    seed: int | None = None,
+    *,
+    shots: int = 10_000,
+) -> Callable[[Any, float], Any]:
     """A qubit for a virtual instrument.
 
     Each sample is held for one period, and drives the qubit with H = (Ω_x σx + Ω_y σy)/2.
@@ -39,6 +45,7 @@ def waveform_qubit(
     Returns:
         A function of the drive (Ω_x + iΩ_y in rad/s for each sample) and of the sample period in seconds.
         It gives the probability of reading 1 after starting in |0⟩, with preparation and readout errors.
+        That of a `PairDevice` takes two drives that end together, and gives those of 00, 01, 10 and 11.
 
     Examples:
         A turn by θ gives sin²(θ/2). These 100 samples of 1 ns turn a quiet qubit by π/3:
@@ -48,8 +55,10 @@ def waveform_qubit(
         0.25
     """
     require_whole("shots", shots, 1)
-    if not isinstance(device, Device):
+    if not isinstance(device, Device | PairDevice):
         device = bundled_device(str(device)) if device in bundled_names() else load_device(device)
+    if isinstance(device, PairDevice):
+        return WaveformPair(device, Ensemble(engine="auto", traces=None, seed=seed), shots)
     if device.drift:
         raise InputError(
             "The device of a waveform qubit must have no [drift], as it counts no shots, but has."

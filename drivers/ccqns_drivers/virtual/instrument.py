@@ -19,7 +19,7 @@ class VirtualInstrument(AwgController):
 
     Args:
         qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file,
-            and optionally the true `frequency_hz`.
+            and optionally the true `frequency_hz`. If its device is a pair, the instrument has two channels.
     """
 
     min_samples = 32
@@ -34,7 +34,7 @@ class VirtualInstrument(AwgController):
         self._drives: list[Complexes] = []
         self._probabilities: list[float] = []
         self._clock: tuple[float, float] | None = None
-        self.keeps_time = self._qubit.keeps_time
+        self.keeps_time, self.qubits = self._qubit.keeps_time, self._qubit.qubits
         super().__init__(name, readout=f"{name}.iq", arm=f"{name}.records", **kwargs)
         self.add_settings(
             ("sample_rate_hz", "Sample rate", "Hz", Numbers(1e3, 1e11), 1e9),
@@ -56,7 +56,7 @@ class VirtualInstrument(AwgController):
         self._drives, self._probabilities = [], []
         for samples in _between_markers(elements):
             mixed_down = samples * np.exp(-2e6j * np.pi * self.drive_if_mhz() * dt * np.arange(samples.size))
-            if self._clock:
+            if self._clock or self.qubits == 2:
                 self._drives.append(mixed_down)
             else:
                 self._probabilities.append(self._qubit.probability(mixed_down, dt))
@@ -82,6 +82,8 @@ class VirtualInstrument(AwgController):
     def _read(self) -> Complexes:
         if not self.output():
             raise TimeoutError("No trigger came, as the output is off.")
+        if self.qubits == 2:
+            return self._qubit.joint_shots(self._drives, 1 / self.sample_rate, self.records())
         if self._clock is None:
             return self._qubit.shots(self._probabilities, self.records())
         (now, period), count = self._clock, self.records()

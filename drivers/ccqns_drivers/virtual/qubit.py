@@ -70,6 +70,16 @@ class VirtualQubit:
     def keeps_time(self) -> bool:
         return getattr(self._respond, "keeps_time", False)
 
+    @property
+    def qubits(self) -> int:
+        return getattr(self._respond, "qubits", 1)
+
+    def joint_shots(self, samples: Sequence[Complexes], dt: float, count: int) -> Complexes:
+        """`count` IQ points of a pair, its two qubits' in turn, after each has played its samples."""
+        chances = self._respond([self._drive(each, dt) for each in samples], dt)
+        bits = np.column_stack(np.divmod(self._rng.choice(4, count // 2, p=chances), 2))
+        return self.shots(bits.ravel().astype(float), count)
+
     def timed_probabilities(self, samples: Complexes, dt: float, times: Floats, period: float) -> Floats:
         """The same for shots that begin at these times, of a qubit that `keeps_time`."""
         return self._respond.timed(self._drive(samples, dt), dt, times, period)

@@ -57,17 +57,14 @@ class NativeGates:
         grid = self._tick * math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
         self.timing = GateTiming(grid, duration(quarter), duration(half) if half else None)
         self._train = lru_cache(maxsize=16)(self._compile_train)
+        self._edges = lru_cache(maxsize=64)(self._compile_edges)
 
     def circuit(self, sequence: PulseSequence | None, setting: Setting) -> tuple[QuantumCircuit, int]:
         """All up to the measurement on one qubit, and its duration in the unit of delays.
 
         Barriers set the train off from the gates that prepare and that change the basis. Those take φ_R in.
         """
-        angle = sequence.phi_r if sequence else 0.0
-        turned = np.array([[np.cos(angle), 0, np.sin(angle)], [0, 1, 0], [-np.sin(angle), 0, np.cos(angle)]])
-        state = turned @ PREPARED_VECTORS[PREPARATIONS.index(setting.prepare)]
-        axis = turned[:, AXES.index(setting.measure)]
-        (opening, before), (closing, after) = self._tip(state, QUARTER), self._tip(axis, -QUARTER)
+        (opening, before), (closing, after) = self._edges(sequence.phi_r if sequence else 0.0, setting)
         train, length = self._train(sequence)
         circuit = QuantumCircuit(1)
         circuit.compose(opening, inplace=True)
@@ -76,6 +73,14 @@ class NativeGates:
         circuit.barrier()
         circuit.compose(closing, inplace=True)
         return circuit, before + length + after
+
+    def origin(self, sequence: PulseSequence | None, setting: Setting) -> int:
+        """Where in that circuit the train's own clock starts."""
+        before = self._edges(sequence.phi_r if sequence else 0.0, setting)[0][1]
+        if sequence is None:
+            return before
+        first = sequence.pulses[0].start if sequence.pulses else sequence.duration / 2
+        return before - min(self._edge_cut, self._ticks(first))
 
     def size(self, sequence: PulseSequence | None) -> int:
         """An upper bound on the instructions that IBM's controls need: 2 a gate, 1 a delay or an rz."""
@@ -87,6 +92,15 @@ class NativeGates:
 
     def delay(self, ticks: int) -> Delay:
         return Delay(ticks, self._unit)
+
+    @property
+    def _edge_cut(self) -> int:
+        return round(_EXPOSED * self.timing.quarter / self.timing.grid) * self._ticks(self.timing.grid)
+
+    def _compile_edges(self, angle: float, setting: Setting) -> list[tuple[QuantumCircuit, int]]:
+        turned = np.array([[np.cos(angle), 0, np.sin(angle)], [0, 1, 0], [-np.sin(angle), 0, np.cos(angle)]])
+        state = turned @ PREPARED_VECTORS[PREPARATIONS.index(setting.prepare)]
+        return [self._tip(state, QUARTER), self._tip(turned[:, AXES.index(setting.measure)], -QUARTER)]
 
     def _tip(self, vector: np.ndarray, side: float) -> tuple[QuantumCircuit, int]:
         """Turns z into the vector, or back for a negative `side`."""
@@ -100,11 +114,10 @@ class NativeGates:
         if sequence is None:
             return QuantumCircuit(1), 0
         self._require_played(sequence)
-        step = self._ticks(self.timing.grid)
-        edge, cycle = round(_EXPOSED * self.timing.quarter / self.timing.grid), self._ticks(sequence.cycle)
+        edge, cycle = self._edge_cut, self._ticks(sequence.cycle)
         total = cycle * sequence.repetitions
         if not (pulses := sequence.pulses):
-            total = max(total - 2 * edge * step, 0)
+            total = max(total - 2 * edge, 0)
             return self._written(total, []), total
         starts = [self._ticks(pulse.start) for pulse in pulses]
         turns = [
@@ -115,8 +128,8 @@ class NativeGates:
             )
             for pulse, start, following in zip(pulses, starts, [*starts[1:], cycle + starts[0]], strict=True)
         ] * sequence.repetitions
-        first_cut = min(edge * step, starts[0])
-        last_cut = min(edge * step, cycle - starts[-1] - self._slot(pulses[-1].width))
+        first_cut = min(edge, starts[0])
+        last_cut = min(edge, cycle - starts[-1] - self._slot(pulses[-1].width))
         turns[-1] = (*turns[-1][:2], turns[-1][2] - starts[0] - last_cut)
         return self._written(starts[0] - first_cut, turns), total - first_cut - last_cut
 
@@ -168,18 +181,24 @@ def shared_circuit(
     metadata: Mapping[str, Any],
     *,
     copied: bool,
+    together: bool = False,
 ) -> QuantumCircuit:
     """Each part on its own qubit, and read into its own bit. A `copied` circuit has the parameter `COPY`.
 
-    Shorter parts first wait in the ground state, so that no qubit is driven while another is read.
+    Shorter parts first wait in the ground state, so that no qubit is driven while another is read. Trains
+    that play `together` start at one time, and a part that is done early then waits for the readout.
     """
     made = [(gates, *gates.circuit(sequence, setting)) for gates, sequence, setting in parts]
-    longest = max(length for *_, length in made)
+    ends = [length for *_, length in made]
+    marks = [gates.origin(sequence, setting) for gates, sequence, setting in parts] if together else ends
+    longest = max(length - mark for length, mark in zip(ends, marks, strict=True))
     circuit = QuantumCircuit(max(gates.qubit for gates, *_ in made) + 1, len(made), metadata=dict(metadata))
-    for gates, own, length in made:
-        if length < longest:
-            circuit.append(gates.delay(longest - length), [gates.qubit])
+    for (gates, own, length), mark in zip(made, marks, strict=True):
+        if mark < max(marks):
+            circuit.append(gates.delay(max(marks) - mark), [gates.qubit])
         circuit.compose(own, [gates.qubit], inplace=True, copy=False)
+        if length - mark < longest:
+            circuit.append(gates.delay(longest - length + mark), [gates.qubit])
     if copied:
         circuit.rz(COPY, made[0][0].qubit)
     circuit.measure([gates.qubit for gates, *_ in made], range(len(made)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.meter import Meter, Order, fetch_queued, measure_together
 from ccqns_experiments.acquisition.schedule import Batch, require_measurable
+from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.control.requests import Request, is_holdout, kind_of, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
@@ -17,10 +18,12 @@ from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.holdouts import holdout_sequences
-from ccqns_lab.design.timed_shots import TimedBlock, timed_blocks
+from ccqns_lab.design.pairs import pair_holdouts
+from ccqns_lab.design.timed_shots import TimedBlock, pair_blocks, timed_blocks
 from ccqns_lab.inference.comb import find_comb
 from ccqns_lab.inference.result import Result
 from ccqns_lab.targets.analyze import analyze
+from ccqns_lab.targets.cross import require_pair_options
 
 
 class Observer:
@@ -56,7 +59,8 @@ def with_holdouts(requests: Sequence[Request], limits: DriveLimits | None) -> li
     if not sequences or any(is_holdout(sequence.name) or kind_of(sequence.name) for sequence in sequences):
         return list(requests)
     shots = max(request.shots for request in requests)
-    held = holdout_sequences(sequences, limits or limits_of(sequences))
+    make = pair_holdouts if isinstance(sequences[0], PairSequence) else holdout_sequences
+    held = make(sequences, limits or limits_of(sequences))
     return [*requests, *(Request(sequence, shots, role="holdout") for sequence in held)]
 
 
@@ -65,7 +69,9 @@ def opening_round(
 ) -> list[Request]:
     """The first requests as they will be played. Refuses, before any shot, what is sure to fail later."""
     played = _playable(requests, meter, passes)
-    if options.method == "comb":
+    if options.target == "cross":
+        require_pair_options(options)
+    elif options.method == "comb":
         find_comb([request.sequence for request in played], ("x1", "xy"))
     return played
 
@@ -140,12 +146,16 @@ def _steps(
 def _with_record(
     result: Result, journal: Journal, meter: Meter, options: AnalysisOptions, observer: Observer
 ) -> Result:
-    """The result once the timed shots that `auto` still owes are taken, if it wants any."""
-    if not (options.record and meter.keeps_time and kind_of(journal.sequences[0].name)):
+    """The result once the timed shots that `auto` or a pair still owes are taken, if it wants any."""
+    of_pair = options.target == "cross"
+    if not (options.record and meter.keeps_time and (of_pair or kind_of(journal.sequences[0].name))):
         return result
     limits = options.limits or limits_of(journal.sequences)
-    policy = AutoPolicy(journal.sequences, Measurements(journal.rows), options, limits)
-    blocks = timed_blocks(policy, result, meter.rep_delay)
+    if of_pair:
+        blocks = pair_blocks(result, limits, options.record, meter.rep_delay)
+    else:
+        policy = AutoPolicy(journal.sequences, Measurements(journal.rows), options, limits)
+        blocks = timed_blocks(policy, result, meter.rep_delay)
     for done, block in list(enumerate(blocks))[len(journal.blocks) :]:
         observer.recorded(done, blocks)
         meter.measure_timed(

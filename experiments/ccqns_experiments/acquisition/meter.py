@@ -1,11 +1,10 @@
 """Batches as circuits, and their counts from a backend."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -24,20 +23,28 @@ from ccqns_experiments.acquisition.packing import (
 from ccqns_experiments.acquisition.samplers import earlier_result, sampler_for
 from ccqns_experiments.acquisition.schedule import Batch, in_round_numbers, jobs_of, whole_round
 from ccqns_experiments.storage.interrupts import uninterrupted
+from ccqns_lab.control.pairs import PairSequence, single_trains
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Setting
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
-from ccqns_lab.core.timed import ShotRecord
+from ccqns_lab.core.pairs import PairCount, of_qubit
+from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
 
-Tally = tuple[int, list[int]]
-"""A circuit's shots, and the ones of each of its bits."""
+Tally = tuple[int, list[int], int]
+"""A circuit's shots, the ones of each of its bits, and the shots in which the first two are both 1."""
 
 _PHASES = {
     Setting(*each): k * np.pi / 2
     for k, each in enumerate((("x+", "x"), ("x+", "y"), ("x-", "x"), ("x-", "y")))
+}
+# In every second round qubit 1 starts from the opposite state, so that readout crosstalk averages out.
+_PAIR_PHASES = {
+    Setting(first.prepare + second.prepare, first.measure + second.measure): (_PHASES[first], _PHASES[second])
+    for shift in (0, 2)
+    for first, second in zip(_PHASES, [*_PHASES][shift:] + [*_PHASES][:shift], strict=True)
 }
 
 
@@ -65,14 +72,31 @@ def shots_limit(backend: BackendV2) -> int | None:
 
 def as_count(metadata: Mapping[str, Any], counts: Mapping[str, int]) -> Count:
     """The row for one circuit, from its metadata and its counts."""
-    shots, ones = int(sum(counts.values())), int(counts.get("1", 0))
-    return Count(metadata["sequence"], metadata["prepare"], metadata["measure"], shots, ones)
+    labels = metadata["sequence"], metadata["prepare"], metadata["measure"]
+    return _rows([(0, 0, *labels)], [_tally(counts, 2)])[0]
+
+
+def as_counts(row: Count) -> dict[str, int]:
+    """The reverse. As in Qiskit, qubit 0's bit is the last."""
+    if isinstance(row, PairCount):
+        return dict(zip(("00", "10", "01", "11"), row.outcomes, strict=True))
+    return {"0": row.shots - row.ones, "1": row.ones}
 
 
 def as_played(backend: BackendV2 | None, sequence: PulseSequence) -> PulseSequence:
     """The sequence on the backend's sample grid, if it has one."""
     snap = getattr(backend, "as_played", None)
+    if snap and isinstance(sequence, PairSequence):
+        return PairSequence.of(*map(snap, sequence.trains))
     return snap(sequence) if snap else sequence
+
+
+def require_two_qubits(backend: BackendV2) -> None:
+    if backend.num_qubits < 2:
+        raise InputError(
+            f"The target `cross` must drive and read two qubits at once, but {backend.name} has only one. "
+            "Measure with your own programs, from `ccqns design --target cross`."
+        )
 
 
 def drive_limits(backend: BackendV2 | None) -> DriveLimits | None:
@@ -111,6 +135,7 @@ class Meter:
 
     A job has no more circuits than `max_circuits`, no more shots than the run option `shots`, and stays
     within the backend's own limits on both. A backend without the `pulse_train` instruction gets gates.
+    With a `partner` it measures pair sequences, whose qubit 1 that is.
     """
 
     backend: BackendV2
@@ -120,26 +145,48 @@ class Meter:
     run_options: Mapping[str, Any] = field(default_factory=dict)
     transpile_options: Mapping[str, Any] = field(default_factory=lambda: {"optimization_level": 0})
     max_circuits: int | None = None
+    partner: int | None = None
     gates: NativeGates | None = field(init=False)
+    partner_gates: NativeGates | None = field(init=False)
     _made: dict[tuple[str, int], dict[Setting, QuantumCircuit]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if self.qubit >= self.backend.num_qubits:
+        if self.partner is not None:
+            require_two_qubits(self.backend)
+        if max(self.qubits) >= self.backend.num_qubits:
             raise InputError(
-                f"The qubit must be from 0 to {self.backend.num_qubits - 1}, but is {self.qubit}."
+                f"The qubit must be from 0 to {self.backend.num_qubits - 1}, but is {max(self.qubits)}."
             )
-        self.gates = None if PULSE_TRAIN in self.backend.target else NativeGates(self.backend, self.qubit)
+        native = [] if PULSE_TRAIN in self.backend.target else self.qubits
+        self.gates, self.partner_gates, *_ = *(NativeGates(self.backend, each) for each in native), None, None
+
+    @property
+    def qubits(self) -> list[int]:
+        return [self.qubit] if self.partner is None else [self.qubit, self.partner]
 
     @property
     def limits(self) -> DriveLimits | None:
-        return tighter_limits(self.gates.timing.limits if self.gates else None, drive_limits(self.backend))
+        of_gates = (each.timing.limits if each else None for each in (self.gates, self.partner_gates))
+        return tighter_limits(tighter_limits(*of_gates), drive_limits(self.backend))
+
+    def gate_parts(
+        self, sequence: PulseSequence | None, setting: Setting
+    ) -> list[tuple[NativeGates, PulseSequence | None, Setting]]:
+        """What each of its qubits plays in one circuit of gates."""
+        trains = single_trains([sequence]) if sequence else [None, None]
+        own = filter(None, (self.gates, self.partner_gates))
+        return [(gates, trains[qubit], of_qubit(setting, qubit)) for qubit, gates in enumerate(own)]
 
     def playable(self, requests: Sequence[Request]) -> list[Request]:
         """The requests as the backend will play them. Raises InputError if it cannot."""
         if self.gates is None:
             return [replace(each, sequence=as_played(self.backend, each.sequence)) for each in requests]
-        snap = self.gates.timing.as_played
-        return [replace(each, sequence=snap(each.sequence)) for each in in_round_numbers(requests)]
+        return [replace(each, sequence=self._as_gates(each.sequence)) for each in in_round_numbers(requests)]
+
+    def _as_gates(self, sequence: PulseSequence) -> PulseSequence:
+        own = zip(filter(None, (self.gates, self.partner_gates)), single_trains([sequence]), strict=True)
+        trains = [gates.timing.as_played(train) for gates, train in own]
+        return PairSequence.of(*trains) if trains[1:] else trains[0]
 
     def visits(self, requests: Sequence[Request], target: Target, passes: int) -> list[list[Batch]]:
         """A round's batches, in the groups that are measured at once. Gate-level backends get one."""
@@ -162,13 +209,19 @@ class Meter:
     def measure_timed(self, wait: float, shots: int, period: float, journal: Journal) -> None:
         """Add a block of Ramsey shots, which go round four phases."""
         ramsey = as_played(self.backend, PulseSequence("record", wait))
-        circuits = self._placed(Batch(ramsey, tuple(_PHASES), shots, shots))
+        cycle: Mapping[Setting, Any] = _PHASES if self.partner is None else _PAIR_PHASES
+        circuits = self._placed(Batch(ramsey, tuple(cycle), shots, shots))
         start = journal.blocks[-1].times[-1] + period if journal.blocks else 0.0
         times, bits = self.backend.run_timed(
             circuits, shots // len(circuits), period=period, start=float(start)
         )
-        phases = np.resize(list(_PHASES.values()), len(times))
-        journal.add_block(ShotRecord(times, np.array([ramsey.duration]), phases, bits))
+        phases, waits = np.resize(list(cycle.values()), np.shape(bits)), np.array([ramsey.duration])
+        if self.partner is None:
+            journal.add_block(ShotRecord(times, waits, phases, bits))
+        else:
+            journal.add_block(
+                PairShotRecord(times, waits, phases[:, 0], bits[:, 0], phases[:, 1], bits[:, 1])
+            )
 
     def _circuits(self, batch: Batch) -> list[QuantumCircuit]:
         made = self._made.setdefault((batch.name, batch.total_shots), {})
@@ -179,9 +232,9 @@ class Meter:
     def _placed(self, batch: Batch) -> list[QuantumCircuit]:
         circuits = batch_circuits(batch)
         used = {name for circuit in circuits for name in circuit.count_ops()} - {"barrier"}
-        if self.qubit == 0 and used <= set(self.backend.operation_names):
+        if self.qubits in ([0], [0, 1]) and used <= set(self.backend.operation_names):
             return circuits
-        return transpile(circuits, self.backend, initial_layout=[self.qubit], **self.transpile_options)
+        return transpile(circuits, self.backend, initial_layout=self.qubits, **self.transpile_options)
 
 
 class Order(NamedTuple):
@@ -206,22 +259,29 @@ def measure_together(orders: Sequence[Order]) -> None:
         return
     # Trains of like length share a circuit, so that little time goes to waiting.
     slots = shared_slots([_by_length(each.batches) if orders[1:] else each.batches for each in orders])
-    gates = [cast(NativeGates, each.meter.gates) for each in orders]
     # IBM's sampler takes one number of shots for a job, so a circuit that needs more is copied.
-    copied = gates[0].has_rz and not isinstance(_sampler(orders), BackendSamplerV2)
+    copied = lead.gates.has_rz and not isinstance(_sampler(orders), BackendSamplerV2)
     unit = common_shots(slots, shots) if copied else 1
 
+    def parts_of(slot: Slot) -> list[tuple[NativeGates, PulseSequence | None, Setting]]:
+        own = slot.parts.items()
+        return [
+            each
+            for k, (batch, setting) in own
+            for each in orders[k].meter.gate_parts(batch.sequence, setting)
+        ]
+
     def size(slot: Slot) -> int:
-        largest = max(gates[place].size(batch.sequence) for place, (batch, _) in slot.parts.items())
+        largest = max(own.size(train) for own, train, _ in parts_of(slot))
         return largest * (slot.shots // unit if copied else 1)
 
     for job in large_jobs(slots, unit, circuits, math.inf if copied else shots, size):
         pubs = []
         for slot in job:
-            parts = [
-                (gates[place], batch.sequence, setting) for place, (batch, setting) in slot.parts.items()
-            ]
-            circuit = shared_circuit(parts, _shared_metadata(slot, orders), copied=copied)
+            metadata = _shared_metadata(slot, orders)
+            circuit = shared_circuit(
+                parts_of(slot), metadata, copied=copied, together=lead.partner is not None
+            )
             pubs.append(
                 (circuit, np.zeros((slot.shots // unit, 1)), unit) if copied else (circuit, None, slot.shots)
             )
@@ -255,7 +315,9 @@ def _run_trains(job: list[Slot], orders: Sequence[Order]) -> None:
             tallies = _tallies(lead.sampler.run(circuits, shots=job[0].shots).result())
         else:
             result = lead.backend.run(circuits, **_run_options(job[0].shots, orders)).result()
-            tallies = [_tally(result.get_counts(index), len(slot.parts)) for index, slot in enumerate(job)]
+            tallies = [
+                _tally(result.get_counts(index), len(slot.parts) + 1) for index, slot in enumerate(job)
+            ]
     except BaseException:
         # A station keeps the shots that a broken job had already taken.
         if taken := getattr(lead.backend, "unfinished", None):
@@ -330,7 +392,7 @@ def _store(shares: list[tuple[Journal, Readings]], tallies: list[Tally]) -> None
 
 def _tally(counts: Mapping[str, int], bits: int) -> Tally:
     ones = [sum(count for word, count in counts.items() if int(word, 2) >> bit & 1) for bit in range(bits)]
-    return sum(counts.values()), ones
+    return sum(counts.values()), ones, sum(count for word, count in counts.items() if int(word, 2) & 3 == 3)
 
 
 def _tallies(result: Any) -> list[Tally]:
@@ -343,6 +405,7 @@ def _tallies(result: Any) -> list[Tally]:
                 int(np.count_nonzero(each.array[..., -1 - bit // 8] & 1 << bit % 8))
                 for bit in range(each.num_bits)
             ],
+            int(np.count_nonzero(each.array[..., -1] & 3 == 3)),
         )
         for each in registers
     ]
@@ -350,8 +413,11 @@ def _tallies(result: Any) -> list[Tally]:
 
 def _rows(readings: Readings, tallies: list[Tally]) -> list[Count]:
     """One row a setting, however many of the job's circuits measured it."""
-    shots, ones = Counter[tuple[str, str, str]](), Counter[tuple[str, str, str]]()
+    sums: dict[tuple[str, str, str], np.ndarray] = {}
     for pub, bit, name, prepare, measure in readings:
-        shots[name, prepare, measure] += tallies[pub][0]
-        ones[name, prepare, measure] += tallies[pub][1][bit]
-    return [Count(*key, count, ones[key]) for key, count in shots.items()]
+        shots, ones, both = tallies[pub]
+        counts = np.array([shots, *ones[:2], both] if len(measure) == 2 else [shots, ones[bit]])
+        sums[name, prepare, measure] = sums.get((name, prepare, measure), 0) + counts
+    return [
+        (PairCount if len(key[2]) == 2 else Count)(*key, *counts.tolist()) for key, counts in sums.items()
+    ]

@@ -1,6 +1,7 @@
 """`ccqns analyze`."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +18,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
-from ccqns_lab.core.timed import Record, ShotRecord
+from ccqns_lab.core.timed import PairShotRecord, Record, ShotRecord
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.counts import read_measurements, write_measurements
 from ccqns_lab.io.decay import read_decay, write_decay
@@ -136,6 +137,8 @@ def _tomography(
     names = [sequence.name for sequence in sequences]
     measurements = sum((read_measurements(path, sequences=names) for path in paths), Measurements(()))
 
+    if measurements.are_of_pair and "target" not in choices:
+        options = options.changed({"target": "cross"})
     if run := inputs.settings.run:
         _warn_if_unfinished(run, measurements)
         if run.old_signs and run.old_signs.mirrored:
@@ -162,7 +165,11 @@ def _tomography(
 
 def _warn_if_unfinished(run: RunState, measurements: Measurements) -> None:
     planned = {name: shots for added in run.rounds for name, shots in added.items()}
-    taken = sum(min(measurements.grid(name).shots.max(), shots) for name, shots in planned.items())
+    pooled, most = Counter[tuple[str, str, str]](), Counter[str]()
+    for row in (row for row in measurements.rows if isinstance(row, Count)):
+        pooled[row.sequence, row.prepare, row.measure] += row.shots
+        most[row.sequence] = max(most[row.sequence], pooled[row.sequence, row.prepare, row.measure])
+    taken = sum(min(most[name], shots) for name, shots in planned.items())
     if taken < sum(planned.values()):
         share = math.floor(100 * taken / sum(planned.values()))
         warn(f"The run is unfinished: it has {share}% of its planned shots. --resume goes on with it.")
@@ -182,6 +189,15 @@ def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:
 def _decay(
     inputs: Inputs, records: list[Record], choices: dict[str, Any], limits: dict[str, Any]
 ) -> _Analysed:
+    joint = any(isinstance(each, PairShotRecord) for each in records)
+    if choices.get("target", "cross" if joint else inputs.settings.analysis.target) == "cross":
+        from ccqns_lab.targets.analyze import analyze
+
+        options = inputs.settings.analysis.changed(choices | {"target": "cross"})
+        result = analyze(
+            [], Measurements(()), options.options(), decays=_decay_table(inputs)[0], records=records
+        )
+        return _Analysed(result, [], options, {})
     usual = OptionsTable().model_dump()
     if idle := [
         name

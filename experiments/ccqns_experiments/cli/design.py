@@ -6,6 +6,7 @@ from typing import Any, Literal
 from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
+from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import AnalysisOptions, Target
 from ccqns_lab.core.parallel import connect
@@ -44,7 +45,10 @@ def design_file(
         made = design_sequences(
             target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request
         )
-    write_sequences(out, made.sequences)
+    if target == "cross":
+        write_requests(out, [Request(each, request["shots"]) for each in made.sequences])
+    else:
+        write_sequences(out, made.sequences)
     show_table((name, f"{value:.4g}") for name, value in made.figures.items())
     for doubt in made.warnings:
         warn(doubt)

@@ -101,5 +101,9 @@ def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
     for key, estimate in result.estimates.items():
         if not key.startswith("comb_"):
             yield label(key), keyed(key, estimate)
+    for qubit, own in enumerate(result.qubits):
+        if own.model:
+            yield f"Qubit {qubit}", ", ".join(list(_main_facts(own))[1:])
     for check in result.checks:
-        yield f"Check: {label(check.name)}", check.verdict
+        found = result.qubits and {0: "not found", 1: "found"}.get(int(check.figures.get("detected", -1)))
+        yield (label(check.name), found) if found else (f"Check: {label(check.name)}", check.verdict)

@@ -9,7 +9,7 @@ from ccqns_drivers import export
 from ccqns_experiments.cli.display import progress, say
 from ccqns_experiments.cli.paths import station_at
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.io.sequences import read_sequences
+from ccqns_lab.io.arguments import as_sequences
 
 
 def export_file(
@@ -25,7 +25,7 @@ def export_file(
         raise InputError(
             "The calibration must come from --full-scale-rabi-mhz or --station, but both are given."
         )
-    sequences = read_sequences(table)
+    sequences = as_sequences(table)
     with progress("Compiling"):
         written = export(
             sequences,

@@ -30,7 +30,9 @@ def device_at(given: Path) -> Any:
     )
 
 
-def station_at(given: Path) -> Path:
+def station_at(given: Path, *, of_pair: bool = False) -> Path:
     from ccqns_drivers import virtual_station_file
 
-    return virtual_station_file() if str(given) == "virtual" and not given.is_file() else given
+    if str(given) != "virtual" or given.is_file():
+        return given
+    return virtual_station_file().with_name("pair_station.yaml") if of_pair else virtual_station_file()

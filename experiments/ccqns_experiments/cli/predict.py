@@ -10,9 +10,9 @@ from ccqns_experiments.storage.folder import COUNTS, DECAY, SEQUENCES, SUMMARY
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.inference.model import NoiseModel
+from ccqns_lab.io.arguments import as_sequences
 from ccqns_lab.io.counts import write_measurements
 from ccqns_lab.io.results import read_model, read_summary
-from ccqns_lab.io.sequences import read_sequences
 from ccqns_lab.plot.wording import keyed
 
 _MOST_SHOWN = 12
@@ -22,7 +22,7 @@ def predict_file(folder: Path, table: Path, out: Path, *, cpmg: int) -> None:
     require_output_file(
         out, table, *(folder / name for name in (SEQUENCES, COUNTS, DECAY, SUMMARY, "model.json"))
     )
-    model, summary, sequences = read_model(folder), read_summary(folder), read_sequences(table)
+    model, summary, sequences = read_model(folder), read_summary(folder), as_sequences(table)
     with progress("Predicting"):
         expectations = model.expectations(sequences)
         write_measurements(out, expectations)

@@ -66,7 +66,8 @@ def run_protocol(
     folder = out or _new_folder(protocol.name)
     # The lock comes first: a second process must not even connect to the instruments of a running one.
     with writing_to(folder), ExitStack() as locks:
-        folders = _folders(folder, flags.get("qubits"), resume=resume)
+        pair = _pair(folder, flags.get("qubits"), resume=resume) if protocol.is_of_pair else {}
+        folders = {None: folder} if pair else _folders(folder, flags.get("qubits"), resume=resume)
         for own in set(folders.values()) - {folder}:
             locks.enter_context(writing_to(own))
         stored = {qubit: run_to_continue(own, resume=resume) for qubit, own in folders.items()}
@@ -78,7 +79,7 @@ def run_protocol(
                 choices
             )
             places = {"qubit": qubit} | ({"qubits": _listed(folders)} if len(folders) > 1 else {})
-            states[own] = RunState(setup=setup | places, analysis=analysis).continuing(stored[qubit])
+            states[own] = RunState(setup=setup | places | pair, analysis=analysis).continuing(stored[qubit])
         if earlier and earlier.reverses_detuning and setup["station"]:
             _require_no_detuning(station_at(Path(setup["station"])))
         say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
@@ -127,6 +128,18 @@ def _folders(folder: Path, given: str | None, *, resume: bool) -> dict[int | Non
     return {qubit: qubit_folder(folder, qubit) for qubit in qubits}
 
 
+def _pair(folder: Path, given: str | None, *, resume: bool) -> dict[str, Any]:
+    """The backend's qubits that are a pair's qubit 0 and qubit 1, in the order given."""
+    if given is None:
+        begun = run_to_continue(folder, resume=resume)
+        return {key: (begun.setup if begun else {}).get(key, k) for k, key in enumerate(("qubit", "partner"))}
+    if len(_qubits_in(given)) != 2:
+        raise InputError(
+            f"--qubits must name two qubits for the target `cross`, such as 3,4, but is {given!r}."
+        )
+    return dict(zip(("qubit", "partner"), map(int, given.split(",")), strict=True))
+
+
 def _qubits_in(text: str) -> list[int]:
     words = [each.strip() for each in text.split(",")]
     if not all(each.isdecimal() for each in words) or len(set(map(int, words))) < len(words):
@@ -146,7 +159,7 @@ def _measure(
     scheduler: str | None,
 ) -> list[Result]:
     setups, results = [state.setup for state in states.values()], []
-    qubits = max(setup["qubit"] or 0 for setup in setups) + 1
+    qubits = max(setup.get(key) or 0 for setup in setups for key in ("qubit", "partner")) + 1
     with progress("Preparing") as bar:
         with connect(scheduler) as client, _backend(setups[0], device, qubits, client) as backend:
             recordings = [_recording(*each, protocol, backend, given, client, bar) for each in states.items()]
@@ -155,10 +168,17 @@ def _measure(
         for (folder, state, *_), (journal, result) in zip(recordings, recorded, strict=True):
             results.append(with_doubts(result))
             settings = FolderSettings(analysis=state.analysis, run=state)
-            store_result(
-                folder, results[-1], journal.sequences, settings, device.spectrum if device else None
-            )
+            store_result(folder, results[-1], journal.sequences, settings, *_truths(device, protocol))
     return results
+
+
+def _truths(device: Any, protocol: Protocol) -> tuple[Any, ...]:
+    """The simulated spectra, for `store_result`. A device of one qubit makes an independent pair."""
+    if device is None or not protocol.is_of_pair:
+        return (device and device.spectrum,)
+    if hasattr(device, "qubits"):
+        return device.cross_spectrum, [each.spectrum for each in device.qubits]
+    return None, [device.spectrum] * 2
 
 
 def _recording(
@@ -170,7 +190,8 @@ def _recording(
     client: Any,
     bar: Progress,
 ) -> Recording:
-    meter, options = Meter(backend, state.setup["seed"], state.setup["qubit"] or 0), state.analysis.options()
+    meter = Meter(backend, state.setup["seed"], state.setup["qubit"] or 0, partner=state.setup.get("partner"))
+    options = state.analysis.options()
     limits = options.limits
     if given or protocol.is_auto:
         usual = LimitsTable.of(limits or meter.limits or DriveLimits())
@@ -202,7 +223,9 @@ def _require_one_qubit_source(flags: dict[str, Any]) -> None:
 
 def _require_own_flags(protocol: Protocol, given: dict[str, Any]) -> None:
     others = ("shots", "method", "precision", "budget", "logarithm") if protocol.is_auto else _OF_AUTO
-    if idle := [name for name in others if name in given]:
+    if idle := [
+        name for name in others if name in given and not (protocol.is_of_pair and name == "record_s")
+    ]:
         advice = " Its budget is --total-shots." * (idle[0] in ("shots", "budget"))
         raise InputError(
             f"--{idle[0].replace('_', '-')} must not be given for {protocol.name}, where it does "
@@ -269,8 +292,19 @@ def _backend(setup: dict[str, Any], device: Any, qubits: int, client: Any) -> It
     elif device is None:
         from ccqns_drivers import StationBackend
 
-        with StationBackend.from_file(station_at(Path(setup["station"]))) as backend:
+        with StationBackend.from_file(
+            station_at(Path(setup["station"]), of_pair="partner" in setup)
+        ) as backend:
             yield backend
+    elif hasattr(device, "qubits"):
+        from ccqns_sim import SimulatedPair
+
+        if (setup["qubit"], setup.get("partner")) != (0, 1):
+            raise InputError(
+                "A device of two qubits must run the target `cross` on its qubits 0,1, but does not."
+            )
+        options = {key: setup[key] for key in ("engine", "traces", "seed")}
+        yield SimulatedPair(device, client=client, **options)
     else:
         from ccqns_sim import SimulatedBackend
 

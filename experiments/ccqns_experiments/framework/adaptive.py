@@ -11,7 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.loop import QubitRun, opening_round, run_loop, with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, tighter_limits, train_label
+from ccqns_experiments.acquisition.meter import Meter, as_counts, tighter_limits, train_label
 from ccqns_experiments.framework.experiments import AutoExperiment, SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
@@ -93,6 +93,7 @@ def run_adaptive(
         run_options,
         vars(experiment.transpile_options),
         experiment.experiment_options.max_circuits,
+        *experiment.physical_qubits[1:],
     )
     options = experiment.analysis.choices()
     options = replace(
@@ -122,6 +123,7 @@ def _setup(experiment: SpectroscopyExperiment) -> dict[str, object]:
         "experiment": experiment.experiment_type,
         "backend": experiment.backend.name,
         "qubit": int(experiment.physical_qubits[0]),
+        **dict(zip(["partner"], map(int, experiment.physical_qubits[1:]), strict=False)),
         "passes": experiment.experiment_options.passes,
         "sequence_list_digest": sha256(texts.encode()).hexdigest(),
     }
@@ -157,7 +159,7 @@ def _analysed(
     data.add_data(
         [
             {
-                "counts": {"0": row.shots - row.ones, "1": row.ones},
+                "counts": as_counts(row),
                 "shots": row.shots,
                 "meas_level": 2,
                 "metadata": {"sequence": row.sequence, "prepare": row.prepare, "measure": row.measure}

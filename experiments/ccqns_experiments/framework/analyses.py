@@ -23,7 +23,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, suggest
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
 from ccqns_lab.core.records import Estimate
-from ccqns_lab.core.timed import ShotRecord
+from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.design.auto_policy import USUAL_RECORD
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.circuits import sequence_from_json
@@ -93,12 +93,14 @@ class SpectroscopyAnalysis(BaseAnalysis):
             experiment_data.metadata.get("timed_shots"),
             experiment_data.metadata.get("record", 0.0),
         )
-        record = ShotRecord(**shots) if shots else None
+        record = (PairShotRecord if "outcomes1" in shots else ShotRecord)(**shots) if shots else None
         return analyze_rows(sequences, rows, replace(asked, limits=limits, record=duration), record)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         result = self._result(experiment_data)
         entries = [*_entries(result), ArtifactData(name="spectra", data=spectra_dataset(result))]
+        for qubit, own in enumerate(result.qubits):
+            entries.append(ArtifactData(name=f"spectra_qubit{qubit}", data=spectra_dataset(own)))
         # A composite experiment says through this attribute whether it wants its components' figures.
         if not self.options.plot or getattr(self, "_generate_figures", None) == "never":
             return entries, []
@@ -133,6 +135,15 @@ class BispectrumAnalysis(SpectroscopyAnalysis):
     """Estimates S̃_zzz and S̃_xzz beside S̃⁽⁺⁾, and tests whether the noise is Gaussian."""
 
     target = "bispectrum"
+
+
+class CrossAnalysis(SpectroscopyAnalysis):
+    """Estimates the cross-spectrum S₀₁ of two qubits and their own spectra, and tests for shared noise.
+
+    With `run_adaptive`, the option `record` adds so many seconds of timed shots, for the slow cross-spectrum.
+    """
+
+    target = "cross"
 
 
 def _sequences(experiment_data: ExperimentData) -> tuple[PulseSequence, ...]:

@@ -15,16 +15,19 @@ from ccqns_experiments.acquisition.meter import (
     batch_circuits,
     drive_limits,
     require_pulse_trains,
+    require_two_qubits,
     shots_limit,
 )
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
     AutoAnalysis,
     BispectrumAnalysis,
+    CrossAnalysis,
     PsdAnalysis,
     QuantumAnalysis,
     SpectroscopyAnalysis,
 )
+from ccqns_lab.control.pairs import on_both
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, require_whole
@@ -58,12 +61,15 @@ class SpectroscopyExperiment(BaseExperiment):
         sequences: Sequence[PulseSequence],
         backend: BackendV2 | None = None,
     ) -> None:
-        if len(physical_qubits) != 1:
+        if self.target == "cross":
+            if len(set(physical_qubits)) != 2 or len(physical_qubits) != 2:
+                raise InputError(f"physical_qubits must name two qubits, but is {list(physical_qubits)}.")
+        elif len(physical_qubits) != 1:
             raise InputError(
                 f"physical_qubits must name one qubit, but names {len(physical_qubits)}. "
                 "Use a ParallelExperiment for several."
             )
-        qubits = [require_whole("A qubit", physical_qubits[0], 0)]
+        qubits = [require_whole("A qubit", each, 0) for each in physical_qubits]
         super().__init__(qubits, analysis=self.analysis_class(), backend=backend, backend_run=True)
         self.set_experiment_options(sequences=sequences)
 
@@ -94,7 +100,8 @@ class SpectroscopyExperiment(BaseExperiment):
             given = fields["sequences"]
             if not is_table(given):
                 given = [sequence_from_json(each) if isinstance(each, str) else each for each in given]
-            fields["sequences"] = as_sequences(given)
+            listed = as_sequences(given, pairs=self.target == "cross")
+            fields["sequences"] = list(map(on_both, listed)) if self.target == "cross" else listed
         for name in ("passes", "max_circuits"):
             if fields.get(name) is not None:
                 fields[name] = require_whole(name, fields[name], 1)
@@ -148,6 +155,8 @@ class SpectroscopyExperiment(BaseExperiment):
     def _finalize(self) -> None:
         if self.backend is not None:
             require_pulse_trains(self.backend)
+            if self.target == "cross":
+                require_two_qubits(self.backend)
 
     def _metadata(self) -> dict[str, Any]:
         texts, limits = [sequence_to_json(each) for each in self._played()], drive_limits(self.backend)
@@ -212,6 +221,26 @@ class AutoExperiment(SpectroscopyExperiment):
     def _played(self) -> list[PulseSequence]:
         first = first_requests(self.analysis.choices(self.backend))
         return super()._played() or [as_played(self.backend, each.sequence) for each in first]
+
+
+class CrossExperiment(SpectroscopyExperiment):
+    """Measures two qubits' spectra and their cross-spectrum S₀₁, from one-qubit pulses and joint counts.
+
+    Args:
+        physical_qubits: The pair's qubit 0 and its qubit 1.
+        sequences: Each a `PairSequence`, or a train of one qubit, which then plays on both.
+        backend: Any backend with the `pulse_train` instruction. `run_adaptive` takes gate-level ones too.
+
+    Examples:
+        Each of two passes measures four product states in nine bases:
+
+        >>> from ccqns_lab import standard_sequence
+        >>> experiment = CrossExperiment([0, 1], [standard_sequence("echo", cycle=5e-6)])
+        >>> sum(circuit.metadata["sequence"] == "echo" for circuit in experiment.circuits())
+        72
+    """
+
+    analysis_class = CrossAnalysis
 
 
 class QuantumExperiment(SpectroscopyExperiment):

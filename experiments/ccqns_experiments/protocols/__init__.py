@@ -1,3 +1,3 @@
 """Protocol files, and the bundled protocols."""
 
-BUNDLED = ("gaussian-line", "quantum-bath", "bispectrum")
+BUNDLED = ("gaussian-line", "quantum-bath", "bispectrum", "cross")

@@ -11,6 +11,7 @@ from ccqns_experiments.acquisition.schedule import AUTO_PASSES, PASSES
 from ccqns_experiments.protocols import BUNDLED
 from ccqns_experiments.protocols.sources import Context, Source, as_list
 from ccqns_experiments.storage.settings import ChoicesTable, OptionsTable
+from ccqns_lab.control.pairs import of_one_qubit, on_both
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
@@ -52,6 +53,10 @@ class Protocol:
         return not self.table.sequences
 
     @property
+    def is_of_pair(self) -> bool:
+        return self.table.target == "cross"
+
+    @property
     def digest(self) -> str:
         return sha256(self.table.model_dump_json(exclude_defaults=True).encode()).hexdigest()
 
@@ -72,9 +77,9 @@ class Protocol:
         for index, source in enumerate(self.table.sequences):
             each = shots or source.shots or self.table.shots
             with place_of(self.path, ("sequences", index)).blamed():
-                requests += [
-                    Request(sequence, each) for sequence in source.build(replace(context, shots=each))
-                ]
+                made = source.build(replace(context, shots=each))
+                own = map(on_both, made) if self.is_of_pair else of_one_qubit(made)
+                requests += [Request(sequence, each) for sequence in own]
         return requests
 
 
@@ -97,7 +102,7 @@ def protocol_sequences(protocol: str | Path) -> list[PulseSequence]:
     """The sequences that a protocol measures first, without the holdouts that a run adds.
 
     Args:
-        protocol: The path of a TOML file, or `gaussian-line`, `quantum-bath` or `bispectrum`.
+        protocol: The path of a TOML file, or `gaussian-line`, `quantum-bath`, `bispectrum` or `cross`.
 
     Returns:
         The sequences of all its `[[sequences]]` tables in turn. Families and designs obey its limits.

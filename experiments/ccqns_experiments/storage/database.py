@@ -31,6 +31,10 @@ _COLUMNS = (
     ParamSpecBase("expectation", "numeric", "Expectation value"),
     ParamSpecBase("stored_at", "numeric", "Unix time of storing", "s"),
 )
+_OF_PAIR = (
+    ParamSpecBase("ones1", "numeric", "Outcomes −1 of qubit 1"),
+    ParamSpecBase("both", "numeric", "Outcomes −1 of both"),
+)
 _NAME = "noise_spectroscopy"
 _PATIENCE_MS = 5000
 
@@ -43,7 +47,10 @@ class Database:
         metadata: Stored as JSON under each key.
     """
 
-    def __init__(self, path: Path, *, snapshot: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: Path, *, snapshot: Mapping[str, Any], metadata: Mapping[str, Any], of_pair: bool = False
+    ) -> None:
+        self._columns = _COLUMNS + _OF_PAIR * of_pair
         self._path, self._snapshot, self._metadata = path, snapshot, metadata
         is_new, self._is_blocked = not path.exists(), False
         with self._named_errors(), ExitStack() as on_failure:
@@ -138,7 +145,7 @@ class Database:
         dataset = new_data_set(_NAME, conn=connection, in_memory_cache=False)
         for key, value in self._metadata.items():
             dataset.add_metadata(key, _as_text(value))
-        layout = InterDependencies_(dependencies=dict.fromkeys(_COLUMNS, (_ROW,)))
+        layout = InterDependencies_(dependencies=dict.fromkeys(self._columns, (_ROW,)))
         dataset.prepare(snapshot={"station": self._snapshot}, interdeps=layout)
         return dataset
 

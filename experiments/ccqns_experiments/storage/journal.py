@@ -71,7 +71,12 @@ class StoredJournal(Journal):
         if not self.rows:
             remove(folder / DATABASE)  # Of an attempt that measured nothing.
         metadata = {"setup": state.setup, "analysis": state.analysis.model_dump(), "versions": versions()}
-        self._database = Database(folder / DATABASE, snapshot=snapshot(), metadata=metadata)
+        self._database = Database(
+            folder / DATABASE,
+            snapshot=snapshot(),
+            metadata=metadata,
+            of_pair=state.analysis.target == "cross",
+        )
 
     def __enter__(self) -> Self:
         self._keep_room()

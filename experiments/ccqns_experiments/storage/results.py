@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ccqns_experiments.report.page import write_report
+from ccqns_experiments.storage.folder import qubit_folder
 from ccqns_experiments.storage.settings import FolderSettings
+from ccqns_lab.control.pairs import as_pair
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import write_result
@@ -17,8 +19,12 @@ def store_result(
     sequences: Sequence[PulseSequence],
     settings: FolderSettings,
     truth: Callable[..., Any] | None = None,
+    own_truths: Sequence[Callable[..., Any] | None] = (None, None),
 ) -> None:
-    """Write the result files, then the report. `truth` is a simulated spectrum to draw beside the result."""
+    """Write the result files, then the report. `truth` is a simulated spectrum to draw beside the result.
+
+    For a pair that is S₀₁, and `own_truths` are its qubits' spectra.
+    """
     setup = settings.run.setup if settings.run else {}
     analysis = settings.analysis.model_dump()
     if result.target in ("decay", "record"):
@@ -32,4 +38,7 @@ def store_result(
         if value is not None and not key.endswith("_digest")
     }
     write_result(folder, result, seed=setup.get("seed"), settings=shown)
+    for qubit, own in enumerate(result.qubits):
+        trains = [as_pair(each).trains[qubit] for each in sequences]
+        write_report(qubit_folder(folder, qubit), own, trains, settings=shown, truth=own_truths[qubit])
     write_report(folder, result, sequences, settings=shown, truth=truth)

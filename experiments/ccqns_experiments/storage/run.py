@@ -57,5 +57,7 @@ def record_runs(recordings: Sequence[Recording]) -> list[tuple[StoredJournal, Re
 def _snapshot(meter: Meter) -> dict[str, Any]:
     backend = meter.backend
     if meter.gates:
-        return {"backend": backend.name, "qubit": meter.qubit, "timing_s": asdict(meter.gates.timing)}
+        own = {"backend": backend.name, "qubit": meter.qubit, "timing_s": asdict(meter.gates.timing)}
+        other = meter.partner_gates
+        return own | ({"partner": other.qubit, "partner_timing_s": asdict(other.timing)} if other else {})
     return backend.snapshot() if hasattr(backend, "snapshot") else {"backend": backend.name}

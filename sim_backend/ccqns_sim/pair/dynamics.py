@@ -75,7 +75,9 @@ class PairDynamics:
             position = time / noise.timelines[0].duration * noise.cells
             cell = min(int(position), noise.cells - 1)
             fields, steady = np.zeros((shape[0], 2, 3)), self._steady
-            for qubit, (device, plan, drive) in enumerate(zip(noise.devices, noise.plans, drives, strict=True)):
+            for qubit, (device, plan, drive) in enumerate(
+                zip(noise.devices, noise.plans, drives, strict=True)
+            ):
                 rabi = drive(time) if drive else 0j
                 rabi -= complex(device.compression.lost(rabi)) if device.compression else 0j
                 half = np.array([rabi.real, rabi.imag, 0.0]) * (1 + device.amplitude_error) / 2

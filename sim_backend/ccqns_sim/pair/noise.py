@@ -54,7 +54,9 @@ class PairNoise:
             channels.append([*common, *alone])
         self.cells = math.ceil(cells)
         self.plans = [_plan(each, self.cells) for each in channels]
-        self.frames = [toggling_frame(*each, self.cells) for each in zip(self.devices, timelines, strict=True)]
+        self.frames = [
+            toggling_frame(*each, self.cells) for each in zip(self.devices, timelines, strict=True)
+        ]
         self.weights = [magnus_weights(*each) for each in zip(self.frames, self.plans, strict=True)]
 
         step, count = duration / self.cells, len(shared)
@@ -71,7 +73,9 @@ class PairNoise:
         for qubit in range(2):
             own_probes = slow_probes(self.weights[qubit], self.frames[qubit].net, timelines[qubit])
             probes.append(np.zeros((len(first) + len(second) - count, own_probes.shape[1], length + 2)))
-            probes[-1][self._rows[qubit]] = [a @ b for a, b in zip(own_probes, self._readers[qubit], strict=True)]
+            probes[-1][self._rows[qubit]] = [
+                a @ b for a, b in zip(own_probes, self._readers[qubit], strict=True)
+            ]
         record = Timeline(PulseSequence("record", length * step))
         self._sampler = TraceSampler(_plan([*first, *second[count:]], length), record, np.hstack(probes))
 
@@ -118,5 +122,8 @@ def _reader(start: float, count: int, length: int) -> sparse.csr_array:
     weights: Floats = np.sinc(distance) * np.i0(_KAISER * np.sqrt(1 - (distance / _TAPS) ** 2))
     kept = np.abs(weights) > 1e-9
     return sparse.diags_array(
-        list(weights[kept] / weights.sum()), offsets=whole + taps[kept], shape=(count, length), dtype=np.float32
+        list(weights[kept] / weights.sum()),
+        offsets=whole + taps[kept],
+        shape=(count, length),
+        dtype=np.float32,
     ).tocsr()

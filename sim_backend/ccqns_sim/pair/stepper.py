@@ -34,9 +34,13 @@ class PairStepper:
         wanted = duration * max(max(rates) / _DECAY_PER_BLOCK, abs(zz) / ZZ_PER_CELL)
         blocks = min(math.ceil(max(wanted, cells / _CELLS_PER_BLOCK, _FEWEST_BLOCKS)), cells)
         self._bounds = np.linspace(0, cells, blocks + 1).round().astype(np.int64)
-        first, second = (half_block_decays(*each, self._bounds) for each in zip(noise.frames, steps, strict=True))
+        first, second = (
+            half_block_decays(*each, self._bounds) for each in zip(noise.frames, steps, strict=True)
+        )
         opening, closing = np.einsum("hnab,hncd->hnacbd", first, second).reshape(2, blocks, 16, 16)
-        halves = np.interp(np.arange(2 * blocks + 1) / 2, np.arange(blocks + 1), self._bounds) * duration / cells
+        halves = (
+            np.interp(np.arange(2 * blocks + 1) / 2, np.arange(blocks + 1), self._bounds) * duration / cells
+        )
         coupled = _coupling(noise.frames, zz, halves)
         opening, closing = opening @ coupled[::2], coupled[1::2] @ closing
         net = np.kron(*(each.net for each in noise.frames))
