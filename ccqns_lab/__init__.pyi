@@ -1,13 +1,18 @@
 from .control.families import standard_sequence
 from .control.filters import cycle_filter, train_filter
 from .control.frame import control_functions
+from .control.pairs import PairSequence
 from .control.sequence import Pulse, PulseSequence
 from .core.conventions import Convention
 from .core.decays import DecayPoint
 from .core.errors import DoubtfulResult, InputError
 from .core.measurements import Count, Expectation, Measurements
 from .core.options import AnalysisOptions, DriveLimits
+from .core.pairs import PairCount
 from .design.request import design_sequences
+from .design.tailoring.gate import tailor_gate
+from .design.tailoring.idle import tailor_idle
+from .inference.budget import error_budget
 from .inference.model import NoiseModel
 from .inference.result import Result
 from .io.counts import read_measurements
@@ -33,6 +38,8 @@ __all__ = [
     "InputError",
     "Measurements",
     "NoiseModel",
+    "PairCount",
+    "PairSequence",
     "Pulse",
     "PulseSequence",
     "Result",
@@ -41,6 +48,7 @@ __all__ = [
     "control_functions",
     "cycle_filter",
     "design_sequences",
+    "error_budget",
     "fit_decay_model",
     "fit_model",
     "import_decay",
@@ -56,6 +64,8 @@ __all__ = [
     "read_sequences",
     "selection_rule",
     "standard_sequence",
+    "tailor_gate",
+    "tailor_idle",
     "train_filter",
     "write_sequences",
 ]

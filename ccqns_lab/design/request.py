@@ -12,6 +12,7 @@ from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.design.axes import design_axes
 from ccqns_lab.design.bispectrum import design_bispectrum
+from ccqns_lab.design.pairs import design_cross
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.second_order import design_second_order
 
@@ -33,7 +34,8 @@ def design_sequences(
     Args:
         target: `psd` gives one sequence for each harmonic. `quantum` adds each again with twice the
             repetitions. `bispectrum` gives a set for the principal domains of S̃_zzz and S̃_xzz. These
-            three drive y alone. `axes` gives about five for each harmonic, about x and y.
+            three drive y alone. `axes` gives about five for each harmonic, about x and y. `cross` gives
+            spin locks on two qubits, on the harmonics and between them.
         harmonics: How many, with k = 0 counted.
         cycle: In seconds. It is rounded to the limits' grid.
         repetitions: How often each cycle is played. The comb's teeth narrow as its inverse.
@@ -72,6 +74,8 @@ def design_sequences(
     make: Callable[..., Design] = (
         design_bispectrum if target == "bispectrum" else partial(design_second_order, target)
     )
+    if target == "cross":
+        make = design_cross
     return make(
         harmonics, cycle=cycle, repetitions=repetitions, limits=limits, seed=seed, shots=shots, client=client
     )

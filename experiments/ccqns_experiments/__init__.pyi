@@ -1,9 +1,18 @@
 from .framework.adaptive import run_adaptive
-from .framework.analyses import AutoAnalysis, AxesAnalysis, BispectrumAnalysis, PsdAnalysis, QuantumAnalysis
+from .framework.analyses import (
+    AutoAnalysis,
+    AxesAnalysis,
+    BispectrumAnalysis,
+    CrossAnalysis,
+    PsdAnalysis,
+    QuantumAnalysis,
+)
+from .framework.decoupling import decoupling_pass_options
 from .framework.experiments import (
     AutoExperiment,
     AxesExperiment,
     BispectrumExperiment,
+    CrossExperiment,
     PsdExperiment,
     QuantumExperiment,
 )
@@ -16,10 +25,13 @@ __all__ = [
     "AxesExperiment",
     "BispectrumAnalysis",
     "BispectrumExperiment",
+    "CrossAnalysis",
+    "CrossExperiment",
     "PsdAnalysis",
     "PsdExperiment",
     "QuantumAnalysis",
     "QuantumExperiment",
+    "decoupling_pass_options",
     "protocol_sequences",
     "run_adaptive",
 ]
