@@ -10,7 +10,8 @@ import numpy as np
 
 from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.forward.pair_train import COEFFICIENTS, PairTrain, exponentials
+from ccqns_lab.forward.exponentials import exponentials
+from ccqns_lab.forward.pair_train import COEFFICIENTS, PairTrain
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.pair import PairNoise
 

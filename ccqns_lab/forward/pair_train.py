@@ -23,6 +23,7 @@ from ccqns_lab.control.frame import CycleFrames, cycle_starts
 from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.forward.exponentials import exponentials
 from ccqns_lab.forward.fourth_order import held_below, ordered_sums, pairing_operators
 from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
 from ccqns_lab.spectra.bins import FrequencyBins
@@ -59,19 +60,6 @@ COEFFICIENTS = np.concatenate(
     ]
 )
 """The generator of a unit of each coefficient, shape (27, 16, 16)."""
-
-
-def exponentials(generators: Floats) -> Floats:
-    """Of a stack of matrices, by scaling and squaring. SciPy's takes them one by one, ten times slower."""
-    largest = float(np.nan_to_num(np.abs(generators).sum(axis=-1).max(), posinf=0.0))
-    squarings = int(np.clip(np.ceil(np.log2(largest * 8 + 1e-300)), 0, 60))
-    small, unit = generators / 2.0**squarings, np.eye(generators.shape[-1])
-    total = unit + small / 5
-    for order in (4, 3, 2, 1):
-        total = unit + small @ total / order
-    for _ in range(squarings):
-        total = total @ total
-    return total
 
 
 class PairTrain:
@@ -129,7 +117,7 @@ class PairTrain:
         first, second = (fft.rfft(sharpen(each), size) for each in self._controls)
         shared = (first.conj()[:, None] * second).reshape(9, -1) * (self._step * advance[1] / np.pi)
         below = np.cumsum(shared, axis=1) - (shared + shared[:, :1]) / 2
-        omega, totals = advance / self._step, self._overlap / 2
+        omega, totals = advance / self._step, self._overlap
         return np.stack(
             [
                 *(replace(each).kernel(bins).reshape(9, -1) for each in self.trains),

@@ -17,6 +17,7 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.forward.bloch_maps import Response
+from ccqns_lab.forward.exponentials import exponentials
 from ccqns_lab.forward.short_trains import FineResponse
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.inference.model import NoiseModel
@@ -45,7 +46,6 @@ _SOURCE_OF = {
 # Of the echo's T2. It is about the least that spin qubits and NV centres show.
 _LEAST_T2_STAR = 0.03
 _ONE_SIGMA = (0.1587, 0.8413)
-_TAYLOR_ORDER, _TAYLOR_NORM = 7, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +184,7 @@ class Infidelity:
         departures = statics - [response.frame.get(name, 0.0) for name in STATICS]
         generators = np.einsum("ds,msij->dmij", departures, response.static_generators[..., :3, :3])
         generators += sum(term for needed, term in terms.items() if all(each in sources for each in needed))
-        overlaps = np.einsum("mij,dmji->dm", self._ideal.T @ response.rotations, _exponentials(generators))
+        overlaps = np.einsum("mij,dmji->dm", self._ideal.T @ response.rotations, exponentials(generators))
         return 0.5 - (overlaps * _weights(response.grid, statics)).sum(axis=1) / 6
 
     def unmeasured_share(self) -> float:
@@ -266,14 +266,3 @@ def _weights(grid: DetuningGrid | None, statics: Floats) -> Floats:
         return np.ones((len(statics), 1))
     center, variance = (statics[:, [STATICS.index(name)]] for name in ("detuning", "static_variance"))
     return softmax(-((grid.detunings - center) ** 2) / (8 * variance + 1e-6 * grid.std**2), axis=1)
-
-
-def _exponentials(matrices: Floats) -> Floats:
-    """By scaling and squaring all at once. scipy's `expm` takes a stack one at a time."""
-    halvings = max(math.ceil(math.log2(np.abs(matrices).sum(axis=-1).max() / _TAYLOR_NORM + 1e-300)), 0)
-    scaled, total = matrices / 2.0**halvings, np.eye(3)
-    for order in range(_TAYLOR_ORDER, 0, -1):
-        total = np.eye(3) + scaled @ total / order
-    for _ in range(halvings):
-        total = total @ total
-    return total

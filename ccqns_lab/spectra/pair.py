@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
+from scipy.special import spherical_jn
 
 from ccqns_lab.control.channels import Channel
 from ccqns_lab.core.arrays import Complexes, Floats
@@ -180,7 +181,9 @@ class PairNoise(Noise):
     def matrix_on_bins(self, bins: FrequencyBins) -> tuple[Floats, Floats]:
         """S₀₀, S₁₁, Re S₀₁ and Im S₀₁ in 1/s, shape (4, bins), and their Jacobian in `values`."""
         if (key := (bins,)) not in self._on_bins:
-            self._on_bins[key] = self._matrix(bins.centres, lambda part, values: part.on_bins(values, bins))
+            self._on_bins[key] = self._matrix(
+                bins.centres, lambda part, values: part.on_bins(values, bins), bins.widths
+            )
         return self._on_bins[key]
 
     def matrix_at(self, omega: Floats) -> tuple[Floats, Floats]:
@@ -195,7 +198,7 @@ class PairNoise(Noise):
 
         return self._matrix(omega, density)
 
-    def _matrix(self, omega: Floats, density: Density) -> tuple[Floats, Floats]:
+    def _matrix(self, omega: Floats, density: Density, widths: Floats | float = 0.0) -> tuple[Floats, Floats]:
         own, by_own = np.zeros((2, len(omega))), np.zeros((2, len(omega), len(self.values)))
         for qubit, background in enumerate(self.backgrounds):
             part = self.background_slice(qubit)
@@ -203,12 +206,18 @@ class PairNoise(Noise):
         delay, basis = self.values[self.delay_index], self.spline.basis(omega)
         real, imaginary = self.coherence_slice(0), self.coherence_slice(1)
         coherence, *slopes = saturated(basis @ self.values[real] + 1j * (basis @ self.values[imaginary]))
-        full = np.sqrt(own[0]) * np.sqrt(own[1]) * np.exp(1j * omega * delay)
+        # The phase winds many times across a wide bin. Its value at the centre would seem to pin the delay.
+        centred, half_turn = (
+            np.sqrt(own[0]) * np.sqrt(own[1]) * np.exp(1j * omega * delay),
+            widths * delay / 2,
+        )
+        full = centred * np.sinc(half_turn / np.pi)
         cross, by_cross = full * coherence, np.zeros(by_own.shape[1:], dtype=complex)
         for qubit, (part, slope) in enumerate(zip((real, imaginary), slopes, strict=True)):
             by_cross[:, self.background_slice(qubit)] = cross[:, None] / 2 * basis
             by_cross[:, part] = (full * slope)[:, None] * basis
-        by_cross[:, self.delay_index] = 1j * omega * cross
+        by_width = np.sign(delay) * widths / 2 * spherical_jn(1, np.abs(half_turn))
+        by_cross[:, self.delay_index] = 1j * omega * cross - centred * coherence * by_width
 
         for index, line in enumerate(self.lines):
             part, sharing = self.line_slice(index), self.sharing_slice(index)

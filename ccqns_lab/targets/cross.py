@@ -259,11 +259,13 @@ def _shared_lines(fit: Fit) -> Iterator[SharedLine]:
     noise, (mean, covariance) = noise_of(fit), fit.posterior
     for index in (index for index, line in enumerate(noise.lines) if line.channel == BOTH):
         line, free = fit.line(index), np.r_[noise.sharing_slice(index)][1:]
-        spread = covariance[np.ix_(free, free)]
+        # Near full coherence the free values are ill determined, although the coherence is not.
+        value, *slopes = (
+            np.array([each.real, each.imag]) for each in saturated(np.array(complex(*mean[free])))
+        )
+        spread = np.transpose(slopes) @ covariance[np.ix_(free, free)] @ slopes
         # With two degrees of freedom, χ² exceeds 11.8 as rarely as 3σ.
-        if mean[free] @ np.linalg.solve(spread, mean[free]) < 11.8 or not line.is_peak(
-            fit.likelihood.bins.resolution
-        ):
+        if value @ np.linalg.solve(spread, value) < 11.8 or not line.is_peak(fit.likelihood.bins.resolution):
             continue
 
         def figures(

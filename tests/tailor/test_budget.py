@@ -35,7 +35,10 @@ def test_each_part_of_a_wait_has_its_closed_form(model_of):
     }
     assert values(budget.parts) == pytest.approx(expected, rel=0.03)
     assert list(budget.parts) == sorted(expected, key=lambda name: -budget.parts[name].value)
-    assert budget.parts["background"].stderr == pytest.approx(0.02 * expected["background"], rel=0.25)
+    # Past the fit's 2 MHz lies 1/(π²fT) of the weight, and there the slope is unknown over a factor e.
+    unmeasured = (1 - 1 / np.e) / (np.pi**2 * 2e6 * time) / 0.802
+    relative = budget.parts["background"].stderr / expected["background"]
+    assert relative == pytest.approx(np.hypot(0.02, unmeasured), rel=0.25)
     assert budget.parts["t1"].stderr < 0.001 * expected["t1"]
 
 

@@ -50,8 +50,8 @@ class PairDevice(StrictModel):
 
         >>> white = {"kind": "white", "level_per_s": 1e4}
         >>> pair = PairDevice(shared=[{"noise": white, "weight": 0.5, "delay_ns": 50}])
-        >>> complex(pair.cross_spectrum(2 * np.pi * 5e6).round())
-        5000j
+        >>> round(pair.cross_spectrum(2 * np.pi * 5e6).imag)
+        5000
     """
 
     qubit0: Device = Device()

@@ -33,7 +33,7 @@ def timed_chances(
 
     def angles(device: Device, name: object, delay: float = 0.0) -> tuple[Floats, float]:
         slow, coherence = precession(device, ensemble.entropy("drift", name), times - delay, wait, period)
-        return slow, math.sqrt(-2 * math.log(max(coherence, 1e-300)))
+        return slow, math.sqrt(abs(2 * math.log(max(coherence, 1e-300))))
 
     turns = np.zeros((2, len(times)))
     for qubit, own in enumerate((pair.qubit0, pair.qubit1)):
