@@ -91,7 +91,7 @@ def row(name: str, outcomes: list[Outcome]) -> Iterator[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environments", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=20, help="Those below 20 shaped the design.")
     parser.add_argument("--each", action="store_true", help="Also print every environment's outcome.")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.environments)

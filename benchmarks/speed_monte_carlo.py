@@ -215,7 +215,9 @@ def rows() -> Iterator[Row]:
     # The two methods that win a race on one sequence run on all, and the quicker counts for each.
     race = {each: time_dynamics(cases[0], each, cases[0])[0] for each in DYNAMICS_METHODS}
     best = sorted(race, key=race.__getitem__)[:2]
-    seconds, errors = np.array([min(time_dynamics(case, each, cases[0]) for each in best) for case in cases]).T
+    seconds, errors = np.array(
+        [min(time_dynamics(case, each, cases[0]) for each in best) for case in cases]
+    ).T
     yield beside(f"qiskit-dynamics, the quicker of `{best[0]}` and `{best[1]}`", seconds, errors, ours, 300)
     yield Row("Its methods on `s1`", ", ".join(f"`{each}` {duration(race[each])}" for each in race))
     seconds, errors = np.array([time_qutip(case) for case in cases]).T

@@ -1,7 +1,8 @@
 """The policy of `auto`. It knows the drive's limits and a budget of shots, and nothing of the qubit.
 
 Its stages follow from the names of the trains measured so far: a survey of the readout and the decay times, a
-coarse ladder of CPMG trains, a scan for lines, and two rounds that go wherever they inform most.
+coarse ladder of CPMG trains, a scan for lines, and two rounds that go wherever they inform most. Where noise
+on x or y shows, the design of `axes` takes the place of those two.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from ccqns_lab.control.ladder import CLOSEST, flip_train
 from ccqns_lab.control.requests import (
     Request,
     auto_name,
+    is_of_axes,
     kind_of,
     required_settings,
     round_of,
@@ -30,6 +32,7 @@ from ccqns_lab.core.measurements import REFERENCE, Count, Measurements
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.auto_rounds import FittedRounds
 from ccqns_lab.design.auto_trains import Trains, evenly
+from ccqns_lab.design.axes import AXES_TRAINS
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.inference.first_look import FirstLook
 from ccqns_lab.inference.search import Search
@@ -57,6 +60,14 @@ _RAMSEY_TIMES = np.array([0.07, 0.14, 0.25, 0.4, 0.7, 1.0, 1.5, 2.1, 2.8])
 # Shares of the budget.
 _SURVEY, _LADDER, _WITH_SCAN, _MOST_SCAN, _RECORD = 0.25, 0.05, 0.08, 0.42, 0.1
 _FEWEST_RECORD_SHOTS, _MOST_RECORD_SHOTS = 4096, 1 << 18
+
+# Noise on x and y may bias the spectrum by about its share of an echo's decay. The first share is twice the
+# error that `auto` aims at. In a fit that fails, any share that is told from 0 is a likely cause.
+_FLIPPED, _FLIPPED_IF_REFUTED = 0.1, 0.01
+_ACROSS = (
+    "The ground state decays too, as under noise on x or y, and such noise may have passed for dephasing. "
+    "The shots left or the limits did not allow for telling them apart. Try the target `axes`."
+)
 
 
 def first_requests(options: AnalysisOptions) -> tuple[Request, ...]:
@@ -148,12 +159,18 @@ class AutoPolicy:
             "a coarse ladder",
         )
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Search, budget: Budget, *, explained: bool) -> Plan:
         stage, fit = budget.round - min(self._rounds_with("cpmg")), found.suspected
         unsettled = any(found.aliases)
-        if stage > 3 or self.left < self.total / 200:
+        if any(is_of_axes(each.name) for each in self.sequences):
             return Plan(unfinished=unsettled, warnings=tuple(self._cautions(unsettled)))
         designer = FittedRounds(found, self._trains, budget.round)
+        across = stage > 1 and designer.flipped_share > (_FLIPPED if explained else _FLIPPED_IF_REFUTED)
+        if across and (requests := designer.axes(self.left, budget)):
+            return Plan(tuple(requests), True, action=f"measure {AXES_TRAINS}", may_cure=True)
+        if stage > 3 or self.left < self.total / 200:
+            cautions = (*self._cautions(unsettled), *[_ACROSS] * across)
+            return Plan(unfinished=unsettled, warnings=cautions)
         if stage == 1:
             scan = designer.scan(min(_MOST_SCAN * self.total, 0.6 * self.left))
             rest = designer.informative(min(_WITH_SCAN * self.total, 0.2 * self.left))

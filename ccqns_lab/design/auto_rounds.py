@@ -1,4 +1,4 @@
-"""The rounds of `auto` that follow from a fit: the scan for lines, and the trains that inform most."""
+"""The rounds of `auto` that follow from a fit: the scan for lines, the trains that inform most, and `axes`."""
 
 from __future__ import annotations
 
@@ -9,17 +9,22 @@ from typing import cast
 
 import numpy as np
 
+from ccqns_lab.control.bounds import on_grid
 from ccqns_lab.control.ladder import CLOSEST
 from ccqns_lab.control.requests import (
     Request,
     auto_name,
     kind_of,
+    shots_of_round,
 )
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.auto_trains import MAIN_BAND, Trains, evenly
+from ccqns_lab.design.axes import USUAL_HARMONICS, axes_requests
 from ccqns_lab.design.information import Goals, design_covariance, most_informative
+from ccqns_lab.design.policy import Budget
 from ccqns_lab.inference.first_look import Decay
 from ccqns_lab.inference.ladder import LadderLikelihood
 from ccqns_lab.inference.model import NoiseModel
@@ -41,6 +46,9 @@ _MOST_FOLLOWED = 6
 # square.
 _LARGEST_TILT = 0.04
 _TELLING, _MOST_TELLING = 0.03, 0.25  # Shares of a round, for each such train and for all.
+# The cycle of the design of `axes`, in π pulses. With the shortest, its last harmonic tops the main band.
+_AXES_WIDTHS = (USUAL_HARMONICS - 1) / MAIN_BAND * np.array([1, 4])
+_CLEAR, _FEWEST_AXES_SHOTS = 3.0, 10
 
 
 class FittedRounds:
@@ -84,6 +92,26 @@ class FittedRounds:
         share = min(_TELLING * len(telling), _MOST_TELLING)
         requests = evenly(telling, share * shots) if telling else []
         return requests + most_informative(self._fit, candidates, self._goals(), int((1 - share) * shots))
+
+    @property
+    def flipped_share(self) -> float:
+        """The share of an echo's decay, at the least, from flips that go up as often as down."""
+        settled = self._fit.estimate({"ladder.equilibrium": 1})
+        return (
+            (1 - settled.value - _CLEAR * settled.stderr)
+            * self._fit.noise.static("relaxation")
+            * self._echo
+            / 2
+        )
+
+    def axes(self, shots: int, budget: Budget) -> list[Request]:
+        """The design of `axes`, about T2 long and with these shots in all. Empty if they are too few."""
+        cycle = on_grid(np.clip(self._echo / 8, *_AXES_WIDTHS * self._trains.width), budget.limits)
+        repetitions = int(min(max(self._echo / cycle, 2), self._longest / cycle, caps.REPETITIONS))
+        requests = axes_requests(cycle, repetitions, USUAL_HARMONICS, 1, budget) if repetitions else []
+        each_setting = shots // shots_of_round(requests) if requests else 0
+        enough = each_setting * self._look.contrast.value**2 >= _FEWEST_AXES_SHOTS
+        return [replace(each, shots=each_setting) for each in requests] if enough else []
 
     def _time(self, pulses: int, rough: Decay) -> float:
         with suppress(InputError):

@@ -26,19 +26,28 @@ from ccqns_lab.inference.verdict import Plan
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 
 FEWEST_HARMONICS, USUAL_HARMONICS = 3, 8
+AXES_TRAINS = "trains about x and y, and rotary echoes"
 _ONE_AXIS = "The trains drive one axis alone, so they hardly tell the channels apart."
+_NO_ROOM = (
+    " The drive's limits leave no room for π pulses about x and y. Give wider ones, as by `--max-rabi-mhz`."
+)
 
 
 def axes_sequences(
     harmonics: int, cycle: float, repetitions: int, limits: DriveLimits
 ) -> list[PulseSequence]:
-    """Up to five for each harmonic."""
+    """Up to five for each harmonic, and six at and near 0."""
     if harmonics < FEWEST_HARMONICS:
         raise InputError(
             f"The target `axes` needs at least {FEWEST_HARMONICS} harmonics, but has {harmonics}."
         )
     # Free evolution meets the strongest noise, on two axes at once, so it is kept short.
     trains = {"free": PulseSequence("free", cycle, max(repetitions // 3, 1))}
+    # The spectra at 0 would otherwise rest on smoothness across the gap to the first harmonic.
+    trains["free_long"] = PulseSequence("free", cycle, max(2 * repetitions // 3, 2))
+    for name, axis, cycles in (("quarter_y", "y", 4), ("quarter_x", "x", 4), ("half_y", "y", 2)):
+        if count := 2 * repetitions // (3 * cycles):
+            trains[name] = about(axis, flips("cpmg", 2, cycles * cycle, count, limits))
     trains["rotary0"] = rotary_echo(1, cycle * max(repetitions // 2, 1), min(repetitions, 2), limits)
     for harmonic in reversed(range(1, harmonics)):
         trains |= {f"{kind}{harmonic}": each for kind, each in _at(harmonic, cycle, repetitions, limits)}
@@ -134,5 +143,6 @@ class AxesPolicy:
         requests = (
             axes_requests(cycle, repetitions, harmonics, data.usual_shots, budget) if budget.left else []
         )
-        action = "measure trains about x and y, and rotary echoes" if requests else None
-        return Plan(tuple(requests), True, (_ONE_AXIS,), action, may_cure=True)
+        action = f"measure {AXES_TRAINS}" if requests else None
+        advice = _NO_ROOM * bool(budget.left and not requests)
+        return Plan(tuple(requests), True, (_ONE_AXIS + advice,), action, may_cure=True)

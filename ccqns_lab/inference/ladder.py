@@ -224,9 +224,14 @@ class LadderLikelihood(CoherenceLikelihood):
         expected = (
             nuisance[0] * self._turned(noise, nuisance[-1]) * self.response.coherence(noise)[0][self.point_of]
         )
-        along, information = np.zeros(len(self.points), dtype=complex), np.zeros(len(self.points))
+        along = np.zeros(len(self.points), dtype=complex)
         np.add.at(along, self.point_of, ramsey * expected.conj() * (self.value - floor))
-        np.add.at(information, self.point_of, ramsey * np.abs(expected) ** 2 / 2 / self._variance)
+        # Only the row across the Bloch vector reads its phase. The one along it may have far less shot noise.
+        power, across = (
+            np.bincount(self.point_of, ramsey * each, len(self.points))
+            for each in (np.abs(expected) ** 2 / 2, expected.imag**2 * self._variance)
+        )
+        information = power**2 / (across + 1e-300)
         phases, seen, times = np.angle(along), information > _PHASE_SEEN, self.response.filters.total
         spreads = np.append(0, np.geomspace(0.01, 1, 30)) / times[seen].max(initial=1e-30)
         variances = 1 / information[seen] + (spreads[:, None] * times[seen]) ** 2

@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from ccqns_lab.control.pairs import of_one_qubit
-from ccqns_lab.control.requests import kind_of
+from ccqns_lab.control.requests import is_of_axes, kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
@@ -191,7 +191,10 @@ def _analyze_auto(
     own = [each for each in measured if kind_of(each.name)]
     budget = Budget.after(sequences, options)
     recorded = sum(len(each) for each in records if options.record and isinstance(each, ShotRecord))
-    policy = AutoPolicy(own, measurements.select(each.name for each in own), options, budget.limits, recorded)
+    asked = own + [each for each in measured if is_of_axes(each.name)]
+    policy = AutoPolicy(
+        asked, measurements.select(each.name for each in asked), options, budget.limits, recorded
+    )
     result = Result(
         target="psd",
         status="needs_more",
@@ -204,13 +207,18 @@ def _analyze_auto(
         return conclude(result, policy.opening(), {})
     ladder = LadderLikelihood(own, measurements, policy.look, t1=options.t1)
     likelihood, unused = _joined([ladder], decays, records, options, alone=False)
+    found = None
     if others := [each for each in measured if each not in own]:
         rows = measurements.select(each.name for each in others)
-        fitted = fit_tomography(usable_sequences(others, rows)[0], rows, likelihood, t1=options.t1)
+        others = usable_sequences(others, rows)[0]
+        if asked == own:
+            fitted = fit_tomography(others, rows, likelihood, t1=options.t1)
+        else:
+            fitted, found = fit_axes(others, rows, likelihood, t1=options.t1)
     else:
         fitted = PsdFit.of(search(likelihood or ladder))
-    plan = policy.plan(fitted.search, budget)
-    found = fitted.result(brief=bool(plan.requests))
+    plan = policy.plan(fitted.search, budget, explained=fitted.explains)
+    found = found or fitted.result(brief=bool(plan.requests))
     found = replace(
         found,
         checks=found.checks + result.checks,

@@ -158,6 +158,9 @@ def _one_over_f(model: NoiseModel, omega: Floats, measured: np.ndarray) -> Itera
         found.x[1],
         np.sqrt(np.diag(reader @ covariance @ reader.T)),
     )
+    # Such as the shoulder between two Lorentzians, where the floor takes all.
+    if not (_PINK_SLOPES[0] < -exponent < _PINK_SLOPES[1] / 2 and errors[1] < exponent / 2):
+        return
     yield "one_over_f_level_at_1hz_per_s", Estimate(level, level * float(errors[0]), "1/s")
     yield "one_over_f_exponent", Estimate(float(exponent), float(errors[1]))
     for key, end in (("from", run[0]), ("to", run[-1])):

@@ -35,6 +35,8 @@ _RESOLVED_SHARE = 0.8
 _EXTRAPOLATED = 3.0
 # A train with this |F(0)|/T would show static noise, which decides T2*.
 _SEES_STATIC = 0.1
+# Below this phase between two switches, a fluctuator acts as any Lorentzian noise does, to its square.
+_NARROWED = 0.3
 
 _UNEVEN = (
     "The drive's amplitude differs by about {:.2g}% between trains, as under compression or drift. The error "
@@ -157,6 +159,9 @@ def _with_tomography(result: Result, model: NoiseModel, found: Search, *, explai
 
 def _fluctuators(fit: Fit) -> Iterator[tuple[str, Estimate]]:
     if not fit.noise.fluctuators:
+        return
+    log_amplitude, log_rate, _ = fit.noise.values[fit.noise.fluctuator_slice(0)]
+    if 2 * np.exp(log_amplitude - log_rate) < _NARROWED:
         return
     # B jumps by twice the amplitude, and the qubit's frequency by 2B/2π.
     for key, name, factor, unit in (

@@ -137,7 +137,7 @@ def _steps(
             if not result.requests:
                 return _with_record(result, journal, meter, options, observer)
             # `auto` ends by its budget of shots.
-            if number >= options.budget and not kind_of(result.requests[0].sequence.name):
+            if number >= options.budget and not kind_of(journal.sequences[0].name):
                 return result
             journal.add_round(_playable(result.requests, meter, passes))
         number += 1

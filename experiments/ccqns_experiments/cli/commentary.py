@@ -62,11 +62,10 @@ class AutoCommentary(Commentary):
         ]
         left = max(self._total * (0.9 if self._options.record else 1) - earlier - shots, 0)
         self._later = left * (self._rep_delay + sum(lengths) / max(len(lengths), 1)) + self._options.record
-        bound = "about" if lengths else "at least"
+        rest = f", and the rest of the run {'about' if lengths else 'at least'} {_duration(self._later)}"
         say(
             f"{self._prefix}Round {round_number + 1}: {self._action}. {shots:,} shots take the qubit "
-            f"{_duration(self._now)}, "
-            f"and the rest of the run {bound} {_duration(self._later)}."
+            f"{_duration(self._now)}{rest * bool(self._later)}."
         )
 
     def measured(self, round_number: int, done: int, total: int) -> None:
