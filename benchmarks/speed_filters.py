@@ -7,9 +7,9 @@ from functools import partial
 
 import filter_functions
 import numpy as np
-from speed_timing import Row, duration, speed_up, spread_time
+from speed_timing import Row, best_time, duration, speed_up, spread_time
 
-from ccqns_lab import paper_sequences
+from ccqns_lab import paper_sequences, standard_sequence
 from ccqns_lab.control.filters import train_filter
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
@@ -71,3 +71,6 @@ def rows() -> Iterator[Row]:
         worst <= AGREEMENT,
     )
     yield speed_up("`filter_functions`", f"{duration(peer_time)} a sequence", peer_time / our_time, 50)
+    train, omega = standard_sequence("uhrig", cycle=20e-3, order=1000), np.linspace(0, 1e6, 10_000)
+    seconds = best_time(partial(train_filter, train, omega))
+    yield Row("The filter of 1,000 pulses on 10⁴ frequencies", duration(seconds), "under 1 s", seconds < 1)

@@ -1,10 +1,10 @@
-"""What a user waits for: a decision, a decay analysis, the main job and the help page."""
+"""What a user waits for: a decision, a decay analysis, whole runs and the help page."""
 
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,8 @@ from ccqns_lab.targets.analyze import analyze_decay
 from ccqns_sim import bundled_device, simulate
 
 CCQNS = str(Path(sys.executable).with_name("ccqns"))
+_QUBITS = ("transmon", "flux-transmon", "spin", "nv", "ion")
+_RUNS = (*((f"auto --device {each}", 60) for each in _QUBITS), ("axes", 90), ("cross", 90))
 # A child starts with its parent's peak memory, so a small process in between takes the reading.
 METER = """
 import resource, subprocess, sys, time
@@ -34,16 +36,18 @@ def run_command(*arguments: str) -> tuple[float, float]:
     return seconds, memory * (1 if sys.platform == "darwin" else 1024)
 
 
-def decay_points() -> list[DecayPoint]:
-    """CPMG decays of 8 orders at 250 times each, under the noise of the `gaussian-line` device."""
+@cache
+def decay_points(times: int = 250) -> list[DecayPoint]:
+    """CPMG decays of 8 orders at so many times each, under the noise of the `gaussian-line` device."""
     omega = np.linspace(1e3, 4e8, 8000)
     density = bundled_device("gaussian-line").spectrum(omega).real
     rng, points = np.random.default_rng(1), []
     for pulses in (1, 2, 4, 8, 16, 24, 32, 64):
-        for total in np.linspace(0.2e-6, 12e-6, 250):
-            edges = total * np.r_[0, (np.arange(pulses) + 0.5) / pulses, 1]
-            jumps = np.diff((-1.0) ** np.arange(pulses + 1), prepend=0, append=0)
-            weight = np.abs(np.exp(1j * np.outer(omega, edges)) @ jumps / omega) ** 2
+        for total in np.linspace(0.2e-6, 12e-6, times):
+            # The switching function's transform, summed as a geometric series.
+            half = omega * total / 2
+            comb = np.sin(half + pulses * np.pi / 2) / np.cos(half / pulses)
+            weight = (4 * np.sin(half / (2 * pulses)) ** 2 * comb / omega) ** 2
             coherence = np.exp(-2 / np.pi * np.trapezoid(density * weight, omega))
             points.append(DecayPoint(pulses, total, coherence + 0.01 * rng.standard_normal(), 0.01))
     return points
@@ -61,8 +65,9 @@ def rows() -> Iterator[Row]:
         if not decide().requests:
             raise RuntimeError(f"The {method} method asked for no further sequence, so there is no decision.")
         yield within(f"One adaptive decision, `{method}`", best_time(decide), 1)
-    points = decay_points()
-    yield within(f"{len(points):,} decay points", best_time(partial(analyze_decay, points), 1), 20)
+    for times, limit in ((250, 20), (2500, 30)):
+        points = decay_points(times)
+        yield within(f"{len(points):,} decay points", best_time(partial(analyze_decay, points), 1), limit)
     with tempfile.TemporaryDirectory() as folder:
         # The first run fills the cache of compiled code.
         runs = [
@@ -71,4 +76,9 @@ def rows() -> Iterator[Row]:
     seconds, memory = runs[-1]
     yield within("`ccqns run gaussian-line`", seconds, 15)
     yield Row("Its peak memory", f"{memory / 1e6:.0f} MB", "under 1 GB", memory < 1e9)
+    for arguments, limit in _RUNS:
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, memory = run_command("run", *arguments.split(), "--seed", "1", "--out", folder)
+        result, met = f"{duration(seconds)}, {memory / 1e6:.0f} MB", seconds < limit and memory < 1e9
+        yield Row(f"`ccqns run {arguments}`", result, f"under {limit} s and 1 GB", met)
     yield within("`ccqns --help`", min(run_command("--help")[0] for _ in range(3)), 0.5)

@@ -1,4 +1,4 @@
-"""The rounds of `auto` that follow from a fit: the scan for lines, the trains that inform most, and `axes`."""
+"""The rounds of `auto` that follow from a fit: the line scan, the trains that inform most, and `axes`."""
 
 from __future__ import annotations
 

@@ -140,9 +140,13 @@ class Response:
             terms[index] = self._fourth_orders[index, channels](matrix)
         fourth, drawn = np.stack([terms[index] for index in sources]), noise.on_bins(self.bins)[0] - spectra
         of_drawn = self.kernel().reshape(-1, count, 9, len(spectra.T)) @ drawn[..., None]
-        updated.fourth = held_below(fourth, self.second_order(noise) - of_drawn.reshape(-1, 3, 3))
+        second, rate = self.second_order(noise) - of_drawn.reshape(-1, 3, 3), noise.static("relaxation")
+        updated.fourth = held_below(fourth, second)
         updated._relaxed = np.stack(
-            [each.relaxation_beyond_first_order(noise.static("relaxation")) for each in self._members]
+            [
+                each.relaxation_beyond_first_order(rate, own)
+                for each, own in zip(self._members, second, strict=True)
+            ]
         )
         return updated
 

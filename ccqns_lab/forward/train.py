@@ -24,6 +24,8 @@ _MOST_STEPS = 1 << 17
 OVERSAMPLING = 8
 # Up to this T/T1, the second order in 1/T1 is below 10⁻⁴.
 _SLIGHT_RELAXATION = 0.03
+# Past this exponent nothing of the state is left, and the map's logarithm would be lost in rounding.
+_STRONGEST_DECAY = 6.0
 _RELAXATION_PARTS = 32
 _GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 # The integral from a panel's start to each node, as shares of the two nodes' weighted values.
@@ -180,8 +182,11 @@ class Train:
         generators[3, :3, :3] = 4 * self.stretch * (self.ordered.T - np.eye(3) * np.trace(self.ordered))
         return generators
 
-    def relaxation_beyond_first_order(self, rate: float) -> Floats:
-        """The logarithm of the affine map that this 1/T1 alone leaves, less its first order. Shape (4, 4)."""
+    def relaxation_beyond_first_order(self, rate: float, noise: Floats) -> Floats:
+        """What the order in time adds to the generator of this 1/T1, shape (4, 4).
+
+        Later decay shrinks what relaxation has moved. The `noise`'s 𝒢 counts as decay at an even rate.
+        """
         if abs(rate) * self.sequence.duration < _SLIGHT_RELAXATION:
             return np.zeros((4, 4))
         # Relaxation at different times fails to commute only as far as y(t) has changed on average.
@@ -190,6 +195,9 @@ class Train:
         steps = np.zeros((len(control), 4, 4))
         steps[:, :3, :3], steps[:, :3, 3] = -(np.eye(3) + control[:, :, None] * control[:, None]) / 2, control
         parts = np.add.reduceat(steps, starts) * exposure
+        decay = (noise + noise.T) / 2
+        decay /= max(np.abs(decay).max() / _STRONGEST_DECAY, 1)
+        parts[:, :3, :3] += np.multiply.outer(np.diff(starts, append=len(control)) / len(control), decay)
         whole = reduce(np.matmul, expm(parts[::-1]))
         values, vectors = np.linalg.eig(whole[:3, :3])
         logs, inverse = np.log(values + 0j), np.linalg.inv(vectors)

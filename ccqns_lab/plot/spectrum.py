@@ -43,7 +43,7 @@ def band_top(result: Result) -> float | None:
         return None
     reach = max(_resolved(each).omega.max() for each in flat)
     if result.target == "axes":
-        # Rotary echoes resolve z near their Rabi rate, far above the band in which the channels are told apart.
+        # Rotary echoes resolve z near their Rabi rate, far above where the channels are told apart.
         reach = min(_resolved(each).omega.max() for each in flat if each.quantity in _POWERS)
         reach = max(
             reach,

@@ -157,3 +157,13 @@ def test_an_echo_as_long_as_t1_relaxes_to_all_orders():
     echo, noise = PulseSequence("echo", 5e-6, 1, (Pulse(2.4995e-6, np.pi, 1e-9),)), noise_of(relaxation=2e5)
     found = maps_of(Response([echo], BINS).with_higher_orders(noise), noise)[0]
     assert found[2, 3] == pytest.approx((1 - np.exp(-0.5)) ** 2, abs=1e-3)
+
+
+def test_relaxation_and_noise_act_in_their_order_where_the_frame_turns_slowly():
+    """Taken in no order, the two miss the exact dynamics by 0.003."""
+    trains = [paper_sequences()[index] for index in (0, 4, 7)]
+    device = Device(noise=[{"kind": "white", "level_per_s": 5e4}], t1_us=40, amplitude_error=0.01)
+    noise = noise_of(lambda omega: 5e4 + 0 * omega, relaxation=2.5e4, amplitude_error=0.01)
+    found = maps_of(Response.in_frame_of(noise, trains, BINS).with_higher_orders(noise), noise)
+    means = np.array([simulate([each], device, shots=0).grid(each.name).mean for each in trains])
+    assert found[:, :, 3] == pytest.approx((means[:, 0] + means[:, 1]) / 2, abs=1e-3)

@@ -12,7 +12,7 @@ from ccqns_sim import simulate
 
 @pytest.fixture(scope="session")
 def model_of():
-    """A fit with these spectra by channel, whose levels share one relative error. Lines are in Hz and Hz/s."""
+    """A fit with these spectra by channel, which share one relative error. Lines are in Hz and Hz/s."""
 
     def build(spectra, lines=(), error=0.02, **statics):
         bins = FrequencyBins.covering(2 * np.pi / 40e-6, 2 * np.pi * 2e6)
