@@ -160,7 +160,7 @@ def test_an_echo_as_long_as_t1_relaxes_to_all_orders():
 
 
 def test_relaxation_and_noise_act_in_their_order_where_the_frame_turns_slowly():
-    """Taken in no order, the two miss the exact dynamics by 0.003."""
+    """Taken in no order, the two miss the exact dynamics by 0.005."""
     trains = [paper_sequences()[index] for index in (0, 4, 7)]
     device = Device(noise=[{"kind": "white", "level_per_s": 5e4}], t1_us=40, amplitude_error=0.01)
     noise = noise_of(lambda omega: 5e4 + 0 * omega, relaxation=2.5e4, amplitude_error=0.01)

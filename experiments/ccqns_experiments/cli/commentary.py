@@ -15,6 +15,8 @@ from ccqns_lab.design.timed_shots import TimedBlock
 from ccqns_lab.inference.result import Result
 from ccqns_lab.plot.wording import amount
 
+_MOST_NAMED = 6
+
 
 class Commentary(Observer):
     def __init__(self, bar: Progress, prefix: str) -> None:
@@ -39,6 +41,7 @@ class Commentary(Observer):
                 low, high = (amount(omega / math.tau, "Hz") for omega in last.interval)
                 parts.append(f"flagged {low} to {high}")
         names = ", ".join(request.sequence.name for request in result.requests)
+        names = names if len(result.requests) <= _MOST_NAMED else f"{len(result.requests)} sequences"
         parts.append(f"measuring {names} next" if names else "nothing more to measure")
         say(f"{self._prefix}Round {round_number + 1}: {'; '.join(parts)}.")
 
