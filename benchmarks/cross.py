@@ -1,11 +1,12 @@
 """The target `cross` on random simulated pairs: accuracy, intervals, false alarms and shared lines.
 
-python benchmarks/cross.py [smooth] [independent] [line] [--cases 20] [--first 0]
+Run `python benchmarks/cross.py [smooth] [independent] [line]`. It prints the table of docs/cross.md.
 """
 
 import argparse
 import math
-import time
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ccqns_sim import PairDevice, simulate
 HARMONICS, CYCLE, SHOTS = 8, 960e-9, 10_000
 LIMITS = DriveLimits(max_rabi=math.tau * 25e6)
 OMEGA = math.tau / CYCLE * np.arange(HARMONICS)
-KINDS = ("smooth", "independent", "line")
+KINDS = {"smooth": "Smooth shared noise", "independent": "Independent noise", "line": "A shared line too"}
 GRID = np.append(np.linspace(0, 20e6, 161), np.geomspace(22e6, 200e6, 20))
 
 
@@ -33,7 +34,7 @@ def tabulated(levels: np.ndarray) -> dict:
 
 def random_pair(kind: str, case: int) -> PairDevice:
     """Own noise stays below the shared noise, so that the coherence is at least 0.5 everywhere."""
-    rng = np.random.default_rng([KINDS.index(kind), case])
+    rng = np.random.default_rng([list(KINDS).index(kind), case])
     common, weight = smooth_spectrum(rng), rng.choice([-1, 1]) * rng.uniform(0.6, 1.2)
     qubits = []
     for scale in (1, weight**2):
@@ -66,14 +67,13 @@ def random_pair(kind: str, case: int) -> PairDevice:
     )
 
 
-def measured(pair: PairDevice, sequences: list, case: int) -> tuple[Result, float]:
-    """The result of the adaptive loop, and the CPU seconds of its last analysis."""
+def measured(pair: PairDevice, sequences: list, case: int) -> Result:
+    """The result of the adaptive loop."""
     counts: Measurements = simulate(sequences, pair, shots=SHOTS, seed=case, reference=True)
     while True:
-        start = time.process_time()
         result = analyze(sequences, counts, AnalysisOptions(target="cross", limits=LIMITS))
         if not result.requests:
-            return result, time.process_time() - start
+            return result
         for each in result.requests:
             sequences = [*sequences, each.sequence]
             counts += simulate([each.sequence], pair, shots=each.shots, seed=case)
@@ -114,25 +114,38 @@ def scores(pair: PairDevice, result: Result) -> dict[str, float]:
     return figures
 
 
+def row(kind: str, cases: list[dict[str, float]]) -> Iterator[object]:
+    def column(key: str) -> np.ndarray:
+        return np.array([each.get(key, math.nan) for each in cases])
+
+    yield KINDS[kind]
+    yield f"{column('converged').sum():.0f} of {len(cases)}"
+    for errors in (column("own error"), column("S01 error")):
+        quantiles = np.quantile(errors, [0.5, 0.9, 1])
+        yield " / ".join(f"{each:.1%}" for each in quantiles) if np.isfinite(errors).all() else "–"
+    yield ", ".join(f"{column(f'{each} in 95%').mean():.0%}" for each in ("own", "S01", "ZZ"))
+    yield f"{column('shared').sum():.0f}"
+    yield f"{column('line and sign').sum():.0f}" if kind == "line" else "–"
+    yield np.count_nonzero(column("lines") > (kind == "line"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=KINDS)
     parser.add_argument("--cases", type=int, default=20)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--each", action="store_true", help="Also print every pair's outcome.")
     given = parser.parse_args()
     sequences = list(design_sequences("cross", HARMONICS, cycle=CYCLE, limits=LIMITS).sequences)
-    for kind in given.kinds:
-        rows = []
-        for case in range(given.first, given.first + given.cases):
-            result, seconds = measured(pair := random_pair(kind, case), sequences, case)
-            rows.append(scores(pair, result) | {"analysis CPU s": seconds})
-            print(kind, case, ", ".join(f"{key} {value:.3g}" for key, value in rows[-1].items()), flush=True)
-        print(f"\n| {kind} | mean | 9 cases of 10 | worst |\n|---|---|---|---|")
-        for key in rows[0]:
-            values = np.array([row[key] for row in rows])
-            ninth = np.quantile(values, 0.9, method="inverted_cdf")
-            print(f"| {key} | {values.mean():.3g} | {ninth:.3g} | {values.max():.3g} |")
-        print(flush=True)
+    outcomes: dict[str, list[dict[str, float]]] = {kind: [] for kind in given.kinds}
+    for kind, case in product(given.kinds, range(given.first, given.first + given.cases)):
+        outcomes[kind].append(own := scores(pair := random_pair(kind, case), measured(pair, sequences, case)))
+        if given.each:
+            print(kind, case, ", ".join(f"{key} {value:.3g}" for key, value in own.items()), flush=True)
+    titles = ["Pairs", "`converged`", "Own spectra", "S₀₁", "95% intervals that hold: own, S₀₁, ZZ"]
+    titles += ["Called shared", "Line found, with its sign", "With a false line"]
+    for cells in (titles, ["---"] * len(titles), *(row(*each) for each in outcomes.items())):
+        print("| " + " | ".join(map(str, cells)) + " |")
 
 
 if __name__ == "__main__":

@@ -84,7 +84,18 @@ def makes_the_papers_figures(names, _):
             assert row == pytest.approx(g.imag if matrix.label.startswith("Im") else g.real, abs=1e-9)
 
 
+def finds_the_noise_on_x(names, _):
+    assert names["result"].model.spectrum(tau * 1e6, "x").real == pytest.approx(1e4, rel=0.1)
+    assert 0 < names["result"].spectrum("re_s_yy").upper.min() < 1e4
+
+
+def finds_the_shared_noise(names, _):
+    assert names["result"].spectrum("re_s_01").value[0] == pytest.approx(-2.5e4, rel=0.1)
+
+
 FINDINGS = {
+    "docs/axes.md": finds_the_noise_on_x,
+    "docs/cross.md": finds_the_shared_noise,
     "README.md": finds_the_line,
     "docs/importing.md": finds_t2,
     "docs/own-data.md": finds_the_line,

@@ -159,9 +159,8 @@ def _control_plots(
             if len(drawn) == len(sequences)
             else f" Of {len(sequences):,} sequences, {len(drawn)} are shown."
         )
-        colours = (
-            "" if all(each.drives_y_only for each in drawn) else " Curves are blue for y and orange for x."
-        )
+        two_curves = len(drawn) <= control.MOST_CURVES and not all(each.drives_y_only for each in drawn)
+        colours = " Curves are blue for y and orange for x." * two_curves
         draw = partial(control.draw_pulses, sequences=drawn)
         yield Plot(
             "pulses", "sequences", "Pulses", f"The drive over one cycle.{colours}{which}", draw, height
