@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 
 import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
+from scipy.special import gammaincc, gammainccinv
 
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
@@ -13,7 +15,7 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.timed import PairShotRecord, Record
 from ccqns_lab.inference.demodulation import FEWEST_SHOTS, FEWEST_VALUES, series_of
 from ccqns_lab.inference.likelihood import Likelihood, Linearisation, Start
-from ccqns_lab.inference.periodogram import periodograms
+from ccqns_lab.inference.periodogram import Periodogram, periodograms
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Noise
 from ccqns_lab.spectra.priors import Prior
@@ -27,6 +29,9 @@ _ALIASED = (
     "error "
     "of each measured frequency. Both are taken as absent."
 )
+_FOLDED = "The record has a peak near {:.4g} Hz. A faster line would fold back like that, so it is left out."
+# A peak is judged against the median of so many bins. One that chance makes more often passes for no line.
+_NEIGHBOURS, _BY_CHANCE = 11, 1e-3
 
 
 class NothingRecorded(InputError):
@@ -76,6 +81,7 @@ class RecordLikelihood(Likelihood):
         )
         self.bins = FrequencyBins(np.append(0, edges), resolution, float(self.omega.max()))
         self._kernel = np.vstack([level.kernel(self.bins, series[index].wait) for index, level in found])
+        self._peaks, self._folded = np.concatenate(list(map(_peaks, levels))), np.zeros(len(self.omega), bool)
         self.typical_resolution, self.most_lines = resolution, len(self.omega) // 12
         self.groups = {
             f"record {index + 1}": self.series == index for index in np.unique(self.series).tolist()
@@ -138,7 +144,8 @@ class RecordLikelihood(Likelihood):
         excess = np.clip(self.density / expected, 1e-100, 1e100)
         deviance = np.sign(excess - 1) * np.sqrt(2 * np.maximum(excess - 1 - np.log(excess), 0))
         slope = np.divide(excess - 1, deviance, out=np.ones(self.rows), where=np.abs(deviance) > 1e-4)
-        weight = np.sqrt(self.shape) * slope / expected
+        scale = np.sqrt(self.shape) * ~self._folded
+        weight = scale * slope / expected
         gain = (weight * np.exp(nuisance[self.series]))[:, None]
 
         def derivatives() -> Floats:
@@ -150,10 +157,22 @@ class RecordLikelihood(Likelihood):
         def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
             return gain * (channel == DEPHASING) * self.bins.integrate(self._kernel, low, high)
 
-        return Linearisation(np.sqrt(self.shape) * deviance, derivatives, along_boxes)
+        return Linearisation(scale * deviance, derivatives, along_boxes)
 
     def refreshed(self, noise: Noise, nuisance: Floats) -> RecordLikelihood:
-        return self
+        """Without the peaks of a series that is too slow for one of the lines.
+
+        No train fixes a line's frequency well enough to say where it and its harmonics fold back to.
+        """
+        fastest, new = max((noise.line(k)[0] for k in range(len(noise.lines))), default=0), copy(self)
+        too_slow = np.setdiff1d(self.series, self.series[self.omega > fastest])
+        new._folded = self._peaks & np.isin(self.series, too_slow)
+        return new
+
+    @property
+    def warnings(self) -> list[str]:
+        highest = self.omega[(self.density * self._folded).argmax()] / (2 * np.pi)
+        return self.doubts + [_FOLDED.format(highest)] * bool(self._folded.any())
 
     def at(self, omega: float) -> RecordLikelihood:
         near = copy(self)
@@ -163,3 +182,9 @@ class RecordLikelihood(Likelihood):
     def usual_weight(self, center: Floats, fwhm: Floats, level: float) -> Floats:
         order = np.argsort(self.omega)
         return fwhm * np.interp(center, self.omega[order], self.density[order])
+
+
+def _peaks(level: Periodogram) -> np.ndarray:
+    """The bins of narrow peaks, and one more on each side."""
+    usual = median_filter(level.density, _NEIGHBOURS, mode="nearest") / gammainccinv(level.shape, 0.5)
+    return binary_dilation(gammaincc(level.shape, level.density / (usual + 1e-300)) < _BY_CHANCE)

@@ -76,7 +76,7 @@ def with_record(result: Result, fit: Fit) -> Result:
     return replace(
         result,
         target="record" if fit.likelihood is data else result.target,
-        warnings=(*result.warnings, *data.doubts),
+        warnings=(*result.warnings, *data.warnings),
         diagnostics=(*result.diagnostics, plot),
     )
 

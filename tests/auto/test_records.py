@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from scipy.special import j0
 from typer.testing import CliRunner
 
 from ccqns_experiments.cli.app import app
@@ -116,6 +117,22 @@ def test_a_record_and_decays_enter_one_fit_with_a_gap_between(tmp_path):
 
     assert [band(3), band(700), band(1e5)] == [("measured", "record"), ("gap", ""), ("measured", "decays")]
     assert summaries[1]["bands"] == summaries[0]["bands"]
+
+
+def test_a_tone_that_folds_back_into_a_record_is_found_once():
+    omega, size, times = 2 * np.pi * 890, 150, PERIOD * np.arange(20_000)
+    random, points = np.random.default_rng(0), []
+    for pulses in (2, 8, 32):
+        for total in pulses / 2 / np.geomspace(150, 2500, 90):
+            edges = total * np.r_[0, (np.arange(pulses) + 0.5) / pulses, 1]
+            transform = abs(np.diff(np.exp(1j * omega * edges)) @ (-1.0) ** np.arange(pulses + 1)) / omega
+            left = np.exp(-20 * total) * j0(2 * size * transform)
+            points.append(DecayPoint(pulses, total, left + random.normal(0, 0.01), 0.01))
+    noise = 2 * (size * np.cos(omega * times) + random.normal(0, 100, len(times)))
+    result = analyze_decay(points, records=[FrequencyRecord(times, noise)])
+    assert result.status == "converged"
+    assert [each.center.value for each in result.lines] == pytest.approx([omega], rel=0.01)
+    assert any("fold back" in each for each in result.warnings)
 
 
 @pytest.mark.parametrize(
