@@ -52,9 +52,8 @@ def read_record(path: Any) -> Record:
 
     Args:
         path: A file, a DataFrame or an xarray dataset. Its columns are `time_s` and `frequency_hz`, or for
-            single
-            Ramsey shots `time_s`, `wait_ns`, `phase_pi` and `outcome`. An empty or NaN reading is a gap.
-            Shots of a pair have `phase0_pi`, `outcome0`, `phase1_pi` and `outcome1`.
+            single Ramsey shots `time_s`, `wait_ns`, `phase_pi` and `outcome`. An empty or NaN reading is a
+            gap. Shots of a pair have `phase0_pi`, `outcome0`, `phase1_pi` and `outcome1`.
 
     Returns:
         The record in seconds and radians, for `analyze` or `analyze_decay`.
@@ -74,8 +73,9 @@ def read_record(path: Any) -> Record:
     kept = [row for row in rows if not is_blank(row.text(layout.columns[-1].name))]
     if len(kept) <= _MOST_BLANK * len(rows):
         raise place.error(f"Most rows must hold a reading, but only {len(kept):,} of {len(rows):,} do.")
+    table = np.array([_numbers(row, layout) for row in kept])
     with place.blamed():
-        return _record(layout, np.array([_numbers(row, layout) for row in kept]))
+        return _record(layout, table)
 
 
 def write_record(path: str | Path, record: Record) -> None:

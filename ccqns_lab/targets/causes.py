@@ -35,6 +35,8 @@ _MANY_DETUNINGS = 25
 _LARGE_MISS = 0.3
 # Where the search for the drive's unevenness starts, if the first fit cannot say.
 _USUAL_UNEVENNESS = 3e-3
+# A line also makes trains decay, so it would leave more than this share of its misfit to an uneven drive.
+_LEFT_BY_DRIVE = 0.1
 # The log evidence by which a new search may beat what the linear model promises for another spread.
 _LINEAR_SLACK = 10.0
 _MOST_SPREADS, _MOST_PASSES = 3, 2
@@ -71,6 +73,9 @@ def fit_tomography(
     fits, first = _Fits(likelihood, terms), Assumptions(classical=classical)
     if _truncation(fits.opened(first).best) > _BROKEN and fits.slow_noise_mends(first):
         first = replace(first, no_slow_noise=False)
+    # On several channels, lines would be tried for minutes in place of an uneven drive.
+    if len(terms) > 1 and fits.uneven_drive_mends(first):
+        first = replace(first, unevenness=_USUAL_UNEVENNESS)
     found = fits.fitted(first)
     # Without `reference` rows, lost contrast passes for relaxation. If neither shows, neither is there.
     if REFERENCE not in measurements and (t1 or clear_relaxation(found.search.fit) or not found.passes):
@@ -122,6 +127,13 @@ class _Fits:
         """Whether it plainly brings the series back into its range, before any line is sought."""
         plain, slow = self.opened(held).best, self.opened(replace(held, no_slow_noise=False)).best
         return slow.evidence > plain.evidence + ESTABLISHED and _truncation(slow) < _truncation(plain) / 2
+
+    def uneven_drive_mends(self, held: Assumptions) -> bool:
+        """Whether it explains most of a large misfit, before any line is sought."""
+        if (misfit := self.opened(held).best.laplace.inflation - 1) < _FAR_OFF - 1:
+            return False
+        uneven = self.opened(replace(held, unevenness=_USUAL_UNEVENNESS)).best
+        return uneven.laplace.inflation - 1 < _LEFT_BY_DRIVE * misfit
 
     def with_uneven_drive(self, found: PsdFit) -> PsdFit:
         held = found.assumptions

@@ -110,6 +110,14 @@ def test_noise_on_a_tilted_axis_gives_a_real_cross_spectrum_with_its_sign(trains
     assert not result.model.spectrum(OMEGA, "yz").any()
 
 
+def test_a_compressed_drive_poses_as_no_channel_and_no_line(trains):
+    compression = {"fraction": 0.01, "reference_rabi_hz": 6e6}
+    result = measured(trains, Device(noise=[lorentzian(2.5e4, 5e5)], compression=compression))
+    assert (result.lines, [each.name for each in result.model.noise.terms]) == ((), ["z"])
+    assert "drive_unevenness" in result.estimates
+    assert misses(result.model, "z", shape(2.5e4, 5e5))[1] < 0.03
+
+
 def turning_field_counts(trains, size, rate, white):
     """Exact, for a field in the xy plane that jumps a quarter turn ahead at this rate, and white z noise."""
     cross = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
