@@ -143,7 +143,7 @@ def main() -> None:
         if given.each:
             print(kind, case, ", ".join(f"{key} {value:.3g}" for key, value in own.items()), flush=True)
     titles = ["Pairs", "`converged`", "Own spectra", "S₀₁", "95% intervals that hold: own, S₀₁, ZZ"]
-    titles += ["Called shared", "Line found, with its sign", "With a false line"]
+    titles += ["Called shared", "Line found, with its sign", "With another line"]
     for cells in (titles, ["---"] * len(titles), *(row(*each) for each in outcomes.items())):
         print("| " + " | ".join(map(str, cells)) + " |")
 
