@@ -4,8 +4,11 @@ Run `python benchmarks/auto.py`. It needs the `bench` extra, and prints the tabl
 """
 
 import argparse
+import io
+import sys
 import time
 import warnings
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 
@@ -77,6 +80,7 @@ def print_tables(outcomes: list[Outcome]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qubits", type=int, default=40)
+    parser.add_argument("--shots", type=int, nargs="+", default=[10**6, 10**5])
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--scheduler", help="A Dask scheduler's address. Threads are the default.")
     parser.add_argument("--each", action="store_true", help="Also print every qubit's outcome.")
@@ -84,13 +88,15 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.qubits)
     warnings.simplefilter("ignore")
     with connect(arguments.scheduler) as client:
-        for shots in (10**6, 10**5):
+        for shots in arguments.shots:
+            # fwdd prints as it fits, from any thread.
+            with redirect_stdout(io.StringIO()):
+                outcomes = []
+                for outcome in ordered_map(partial(trial, shots, shots < 10**6), seeds, client=client):
+                    outcomes.append(outcome)
+                    if arguments.each:
+                        print(outcome, file=sys.stderr, flush=True)
             print(f"\n{shots:,} shots, over the squared contrast\n")
-            outcomes = []
-            for outcome in ordered_map(partial(trial, shots, shots < 10**6), seeds, client=client):
-                outcomes.append(outcome)
-                if arguments.each:
-                    print(outcome, flush=True)
             print_tables(outcomes)
 
 

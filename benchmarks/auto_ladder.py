@@ -3,9 +3,6 @@
 The ladder is favoured. It is placed around the true decay times, and is given the true T1 and contrast.
 """
 
-import contextlib
-import io
-
 import numpy as np
 from auto_qubits import MAIN_BAND, decay_time, main_band
 from scipy.optimize import brentq
@@ -68,15 +65,14 @@ def _by_fwdd(
 
     counts = [int(each) for each in np.unique(pulses)]
     start = [{"A": [3.0], "alpha": [1.0]}, {"omega_0": [0.0], "gamma": [30.0], "A": [1.0]}, {"C": [0.3]}, {}]
-    with contextlib.redirect_stdout(io.StringIO()):
-        found = fwdd.fit_coherence_decay_combined(
-            {each: left[pulses == each] for each in counts},
-            {each: times[pulses == each] / unit for each in counts},
-            fwdd.noise_spectrum_combination,
-            start,
-            {each: {"N": each, "tau_p": 0.0, "integration_method": "trapezoid"} for each in counts},
-            counts,
-            bounds=[(0, None), (0.3, 3), (0, 0), (1, None), (0, None), (0, None)],
-            delta=True,
-        )[0]
+    found = fwdd.fit_coherence_decay_combined(
+        {each: left[pulses == each] for each in counts},
+        {each: times[pulses == each] / unit for each in counts},
+        fwdd.noise_spectrum_combination,
+        start,
+        {each: {"N": each, "tau_p": 0.0, "integration_method": "trapezoid"} for each in counts},
+        counts,
+        bounds=[(0, None), (0.3, 3), (0, 0), (1, None), (0, None), (0, None)],
+        delta=True,
+    )[0]
     return fwdd.noise_spectrum_combination(omega * unit, *found) / (2 * np.pi * unit)
