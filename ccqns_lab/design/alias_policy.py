@@ -1,15 +1,20 @@
 """The measurement that tells a line from its aliases."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import Pulse, PulseSequence
+from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.decays import DecayPoint, sweep_labels
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.search import Search
+from ccqns_lab.inference.tomography import TomographyLikelihood
 from ccqns_lab.inference.verdict import Plan
 
 _SHOTS = 10_000
@@ -27,23 +32,34 @@ class AliasPolicy:
     def plan(self, found: Search, budget: Budget) -> Plan:
         requests, warnings = [], []
         for index, rivals in enumerate(found.aliases):
-            if (
-                rivals
-                and found.fit.line(index).is_peak(found.fit.likelihood.bins.resolution)
-                and (part := found.fit.part(DecayLikelihood))
-            ):
+            if not (rivals and found.fit.line(index).is_peak(found.fit.likelihood.bins.resolution)):
+                continue
+            hertz = np.array([each.noise.line(index)[0] for each in (found.fit, *rivals)]) / (2 * np.pi)
+            others = ", ".join(_in_hertz(each) for each in np.sort(hertz[1:])[:_MOST_NAMED])
+            more = f" and {len(hertz) - 1 - _MOST_NAMED} more" * (len(hertz) - 1 > _MOST_NAMED)
+            doubt = f"The line at {_in_hertz(hertz[0])} fits about as well at {others}{more}"
+            if part := found.fit.part(DecayLikelihood):
                 decays, _, nuisance = part
                 point = decays.deepest_dip(found.fit.noise, nuisance, index)
-                hertz = np.array([each.noise.line(index)[0] for each in (found.fit, *rivals)]) / (2 * np.pi)
                 spacings, advice = _telling_spacings(point, hertz)
-                others = ", ".join(_in_hertz(each) for each in np.sort(hertz[1:])[:_MOST_NAMED])
-                more = f" and {len(hertz) - 1 - _MOST_NAMED} more" * (len(hertz) - 1 > _MOST_NAMED)
                 warnings.append(
-                    f"The line at {_in_hertz(hertz[0])} fits about as well at {others}{more}, seen through "
-                    f"other harmonics of the filter. To settle it, {advice}"
+                    f"{doubt}, seen through other harmonics of the filter. To settle it, {advice}"
                 )
                 requests += [Request(_train(point, each, budget), _SHOTS, role="alias") for each in spacings]
+            elif trains := found.fit.part(TomographyLikelihood):
+                warnings.append(f"{doubt}. A spin lock at each would settle it.")
+                requests += _locks(hertz, trains[0], budget)
         return Plan(budget.granted(requests), bool(warnings), tuple(warnings))
+
+
+def _locks(hertz: np.ndarray, data: TomographyLikelihood, budget: Budget) -> Iterator[Request]:
+    """As long as the longest train, on whose side lobes the candidates lie."""
+    for each in hertz:
+        with suppress(InputError):
+            lock = spin_lock_sequence(
+                "alias", 2 * np.pi * each, 2 * np.pi / data.bins.resolution, budget.limits
+            )
+            yield Request(lock, 2 * data.usual_shots, role="alias")
 
 
 def _telling_spacings(point: DecayPoint, hertz: np.ndarray) -> tuple[np.ndarray, str]:

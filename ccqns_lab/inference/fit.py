@@ -24,6 +24,7 @@ Part = TypeVar("Part", bound=Likelihood)
 
 # The χ² by which a linear model may miss the real one.
 _NONLINEAR = 2.0
+_AT_BOUND = 1.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,15 @@ class Fit(Hypothesis):
 
     def line(self, index: int) -> Line:
         (mean, covariance), part = self.posterior, self.noise.line_slice(index)
-        return self.noise.lines[index].estimate(mean[part], covariance[part, part])
+        line = self.noise.lines[index].estimate(mean[part], covariance[part, part])
+        center = self.noise.line(index)[0]
+        if self.noise.line(index)[1] > _AT_BOUND * self.likelihood.at(center).narrowest(line.shape, center):
+            return line
+        # The fit holds it at the least width that the bins can tell, and it may be any narrower.
+        fwhm, height = (
+            replace(each, stderr=max(each.stderr, each.value)) for each in (line.fwhm, line.height)
+        )
+        return replace(line, fwhm=fwhm, height=height)
 
     def refreshed(self) -> Fit:
         """Fitted again, with the weights that these values imply."""

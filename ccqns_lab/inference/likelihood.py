@@ -161,6 +161,11 @@ class Likelihood(ABC):
             "record" if self.is_slow else "decays" if self.spans_decades else "trains": np.arange(self.rows)
         }
 
+    @property
+    def hides_misfit(self) -> bool:
+        """Whether its model errs so widely that a good χ² is no reason to skip later starts."""
+        return False
+
     def at(self, omega: float) -> Likelihood:
         """The data whose bins and resolution suit a line at this frequency."""
         return self

@@ -35,6 +35,7 @@ _LOSS_SHARE, _LOSS = 0.2, 15.0
 # The search for aliases ends after so many in a row have fallen this far short.
 _MOST_MISSES, _FAR_SHORT = 5, 15.0
 _SHIFTS, _RESCALINGS = np.linspace(-1, 1, 13), np.array([0.5, 1.0, 2.0])
+_SIDE_LOBES = np.array([0.9, 1.4])
 _SPLITS = np.array([0.7, 1.4])
 _WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
 # Past a phase of 1 the dip of a tone or a spin oscillates, and a Gaussian's weight says little about theirs.
@@ -211,7 +212,7 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
 
 
 def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
-    """Trains have no aliases. But an unresolved line may be a tone, and a strong one has false minima."""
+    """Trains have no harmonics to confuse. But an unresolved line may be a tone, or on a false minimum."""
     line, (center, fwhm, weight) = fit.noise.lines[index], fit.noise.line(index)
     resolution = fit.likelihood.typical_resolution
 
@@ -222,10 +223,19 @@ def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
     if line.shape != "tone" and fwhm < resolution:
         yield narrow("tone", center, weight)
     # A strong line drives the qubit at about this rate, and is felt that far from its centre.
-    rabi = 2 * np.sqrt(weight / np.pi)
+    rabi, finest = 2 * np.sqrt(weight / np.pi), fit.likelihood.bins.resolution
     if fit.laplace.inflation > _MISFIT and rabi > resolution / 2:
+        groups = [center + (rabi + resolution) * _SHIFTS]
+    else:
+        # Even a good fit may have put the line on a side lobe of the longest train's filter.
+        groups = [
+            center + side * finest * _SIDE_LOBES
+            for side in (-1, 1)
+            if fwhm < resolution and rabi > finest / 2
+        ]
+    for centers in groups:
         probe = fit.likelihood.line_probe(fit.noise.without_lines([index]), fit.nuisance)
-        centers, weights = center + (rabi + resolution) * _SHIFTS, weight * _RESCALINGS
+        weights = weight * _RESCALINGS
         trials = [
             (cost, shape, each, size)
             for shape, each in product(STRONG_SHAPES, centers[centers > resolution / 2])
@@ -257,9 +267,10 @@ def is_shadow(fit: Fit, index: int) -> bool:
 
 def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:
     """The best fit of a line, and one for each other frequency that does about as well."""
-    if not fit.likelihood.spans_decades:
+    swept = fit.likelihood.spans_decades
+    if not (swept or "tone" in fit.likelihood.shapes):
         return fit, ()
-    fits, best, misses, gain = [fit], fit, 0, _Screen(fit, index).gain
+    fits, best, misses, gain = [fit], fit, 0, _Screen(fit, index).gain if swept else 0.0
 
     def shortfall(other: Fit) -> float:
         """Its log evidence below the best, less what is allowed. Above 0 it is ruled out."""
@@ -276,7 +287,9 @@ def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:
     distinct: list[Fit] = []
     for each in sorted(fits, key=lambda each: np.log(each.noise.line(index)[0]) - each.evidence):
         center, fwhm, _ = each.noise.line(index)
-        reach = max(fwhm / 2, fit.likelihood.typical_resolution)
+        reach = max(
+            fwhm / 2, fit.likelihood.typical_resolution if swept else fit.likelihood.bins.resolution / 2
+        )
         if shortfall(each) < 0 and all(
             abs(center - other.noise.line(index)[0]) > reach for other in distinct
         ):

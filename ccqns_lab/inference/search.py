@@ -182,6 +182,8 @@ def search_from(start: Hypothesis) -> Search:
 
 
 def _is_explained(fit: Fit) -> bool:
+    if any(each.hides_misfit for each in fit.likelihood.parts):
+        return False
     if not fit.likelihood.spans_decades:
         return fit.laplace.inflation < _EXPLAINED
     # A few Ramsey trains that beat would drown among the hundreds of a ladder.

@@ -146,6 +146,10 @@ class TomographyLikelihood(Likelihood):
         matching = np.clip(1 / self.variance[:-1][measured], 1e3, 1e5)
         return int(np.median(self.shots[:-1][measured]) or np.median(matching))
 
+    @property
+    def hides_misfit(self) -> bool:
+        return not self.assumptions.weak_lines and self.truncation.max() > LOST
+
     def usual_share(self, channel: Channel) -> float:
         """Noise in the drive counts by what it does to the train that is driven hardest."""
         if channel.axis is not None:

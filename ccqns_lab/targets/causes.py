@@ -145,11 +145,12 @@ class _Fits:
             other = max(other, self.fitted(uneven), key=lambda each: each.evidence)
         if other.evidence + likeliest_spread(other.search.suspected)[1] < found.evidence - _LINEAR_SLACK:
             return found
-        other = _with_likeliest(other, "unevenness")
-        return other if other.assumptions.unevenness and other.beats(found) else found
+        # The drive may turn out even, and the new search still have found a line that the first one missed.
+        return _better(found, _with_likeliest(other, "unevenness"))
 
     def past_the_series(self, found: PsdFit) -> PsdFit:
         """With slow noise, strong lines or both. These searches are slow, so they go on from each other."""
+        before = found
         for assumptions in self._worth_a_search(found):
             if (other := self.fitted(assumptions)).beats(found):
                 found = other
@@ -162,6 +163,12 @@ class _Fits:
             found = _better(found, _continued(found, replace(found.assumptions, weak_lines=False)))
         if _hides_strong_lines(found) and not found.assumptions.no_slow_noise:
             found = _better(found, self.fitted(replace(found.assumptions, weak_lines=False)))
+        # Slow noise or an uneven drive may have stood in for strong lines, and led these fits astray.
+        doubtful = not found.passes or (
+            found.assumptions.unevenness and not (before.explains or found.assumptions.weak_lines)
+        )
+        if doubtful and _hides_strong_lines(before):
+            found = _better(found, self.fitted(replace(before.assumptions, weak_lines=False, unevenness=0.0)))
         return found
 
     def _worth_a_search(self, found: PsdFit) -> list[Assumptions]:
@@ -260,7 +267,8 @@ def _hides_strong_lines(found: PsdFit) -> bool:
         return False
     decayed = float(np.median(data.response.decays(fit.noise))) > _DECAYED
     misses = (data.mean - data.predict(fit.noise, fit.nuisance[:3]))[data.measured] / fit.nuisance[0]
-    faint = float(np.mean(misses**2)) < _LARGE_MISS**2
+    # A series that errs by the whole contrast predicts nothing, so its misses do not count.
+    faint = float(np.mean(misses**2)) < _LARGE_MISS**2 or _truncation(fit) > 1
     return (faint and (decayed or _truncation(fit) > _BROKEN)) or data.detuning_scan.two_levels is not None
 
 

@@ -113,11 +113,14 @@ def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> 
 
 
 def _under_slow_noise(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
-    """Below the resolution, a spectrum that still rises is known only by its integral."""
+    """Below the resolution, a spectrum that still rises is known only by its integral.
+
+    A static variance also trades against the first side lobe of free evolution, which ends at twice that.
+    """
     noise, resolution = model.noise, model.bins.resolution
     at_zero, above = model.spectrum([0, 2 * resolution], channel.name).real
     static = channel == DEPHASING and noise.static("static_variance") > 0
-    return (omega < resolution) & (static or at_zero > _RISING * above)
+    return omega < resolution * (2 if static else at_zero > _RISING * above)
 
 
 def _without_shape(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
