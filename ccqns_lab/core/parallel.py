@@ -1,6 +1,8 @@
 """Independent tasks on threads or on a Dask cluster, and the threads of BLAS."""
 
+import ctypes
 import os
+import platform
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +20,8 @@ Answer = TypeVar("Answer")
 _TASKS_AHEAD_PER_THREAD = 16
 _TASKS_AHEAD_ON_CLUSTER = 4096
 _CONNECT_SECONDS = 10
+# From glibc's malloc.h. The bytes are the most that it keeps when left to itself, and its default for mmap.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _KEPT_BYTES, _USUAL_MMAP_BYTES = -1, -3, 64 << 20, 128 << 10
 
 
 def ordered_map(
@@ -28,7 +32,8 @@ def ordered_map(
     With a Dask `client`, the tasks of a worker that dies are run again on the others.
     """
     if client is not None:
-        yield from _in_order(partial(client.submit, work, pure=False), tasks, _TASKS_AHEAD_ON_CLUSTER)
+        submit = partial(client.submit, partial(_on_worker, work), pure=False)
+        yield from _in_order(submit, tasks, _TASKS_AHEAD_ON_CLUSTER)
         return
     threads = usable_cores()
     # The tasks already fill the cores, so more threads inside BLAS would only compete with them.
@@ -37,6 +42,21 @@ def ordered_map(
         ThreadPoolExecutor(threads, initializer=_move_to_own_core, initargs=(count(),)) as pool,
     ):
         yield from _in_order(lambda task: pool.submit(work, task), tasks, _TASKS_AHEAD_PER_THREAD * threads)
+
+
+def _on_worker(work: Callable[[Task], Answer], task: Task) -> Answer:
+    """Dask has glibc hand freed memory back at once, so each FFT's scratch space would be paged in anew."""
+    threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not (threshold.isdecimal() and platform.libc_ver()[0] == "glibc"):
+        return work(task)
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_MMAP_THRESHOLD, _KEPT_BYTES // 2)
+    mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+    try:
+        return work(task)
+    finally:
+        mallopt(_M_MMAP_THRESHOLD, _USUAL_MMAP_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, int(threshold))
 
 
 def usable_cores() -> int:
