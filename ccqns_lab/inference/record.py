@@ -81,7 +81,8 @@ class RecordLikelihood(Likelihood):
         )
         self.bins = FrequencyBins(np.append(0, edges), resolution, float(self.omega.max()))
         self._kernel = np.vstack([level.kernel(self.bins, series[index].wait) for index, level in found])
-        self._peaks, self._folded = np.concatenate(list(map(_peaks, levels))), np.zeros(len(self.omega), bool)
+        self._chances = np.concatenate(list(map(_chances, levels)))
+        self._folded = np.zeros(len(self.omega), dtype=bool)
         self.typical_resolution, self.most_lines = resolution, len(self.omega) // 12
         self.groups = {
             f"record {index + 1}": self.series == index for index in np.unique(self.series).tolist()
@@ -166,13 +167,14 @@ class RecordLikelihood(Likelihood):
         """
         fastest, new = max((noise.line(k)[0] for k in range(len(noise.lines))), default=0), copy(self)
         too_slow = np.setdiff1d(self.series, self.series[self.omega > fastest])
-        new._folded = self._peaks & np.isin(self.series, too_slow)
+        new._folded = binary_dilation(self._chances < _BY_CHANCE) & np.isin(self.series, too_slow)
         return new
 
     @property
     def warnings(self) -> list[str]:
-        highest = self.omega[(self.density * self._folded).argmax()] / (2 * np.pi)
-        return self.doubts + [_FOLDED.format(highest)] * bool(self._folded.any())
+        clear = self._folded & (self._chances < _BY_CHANCE / len(self.omega))
+        highest = self.omega[(self.density * clear).argmax()] / (2 * np.pi)
+        return self.doubts + [_FOLDED.format(highest)] * bool(clear.any())
 
     def at(self, omega: float) -> RecordLikelihood:
         near = copy(self)
@@ -184,7 +186,7 @@ class RecordLikelihood(Likelihood):
         return fwhm * np.interp(center, self.omega[order], self.density[order])
 
 
-def _peaks(level: Periodogram) -> np.ndarray:
-    """The bins of narrow peaks, and one more on each side."""
+def _chances(level: Periodogram) -> Floats:
+    """How often a bin would stand so far above its neighbours without a peak."""
     usual = median_filter(level.density, _NEIGHBOURS, mode="nearest") / gammainccinv(level.shape, 0.5)
-    return binary_dilation(gammaincc(level.shape, level.density / (usual + 1e-300)) < _BY_CHANCE)
+    return gammaincc(level.shape, level.density / (usual + 1e-300))
