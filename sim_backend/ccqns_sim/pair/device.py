@@ -50,7 +50,7 @@ class PairDevice(StrictModel):
 
         >>> white = {"kind": "white", "level_per_s": 1e4}
         >>> pair = PairDevice(shared=[{"noise": white, "weight": 0.5, "delay_ns": 50}])
-        >>> round(pair.cross_spectrum(2 * np.pi * 5e6).imag)
+        >>> round(float(pair.cross_spectrum(2 * np.pi * 5e6).imag))
         5000
     """
 
