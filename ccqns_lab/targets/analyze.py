@@ -30,10 +30,10 @@ from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.ladder import LadderLikelihood
 from ccqns_lab.inference.likelihood import Likelihood
+from ccqns_lab.inference.measured import measured_sequences, usable_sequences
 from ccqns_lab.inference.record import NothingRecorded, RecordLikelihood
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import Search, search
-from ccqns_lab.inference.tomography import measured_sequences, usable_sequences
 from ccqns_lab.inference.verdict import conclude, is_refuted
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences, unit_doubts
 from ccqns_lab.targets.axes import fit_axes

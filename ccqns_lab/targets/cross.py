@@ -26,11 +26,11 @@ from ccqns_lab.forward.pair_readout import OWN
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.inference.checks import drift_check, goodness_check, judge, validity_check
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.measured import measured_sequences
 from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.inference.pair_search import PairSearch, noise_of, search_pair
 from ccqns_lab.inference.pair_tomography import PairLikelihood
 from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.tomography import measured_sequences
 from ccqns_lab.inference.verdict import Plan, conclude, is_refuted
 from ccqns_lab.io.arguments import unit_doubts
 from ccqns_lab.spectra.pair import BOTH, QUBITS, saturated

@@ -23,9 +23,9 @@ from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.inference.checks import judge
 from ccqns_lab.inference.decays import DecayLikelihood
 from ccqns_lab.inference.fit import Fit
+from ccqns_lab.inference.measured import usable_sequences
 from ccqns_lab.inference.result import Result
 from ccqns_lab.inference.search import search
-from ccqns_lab.inference.tomography import usable_sequences
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model

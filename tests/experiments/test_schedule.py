@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ccqns_experiments.acquisition.capabilities import playable_limits
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.meter import Meter, playable_limits
+from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_lab import AnalysisOptions, DriveLimits, InputError, PulseSequence, paper_sequences
 from ccqns_lab.control.requests import Request

@@ -11,6 +11,13 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 
+from ccqns_experiments.acquisition.capabilities import (
+    as_played,
+    drive_limits,
+    require_two_qubits,
+    shots_limit,
+    tighter_limits,
+)
 from ccqns_experiments.acquisition.gate_circuits import NativeGates, shared_circuit
 from ccqns_experiments.acquisition.journal import Journal, Readings, SubmittedJob
 from ccqns_experiments.acquisition.packing import (
@@ -28,7 +35,7 @@ from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Setting
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
+from ccqns_lab.core.options import DriveLimits, Target
 from ccqns_lab.core.pairs import PairCount, of_qubit
 from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
@@ -64,12 +71,6 @@ def train_label(sequence: PulseSequence | None) -> dict[str, str]:
     return {"train": blake2b(sequence_to_json(sequence).encode(), digest_size=8).hexdigest()}
 
 
-def shots_limit(backend: BackendV2) -> int | None:
-    """The most shots of one job, if the backend states that."""
-    stated = backend.configuration() if hasattr(backend, "configuration") else None
-    return getattr(backend, "max_shots", None) or getattr(stated, "max_shots", None)
-
-
 def as_count(metadata: Mapping[str, Any], counts: Mapping[str, int]) -> Count:
     """The row for one circuit, from its metadata and its counts."""
     labels = metadata["sequence"], metadata["prepare"], metadata["measure"]
@@ -81,52 +82,6 @@ def as_counts(row: Count) -> dict[str, int]:
     if isinstance(row, PairCount):
         return dict(zip(("00", "10", "01", "11"), row.outcomes, strict=True))
     return {"0": row.shots - row.ones, "1": row.ones}
-
-
-def as_played(backend: BackendV2 | None, sequence: PulseSequence) -> PulseSequence:
-    """The sequence on the backend's sample grid, if it has one."""
-    snap = getattr(backend, "as_played", None)
-    if snap and isinstance(sequence, PairSequence):
-        return PairSequence.of(*map(snap, sequence.trains))
-    return snap(sequence) if snap else sequence
-
-
-def require_two_qubits(backend: BackendV2) -> None:
-    if backend.num_qubits < 2:
-        raise InputError(
-            f"The target `cross` must drive and read two qubits at once, but {backend.name} has only one. "
-            "Measure with your own programs, from `ccqns design --target cross`."
-        )
-
-
-def drive_limits(backend: BackendV2 | None) -> DriveLimits | None:
-    return getattr(backend, "limits", None)
-
-
-def playable_limits(backend: BackendV2 | None, options: AnalysisOptions) -> DriveLimits | None:
-    return tighter_limits(drive_limits(backend), options.limits)
-
-
-def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> DriveLimits | None:
-    """The tighter of the two, limit by limit."""
-    if hardware is None or asked is None:
-        return hardware or asked
-    return DriveLimits(
-        min_width=max(hardware.min_width, asked.min_width),
-        max_rabi=min(filter(None, (hardware.max_rabi, asked.max_rabi)), default=None),
-        max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
-        grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
-        one_pulse=hardware.one_pulse or asked.one_pulse,
-        max_duration=min(filter(None, (hardware.max_duration, asked.max_duration)), default=None),
-    )
-
-
-def require_pulse_trains(backend: BackendV2) -> None:
-    if PULSE_TRAIN not in backend.target:
-        raise InputError(
-            f"The backend's target must have the {PULSE_TRAIN!r} instruction, but {backend.name} lacks it. "
-            "For a gate-level backend, use `run_adaptive`."
-        )
 
 
 @dataclass

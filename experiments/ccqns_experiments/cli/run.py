@@ -12,8 +12,9 @@ from typing import Any
 
 from rich.progress import Progress
 
+from ccqns_experiments.acquisition.capabilities import tighter_limits
 from ccqns_experiments.acquisition.loop import with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, tighter_limits
+from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.cli.commentary import AutoCommentary, Commentary
 from ccqns_experiments.cli.display import progress, say, show_comparison, show_result, with_doubts
 from ccqns_experiments.cli.ibm import ibm_backend

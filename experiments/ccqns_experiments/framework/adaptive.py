@@ -9,9 +9,10 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
+from ccqns_experiments.acquisition.capabilities import tighter_limits
 from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.loop import QubitRun, opening_round, run_loop, with_holdouts
-from ccqns_experiments.acquisition.meter import Meter, as_counts, tighter_limits, train_label
+from ccqns_experiments.acquisition.meter import Meter, as_counts, train_label
 from ccqns_experiments.framework.experiments import AutoExperiment, SpectroscopyExperiment
 from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState

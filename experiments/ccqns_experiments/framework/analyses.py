@@ -15,8 +15,9 @@ from qiskit_experiments.framework import (
 )
 from uncertainties import ufloat
 
+from ccqns_experiments.acquisition.capabilities import playable_limits, tighter_limits
 from ccqns_experiments.acquisition.loop import analyze_rows
-from ccqns_experiments.acquisition.meter import as_count, playable_limits, tighter_limits, train_label
+from ccqns_experiments.acquisition.meter import as_count, train_label
 from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_experiments.storage.settings import OptionsTable
 from ccqns_lab.control.sequence import PulseSequence

@@ -10,14 +10,14 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, ExperimentData
 
-from ccqns_experiments.acquisition.meter import (
+from ccqns_experiments.acquisition.capabilities import (
     as_played,
-    batch_circuits,
     drive_limits,
     require_pulse_trains,
     require_two_qubits,
     shots_limit,
 )
+from ccqns_experiments.acquisition.meter import batch_circuits
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
     AutoAnalysis,
