@@ -47,6 +47,7 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class Outcome:
+    status: str
     error: float
     error_above_zero: float
     covered: list[bool]
@@ -143,6 +144,7 @@ def trial(case: Case, seed: int) -> Outcome:
             np.abs(exact.grid(name).mean - predicted.grid(name).mean).max() for name in exact.names
         )
     return Outcome(
+        status=result.status,
         error=float(np.linalg.norm(missed) / np.linalg.norm(truth)),
         error_above_zero=float(np.linalg.norm(missed[1:]) / np.linalg.norm(truth[1:])),
         covered=list(np.abs(missed) < 1.96 * spectrum.stderr[nearest]),
