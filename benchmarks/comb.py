@@ -13,8 +13,8 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import DoubtfulResult
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import AnalysisOptions
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import paper_sequences
+from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.lines import peak_factor
 from ccqns_sim import Device, simulate
 

@@ -16,10 +16,10 @@ from scipy.optimize import least_squares
 from ccqns_lab import paper_sequences
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.parallel import serial_algebra
+from ccqns_lab.fitting.fit import Hypothesis
+from ccqns_lab.fitting.solver import Laplace
 from ccqns_lab.forward.bloch_maps import Response
-from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.fit import Hypothesis
-from ccqns_lab.inference.solver import Laplace
+from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.noise import STATICS, Noise
 

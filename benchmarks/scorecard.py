@@ -1,7 +1,7 @@
 """Every target on random qubits: errors, intervals, lines, verdicts, time and memory.
 
-Run `python benchmarks/scorecard.py`. It draws fresh seeds, and prints the table of docs/accuracy.md. To compare
-two versions, give both the same `--first-seed`. A case that crashes or outlasts its limit counts as failed.
+Run `python benchmarks/scorecard.py`. It draws fresh seeds, and prints the table of docs/accuracy.md. To
+compare two versions, give both the same `--first-seed`. A case that crashes or hangs counts as failed.
 """
 
 import argparse

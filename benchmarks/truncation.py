@@ -10,7 +10,7 @@ from ccqns_lab import DriveLimits, Pulse, PulseSequence, standard_sequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.readout import Readout
-from ccqns_lab.inference.tomography import LOST
+from ccqns_lab.likelihoods.tomography import LOST
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_sim import Device, simulate

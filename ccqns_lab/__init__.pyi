@@ -12,14 +12,14 @@ from .core.pairs import PairCount
 from .design.request import design_sequences
 from .design.tailoring.gate import tailor_gate
 from .design.tailoring.idle import tailor_idle
-from .inference.budget import error_budget
-from .inference.model import NoiseModel
-from .inference.result import Result
 from .io.counts import read_measurements
 from .io.decay import import_decay, read_decay
 from .io.record import read_record
 from .io.results import read_model
 from .io.sequences import paper_sequences, read_sequences, write_sequences
+from .results.budget import error_budget
+from .results.model import NoiseModel
+from .results.result import Result
 from .spectra.parametric import named_model
 from .targets.analyze import analyze, analyze_decay
 from .targets.named import fit_decay_model, fit_model

@@ -12,10 +12,10 @@ from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.decays import DecayPoint, sweep_labels
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.decays import DecayLikelihood
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 
 _SHOTS = 10_000
 _MOST_NAMED = 4

@@ -17,12 +17,12 @@ from ccqns_lab.core.measurements import (
     binomial_variance,
 )
 from ccqns_lab.core.records import CombMatrix, Spectrum
+from ccqns_lab.estimators.coefficients import coefficients
+from ccqns_lab.estimators.comb import find_comb
+from ccqns_lab.estimators.comb_inversion import Table, as_rows, comb_spectra
 from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.comb import comb_matrices, comb_matrix, labelled
 from ccqns_lab.forward.readout import Readout
-from ccqns_lab.inference.coefficients import coefficients
-from ccqns_lab.inference.comb import find_comb
-from ccqns_lab.inference.comb_inversion import Table, as_rows, comb_spectra
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 

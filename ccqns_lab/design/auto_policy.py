@@ -34,9 +34,9 @@ from ccqns_lab.design.auto_rounds import FittedRounds
 from ccqns_lab.design.auto_trains import Trains, evenly
 from ccqns_lab.design.axes import AXES_TRAINS
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.inference.first_look import FirstLook
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.first_look import FirstLook
+from ccqns_lab.results.verdict import Plan
 
 USUAL_SHOTS = 10**6
 """The default budget, which is divided by the squared contrast."""

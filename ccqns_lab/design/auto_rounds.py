@@ -25,10 +25,10 @@ from ccqns_lab.design.auto_trains import MAIN_BAND, Trains, evenly
 from ccqns_lab.design.axes import USUAL_HARMONICS, axes_requests
 from ccqns_lab.design.information import Goals, design_covariance, most_informative
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.inference.first_look import Decay
-from ccqns_lab.inference.ladder import LadderLikelihood
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.search import Search
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.first_look import Decay
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.spectra.noise import STATICS
 
 # A line that costs a matched train of length T2 an exponent of 1 shows by this many errors between two

@@ -20,9 +20,9 @@ from ccqns_lab.core.records import Spectrum
 from ccqns_lab.design.appraisal import leakage
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.design.result import Design
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 
 FEWEST_HARMONICS, USUAL_HARMONICS = 3, 8

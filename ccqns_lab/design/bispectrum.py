@@ -19,10 +19,10 @@ from ccqns_lab.core.parallel import ordered_map, serial_algebra
 from ccqns_lab.design.appraisal import AMPLITUDE_ERROR, leakage
 from ccqns_lab.design.bispectrum_search import Objective, Slots, Symmetry, symmetrise
 from ccqns_lab.design.result import Design
+from ccqns_lab.estimators.coefficients import channel_rows
 from ccqns_lab.forward.bispectrum import CHANNELS, WORDS, Grid, sequence_count
 from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
-from ccqns_lab.inference.coefficients import channel_rows
 from ccqns_lab.spectra.cumulants import LagBasis
 
 _FAMILIES: tuple[Symmetry, ...] = ("mirrored", "mirrored", "anti-mirrored")

@@ -10,9 +10,9 @@ from ccqns_lab.control.requests import Request, is_holdout
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 
 # A sinc² filter's first side lobe, at 5% of its peak, ends 2·2π/T away. So far it counts as seeing.
 _REACH = 2.0

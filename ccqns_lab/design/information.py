@@ -11,8 +11,8 @@ from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import Count, Measurements, binomial_variance
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.ladder import LadderLikelihood
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
 
 _PORTIONS = 36
 

@@ -16,12 +16,12 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.search import ESTABLISHED, Search
 from ccqns_lab.forward.slow_noise import affordable_duration
 from ccqns_lab.forward.train import Train
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.search import ESTABLISHED, Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 
 _OFFSETS = (-0.7, -0.35, 0.0, 0.35, 0.7)
 # A spin lock lasts for at most this many decay times, and this many of the line's coherence times.

@@ -7,10 +7,10 @@ import numpy as np
 from ccqns_lab.control.requests import Request, is_holdout
 from ccqns_lab.core import caps
 from ccqns_lab.design.policy import Budget
+from ccqns_lab.fitting.search import Search
 from ccqns_lab.forward.slow_noise import affordable_duration
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 
 BLIND = 0.05
 """The policy is for a spectrum of which less than this share is resolved."""

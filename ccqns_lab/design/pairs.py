@@ -29,13 +29,13 @@ from ccqns_lab.design.appraisal import leakage
 from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.design.result import Design
-from ccqns_lab.inference.fit import Fit, Hypothesis
-from ccqns_lab.inference.pair_search import noise_of
-from ccqns_lab.inference.pair_tomography import PairLikelihood
-from ccqns_lab.inference.search import ESTABLISHED, Search
-from ccqns_lab.inference.solver import Laplace
-from ccqns_lab.inference.tomography import LOST
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.fit import Fit, Hypothesis
+from ccqns_lab.fitting.pair_search import noise_of
+from ccqns_lab.fitting.search import ESTABLISHED, Search
+from ccqns_lab.fitting.solver import Laplace
+from ccqns_lab.likelihoods.pairs import PairLikelihood
+from ccqns_lab.likelihoods.tomography import LOST
+from ccqns_lab.results.verdict import Plan
 from ccqns_lab.spectra.background import Spline
 from ccqns_lab.spectra.pair import PairNoise
 

@@ -10,8 +10,8 @@ from ccqns_lab.control.requests import Request, adaptive_name, is_of_axes, round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.results.verdict import Plan
 
 
 @dataclass(frozen=True)

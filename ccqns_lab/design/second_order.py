@@ -17,7 +17,7 @@ from ccqns_lab.core.parallel import ordered_map, serial_algebra
 from ccqns_lab.design.appraisal import leakage, matrices_of, rehearsal
 from ccqns_lab.design.result import Design
 from ccqns_lab.design.rows import Row
-from ccqns_lab.inference.comb import FEWEST_POINTS
+from ccqns_lab.estimators.comb import FEWEST_POINTS
 
 # Leakage and condition number: past the first pair a design is in doubt, past the second it is useless.
 _GOAL, _WORST = (0.03, 2.0), (0.25, 6.0)

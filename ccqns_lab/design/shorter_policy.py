@@ -11,10 +11,10 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import LOST, TomographyLikelihood
-from ccqns_lab.inference.verdict import Plan
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.tomography import LOST, TomographyLikelihood
+from ccqns_lab.results.verdict import Plan
 
 _TOO_NOISY_TO_TELL = 0.4
 _AIMED_DECAY = 1.5

@@ -8,7 +8,7 @@ from ccqns_lab.control.bounds import on_grid
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.auto_policy import AutoPolicy
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.result import Result
 
 _BLOCK, _PHASES = 8192, 4
 # A block is stored at least this often, in seconds.

@@ -15,8 +15,8 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.draws import Drawn, drawn_parts, share_of
 from ccqns_lab.forward.fourth_order import FourthOrder, held_below
-from ccqns_lab.forward.histories import DrawnTrain, Shares
 from ccqns_lab.forward.quadrature import quadrature_kernel
+from ccqns_lab.forward.realisations import DrawnTrain, Shares
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins

@@ -23,11 +23,11 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.decay_filters import DecayFilters
-from ccqns_lab.forward.telegraph import telegraph_coherence
 from ccqns_lab.spectra.bins import FrequencyBins, running_sums
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine
 from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.telegraph import telegraph_coherence
 
 # A line narrower than this many bins is integrated on nodes of its own.
 _NARROW_BINS = 4

@@ -14,14 +14,14 @@ import numpy as np
 
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Estimate, Iteration, Line, SharedLine, Spectrum
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import write_requests
 from ccqns_lab.io.system import remove
 from ccqns_lab.io.text import Place, decode, read_bytes
 from ccqns_lab.io.writing import Cell, csv_text, number_text, write_atomically
+from ccqns_lab.results.result import Result
 
 if TYPE_CHECKING:
-    from ccqns_lab.inference.model import NoiseModel
+    from ccqns_lab.results.model import NoiseModel
 
 FORMAT = 2
 """The format of the folders that we write. A release reads its own and all earlier ones."""
@@ -100,7 +100,7 @@ def read_model(folder: str | Path) -> NoiseModel:
         >>> round(read_model("echo").t2().value * 1e6)
         50
     """
-    from ccqns_lab.inference.model import NoiseModel
+    from ccqns_lab.results.model import NoiseModel
 
     read_summary(folder)
     path = Path(folder) / "model.json"

@@ -12,11 +12,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from ccqns_lab.control.filters import train_filter
 from ccqns_lab.core.records import Estimate
 from ccqns_lab.design.tailoring.advice import TAILORED, Advice
-from ccqns_lab.inference.budget import ErrorBudget
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.posterior import Bands
 from ccqns_lab.plot import canvas
 from ccqns_lab.plot.wording import amount, power_of_ten, scale_of
+from ccqns_lab.results.budget import ErrorBudget
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.posterior import Bands
 
 _SOURCES = {
     "t1": "T1",

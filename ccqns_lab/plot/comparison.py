@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ccqns_lab.core.conventions import axis_label
-from ccqns_lab.inference.result import Result
 from ccqns_lab.plot.canvas import PALETTE, legend_above, literal, new_panel, own_style
 from ccqns_lab.plot.wording import TIMES, label, scale_of
+from ccqns_lab.results.result import Result
 
 _SIGMAS_95 = 1.96
 _MOST_LABELS = 24

@@ -9,9 +9,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.conventions import Convention, axis_label
-from ccqns_lab.inference.result import Result
 from ccqns_lab.plot.canvas import AMBER, BLUE, GREEN, GREY, INK, ORANGE, PINK, SKY, legend_above
 from ccqns_lab.plot.spectrum import Truth
+from ccqns_lab.results.result import Result
 
 _COLOURS = {"record": GREEN, "echo": AMBER, "CPMG": BLUE, "spin lock": PINK, "trains": ORANGE, "decays": SKY}
 _SIGMAS_95 = 1.96

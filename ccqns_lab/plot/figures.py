@@ -16,7 +16,6 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.conventions import axis_label
 from ccqns_lab.core.records import CombMatrix
 from ccqns_lab.design.result import Design
-from ccqns_lab.inference.result import Result
 from ccqns_lab.plot import bispectrum, control
 from ccqns_lab.plot.canvas import (
     PANEL_INCHES,
@@ -33,6 +32,7 @@ from ccqns_lab.plot.diagnostics import draw_diagnostic, draw_residuals, draw_sco
 from ccqns_lab.plot.pair import drawn_trains, pair_panels
 from ccqns_lab.plot.spectrum import Truth, band_top, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
+from ccqns_lab.results.result import Result
 
 Section = Literal["spectra", "coherence", "bispectra", "data", "checks", "loop", "sequences"]
 

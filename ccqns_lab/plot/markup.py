@@ -11,7 +11,6 @@ from importlib.resources import files
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot import wording
 from ccqns_lab.plot.canvas import new_panel, own_style, png
@@ -19,6 +18,7 @@ from ccqns_lab.plot.decades import draw_decades, explorer_data
 from ccqns_lab.plot.pair import pair_panels
 from ccqns_lab.plot.spectrum import Truth, draw_spectrum, spectra_of
 from ccqns_lab.plot.wording import symbol
+from ccqns_lab.results.result import Result
 
 
 @cache

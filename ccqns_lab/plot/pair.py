@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.records import Spectrum
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import unresolved_bands
 from ccqns_lab.plot.canvas import BLUE, GREY, INK, ORANGE, frequency_axis, legend_above, spectrum_axis
 from ccqns_lab.plot.spectrum import Truth, band_top
+from ccqns_lab.results.result import Result
 
 _SIGMAS_95 = 1.96
 _UNIT = "(1/s)\ntwo-sided, of $B$ in rad/s"

@@ -11,9 +11,9 @@ from matplotlib.ticker import NullFormatter
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.conventions import axis_label
 from ccqns_lab.core.records import Spectrum
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import unresolved_bands
 from ccqns_lab.plot.canvas import BLUE, GREEN, GREY, INK, ORANGE, frequency_axis, legend_above, spectrum_axis
+from ccqns_lab.results.result import Result
 
 Truth = Callable[[Floats], Complexes]
 

@@ -4,8 +4,8 @@ import math
 import re
 
 from ccqns_lab.core.records import Estimate, Line, SharedLine
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
+from ccqns_lab.results.result import Result
 
 _PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")

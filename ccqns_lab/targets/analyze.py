@@ -20,26 +20,26 @@ from ccqns_lab.core.timed import Record, ShotRecord
 from ccqns_lab.design.alias_policy import AliasPolicy
 from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.axes import AxesPolicy
+from ccqns_lab.design.comb_policy import CombPolicy
 from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
 from ccqns_lab.design.longer_policy import BLIND, LongerPolicy
 from ccqns_lab.design.policy import Budget, Policy, first_unfinished
 from ccqns_lab.design.shorter_policy import ShorterPolicy
-from ccqns_lab.inference.checks import drift_check
-from ccqns_lab.inference.comb import NoComb
-from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.ladder import LadderLikelihood
-from ccqns_lab.inference.likelihood import Likelihood
-from ccqns_lab.inference.measured import measured_sequences, usable_sequences
-from ccqns_lab.inference.record import NothingRecorded, RecordLikelihood
-from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import Search, search
-from ccqns_lab.inference.verdict import conclude, is_refuted
+from ccqns_lab.estimators.comb import NoComb
+from ccqns_lab.estimators.comb_survey import Survey
+from ccqns_lab.fitting.checks import drift_check
+from ccqns_lab.fitting.search import Search, search
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences, unit_doubts
+from ccqns_lab.likelihoods.base import Likelihood
+from ccqns_lab.likelihoods.decays import DecayLikelihood
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.likelihoods.measured import measured_sequences, usable_sequences
+from ccqns_lab.likelihoods.record import NothingRecorded, RecordLikelihood
+from ccqns_lab.results.result import Result
+from ccqns_lab.results.verdict import conclude, is_refuted
 from ccqns_lab.targets.axes import fit_axes
 from ccqns_lab.targets.causes import fit_tomography
-from ccqns_lab.targets.comb import Survey
-from ccqns_lab.targets.comb_policy import CombPolicy
 from ccqns_lab.targets.psd import PsdFit
 
 

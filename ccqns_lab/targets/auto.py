@@ -7,12 +7,12 @@ import numpy as np
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Estimate, Series
-from ccqns_lab.inference.coherences import band_of
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.holdout import decay_holdout
-from ccqns_lab.inference.ladder import TITLES, LadderLikelihood
-from ccqns_lab.inference.record import RecordLikelihood
-from ccqns_lab.inference.result import Result
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.holdout import decay_holdout
+from ccqns_lab.likelihoods.coherences import band_of
+from ccqns_lab.likelihoods.ladder import TITLES, LadderLikelihood
+from ccqns_lab.likelihoods.record import RecordLikelihood
+from ccqns_lab.results.result import Result
 from ccqns_lab.targets.bands import coherence_plot
 
 _MOST_DRAWN = 4

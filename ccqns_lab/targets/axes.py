@@ -10,11 +10,11 @@ from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.records import Check, Iteration, Spectrum
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.likelihood import Likelihood
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import ESTABLISHED, search_from
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.search import ESTABLISHED, search_from
+from ccqns_lab.likelihoods.base import Likelihood
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
 from ccqns_lab.targets.bands import ONE_SIDED_95
 from ccqns_lab.targets.causes import fit_tomography
 from ccqns_lab.targets.psd import PsdFit

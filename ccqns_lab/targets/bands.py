@@ -12,11 +12,11 @@ from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Band, Diagnostic, Estimate, Series, Spectrum
-from ccqns_lab.inference.coherences import band_of
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.ladder import LadderLikelihood
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.result import Result
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.likelihoods.coherences import band_of
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
 
 _NEIGHBOURHOOD = 0.2
 # Single trains would otherwise chop the bands. This is in log ω.

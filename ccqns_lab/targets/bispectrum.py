@@ -15,12 +15,14 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series
+from ccqns_lab.design.bispectrum_policy import Resampler
 from ccqns_lab.design.policy import Policy
+from ccqns_lab.estimators.cumulant_comb import CombEstimate, Signals, comb_signals, invert_comb
+from ccqns_lab.estimators.cumulants import CumulantFit, Problem, fit_cumulant, shortest_of_each_cycle
+from ccqns_lab.estimators.regression import Family, Roots
+from ccqns_lab.estimators.residual_generators import Departures
 from ccqns_lab.forward.bispectrum import CHANNELS, Grid, sequence_count
-from ccqns_lab.inference.cumulants import CumulantFit, Problem, fit_cumulant, shortest_of_each_cycle
-from ccqns_lab.inference.departures import Departures
-from ccqns_lab.inference.regression import Family, Roots
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.cumulants import (
     SHAPE_CENTRE,
     SHAPE_WIDTH,
@@ -30,8 +32,6 @@ from ccqns_lab.spectra.cumulants import (
     shape_starts,
     tuned_covariance,
 )
-from ccqns_lab.targets.bispectrum_policy import Resampler
-from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals, comb_signals, invert_comb
 from ccqns_lab.theory.rules import filter_weights
 
 _FEWEST_HARMONICS = 4

@@ -11,11 +11,11 @@ import numpy as np
 from ccqns_lab.control.channels import CHANNELS, DEPHASING, Channel, CrossChannel
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import REFERENCE, Measurements
-from ccqns_lab.inference.fit import Fit, Hypothesis
-from ccqns_lab.inference.likelihood import Likelihood
-from ccqns_lab.inference.search import ESTABLISHED, Opening, all_settled, search_from
-from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
-from ccqns_lab.inference.unevenness import assuming, in_place_of_lines, likeliest_spread
+from ccqns_lab.fitting.fit import Fit, Hypothesis
+from ccqns_lab.fitting.search import ESTABLISHED, Opening, all_settled, search_from
+from ccqns_lab.fitting.unevenness import assuming, in_place_of_lines, likeliest_spread
+from ccqns_lab.likelihoods.base import Likelihood
+from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.targets.psd import PsdFit, clear_relaxation
 

@@ -11,12 +11,13 @@ from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.records import Diagnostic, Estimate, Series, Spectrum
+from ccqns_lab.estimators.cumulant_comb import Signals, comb_signals, invert_comb
+from ccqns_lab.estimators.cumulants import CumulantFit, Problem, fit_cumulant
+from ccqns_lab.estimators.regression import Family, Roots
+from ccqns_lab.estimators.residual_generators import Departures
 from ccqns_lab.forward.comb import comb_matrix, labelled
-from ccqns_lab.inference.cumulants import CumulantFit, Problem, fit_cumulant
-from ccqns_lab.inference.departures import Departures
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.regression import Family, Roots
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.cumulants import (
     SHAPE_CENTRE,
     SHAPE_WIDTH,
@@ -26,7 +27,6 @@ from ccqns_lab.spectra.cumulants import (
     shape_starts,
     tuned_covariance,
 )
-from ccqns_lab.targets.cumulant_comb import Signals, comb_signals, invert_comb
 from ccqns_lab.theory.kramers_kronig import conjugate_part
 
 _BASIS_SIZES = (64, 200)

@@ -22,17 +22,17 @@ from ccqns_lab.core.records import Check, Diagnostic, Estimate, Iteration, Serie
 from ccqns_lab.core.timed import Record
 from ccqns_lab.design.pairs import LengthPolicy, PairLinePolicy
 from ccqns_lab.design.policy import Budget, Policy, first_unfinished
+from ccqns_lab.fitting.checks import drift_check, goodness_check, judge, validity_check
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.pair_search import PairSearch, noise_of, search_pair
 from ccqns_lab.forward.pair_readout import OWN
 from ccqns_lab.forward.readout import Readout
-from ccqns_lab.inference.checks import drift_check, goodness_check, judge, validity_check
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.measured import measured_sequences
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.pair_search import PairSearch, noise_of, search_pair
-from ccqns_lab.inference.pair_tomography import PairLikelihood
-from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.verdict import Plan, conclude, is_refuted
 from ccqns_lab.io.arguments import unit_doubts
+from ccqns_lab.likelihoods.measured import measured_sequences
+from ccqns_lab.likelihoods.pairs import PairLikelihood
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
+from ccqns_lab.results.verdict import Plan, conclude, is_refuted
 from ccqns_lab.spectra.pair import BOTH, QUBITS, saturated
 from ccqns_lab.targets.cross_records import with_records
 from ccqns_lab.targets.resolved import weakest_line, weakest_line_plot

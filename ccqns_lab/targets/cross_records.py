@@ -11,8 +11,8 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Spectrum
 from ccqns_lab.core.timed import PairShotRecord, Record, ShotRecord
-from ccqns_lab.inference.cross_periodogram import Octaves, octaves
-from ccqns_lab.inference.result import Result
+from ccqns_lab.estimators.cross_periodogram import Octaves, octaves
+from ccqns_lab.results.result import Result
 
 _CLEAR, _MOST_SIGMA = 3.0, 37.0
 # The readout crosstalk that is allowed for where the shots' phases do not cancel it.

@@ -8,11 +8,11 @@ import numpy as np
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Estimate, Series
-from ccqns_lab.inference.curves import Sweep
-from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.holdout import decay_holdout
-from ccqns_lab.inference.result import Result
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.holdout import decay_holdout
+from ccqns_lab.likelihoods.curves import Sweep
+from ccqns_lab.likelihoods.decays import DecayLikelihood
+from ccqns_lab.results.result import Result
 
 _CLEAR = 3.0
 # A curve whose coherence stays above this has not shown its floor.

@@ -20,13 +20,13 @@ from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Line, Series
 from ccqns_lab.core.scalars import plain_number
-from ccqns_lab.inference.checks import judge
-from ccqns_lab.inference.decays import DecayLikelihood
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.measured import usable_sequences
-from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import search
+from ccqns_lab.fitting.checks import judge
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.search import search
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences
+from ccqns_lab.likelihoods.decays import DecayLikelihood
+from ccqns_lab.likelihoods.measured import usable_sequences
+from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.noise import STATICS, Given, Noise
 from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model
 from ccqns_lab.targets.causes import fit_tomography

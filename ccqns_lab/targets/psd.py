@@ -12,15 +12,15 @@ from scipy.special import expit
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series, Spectrum
+from ccqns_lab.fitting.checks import goodness_check, validity_check
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.holdout import sequence_holdout
+from ccqns_lab.fitting.search import ESTABLISHED, Search
 from ccqns_lab.forward.readout import Readout
-from ccqns_lab.inference.checks import goodness_check, validity_check
-from ccqns_lab.inference.coherences import CoherenceLikelihood
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.holdout import sequence_holdout
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.result import Result
-from ccqns_lab.inference.search import ESTABLISHED, Search
-from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.likelihoods.coherences import CoherenceLikelihood
+from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
 from ccqns_lab.targets.auto import with_ladder, with_record
 from ccqns_lab.targets.bands import with_bands
 from ccqns_lab.targets.decay import with_decays

@@ -7,12 +7,12 @@ import numpy as np
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
-from ccqns_lab.inference.fit import Fit
-from ccqns_lab.inference.ladder import LadderLikelihood
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.record import RecordLikelihood
-from ccqns_lab.inference.search import Search
-from ccqns_lab.inference.tomography import TomographyLikelihood
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.search import Search
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.likelihoods.record import RecordLikelihood
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.results.model import NoiseModel
 
 _POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
 # The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.

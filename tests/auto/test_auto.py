@@ -29,7 +29,7 @@ from ccqns_lab.control.requests import reference_shots
 from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.design.auto_trains import Trains
 from ccqns_lab.forward.decay_filters import DecayFilters
-from ccqns_lab.forward.telegraph import telegraph_coherence
+from ccqns_lab.spectra.telegraph import telegraph_coherence
 from ccqns_sim import Device, SimulatedBackend, simulate
 
 MHZ = 2e6 * np.pi

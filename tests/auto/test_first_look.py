@@ -1,7 +1,7 @@
 import numpy as np
 
 from ccqns_lab import Count, Measurements, PulseSequence
-from ccqns_lab.inference.first_look import FirstLook
+from ccqns_lab.likelihoods.first_look import FirstLook
 
 
 def test_a_survey_of_few_shots_rarely_locks_onto_an_alias_of_the_detuning():

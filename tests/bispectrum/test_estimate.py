@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, InputError, Measurements, analyze, read_measurements, read_sequences
+from ccqns_lab.estimators.coefficients import channel_rows, coefficients
 from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
-from ccqns_lab.inference.coefficients import channel_rows, coefficients
 from ccqns_lab.spectra.cumulants import LagBasis
 from ccqns_sim import Device, load_device, simulate
 

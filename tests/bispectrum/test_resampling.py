@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from ccqns_lab import AnalysisOptions, DriveLimits, PulseSequence, Result
+from ccqns_lab.design.bispectrum_policy import Resampler
 from ccqns_lab.design.policy import Budget
+from ccqns_lab.estimators.bispectrum_causality import THRESHOLD, slices
+from ccqns_lab.estimators.coefficients import channel_rows
+from ccqns_lab.estimators.cumulant_comb import CombEstimate, Signals
+from ccqns_lab.estimators.regression import Posterior
 from ccqns_lab.forward.bispectrum import CHANNELS, Grid
 from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
-from ccqns_lab.inference.coefficients import channel_rows
-from ccqns_lab.inference.regression import Posterior
-from ccqns_lab.inference.verdict import conclude
+from ccqns_lab.results.verdict import conclude
 from ccqns_lab.spectra.cumulants import LagBasis
 from ccqns_lab.targets.bispectrum import projection_check
-from ccqns_lab.targets.bispectrum_causality import THRESHOLD, slices
-from ccqns_lab.targets.bispectrum_policy import Resampler
-from ccqns_lab.targets.cumulant_comb import CombEstimate, Signals
 
 BASE = PulseSequence("base", 960e-9, 20)
 GRID = Grid(BASE.fundamental, 4)

@@ -9,8 +9,8 @@ from ccqns_lab.control.families import standard_sequence
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.estimators.comb import NoComb
 from ccqns_lab.forward.comb import comb_rows
-from ccqns_lab.inference.comb import NoComb
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences, read_sequences
 from ccqns_sim import Device, simulate

@@ -20,8 +20,8 @@ from ccqns_lab import (
     standard_sequence,
 )
 from ccqns_lab.control.channels import CHANNELS
-from ccqns_lab.inference.search import search
-from ccqns_lab.inference.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.fitting.search import search
+from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
 from ccqns_sim import Device, simulate
 
 OMEGA_H = 2 * np.pi / 960e-9

@@ -11,9 +11,9 @@ from ccqns_lab.core.options import AnalysisOptions, DriveLimits
 from ccqns_lab.design.appraisal import leakage
 from ccqns_lab.design.request import design_sequences
 from ccqns_lab.design.rows import filter_cost
-from ccqns_lab.inference.coefficients import coefficients
-from ccqns_lab.inference.comb import find_comb
-from ccqns_lab.inference.comb_inversion import Table, comb_spectra
+from ccqns_lab.estimators.coefficients import coefficients
+from ccqns_lab.estimators.comb import find_comb
+from ccqns_lab.estimators.comb_inversion import Table, comb_spectra
 from ccqns_lab.io.sequences import paper_sequences
 from ccqns_sim import Device, simulate
 

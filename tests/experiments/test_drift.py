@@ -7,7 +7,7 @@ from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.acquisition.schedule import Batch
 from ccqns_lab import PulseSequence
 from ccqns_lab.core.measurements import ALL_SETTINGS, Count, Expectation, Measurements, Setting
-from ccqns_lab.inference.checks import drift_check
+from ccqns_lab.fitting.checks import drift_check
 from ccqns_sim import Device, SimulatedBackend
 
 

@@ -12,8 +12,8 @@ from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Estimate, Iteration, Line, Spectrum
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import read_model, read_summary, write_result
+from ccqns_lab.results.result import Result
 
 MHZ = 2e6 * math.pi
 RESULT = Result(

@@ -12,8 +12,8 @@ from scipy.stats import multivariate_normal
 from ccqns_lab import PulseSequence, Result
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.records import Check
-from ccqns_lab.inference.solver import Block, LinearFit, Region, maximise
-from ccqns_lab.inference.verdict import Plan, conclude
+from ccqns_lab.fitting.solver import Block, LinearFit, Region, maximise
+from ccqns_lab.results.verdict import Plan, conclude
 from ccqns_lab.spectra.priors import Prior
 
 ROWS = 30

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ccqns_lab.core.records import Check, CombMatrix, Diagnostic, Estimate, Iteration, Line, Series, Spectrum
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.result import Result
 
 MHZ = 2e6 * np.pi
 

@@ -9,11 +9,11 @@ from matplotlib.path import Path
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.design.result import Design
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import paper_sequences
 from ccqns_lab.plot.bispectrum import DOMAIN_CORNERS, unfolded
 from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.figures import design_figure, result_figures, result_plots
+from ccqns_lab.results.result import Result
 from ccqns_lab.theory.domains import principal_domain
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

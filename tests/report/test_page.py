@@ -7,10 +7,10 @@ import pytest
 from ccqns_experiments.report.page import write_report
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.records import Check, Estimate
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.sequences import paper_sequences
 from ccqns_lab.plot.markup import result_html
 from ccqns_lab.plot.wording import amount, keyed, label
+from ccqns_lab.results.result import Result
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

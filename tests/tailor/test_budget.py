@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from ccqns_experiments.report.budgets import usual_budgets
 from ccqns_lab import InputError, Pulse, PulseSequence, Result, standard_sequence
 from ccqns_lab.core.records import Band
-from ccqns_lab.inference.budget import error_budget
+from ccqns_lab.results.budget import error_budget
 from ccqns_sim import Device
 
 WAIT = PulseSequence("wait", 1e-6)

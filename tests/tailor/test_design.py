@@ -14,7 +14,7 @@ from ccqns_lab.design.tailoring.advice import advise
 from ccqns_lab.design.tailoring.gate import ANGLES, standard_gates, tailor_gate
 from ccqns_lab.design.tailoring.idle import tailor_idle
 from ccqns_lab.design.tailoring.objective import Objective
-from ccqns_lab.inference.posterior import Infidelity, Posterior
+from ccqns_lab.results.posterior import Infidelity, Posterior
 from ccqns_lab.spectra.coherency import Coherency
 from ccqns_sim import Device
 

@@ -10,8 +10,8 @@ from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import ALL_SETTINGS, REFERENCE, Count, Measurements, Setting
-from ccqns_lab.inference.bloch import calibrate
-from ccqns_lab.inference.coefficients import coefficients, stack
+from ccqns_lab.estimators.bloch import calibrate
+from ccqns_lab.estimators.coefficients import coefficients, stack
 from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences, read_sequences
 

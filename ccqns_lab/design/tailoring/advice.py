@@ -12,9 +12,9 @@ import numpy as np
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Estimate
-from ccqns_lab.inference.budget import ErrorBudget, budget_of
-from ccqns_lab.inference.posterior import Infidelity, Posterior, spread
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.budget import ErrorBudget, budget_of
+from ccqns_lab.results.posterior import Infidelity, Posterior, spread
+from ccqns_lab.results.result import Result
 
 TAILORED = "tailored"
 AMPLITUDE_ERROR = 0.01

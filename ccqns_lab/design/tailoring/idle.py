@@ -22,10 +22,10 @@ from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.scalars import takes_numbers
 from ccqns_lab.design.tailoring.advice import AMPLITUDE_ERROR, TAILORED, Advice, advise, tie_break
 from ccqns_lab.design.tailoring.objective import Objective
-from ccqns_lab.inference.budget import DRAWS
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.posterior import Bands, Posterior
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.budget import DRAWS
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.posterior import Bands, Posterior
+from ccqns_lab.results.result import Result
 
 USUAL_PULSES = 256
 """The most pulses where no limit is set."""

@@ -19,7 +19,7 @@ from scipy.special import sici
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.design.tailoring.kernels import fluctuating, static
-from ccqns_lab.inference.posterior import Posterior
+from ccqns_lab.results.posterior import Posterior
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 

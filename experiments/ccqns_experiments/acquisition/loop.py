@@ -20,8 +20,8 @@ from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_lab.design.pairs import pair_holdouts
 from ccqns_lab.design.timed_shots import TimedBlock, pair_blocks, timed_blocks
-from ccqns_lab.inference.comb import find_comb
-from ccqns_lab.inference.result import Result
+from ccqns_lab.estimators.comb import find_comb
+from ccqns_lab.results.result import Result
 from ccqns_lab.targets.analyze import analyze
 from ccqns_lab.targets.cross import require_pair_options
 

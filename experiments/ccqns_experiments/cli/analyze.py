@@ -19,7 +19,6 @@ from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.timed import PairShotRecord, Record, ShotRecord
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.counts import read_measurements, write_measurements
 from ccqns_lab.io.decay import read_decay, write_decay
 from ccqns_lab.io.importing.asking import Unsaid
@@ -27,6 +26,7 @@ from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.record import read_record, write_record
 from ccqns_lab.io.sequences import read_sequences, write_sequences
 from ccqns_lab.io.text import Place
+from ccqns_lab.results.result import Result
 
 
 @dataclass(frozen=True)

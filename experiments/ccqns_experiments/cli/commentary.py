@@ -12,8 +12,8 @@ from ccqns_lab.control.requests import Request, kind_of, required_settings, shot
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.design.auto_policy import USUAL_SHOTS
 from ccqns_lab.design.timed_shots import TimedBlock
-from ccqns_lab.inference.result import Result
 from ccqns_lab.plot.wording import amount
+from ccqns_lab.results.result import Result
 
 _MOST_NAMED = 6
 

@@ -10,9 +10,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from ccqns_experiments.cli.outcome import doubts, printable, warn
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot.wording import TIMES, keyed, label, line_facts
+from ccqns_lab.results.result import Result
 
 _STYLES = {
     "converged": "green",

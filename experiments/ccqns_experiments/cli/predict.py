@@ -9,11 +9,11 @@ from ccqns_experiments.cli.paths import require_output_file
 from ccqns_experiments.storage.folder import COUNTS, DECAY, SEQUENCES, SUMMARY
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.inference.model import NoiseModel
 from ccqns_lab.io.arguments import as_sequences
 from ccqns_lab.io.counts import write_measurements
 from ccqns_lab.io.results import read_model, read_summary
 from ccqns_lab.plot.wording import keyed
+from ccqns_lab.results.model import NoiseModel
 
 _MOST_SHOWN = 12
 

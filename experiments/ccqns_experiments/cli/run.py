@@ -38,10 +38,10 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.core.parallel import connect
 from ccqns_lab.design.auto_policy import first_requests
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import read_yaml, validate
 from ccqns_lab.io.system import command_line
+from ccqns_lab.results.result import Result
 
 _FLAGS = ("device", "station", "backend", "engine", "traces", "shots", "seed")
 _MOST_SIMULATED = 10_000

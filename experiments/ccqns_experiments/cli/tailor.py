@@ -17,8 +17,6 @@ from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.tailoring.advice import Advice, fit_doubts
 from ccqns_lab.design.tailoring.gate import tailor_gate
 from ccqns_lab.design.tailoring.idle import tailor_idle
-from ccqns_lab.inference.model import NoiseModel
-from ccqns_lab.inference.posterior import Bands
 from ccqns_lab.io.decay import read_decay
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.results import read_model, read_summary
@@ -28,6 +26,8 @@ from ccqns_lab.io.writing import write_atomically
 from ccqns_lab.plot.advice import advice_figure, budget_rows, figure_of, recommendation
 from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.wording import amount
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.posterior import Bands
 
 _KEPT = (
     files.SEQUENCES,

@@ -26,9 +26,9 @@ from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
 from ccqns_lab.core.records import Estimate
 from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.design.auto_policy import USUAL_RECORD
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.circuits import sequence_from_json
 from ccqns_lab.plot.figures import result_figures
+from ccqns_lab.results.result import Result
 
 _CHOICES = tuple(field.name for field in fields(AnalysisOptions) if field.name != "target")
 _LINE_UNITS = {"center": "rad/s", "fwhm": "rad/s", "height": "1/s", "weight": "rad/s²"}

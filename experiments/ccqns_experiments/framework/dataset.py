@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ccqns_lab.core.records import Spectrum
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.result import Result
 
 _AXES = {1: ["omega"], 2: ["omega1", "omega2"]}
 

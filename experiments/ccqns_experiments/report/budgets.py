@@ -13,12 +13,12 @@ from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.core.parallel import serial_algebra
-from ccqns_lab.inference.budget import DRAWS, budget_of
-from ccqns_lab.inference.posterior import Infidelity, Posterior
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.plot.advice import BudgetRow, budget_rows, figure_of
 from ccqns_lab.plot.wording import amount
+from ccqns_lab.results.budget import DRAWS, budget_of
+from ccqns_lab.results.posterior import Infidelity, Posterior
+from ccqns_lab.results.result import Result
 
 # Of the coherence time. The errors are then of a few percent, and add.
 _SHARE = 0.2

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.writing import write_atomically
 from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.comparison import comparison_figures
 from ccqns_lab.plot.markup import templates
 from ccqns_lab.plot.wording import TIMES
+from ccqns_lab.results.result import Result
 
 _COLUMNS = (*TIMES, "detuning_hz", "p1_given_0", "p0_given_1")
 

@@ -10,7 +10,6 @@ from PIL import Image
 
 from ccqns_experiments.report.budgets import usual_budgets
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import versions
 from ccqns_lab.io.system import remove
 from ccqns_lab.io.writing import write_atomically
@@ -18,6 +17,7 @@ from ccqns_lab.plot.canvas import png
 from ccqns_lab.plot.figures import result_plots
 from ccqns_lab.plot.markup import explorer, templates
 from ccqns_lab.plot.spectrum import Truth
+from ccqns_lab.results.result import Result
 
 _PLOTS = "report_plots"
 _GUTTER = 30

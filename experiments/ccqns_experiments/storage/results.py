@@ -9,8 +9,8 @@ from ccqns_experiments.storage.folder import qubit_folder
 from ccqns_experiments.storage.settings import FolderSettings
 from ccqns_lab.control.pairs import as_pair
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.inference.result import Result
 from ccqns_lab.io.results import write_result
+from ccqns_lab.results.result import Result
 
 
 def store_result(

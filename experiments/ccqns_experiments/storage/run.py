@@ -12,7 +12,7 @@ from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.storage.journal import StoredJournal
 from ccqns_experiments.storage.settings import RunState
 from ccqns_lab.control.requests import Request
-from ccqns_lab.inference.result import Result
+from ccqns_lab.results.result import Result
 
 
 class Recording(NamedTuple):

@@ -1,0 +1,1 @@
+"""The solver, initial guesses, moves and model selection."""

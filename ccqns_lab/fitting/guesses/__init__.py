@@ -1,0 +1,1 @@
+"""Initial guesses, read from the data alone."""

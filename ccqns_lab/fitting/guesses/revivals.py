@@ -1,0 +1,78 @@
+"""A start for decays that one strong line rules, with collapses, revivals and changes of sign.
+
+A search that adds a weak line to a smooth fit cannot find such a line, as the fit has taken the first
+collapse for the end of the signal. So every frequency, strength and shape is tried on a bare exponential.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Shape
+from ccqns_lab.fitting.guesses.decay_shapes import Sketch
+from ccqns_lab.forward.decays import DecayResponse, line_factor
+from ccqns_lab.likelihoods.curves import Curves
+
+_SHAPES: tuple[Shape, ...] = ("gaussian", "tone", "spin")
+# The largest phase √(2χ) that the line gives any point. Neighbours differ by about a radian at most.
+_PHASES = np.append([1.5, 2.2], np.arange(3.0, 13.0))
+_DECAY_TIMES = np.array([0.15, 0.4, 1.0, 4.0])  # Of a sweep's length.
+_MOST_ROWS, _MOST_CENTERS = 400, 1200
+
+
+class Revivals(NamedTuple):
+    shape: Shape
+    center: float
+    weight: float
+    sketches: list[Sketch | None]
+    """None for a sweep that keeps its own sketch."""
+
+
+def strongest_line(curves: Curves, response: DecayResponse) -> Revivals | None:
+    """The line under which the sweeps of π pulses are most nearly plain exponentials, if there are any."""
+    sweeps = [each for each in curves.sweeps if each.kind not in ("ramsey", "t1", "spin_lock")]
+    if not sweeps:
+        return None
+    stride = 1 + sum(len(each.rows) for each in sweeps) // _MOST_ROWS
+    bins, rows = response.bins, [each.rows[::stride] for each in sweeps]
+    columns = np.flatnonzero((bins.centres > bins.resolution) & (bins.centres < bins.top))[:_MOST_CENTERS]
+    overlaps = [response.kernel[np.ix_(each, columns)] / bins.widths[columns] for each in rows]
+    peak = np.max([each.max(axis=0) for each in overlaps], axis=0) + 1e-300
+    trials = []
+    for shape, phase in product(_SHAPES, _PHASES):
+        factors = (line_factor(shape, each * (phase**2 / 2 / peak)) for each in overlaps)
+        squares = (
+            _regress(curves, own, factor)[0].min(axis=0) for own, factor in zip(rows, factors, strict=True)
+        )
+        costs = np.sum(
+            [len(own) * np.log(each + 1e-300) for own, each in zip(rows, squares, strict=True)], axis=0
+        )
+        best = int(costs.argmin())
+        trials.append((costs[best], shape, columns[best], phase**2 / 2 / peak[best]))
+    _, shape, column, weight = min(trials)
+
+    def sketch(own: np.ndarray) -> Sketch:
+        factor = line_factor(shape, response.kernel[own, column, None] * weight / bins.widths[column])
+        squares, contrasts, means = (each[:, 0] for each in _regress(curves, own, factor))
+        best, times, values = int(squares.argmin()), curves.total[own], curves.value[own]
+        time, offset = _DECAY_TIMES[best] * times.max(), values.mean() - contrasts[best] * means[best]
+        residual = values - offset - contrasts[best] * factor[:, 0] * np.exp(-times / time)
+        return Sketch(float(contrasts[best]), float(offset), float(time), 1.0, residual)
+
+    sketches = [sketch(each.rows) if each in sweeps else None for each in curves.sweeps]
+    return Revivals(shape, float(bins.centres[column]), float(weight), sketches)
+
+
+def _regress(curves: Curves, rows: np.ndarray, factors: Floats) -> tuple[Floats, Floats, Floats]:
+    """The rows' values on a constant and each factor times each exponential.
+
+    Returns the sums of squares that are left, the contrasts and the patterns' means, shape (times, factors).
+    """
+    times, values = curves.total[rows], curves.value[rows] - curves.value[rows].mean()
+    envelopes = np.exp(-times / (times.max() + 1e-300) / _DECAY_TIMES[:, None])
+    means = envelopes @ factors / len(rows)
+    variation = envelopes**2 @ factors**2 - len(rows) * (means**2 - 1e-4)
+    contrasts = (envelopes * values) @ factors / variation
+    return values @ values - contrasts**2 * variation, contrasts, means

@@ -1,0 +1,1 @@
+"""The changes of a model that the search tries."""

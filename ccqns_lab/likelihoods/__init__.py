@@ -1,0 +1,1 @@
+"""Each kind of data under a noise model: residuals, Jacobians and nuisance parameters."""
