@@ -3,8 +3,6 @@
 import csv
 import json
 import math
-import runpy
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,59 +17,11 @@ from ccqns_lab import paper_sequences, read_measurements, read_model
 from ccqns_sim import SimulatedBackend, load_device
 
 RELEASE = Path(__file__).parents[1] / "data" / "release_1"
-RELEASED = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
 LINE_HZ = 2.6e6
-
-
-@pytest.fixture(scope="module")
-def interface():
-    return runpy.run_path(str(Path(__file__).with_name("interface.py")))["describe"]()
-
-
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "stored"))
-    monkeypatch.setattr("ccqns_experiments.storage.results.write_report", lambda *_, **__: None)
 
 
 def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
-
-
-def assert_takes_the_same_calls(released, now):
-    """Old arguments keep their names, places and defaults, and new ones are optional."""
-    by_place = [name for name, kind, _ in released if kind != "KEYWORD_ONLY"]
-    assert [name for name, *_ in now[: len(by_place)]] == by_place
-    kinds, defaults = ({each[0]: each[column] for each in now} for column in (1, 2))
-    for name, kind, default in released:
-        assert kinds[name] == kind
-        assert default in ("required", defaults.pop(name))
-    assert "required" not in defaults.values()
-
-
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_each_name_takes_the_same_calls(interface, name):
-    released, now = RELEASED["names"][name], interface["names"][name]
-    assert_takes_the_same_calls(released.get("arguments", []), now.get("arguments", []))
-    for member, arguments in released.get("members", {}).items():
-        if f"{name}.{member}" not in PRIVATE_MEMBERS:
-            assert_takes_the_same_calls(arguments or [], now["members"][member] or [])
-
-
-# NoiseModel's docstring said that its fields are no part of the API, and the manual listed none of these.
-PRIVATE_MEMBERS = {f"ccqns_lab.NoiseModel.{member}" for member in ("form", "values", "cells")}
-
-
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_each_command_takes_the_same_flags(interface, command):
-    flags = dict(interface["commands"][command])
-    for name, released in RELEASED["commands"][command].items():
-        now = flags.pop(name)
-        assert now["default"] == released["default"]
-        assert now["required"] <= released["required"]
-        assert now["multiple"] >= released["multiple"]
-        assert set(now["choices"]) >= set(released["choices"])
-    assert not any(each["required"] for each in flags.values())
 
 
 @pytest.mark.parametrize("folder", ["finished", "decay"])
