@@ -14,14 +14,14 @@ from decay_sets import decay_set
 from scipy.optimize import least_squares
 
 from ccqns_lab import paper_sequences
-from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.fitting.fit import Hypothesis
+from ccqns_lab.fitting.multistart import Multistart, guesses
 from ccqns_lab.fitting.solver import Laplace
 from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.spectra.background import Background, Spline
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -36,7 +36,7 @@ def by_scipy(start: Hypothesis, own: Laplace) -> float:
     mean = np.concatenate([each.prior.means[each.member] for each in own.blocks])
     whitener = np.linalg.cholesky(own.prior_precision[np.ix_(indices, indices)]).T
     lower = np.concatenate([np.full(len(each.indices), each.prior.lower) for each in own.blocks])
-    steps, scale = np.concatenate([each.prior.step for each in own.blocks]), own.inflation**-0.5
+    steps, scale = np.concatenate([each.prior.step for each in own.blocks]), own.variance_scale**-0.5
 
     def full(free: tuple[float, ...]) -> np.ndarray:
         values = start.values
@@ -59,10 +59,9 @@ def by_scipy(start: Hypothesis, own: Laplace) -> float:
 def solvers(sets: int) -> str:
     rows = []
     for made in map(decay_set, range(sets)):
-        likelihood = DecayLikelihood(made.points, t1=made.t1)
-        start = Hypothesis.starting(
-            next(likelihood.starts())[0], Spline.covering(likelihood.bins), [DEPHASING]
-        )
+        held = {"relaxation": 1 / made.t1} if made.t1 else {}
+        starts = Multistart(DecayLikelihood(made.points), held=held)
+        start = starts.hypothesis(next(guesses(starts.data, held))[0])
         start.solve(rounds=1)  # Fills the caches that both solvers use.
         ours, fit = timed(lambda start=start: start.solve(rounds=1))
         theirs, cost = timed(lambda start=start, fit=fit: by_scipy(start, fit.laplace))
@@ -79,7 +78,8 @@ def derivatives() -> str:
     response = Response(paper_sequences())
     spline = Spline.covering(response.bins)
     noise = Noise(
-        np.append(np.zeros(len(STATICS)), np.full(len(spline.nodes), np.log(5e4))), (Background(spline),)
+        np.append(np.zeros(len(STATIC_PARAMETERS)), np.full(len(spline.nodes), np.log(5e4))),
+        (Background(spline),),
     )
 
     def analytic() -> np.ndarray:
@@ -97,11 +97,11 @@ def derivatives() -> str:
             return response.rotations @ jax.vmap(jax.scipy.linalg.expm)(generators)
 
         jacobian = jax.jit(jax.jacfwd(maps))
-        jacobian(noise.values[len(STATICS) :]).block_until_ready()
-        return lambda: np.asarray(jacobian(noise.values[len(STATICS) :]))
+        jacobian(noise.values[len(STATIC_PARAMETERS) :]).block_until_ready()
+        return lambda: np.asarray(jacobian(noise.values[len(STATIC_PARAMETERS) :]))
 
     setup, automatic = timed(compiled)
-    found = analytic().reshape(-1, 4, 3, len(noise.values))[:, :3, :, len(STATICS) :].swapaxes(1, 2)
+    found = analytic().reshape(-1, 4, 3, len(noise.values))[:, :3, :, len(STATIC_PARAMETERS) :].swapaxes(1, 2)
     ours, theirs = (min(timed(each)[0] for _ in range(20)) for each in (analytic, automatic))
     return (
         f"| JAX | {1e3 * theirs:.1f} ms a Jacobian against our {1e3 * ours:.1f} ms, after {setup:.1f} s "

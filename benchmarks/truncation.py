@@ -10,9 +10,10 @@ from ccqns_lab import DriveLimits, Pulse, PulseSequence, standard_sequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.readout import Readout
-from ccqns_lab.likelihoods.tomography import LOST
+from ccqns_lab.likelihoods.trains import LOST
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import STATICS, Given, Noise
+from ccqns_lab.spectra.formula import Given
+from ccqns_lab.spectra.noise import Noise
 from ccqns_sim import Device, simulate
 
 DURATION, CASES, TRACES = 10e-6, 40, 8192
@@ -71,7 +72,7 @@ FAMILIES = {
 def missed(source: dict, train: PulseSequence, seed: int) -> np.ndarray:
     """Misses and their errors, in the settings where the claim outweighs the simulator's own error."""
     device = Device(noise=[source])
-    noise = Noise(np.zeros(len(STATICS)), given=(Given(lambda omega: device.spectrum(omega).real),))
+    noise = Noise.of(Given(lambda omega: device.spectrum(omega).real))
     response = Response([train], BINS).with_higher_orders(noise)
     rows = Readout().rows(response, response.generators(noise))[0]
     shared, own = response.truncation_errors(rows, noise)

@@ -20,6 +20,7 @@ from .io.sequences import paper_sequences, read_sequences, write_sequences
 from .results.budget import error_budget
 from .results.model import NoiseModel
 from .results.result import Result
+from .spectra.formula import NoiseComponent
 from .spectra.parametric import named_model
 from .targets.analyze import analyze, analyze_decay
 from .targets.named import fit_decay_model, fit_model
@@ -37,6 +38,7 @@ __all__ = [
     "Expectation",
     "InputError",
     "Measurements",
+    "NoiseComponent",
     "NoiseModel",
     "PairCount",
     "PairSequence",

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ccqns_lab.control.bounds import on_grid, shortest_width
-from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core.decays import DecayPoint
@@ -46,7 +45,7 @@ def lock_train(name: str, omega: float, duration: float, limits: DriveLimits) ->
 
 def as_point(sequence: PulseSequence) -> DecayPoint:
     """The decay that a train of `auto` measures. Its reading is left at 1."""
-    kind, pulses, point = kind_of(sequence.name), sequence.pulses, DecayPoint(0, sequence.duration, 1.0)
+    kind, pulses, point = sequence.purpose.kind, sequence.pulses, DecayPoint(0, sequence.duration, 1.0)
     if sequence.phi_r or not sequence.drives_y_only or bool(pulses) == (kind in ("ramsey", "t1", "ground")):
         raise _changed(sequence)
     if kind == "lock":

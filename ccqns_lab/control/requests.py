@@ -1,12 +1,7 @@
-"""Requests for sequences, and the settings to measure for each.
-
-A sequence's name records its round and whether it is held out, so that the two tables of a run hold the
-loop's whole state.
-"""
+"""Requests for sequences, and the settings to measure for each."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -34,8 +29,6 @@ Role = Literal[
     "axes",
 ]
 
-_EXTRA = re.compile(r"next(\d{1,6})_\d+")
-_AXES = re.compile(r"axes(\d{1,6})_\w+")
 _ALONG_Y = (Setting("y+", "y"), Setting("y-", "y"))
 _OF_AUTO = {
     "turns": (Setting("z+", "z"), Setting("z+", "x")),
@@ -44,52 +37,14 @@ _OF_AUTO = {
     "ground": (Setting("z+", "z"),),
     **dict.fromkeys(("echo", "cpmg", "scan", "lock"), _ALONG_Y),
 }
-_AUTO = re.compile(rf"auto(\d{{1,6}})_\d+_({'|'.join(_OF_AUTO)})")
 # In `auto`, the `reference` rows get this share of a round's other shots.
 _REFERENCE_SHARE = 0.1
-_HOLDOUT = "holdout"
 
 # Below this |F(0)|/T, a detuning barely turns the Bloch vector out of the xz plane.
 _BLIND_TO_DETUNING = 0.05
 
 _ALONG = tuple(each for each in ALL_SETTINGS if each.prepare[0] == each.measure)
 _UNMIXED = tuple(each for each in ALL_SETTINGS if (each.prepare[0] == "y") == (each.measure == "y"))
-
-
-def round_of(name: str) -> int:
-    """The adaptive round that asked for this sequence, or 0 for any other."""
-    match = _EXTRA.fullmatch(name) or _AUTO.fullmatch(name) or _AXES.fullmatch(name)
-    return int(match[1]) if match else 0
-
-
-def adaptive_name(round_number: int, index: int) -> str:
-    return f"next{round_number}_{index + 1}"
-
-
-def auto_name(round_number: int, index: int, kind: str) -> str:
-    return f"auto{round_number}_{index + 1}_{kind}"
-
-
-def kind_of(name: str) -> str | None:
-    """What a train of `auto` is for, such as `ramsey`, or None for any other."""
-    return match[2] if (match := _AUTO.fullmatch(name)) else None
-
-
-def axes_name(round_number: int, name: str) -> str:
-    return f"axes{round_number}_{name}"
-
-
-def is_of_axes(name: str) -> bool:
-    """Whether a loop added this sequence to tell the channels apart."""
-    return bool(_AXES.fullmatch(name))
-
-
-def holdout_name(index: int) -> str:
-    return f"{_HOLDOUT}{index + 1}"
-
-
-def is_holdout(name: str) -> bool:
-    return name.startswith(_HOLDOUT)
 
 
 @dataclass(frozen=True)
@@ -109,9 +64,10 @@ class Request:
     @classmethod
     def by_name(cls, sequence: PulseSequence, shots: int) -> Request:
         """With the round and the role that the sequence's name records."""
-        number = round_of(sequence.name)
-        role: Role = "holdout" if is_holdout(sequence.name) else "adaptive" if number else "base"
-        return cls(sequence, shots, number, role)
+        role, number, _ = sequence.purpose
+        return cls(
+            sequence, shots, number, "holdout" if role == "holdout" else "adaptive" if number else "base"
+        )
 
 
 def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[Setting, ...]:
@@ -125,9 +81,9 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
         return PAIR_SETTINGS if sequence else PAIR_REFERENCES
     if sequence is None:
         return _ALONG
-    if kind := kind_of(sequence.name):
+    if kind := sequence.purpose.kind:
         return _OF_AUTO[kind]
-    if target in ("bispectrum", "axes") or is_of_axes(sequence.name) or not sequence.drives_y_only:
+    if target in ("bispectrum", "axes") or sequence.purpose.role == "axes" or not sequence.drives_y_only:
         return ALL_SETTINGS
     static = np.linalg.norm(train_filter(sequence, 0.0)) / sequence.duration
     return ALL_SETTINGS if static > _BLIND_TO_DETUNING else _UNMIXED
@@ -135,7 +91,7 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
 
 def reference_shots(requests: Sequence[Request]) -> int:
     """For each `reference` setting, in a round of these requests."""
-    if not all(kind_of(each.sequence.name) for each in requests):
+    if not all(each.sequence.purpose.kind for each in requests):
         return max(each.shots for each in requests)
     return max(int(_REFERENCE_SHARE * _own_shots(requests, "psd") / len(_ALONG)), 1)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccqns_lab.control.purpose import Purpose, purpose_of
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.errors import InputError, require_whole
@@ -109,6 +110,11 @@ class PulseSequence:
             pulse.require_inside(self.cycle)
         for name, kind in (("cycle", float), ("repetitions", int), ("pulses", tuple), ("phi_r", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))
+
+    @property
+    def purpose(self) -> Purpose:
+        """Its role and round in a run, as its name records them."""
+        return purpose_of(self.name)
 
     @property
     def duration(self) -> float:

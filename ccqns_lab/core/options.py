@@ -1,8 +1,9 @@
 """The choices that an analysis takes, and what the hardware can play."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
@@ -64,6 +65,11 @@ class AnalysisOptions:
         t1: In seconds, if it is known. It is then held, and not fitted.
         total_shots: The budget of `auto`, over all settings. None is 10⁶ over the squared readout contrast.
         record: How long `auto` takes timed shots for, in seconds. A tenth of its budget goes to them.
+        max_evaluations: The search for a model ends after about so many evaluations of the likelihood. A
+            result that reached this limit is not `converged`, and says what was left untried.
+        components: Each a `NoiseComponent` of your own, to fit beside the background and the lines.
+        policies: Functions of your own, which are asked once the built-in policies want no more. Each takes
+            the `Result`, and returns a dict from further sequences to their shots for each setting.
 
     Examples:
         Ask for line weights to 2%, with T1 held at 30 µs. A value that cannot hold is refused at once:
@@ -87,9 +93,19 @@ class AnalysisOptions:
     t1: float | None = None
     total_shots: int | None = None
     record: float = 0.0
+    max_evaluations: int = 30_000
+    components: Sequence[Any] = ()
+    policies: Sequence[Callable[[Any], Any]] = ()
 
     def __post_init__(self) -> None:
-        make_plain(self, counts=("budget", "total_shots"))
+        make_plain(self, counts=("budget", "total_shots", "max_evaluations"))
+        require_whole("max_evaluations", self.max_evaluations, 1)
+        for name in ("components", "policies"):
+            if not isinstance(given := getattr(self, name), list | tuple):
+                raise InputError(f"{name} must be a list, but is a {type(given).__name__}.")
+            object.__setattr__(self, name, tuple(given))
+        if not all(map(callable, self.policies)):
+            raise InputError("Each of the policies must be a function of a result, but one cannot be called.")
         for name, kind in (("target", Target), ("method", Method), ("logarithm", Logarithm)):
             require_one_of(name, getattr(self, name), get_args(kind))
         if (self.target, self.method) == ("axes", "comb"):

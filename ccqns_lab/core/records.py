@@ -22,6 +22,11 @@ class Estimate:
     stderr: float
     unit: str = ""
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether it differs from 0 by three standard errors."""
+        return abs(self.value) > 3 * self.stderr
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:

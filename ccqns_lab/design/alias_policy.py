@@ -12,7 +12,7 @@ from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.decays import DecayPoint, sweep_labels
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.verdict import Plan
@@ -29,12 +29,12 @@ class AliasPolicy:
     They differ in where the first dip lies, and in how far apart the dips are.
     """
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         requests, warnings = [], []
-        for index, rivals in enumerate(found.aliases):
-            if not (rivals and found.fit.line(index).is_peak(found.fit.likelihood.bins.resolution)):
+        for index, alternatives in enumerate(found.aliases):
+            if not (alternatives and found.fit.line(index).is_peak(found.fit.likelihood.bins.resolution)):
                 continue
-            hertz = np.array([each.noise.line(index)[0] for each in (found.fit, *rivals)]) / (2 * np.pi)
+            hertz = np.array([each.noise.line(index)[0] for each in (found.fit, *alternatives)]) / (2 * np.pi)
             others = ", ".join(_in_hertz(each) for each in np.sort(hertz[1:])[:_MOST_NAMED])
             more = f" and {len(hertz) - 1 - _MOST_NAMED} more" * (len(hertz) - 1 > _MOST_NAMED)
             doubt = f"The line at {_in_hertz(hertz[0])} fits about as well at {others}{more}"

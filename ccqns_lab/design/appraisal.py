@@ -24,7 +24,8 @@ from ccqns_lab.forward.bloch_maps import Response
 from ccqns_lab.forward.comb import comb_matrices, comb_matrix, labelled
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import STATICS, Given, Noise
+from ccqns_lab.spectra.formula import Given
+from ccqns_lab.spectra.noise import Noise
 
 AMPLITUDE_ERROR = 0.01
 # The nominal Re S̃⁽⁻⁾ is this share of Re S̃⁽⁺⁾.
@@ -59,7 +60,7 @@ def rehearsal(
         return level / (1 + 1j * omega / corner)
 
     bins = FrequencyBins.covering(2 * np.pi * level, 5 * corner)
-    noise = Noise(np.zeros(len(STATICS)), given=(Given(lambda omega: nominal(omega).real),))
+    noise = Noise.of(Given(lambda omega: nominal(omega).real))
     exact, comb = _expectations(Response(sequences, bins), noise, shots), find_comb(sequences, ("x1", "xy"))
     table = Table.of([coefficients(each, exact) for each in comb.sequences])
     skewed = Response(comb.sequences, bins, amplitude_error=AMPLITUDE_ERROR).second_order(noise)

@@ -11,20 +11,12 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from ccqns_lab.control.ladder import CLOSEST, flip_train
-from ccqns_lab.control.requests import (
-    Request,
-    auto_name,
-    is_of_axes,
-    kind_of,
-    required_settings,
-    round_of,
-    shots_of_round,
-)
+from ccqns_lab.control.purpose import Purpose
+from ccqns_lab.control.requests import Request, required_settings, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -34,7 +26,7 @@ from ccqns_lab.design.auto_rounds import FittedRounds
 from ccqns_lab.design.auto_trains import Trains, evenly
 from ccqns_lab.design.axes import AXES_TRAINS
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.likelihoods.first_look import FirstLook
 from ccqns_lab.results.verdict import Plan
 
@@ -159,13 +151,13 @@ class AutoPolicy:
             "a coarse ladder",
         )
 
-    def plan(self, found: Search, budget: Budget, *, explained: bool) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         stage, fit = budget.round - min(self._rounds_with("cpmg")), found.suspected
         unsettled = any(found.aliases)
-        if any(is_of_axes(each.name) for each in self.sequences):
+        if any(each.purpose.role == "axes" for each in self.sequences):
             return Plan(unfinished=unsettled, warnings=tuple(self._cautions(unsettled)))
         designer = FittedRounds(found, self._trains, budget.round)
-        across = stage > 1 and designer.flipped_share > (_FLIPPED if explained else _FLIPPED_IF_REFUTED)
+        across = stage > 1 and designer.flipped_share > (_FLIPPED if found.explains else _FLIPPED_IF_REFUTED)
         if across and (requests := designer.axes(self.left, budget)):
             return Plan(tuple(requests), True, action=f"measure {AXES_TRAINS}", may_cure=True)
         if stage > 3 or self.left < self.total / 200:
@@ -195,11 +187,13 @@ class AutoPolicy:
         return int(grid.shots.max() or 1 / grid.variance.min())
 
     def _rounds_with(self, kind: str) -> set[int]:
-        return {round_of(each.name) for each in self.sequences if kind_of(each.name) == kind}
+        return {each.purpose.round for each in self.sequences if each.purpose.kind == kind}
 
     def _turns(self, counts: Iterable[int]) -> list[PulseSequence]:
         """π pulses in a row, which add up their amplitude error."""
-        trains = (flip_train(auto_name(0, 0, "turns"), count, 0, self.limits) for count in counts)
+        trains = (
+            flip_train(Purpose("auto", kind="turns").name(1), count, 0, self.limits) for count in counts
+        )
         return [each for each in trains if each.duration <= self._trains.longest]
 
     def _first_trains(self) -> list[PulseSequence]:
@@ -248,12 +242,12 @@ class AutoPolicy:
 
     def _granted(self, requests: Sequence[Request], what: str) -> Plan:
         """The requests under names that record their round, with no more shots than are left."""
-        number = max((round_of(each.name) for each in self.sequences), default=0) + 1
+        number = max((each.purpose.round for each in self.sequences), default=0) + 1
         share = min((self.left - 6) / max(shots_of_round(requests), 1), 1)
         kept = [each for each in requests if each.shots * share >= 1]
         named = tuple(
             Request(
-                replace(each.sequence, name=auto_name(number, index, cast(str, kind_of(each.sequence.name)))),
+                replace(each.sequence, name=each.sequence.purpose._replace(round=number).name(index + 1)),
                 int(each.shots * share),
                 number,
                 "auto",

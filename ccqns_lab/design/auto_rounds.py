@@ -11,12 +11,7 @@ import numpy as np
 
 from ccqns_lab.control.bounds import on_grid
 from ccqns_lab.control.ladder import CLOSEST
-from ccqns_lab.control.requests import (
-    Request,
-    auto_name,
-    kind_of,
-    shots_of_round,
-)
+from ccqns_lab.control.requests import Request, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
@@ -25,11 +20,11 @@ from ccqns_lab.design.auto_trains import MAIN_BAND, Trains, evenly
 from ccqns_lab.design.axes import USUAL_HARMONICS, axes_requests
 from ccqns_lab.design.information import Goals, design_covariance, most_informative
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.likelihoods.first_look import Decay
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
-from ccqns_lab.spectra.noise import STATICS
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS
 
 # A line that costs a matched train of length T2 an exponent of 1 shows by this many errors between two
 # filters.
@@ -54,7 +49,7 @@ _CLEAR, _FEWEST_AXES_SHOTS = 3.0, 10
 class FittedRounds:
     """`number` is that of the round, which shifts the candidates' frequencies."""
 
-    def __init__(self, found: Search, trains: Trains, number: int) -> None:
+    def __init__(self, found: Findings, trains: Trains, number: int) -> None:
         self._found, self._trains, self._number, self._fit = found, trains, number, (fit := found.suspected)
         self._rabi, self._longest = 2 * np.pi / trains.width, trains.longest
         self._data = cast(tuple[LadderLikelihood, np.ndarray, Floats], fit.part(LadderLikelihood))[0]
@@ -84,10 +79,7 @@ class FittedRounds:
 
     def informative(self, shots: float) -> list[Request]:
         unique = dict.fromkeys(each for each in self._candidates() if each.duration <= self._longest)
-        candidates = [
-            replace(each, name=auto_name(0, index, cast(str, kind_of(each.name))))
-            for index, each in enumerate(unique)
-        ]
+        candidates = [replace(each, name=each.purpose.name(index + 1)) for index, each in enumerate(unique)]
         telling = list(dict.fromkeys(self._telling()))
         share = min(_TELLING * len(telling), _MOST_TELLING)
         requests = evenly(telling, share * shots) if telling else []
@@ -138,7 +130,7 @@ class FittedRounds:
         trains, noise = self._trains, self._fit.noise
         yield from trains.decays("ramsey", self._star * np.array([0.3, 0.6, 0.9, 1.2]))
         yield from trains.decays("echo", self._echo * np.array([0.4, 0.7, 1.0, 1.3]))
-        if not self._data.t1:
+        if "relaxation" not in noise.held:
             # A wait far past the longest train says no more of its T1 share, and takes long.
             wait = min(1 / (noise.static("relaxation") + 1e-30), self._look.t1.longest)
             yield from (train for kind in ("t1", "ground") for train in trains.decays(kind, [wait, 2 * wait]))
@@ -177,7 +169,9 @@ class FittedRounds:
         yield from self._trains.decays("ramsey", [2.4 * self._star])
         lines = [self._fit.noise.line(index) for index in self._followed()]
         lines += [
-            each.noise.line(index) for index, rivals in enumerate(self._found.aliases) for each in rivals
+            each.noise.line(index)
+            for index, alternatives in enumerate(self._found.aliases)
+            for each in alternatives
         ]
         for center, _, weight in lines:
             yield from self._cpmg(
@@ -201,7 +195,7 @@ class FittedRounds:
             )
         unit, rate = np.eye(len(fit.values)), noise.static("relaxation")
         if self._look.t1.time and rate > 0:
-            rows.append(unit[[STATICS.index("relaxation")]] * np.sqrt(_TIMES) / rate)
+            rows.append(unit[[STATIC_PARAMETERS.index("relaxation")]] * np.sqrt(_TIMES) / rate)
         for index in self._followed():
             center, fwhm, _ = noise.line(index)
             scales = [1 / min(np.hypot(fwhm, self._data.typical_resolution), center / 20), 0.1, 1]

@@ -9,7 +9,8 @@ import numpy as np
 
 from ccqns_lab.control.bounds import shortest_width
 from ccqns_lab.control.ladder import PULSE_COUNTS, flip_train, free_train, lock_train
-from ccqns_lab.control.requests import Request, auto_name, required_settings
+from ccqns_lab.control.purpose import Purpose
+from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
@@ -40,7 +41,7 @@ class Trains:
     def decays(self, kind: str, times: Iterable[float]) -> list[PulseSequence]:
         """Echoes, or free evolutions of some kind."""
         name, allowed = (
-            auto_name(0, 0, kind),
+            Purpose("auto", kind=kind).name(1),
             sorted({min(each, self.longest - 2 * self.limits.grid) for each in times}),
         )
         if kind == "echo":
@@ -55,13 +56,13 @@ class Trains:
         if not allowed.size:
             return None
         pulses = int(allowed[np.abs(np.log(allowed * spacing / length)).argmin()])
-        return flip_train(auto_name(0, 0, kind), pulses, spacing, self.limits)
+        return flip_train(Purpose("auto", kind=kind).name(1), pulses, spacing, self.limits)
 
     def lock(self, omega: float, length: float) -> PulseSequence | None:
         if not self.limits.one_pulse:
             with suppress(InputError):
                 length = min(length, np.pi * _MOST_DENSE_PULSES / omega)
-                return lock_train(auto_name(0, 0, "lock"), omega, length, self.limits)
+                return lock_train(Purpose("auto", kind="lock").name(1), omega, length, self.limits)
         return None
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ccqns_lab.control.channels import CHANNELS, Channel
 from ccqns_lab.control.probes import about, flips, rotary_echo
-from ccqns_lab.control.requests import Request, axes_name, is_of_axes
+from ccqns_lab.control.purpose import Purpose
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core.errors import InputError
@@ -20,10 +21,11 @@ from ccqns_lab.core.records import Spectrum
 from ccqns_lab.design.appraisal import leakage
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.design.result import Design
-from ccqns_lab.fitting.search import Search
-from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.verdict import Plan
-from ccqns_lab.spectra.noise import STATICS, Given, Noise
+from ccqns_lab.spectra.formula import Given
+from ccqns_lab.spectra.noise import Noise
 
 FEWEST_HARMONICS, USUAL_HARMONICS = 3, 8
 AXES_TRAINS = "trains about x and y, and rotary echoes"
@@ -75,7 +77,7 @@ def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: Drive
     """Its errors are those of a free value at each harmonic. The fit's smoothness only lowers them."""
     sequences = axes_sequences(harmonics, cycle, repetitions, limits)
     rows = (Count(each.name, *setting, shots, 0) for each in sequences for setting in ALL_SETTINGS)
-    data = TomographyLikelihood(sequences, Measurements(rows), Assumptions())
+    data = TomographyLikelihood(sequences, Measurements(rows))
     omega, readout = (
         np.linspace(0, 2 * np.pi / cycle * (harmonics - 1), harmonics),
         data.nuisance_priors[0].means[0],
@@ -85,15 +87,15 @@ def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: Drive
         level, corner = data.usual_share(channel) / (cycle * repetitions), harmonics * omega[1] / 4
         return Given(lambda at: level / (1 + (at / corner) ** 2), channel)
 
-    noise = Noise(np.zeros(len(STATICS)), given=tuple(map(nominal, CHANNELS.values())))
+    noise = Noise.of(*(given := list(map(nominal, CHANNELS.values()))))
     linear = data.with_shots(shots, noise, readout).linearise(noise, readout)
     edges = np.concatenate([[0], omega + omega[1] / 2, data.bins.edges[-1:]])
     columns = np.hstack([linear.along_boxes(each, edges[:-1], edges[1:]) for each in CHANNELS.values()])
     sizes = np.linalg.norm(columns, axis=0)
     errors = (np.linalg.norm(np.linalg.pinv(columns / sizes), axis=1) / sizes).reshape(len(CHANNELS), -1)
     expected = [
-        Spectrum(each.channel.quantity, "comb", omega, np.asarray(each.density(omega)), own[:-1])
-        for each, own in zip(noise.given, errors, strict=True)
+        Spectrum(each.channel.quantity, "comb", omega, np.asarray(each.function(omega)), own[:-1])
+        for each, own in zip(given, errors, strict=True)
     ]
     return Design(
         target="axes",
@@ -115,7 +117,12 @@ def axes_requests(
     for count in range(harmonics, FEWEST_HARMONICS - 1, -1):
         with suppress(InputError):
             return [
-                Request(replace(each, name=axes_name(budget.round, each.name)), shots, budget.round, "axes")
+                Request(
+                    replace(each, name=Purpose("axes", budget.round).name(each.name)),
+                    shots,
+                    budget.round,
+                    "axes",
+                )
                 for each in axes_sequences(count, cycle, repetitions, budget.limits)
             ]
     return []
@@ -129,11 +136,11 @@ def drives_two_axes(sequences: Sequence[PulseSequence]) -> bool:
 class AxesPolicy:
     """Asks once for the whole design, in the band of trains that drive one axis. No budget counts it."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         if (part := found.suspected.part(TomographyLikelihood)) is None:
             return Plan()
         data = part[0]
-        if drives_two_axes(data.sequences) or any(is_of_axes(each.name) for each in data.sequences):
+        if drives_two_axes(data.sequences) or any(each.purpose.role == "axes" for each in data.sequences):
             return Plan()
         cycle, repetitions = Counter((each.cycle, each.repetitions) for each in data.sequences).most_common(
             1

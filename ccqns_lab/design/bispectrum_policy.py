@@ -18,7 +18,7 @@ from ccqns_lab.design.policy import Budget
 from ccqns_lab.estimators.bispectrum_causality import THRESHOLD, Slice, inferred_spectrum, slices
 from ccqns_lab.estimators.cumulant_comb import CombEstimate, Signals
 from ccqns_lab.estimators.regression import Posterior
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.forward.bispectrum import Grid, project, triad_weights
 from ccqns_lab.results.result import Result
 from ccqns_lab.results.verdict import Plan
@@ -80,7 +80,7 @@ class Resampler:
         result = replace(result, checks=(*result.checks, self._check(flagged, lines, settled=settled)))
         return result, replace(self, missing=tuple(missing))
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         if not self.missing or not budget.left:
             return Plan(unfinished=bool(self.missing))
         (triad, stretch), count = self.missing[0], min(budget.left, _SEQUENCES_PER_POINT)
@@ -224,7 +224,7 @@ def sample_between(
     point = point_readout(omega, basis)
     others, uncertain = posterior.read(np.concatenate(signals.exact) - matrix @ point)
     whitener = np.linalg.inv(
-        np.linalg.cholesky(signals.full_covariance * posterior.inflation + np.diag(uncertain**2))
+        np.linalg.cholesky(signals.full_covariance * posterior.variance_scale + np.diag(uncertain**2))
     )
     solver = np.linalg.pinv(whitener @ matrix)
     return solver @ whitener @ (signals.values.ravel() - others), np.linalg.norm(solver, axis=1)

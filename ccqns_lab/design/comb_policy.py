@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, round_of
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_pulses
 from ccqns_lab.core.errors import InputError
@@ -23,7 +23,7 @@ from ccqns_lab.estimators.comb import FINEST, Comb
 from ccqns_lab.estimators.comb_survey import NEAR, Pass, Survey
 from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.results.result import Result
 from ccqns_lab.results.verdict import Plan
 
@@ -48,10 +48,10 @@ class CombPolicy:
     def result(self) -> Result:
         survey, iterations = self._survey, list[Iteration]()
         resamples = survey.comb.resamples
-        for number in sorted({round_of(each.sequence.name) for each in resamples}):
+        for number in sorted({each.sequence.purpose.round for each in resamples}):
             comb, fit = survey.as_of(max(number - 1, 0))
-            before = tuple(each for each in comb.resamples if round_of(each.sequence.name) < number)
-            measured = [each.position for each in resamples if round_of(each.sequence.name) == number]
+            before = tuple(each for each in comb.resamples if each.sequence.purpose.round < number)
+            measured = [each.position for each in resamples if each.sequence.purpose.round == number]
             iterations += _iterations(self._round(replace(comb, resamples=before), fit), _action(measured))
         result = survey.described(self._passes[-1], *iterations, *_iterations(self._passes, ""))
         bias = result.estimates["comb_leakage_bias"].value
@@ -63,12 +63,12 @@ class CombPolicy:
         warnings = result.warnings + leaks * (bias > _MOST_LEAKAGE_BIAS)
         return replace(result, checks=result.checks + shape, warnings=warnings)
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         positions, factor = self._positions(budget.precision)
         if not positions:
             return Plan()
         # Resampling sequences that the user brought count against the budget too.
-        brought = sum(round_of(each.sequence.name) == 0 for each in self._survey.comb.resamples)
+        brought = sum(each.sequence.purpose.round == 0 for each in self._survey.comb.resamples)
         positions = positions[: max(budget.left - brought, 0)]
         shots = round(max(self._survey.data.usual_shots, _FEWEST_SHOTS) * factor)
         try:
@@ -127,7 +127,9 @@ class CombPolicy:
         last = self._passes[-1]
         comb, noise, bins = last.comb, last.fit.noise, self._survey.data.bins
         hidden = [index for index in range(len(noise.lines)) if index not in last.known]
-        level = np.interp(position * comb.fundamental, bins.centres, noise.on_bins(bins, skip=hidden)[0])
+        level = np.interp(
+            position * comb.fundamental, bins.centres, noise.without_lines(hidden).on_bins(bins)[0]
+        )
         # Weight A at a distance of half the spacing leaves |Δ| = 2A/π.
         nearby = np.abs(last.scores.residual[np.abs(comb.imaginary - position) < 1])
         level += np.pi / 2 * nearby.min() / _TRIAL_WIDTH if nearby.size else 0.0

@@ -1,4 +1,4 @@
-"""Spin locks between the filters, where an uneven drive hides the rotations that would betray a line."""
+"""Spin locks between the filters, where amplitude variation hides the rotations that would betray a line."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.likelihoods.effects import Effect
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.verdict import Plan
 
@@ -26,15 +27,15 @@ class GapPolicy:
 
     flagged: tuple[float, float] | None = None
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         if (part := found.suspected.part(TomographyLikelihood)) is None:
             return Plan()
-        if not ((data := part[0]).assumptions.unevenness or self.flagged):
+        if not (Effect.AMPLITUDE_VARIATION in (data := part.data).effects or self.flagged):
             return Plan()
         filters = sorted(
             (train.weight_quantile(0.5), _REACH * 2 * np.pi / train.sequence.duration)
             for train in data.response.trains
-            if not is_holdout(train.sequence.name)
+            if not train.sequence.purpose.is_holdout
         )
         gaps = [self.flagged] if self.flagged else pairwise(peak for peak, _ in filters)
         requests = []
@@ -46,6 +47,6 @@ class GapPolicy:
                         "gap", middle, _CYCLES * 2 * np.pi / (high - low), budget.limits
                     )
                     requests.append(Request(lock, data.usual_shots, role="gap"))
-        cause = "Kramers–Kronig fails there" if self.flagged else "the drive is uneven"
+        cause = "Kramers–Kronig fails there" if self.flagged else "the drive's amplitude varies"
         warning = f"A line could hide in {len(requests)} gap(s) between the filters, as {cause}."
         return Plan(budget.granted(requests), True, (warning,)) if requests else Plan()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ccqns_lab.control.bounds import shortest_width
-from ccqns_lab.control.requests import holdout_name
+from ccqns_lab.control.purpose import Purpose
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.forward.train import Train
@@ -40,5 +40,7 @@ def holdout_sequences(sequences: Sequence[PulseSequence], limits: DriveLimits) -
                 for start in starts
                 for k in range(parts)
             )
-            found.append(PulseSequence(holdout_name(index), cycle, round(duration / cycle), pulses))
+            found.append(
+                PulseSequence(Purpose("holdout").name(index + 1), cycle, round(duration / cycle), pulses)
+            )
     return found

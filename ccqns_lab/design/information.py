@@ -26,10 +26,13 @@ class Goals:
 
 
 def design_covariance(fit: Fit) -> Floats:
-    """The posterior under a supple background. A stiff one would spend all shots at a few frequencies."""
+    """The posterior under a weak smoothness prior.
+
+    A strong one would spend all shots at a few frequencies.
+    """
     laplace, part = fit.laplace, fit.noise.background_slice()
     hessian = laplace.hessian.copy()
-    hessian[part, part] += fit.noise.backgrounds[0].supple_precision - laplace.prior_precision[part, part]
+    hessian[part, part] += fit.noise.backgrounds[0].weak_precision - laplace.prior_precision[part, part]
     return np.linalg.inv(hessian) * np.outer(laplace.free, laplace.free)
 
 
@@ -60,6 +63,7 @@ def _jacobians(fit: Fit, candidates: Sequence[PulseSequence], shots: int) -> Flo
         Count(name, *each, max(shots // len(own), 1), 0) for name, own in settings.items() for each in own
     )
     data = LadderLikelihood(candidates, Measurements(rows), measured.look, bins=measured.bins)
+    nuisance = nuisance[: len(data.nuisance_names)]
     # A model error would recur in every portion, so it counts as if a train had several.
     variance = binomial_variance(data.predict(fit.noise, nuisance), data.shots)
     variance += 4 * (nuisance[0] * data.model_errors(fit.noise)) ** 2

@@ -1,14 +1,13 @@
 """The default policy: which spin locks, and how many shots, pin the lines down."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.control.probes import probe_of
-from ccqns_lab.control.requests import Request, is_of_axes, required_settings, round_of
+from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.arrays import Floats
@@ -17,9 +16,11 @@ from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import ESTABLISHED, Search
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.forward.slow_noise import affordable_duration
 from ccqns_lab.forward.train import Train
+from ccqns_lab.likelihoods.effects import VARIATIONS
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.verdict import Plan
 
@@ -45,11 +46,11 @@ class _OutOfReach(Exception):
 class LinePolicy:
     """Spin locks for each line that is too little known."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         fit = found.suspected
         if (part := fit.part(TomographyLikelihood)) is None:
             return Plan()
-        data, _, readout = part
+        data, readout = part.data, part.nuisance[:3]
         covariance = fit.posterior[1]
         by_support = sorted(range(len(found.support)), key=lambda index: -found.support[index])
         lines = [index for index in by_support if _wants_more(found, data, index, budget.precision)]
@@ -99,7 +100,7 @@ def _slow_noise_probe(
     return [Request(free, 2 * data.usual_shots, role="slow_noise")]
 
 
-def _wants_more(found: Search, data: TomographyLikelihood, index: int, precision: float) -> bool:
+def _wants_more(found: Findings, data: TomographyLikelihood, index: int, precision: float) -> bool:
     fit = found.suspected
     center, fwhm, _ = fit.noise.line(index)
     if center < data.bins.resolution / 2:
@@ -107,9 +108,9 @@ def _wants_more(found: Search, data: TomographyLikelihood, index: int, precision
     channel = fit.noise.lines[index].channel
     trains = data.response.trains if channel == DEPHASING else [Train.of(s, channel) for s in data.sequences]
     gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in trains])
-    extra = np.array([round_of(each.name) > 0 and not is_of_axes(each.name) for each in data.sequences])
+    extra = np.array([each.purpose.role == "adaptive" for each in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
-    if found.support[index] < ESTABLISHED:
+    if found.support[index] < SEARCH.established:
         return bool(resampled < _SEQUENCES_PER_LINE)
     # Decays sweep across a line, so with them its width never rests on its wings.
     from_wings = fit.likelihood is data and not resampled and gaps.min() > fwhm / 2
@@ -157,13 +158,8 @@ class _Trial:
             for each in candidates
             for setting in required_settings("psd", each)
         )
-        self.data = TomographyLikelihood(
-            candidates,
-            Measurements(rows),
-            replace(measured.assumptions, unevenness=0.0, drift=0.0),
-            fit.likelihood.bins,
-        )
-        self.data = self.data.refreshed(fit.noise, readout)
+        data = TomographyLikelihood(candidates, Measurements(rows), fit.likelihood.bins)
+        self.data = data.allowing(fit.effects - {*VARIATIONS}).reweighted(fit.noise, readout)
 
     def choose(
         self, covariance: Floats, count: int, precision: float, worthwhile: float

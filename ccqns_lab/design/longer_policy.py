@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_lab.control.requests import Request
 from ccqns_lab.core import caps
 from ccqns_lab.design.policy import Budget
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.forward.slow_noise import affordable_duration
+from ccqns_lab.likelihoods.effects import Effect
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.verdict import Plan
 
@@ -25,9 +26,11 @@ _DECOUPLED = 20.0
 class LongerPolicy:
     """It asks only once."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         fit = found.suspected
-        if (part := fit.part(TomographyLikelihood)) is None or (data := part[0]).assumptions.no_slow_noise:
+        if (part := fit.part(TomographyLikelihood)) is None or Effect.QUASI_STATIC not in (
+            data := part.data
+        ).effects:
             return Plan()
         cycles = [(each.cycle, each.pulses) for each in data.sequences]
         slight = [
@@ -35,7 +38,7 @@ class LongerPolicy:
             for train, decay in zip(data.response.trains, data.response.decays(fit.noise), strict=True)
             if decay < _SLIGHT_DECAY
             and train.weight_quantile(0.5) * train.sequence.duration > _DECOUPLED
-            and not is_holdout(train.sequence.name)
+            and not train.sequence.purpose.is_holdout
             and _FACTOR * train.sequence.repetitions <= caps.REPETITIONS
         ]
         if not slight or any(cycles.count((each.cycle, each.pulses)) > 1 for each in slight):

@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from ccqns_lab.control.pairs import PairSequence, on_both, single_trains
-from ccqns_lab.control.requests import Request, is_holdout, round_of
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import spin_lock_pulses, spin_lock_sequence
 from ccqns_lab.core import caps
@@ -30,14 +30,15 @@ from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.design.result import Design
 from ccqns_lab.fitting.fit import Fit, Hypothesis
-from ccqns_lab.fitting.pair_search import noise_of
-from ccqns_lab.fitting.search import ESTABLISHED, Search
+from ccqns_lab.fitting.guesses.guess import Guess, PowerLaw
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.fitting.solver import Laplace
 from ccqns_lab.likelihoods.pairs import PairLikelihood
-from ccqns_lab.likelihoods.tomography import LOST
+from ccqns_lab.likelihoods.trains import LOST
 from ccqns_lab.results.verdict import Plan
 from ccqns_lab.spectra.background import Spline
-from ccqns_lab.spectra.pair import PairNoise
+from ccqns_lab.spectra.pair import BOTH, QUBITS, SharedBackground, correlated, matrix_at
 
 _NOMINAL_COHERENCE = 0.7
 # Correlations decay with the sum of both qubits' exponents. These are one qubit's aim and useful range.
@@ -100,17 +101,19 @@ def _rehearsal(sequences: Sequence[PairSequence], omega: Floats, shots: int) -> 
     rows = (PairCount(name, *each, shots, 0, 0, 0) for name, settings in names.items() for each in settings)
     data = PairLikelihood(sequences, Measurements(rows))
     spline, level = Spline.covering(data.bins), data.bins.resolution / (2 * np.pi)
-    noise = PairNoise.white(np.full(2, level), data.bins, spline, data.pair_priors)
-    noise = replace(noise, correlated=True).with_values(noise.coherence_slice(0), _NOMINAL_COHERENCE)
+    flat, nuisance = dict.fromkeys(QUBITS, PowerLaw(level, data.bins.top / 3)), data.usual_nuisance
+    noise = correlated(Guess(data, nuisance, {}, flat).noise(spline, (*QUBITS, BOTH)))
+    noise = noise.with_statics(
+        **dict.fromkeys(noise.all(SharedBackground)[0].nodes("re"), _NOMINAL_COHERENCE)
+    )
     nodes = np.log(level / (1 + (4 * spline.omega / (omega[-1] + omega[1])) ** 2))
     noise = noise.with_values(noise.background_slice(0), nodes).with_values(noise.background_slice(1), nodes)
-    nuisance = np.concatenate([each.means[0] for each in data.nuisance_priors])
-    guess = Hypothesis(data.refreshed(noise, nuisance), noise, nuisance, {})
+    guess = Hypothesis(data.reweighted(noise, nuisance), noise, nuisance, {})
     linear = guess.evaluate(guess.values)
     laplace = Laplace(guess.values, replace(linear, residual=0 * linear.residual), tuple(guess.blocks()))
     size = len(noise.values)
     covariance = (np.linalg.inv(laplace.hessian) * np.outer(laplace.free, laplace.free))[:size, :size]
-    values, jacobian = noise.matrix_at(omega)
+    values, jacobian = matrix_at(noise, omega)
     errors = np.sqrt((jacobian @ covariance * jacobian).sum(axis=-1))
     parts = {"re_s_plus": 0, "re_s_01": 2, "im_s_01": 3}
     return tuple(Spectrum(name, "continuous", omega, values[k], errors[k]) for name, k in parts.items())
@@ -128,12 +131,12 @@ def pair_holdouts(sequences: Sequence[PulseSequence], limits: DriveLimits) -> li
 class LengthPolicy:
     """Shorter trains where all have decayed too far, or longer ones if none decays."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
-        fit, data = found.suspected, cast(PairLikelihood, found.suspected.likelihood)
-        decays, peaks = data.response.decays(noise_of(fit)).max(axis=1), data.response.peaks.mean(axis=1)
+    def plan(self, found: Findings, budget: Budget) -> Plan:
+        fit, data = found.suspected, cast(PairLikelihood, found.suspected.parts[0].data)
+        decays, peaks = data.response.decays(fit.noise).max(axis=1), data.response.peaks.mean(axis=1)
         durations = np.array([each.duration for each in data.sequences])
         near = np.abs(peaks[:, None] - peaks) < np.pi / np.minimum(durations[:, None], durations)
-        own = np.array([not is_holdout(each.name) for each in data.sequences])
+        own = np.array([not each.purpose.is_holdout for each in data.sequences])
         lost = (decays > _MOST_DECAY) | (data.truncation > LOST)
         if (hopeless := own & lost & ~(near & (~lost | (durations < durations[:, None]))).any(axis=1)).any():
             requests = []
@@ -144,7 +147,7 @@ class LengthPolicy:
                     requests.append(Request(lock, data.usual_shots, role="shorter"))
             warning = f"{hopeless.sum()} sequence(s) decay too far to measure, and need shorter ones."
             return Plan(budget.granted(requests), True, (warning,), may_cure=True)
-        if decays.max() > _LEAST_DECAY or any(map(round_of, (each.name for each in data.sequences))):
+        if decays.max() > _LEAST_DECAY or any(each.purpose.round for each in data.sequences):
             return Plan()
         factor = int(min(_AIMED_DECAY / decays.max(), _MOST_LONGER))
         longest = [each for each in data.sequences if each.duration > 0.9 * durations[own].max()]
@@ -160,7 +163,7 @@ class LengthPolicy:
 class PairLinePolicy:
     """Spin locks of both qubits on each line. Only a filter on a line tells whether it is shared."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         by_support = sorted(range(len(found.support)), key=lambda index: -found.support[index])
         requests, warnings = list[Request](), []
         for index in by_support:
@@ -173,27 +176,23 @@ class PairLinePolicy:
 
 
 def _on_line(fit: Fit, index: int, support: float, budget: Budget) -> Iterator[Request]:
-    data, noise, (center, fwhm, _) = (
-        cast(PairLikelihood, fit.likelihood),
-        noise_of(fit),
-        fit.noise.line(index),
-    )
+    data, noise, (center, fwhm, _) = fit.parts[0].data, fit.noise, fit.noise.line(index)
     if not fit.line(index).is_peak(data.bins.resolution):
         return
     gaps = np.abs(data.response.peaks - center).max(axis=1)
-    extra = np.array([round_of(each.name) > 0 for each in data.sequences])
+    extra = np.array([each.purpose.round > 0 for each in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
     errors = np.sqrt(np.diag(fit.posterior[1]))
     place, width, weight = errors[noise.line_slice(index)]
     shortfall = max(weight, width / 2 * (fwhm > _RESOLVABLE * data.bins.resolution)) / budget.precision
     covered = resampled or gaps.min() < max(fwhm, data.bins.resolution) / 2
-    if support >= ESTABLISHED and covered and shortfall <= 1:
+    if support >= SEARCH.established and covered and shortfall <= 1:
         return
     if resampled >= _SEQUENCES_PER_LINE:
-        if support >= ESTABLISHED:
+        if support >= SEARCH.established:
             raise InputError(f"It has had {resampled} spin locks.")
         return
-    level = noise.matrix_at(np.array([center]))[0][:2].max()
+    level = matrix_at(noise, np.array([center]))[0][:2].max()
     duration = min(
         _AIMED_DECAY / level, _LONGEST_COHERENCE * 2 * np.pi / fwhm, 8 * np.pi / data.bins.resolution
     )

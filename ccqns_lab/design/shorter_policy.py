@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccqns_lab.control.requests import Request, is_holdout
+from ccqns_lab.control.requests import Request
 from ccqns_lab.control.spin_lock import spin_lock_sequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import Search
-from ccqns_lab.likelihoods.tomography import LOST, TomographyLikelihood
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.likelihoods.trains import LOST
 from ccqns_lab.results.verdict import Plan
 
 _TOO_NOISY_TO_TELL = 0.4
@@ -23,7 +24,7 @@ _AIMED_DECAY = 1.5
 class ShorterPolicy:
     """A lost train says little and may refute a model that is right, so this comes before any verdict."""
 
-    def plan(self, found: Search, budget: Budget) -> Plan:
+    def plan(self, found: Findings, budget: Budget) -> Plan:
         if (part := found.suspected.part(TomographyLikelihood)) is None:
             return Plan()
         if not (shorter := _shorter_trains(part[0], found.suspected, part[2], budget.limits)):
@@ -50,7 +51,7 @@ def _shorter_trains(
     for index in np.flatnonzero(lost):
         sequence = trains[index].sequence
         near = np.abs(peaks - peaks[index]) < np.pi / np.minimum(durations, sequence.duration)
-        if is_holdout(sequence.name) or (near & (~lost | (durations < sequence.duration))).any():
+        if sequence.purpose.is_holdout or (near & (~lost | (durations < sequence.duration))).any():
             continue
         share = min(_AIMED_DECAY / decays[index], 1 / 3)
         with suppress(InputError):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccqns_lab.control.frame import is_periodic
-from ccqns_lab.control.requests import is_holdout, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
@@ -74,9 +73,11 @@ class Comb:
 def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> Comb:
     """The comb of the most common cycle time. Cycles that divide it join in, and multiples resample it."""
     periodic = [
-        each for each in sequences if not is_holdout(each.name) and is_periodic(each, tolerance=_NET_ROTATION)
+        each
+        for each in sequences
+        if not each.purpose.is_holdout and is_periodic(each, tolerance=_NET_ROTATION)
     ]
-    planned = [each for each in periodic if round_of(each.name) == 0]
+    planned = [each for each in periodic if each.purpose.round == 0]
     cycles = Counter(each.cycle for each in planned if each.repetitions > 1)
     if not cycles:
         raise NoComb(

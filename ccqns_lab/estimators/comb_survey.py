@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm
 
-from ccqns_lab.control.requests import is_holdout, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import REFERENCE, Measurements
@@ -43,7 +42,7 @@ from ccqns_lab.forward.comb import comb_matrices
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.result import Result
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 from ccqns_lab.theory.kramers_kronig import conjugate_part
 
 NEAR = 0.75
@@ -93,11 +92,11 @@ class Survey:
             raise NoComb("A comb needs tomography after pulse trains, but there is none.")
         self.fit, (self.data, self._rows, nuisance), self.measurements = fit, part, measurements
         self.trigger = STATISTICAL if measurements.are_counts else DETERMINISTIC
-        readout, sequences = Readout(*nuisance), self.data.sequences
+        readout, sequences = Readout(*nuisance[:3]), self.data.sequences
         calibration = (
             calibrate(measurements) if REFERENCE in measurements else Calibration(contrast=readout.contrast)
         )
-        grids = {each: measurements.grid(each.name) for each in sequences if not is_holdout(each.name)}
+        grids = {each: measurements.grid(each.name) for each in sequences if not each.purpose.is_holdout}
         principal = {
             each: coefficients_of(each, bloch_map(each, grid, calibration), logarithm, np.zeros(3))
             for each, grid in grids.items()
@@ -135,14 +134,16 @@ class Survey:
                 read = coefficients_of(sequence, bloch_map(sequence, grid, calibration), logarithm, turn)
             measured.append(read)
         table, self._warnings = Table.of(measured), warnings_about(measured)
-        doubt = by_static * [self.removed[name].stderr if name in self.removed else 0 for name in STATICS]
+        doubt = by_static * [
+            self.removed[name].stderr if name in self.removed else 0 for name in STATIC_PARAMETERS
+        ]
         self.table = replace(table, covariance=table.covariance + doubt @ doubt.T)
 
     def as_of(self, last_round: int) -> tuple[Comb, Fit]:
         """The comb and the fit from the data up to that adaptive round."""
-        resamples = tuple(each for each in self.comb.resamples if round_of(each.sequence.name) <= last_round)
+        resamples = tuple(each for each in self.comb.resamples if each.sequence.purpose.round <= last_round)
         later = self.data.rows_of(
-            {each.name for each in self.data.sequences if round_of(each.name) > last_round}
+            {each.name for each in self.data.sequences if each.purpose.round > last_round}
         )
         fit = self.fit.without(self._rows[later]) if later.size else self.fit
         return replace(self.comb, resamples=resamples), fit
@@ -172,13 +173,13 @@ class Survey:
 
     def result(self) -> Result:
         """When another policy leads. The first round's score is the paper's, and later ones know lines."""
-        rounds = sorted({round_of(each.name) for each in self.data.sequences})
+        rounds = sorted({each.purpose.round for each in self.data.sequences})
         passes: list[Pass] = []
         for number in rounds:
             comb, fit = self.as_of(number)
             passes.append(self.scored(comb, fit, range(len(fit.noise.lines)) if passes else ()))
         added = (
-            [each.name for each in self.data.sequences if round_of(each.name) == n] for n in [*rounds[1:], -1]
+            [each.name for each in self.data.sequences if each.purpose.round == n] for n in [*rounds[1:], -1]
         )
         pairs = zip(passes, added, strict=True)
         return self.described(
@@ -187,7 +188,7 @@ class Survey:
 
     def causes(self) -> dict[str, str]:
         """For each check that something in the continuous fit would account for, what that is."""
-        if self.data.assumptions.spreads.any():
+        if self.data.varied:
             return dict.fromkeys(("kramers_kronig", "cross_channel"), _UNEVEN)
         if not (lines := range(len(self.fit.noise.lines))):
             return {}
@@ -265,7 +266,7 @@ def _checks(scored: Pass) -> tuple[Check, Check]:
 def _mattering(fit: Fit, by_static: Floats) -> Iterator[tuple[str, Estimate]]:
     for name, sigmas in _SIGNIFICANT.items():
         estimate = fit.estimate({name: 1})
-        effect = abs(estimate.value) * np.abs(by_static[:, STATICS.index(name)]).max()
+        effect = abs(estimate.value) * np.abs(by_static[:, STATIC_PARAMETERS.index(name)]).max()
         # A detuning turns y out of the plane, which the table does not hold, and harms at second order.
         if abs(estimate.value) > sigmas * estimate.stderr and (effect > _SLIGHT or name == "detuning"):
             yield name, estimate

@@ -12,11 +12,8 @@ from scipy import fft
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.timed import Record
 from ccqns_lab.likelihoods.demodulation import FEWEST_VALUES, Series, series_of
-from ccqns_lab.likelihoods.periodogram import on_even_grid, segments_of
+from ccqns_lab.likelihoods.periodogram import BIN_CORRELATION, DECIMATION, LOWEST_BIN, on_even_grid, rates
 
-_DECIMATION, _LOWEST_BIN = 8, 4
-# Under a Hann window, a mean over bins, and one over half-overlapping segments, gain this much variance.
-_BIN_CORRELATION, _SEGMENT_CORRELATION = 1.944, 1.056
 _FEWEST_INDEPENDENT = 2.0
 
 
@@ -67,7 +64,7 @@ def _of_series(first: Series, second: Series) -> Octaves | None:
     values = np.stack([first.values[kept], second.values[partners[kept]]])
     period, places = on_even_grid(first.times[kept])
     of_shots = bool(first.wait and second.wait)
-    bands = list(_bands(values - values.mean(axis=1, keepdims=True), places, period, 2 if of_shots else 1))
+    bands = list(_bands(values, places, period, 2 if of_shots else 1))
     if len(bands) <= of_shots or not np.ptp(values, axis=1).all():
         return None
     omega, raw, count, white = (np.array(each).T for each in zip(*bands, strict=True))
@@ -84,36 +81,21 @@ def _bands(
     values: Floats, places: np.ndarray, period: float, size: int
 ) -> Iterator[tuple[float, Floats, float, float]]:
     """From the highest down: each band's frequency, spectra, independent values, and gain for white noise."""
-    ceiling, first_size = np.inf, size
-    while places[-1] // size + 1 >= FEWEST_VALUES:
-        cells, first, counts = np.unique(places // size, return_index=True, return_counts=True)
-        cut = [segments_of(cells, each) for each in np.add.reduceat(values, first, axis=1) / counts]
-        if cut[0] is not None and cut[1] is not None:
-            masks, segments = cut[0][1], np.stack([cut[0][0], cut[1][0]])
-            length, cell = masks.shape[1], size * period
-            tapers = masks * np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-            tapers /= np.linalg.norm(tapers, axis=1, keepdims=True)
-            means = (tapers * segments).sum(axis=-1, keepdims=True) / tapers.sum(axis=-1, keepdims=True)
-            one, other = fft.rfft(tapers * (segments - means))
-            cross, omega = one * other.conj(), 2 * np.pi * fft.rfftfreq(length, cell)
-            spectra = (
-                np.stack([np.abs(one) ** 2, np.abs(other) ** 2, cross.real, cross.imag]).mean(axis=1) * cell
-            )
-            repeats = min(len(masks), max(2 * len(cells) / masks.sum(axis=1).mean() - 1, 1))
-            repeats = (1 + (repeats - 1) / _SEGMENT_CORRELATION) * masks.mean()
-            high = int(min(round(min(ceiling / omega[1], length)), length // 2))
-            # Each rate leaves its lowest bins to the next, unless there is none.
-            lowest = _LOWEST_BIN if len(cells) >= _DECIMATION * FEWEST_VALUES else 2
-            while (low := high // 2) >= lowest:
-                count = repeats * max((high - low + 1) / _BIN_CORRELATION, 1)
-                if count >= _FEWEST_INDEPENDENT:
-                    middle = float(np.exp(np.log(omega[low:high]).mean()))
-                    # A cell's mean passes less of the spectrum than of white noise, which folds back.
-                    passed = (np.sinc(middle * cell / 2 / np.pi) / np.sinc(middle * period / 2 / np.pi)) ** 2
-                    white = size / first_size * float(np.mean(1 / counts)) / passed
-                    yield middle, spectra[:, low:high].mean(axis=1) / passed, count, white
-                high, ceiling = low, omega[low]
-        size *= _DECIMATION
+    ceiling = np.inf
+    for rate in rates(values, places, size):
+        (one, other), length, cell = rate.transforms, rate.tapers.shape[1], rate.size * period
+        cross, omega = one * other.conj(), 2 * np.pi * fft.rfftfreq(length, cell)
+        spectra = np.stack([np.abs(one) ** 2, np.abs(other) ** 2, cross.real, cross.imag]).mean(axis=1) * cell
+        high = int(min(round(min(ceiling / omega[1], length)), length // 2))
+        # Each rate leaves its lowest bins to the next, unless there is none.
+        lowest = LOWEST_BIN if rate.cells >= DECIMATION * FEWEST_VALUES else 2
+        while (low := high // 2) >= lowest:
+            if (count := rate.repeats * max((high - low + 1) / BIN_CORRELATION, 1)) >= _FEWEST_INDEPENDENT:
+                middle = float(np.exp(np.log(omega[low:high]).mean()))
+                # A cell's mean passes less of the spectrum than of white noise, which folds back.
+                passed = (np.sinc(middle * cell / 2 / np.pi) / np.sinc(middle * period / 2 / np.pi)) ** 2
+                yield middle, spectra[:, low:high].mean(axis=1) / passed, count, rate.white / size / passed
+            high, ceiling = low, omega[low]
 
 
 def _variances(raw: Floats, count: Floats) -> Floats:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ccqns_lab.control.frame import is_periodic
-from ccqns_lab.control.requests import is_holdout
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import SettingGrid
@@ -17,7 +16,7 @@ from ccqns_lab.core.options import Logarithm
 from ccqns_lab.estimators.bloch import Calibration, bloch_map
 from ccqns_lab.estimators.coefficients import CHANNELS, channel_rows, coefficients_of
 from ccqns_lab.estimators.cumulants import CumulantFit
-from ccqns_lab.estimators.residual_generators import Departures
+from ccqns_lab.estimators.residual_generators import ResidualGenerators
 from ccqns_lab.fitting.solver import regularised_inverse
 from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.forward.train import Train
@@ -30,7 +29,7 @@ _RIDGE = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Coefficients I_{α,γ} of periodic trains, less what Gaussian classical noise and the statics give.
+    """Coefficients I_{α,γ} of periodic trains, less what Gaussian classical noise and the static_values give.
 
     What back-action took from them is restored, as far as it was measured.
 
@@ -58,7 +57,7 @@ class Signals:
 
 
 def comb_signals(
-    departures: Departures,
+    residuals: ResidualGenerators,
     fit: CumulantFit,
     basis: LagBasis,
     brackets: str,
@@ -66,16 +65,16 @@ def comb_signals(
     logarithm: Logarithm,
 ) -> Signals:
     """The signals of the periodic trains whose settings give these channels. There may be none."""
-    model, measurements = departures.model, departures.measurements
+    model, measurements = residuals.model, residuals.measurements
     calibration, picked = (
         Calibration(model.readout.offset, model.readout.contrast),
         [CHANNELS.index(each) for each in channels],
     )
     found = []
     for sequence, expected, kept in zip(
-        departures.sequences, departures.expected_rows(fit.nuisance), fit.back_action.kept, strict=True
+        residuals.sequences, residuals.expected_rows(fit.nuisance), fit.back_action.kept, strict=True
     ):
-        if is_holdout(sequence.name) or not is_periodic(sequence, tolerance=_PERIODIC):
+        if sequence.purpose.is_holdout or not is_periodic(sequence, tolerance=_PERIODIC):
             continue
         train, grid = Train.of(sequence), measurements.grid(sequence.name)
         turn = model.detuning.value * train.area + model.amplitude_error.value * train.drive
@@ -130,7 +129,7 @@ def invert_comb(
         free: Columns, each at its largest likely size, of further unknowns that are not wanted.
     """
     posterior = fit.posterior
-    exact, shots = np.concatenate(signals.exact), signals.full_covariance * posterior.inflation
+    exact, shots = np.concatenate(signals.exact), signals.full_covariance * posterior.variance_scale
     leakage = ((exact - matrix @ readout) @ posterior.prior) ** 2
     noise = shots + np.diag(leakage.sum(axis=1)) + (0 if free is None else free @ free.T)
     bound = _RIDGE * np.linalg.norm(readout @ posterior.prior, axis=1).max()

@@ -1,4 +1,4 @@
-"""The continuous fit of a causal cumulant to the departures from Gaussian, classical noise."""
+"""The continuous fit of a causal cumulant to what is left by Gaussian, classical noise."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.records import Check, Estimate
 from ccqns_lab.estimators.regression import Family, Posterior, Regression, Roots
-from ccqns_lab.estimators.residual_generators import TRANSLATION, Departures, Rows
+from ccqns_lab.estimators.residual_generators import TRANSLATION, ResidualGenerators, Rows
 from ccqns_lab.forward.cumulants import cumulant_kernels
 from ccqns_lab.spectra.cumulants import LagBasis
 
@@ -64,7 +64,7 @@ class CumulantFit:
 
     Attributes:
         sigma: How strongly the data reject a vanishing cumulant, in standard deviations.
-        nuisance: Corrections to the statics and the readout, as `Departures` takes them.
+        nuisance: Corrections to the static_values and the readout, as `ResidualGenerators` takes them.
         signals: What the cumulant adds to each train's logarithm, shape (trains, 12).
         truncation: The likely relative size of the orders that the fit leaves out.
         scale_stderr: The relative error that all values share. `posterior` holds it already.
@@ -95,25 +95,25 @@ class CumulantFit:
         return Check(name, "pass", message, figures)
 
 
-def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> CumulantFit:
-    trains, family = departures.response.trains, problem.family
+def fit_cumulant(residuals: ResidualGenerators, basis: LagBasis, problem: Problem) -> CumulantFit:
+    trains, family = residuals.response.trains, problem.family
     kernels = np.stack([cumulant_kernels(basis, train, problem.brackets) for train in trains], axis=1)
     sensitivity = np.sqrt(np.einsum("bnek,bnek->ne", kernels, kernels))
     modelled = TRANSLATION if problem.brackets[0].count("-") % 2 else ~TRANSLATION
-    if not departures.sees(sensitivity):
+    if not residuals.sees(sensitivity):
         raise InputError(f"The measurements must include {problem.needed}, but do not.")
-    rows = departures.rows(modelled, sensitivity)
+    rows = residuals.rows(modelled, sensitivity)
     plain = Regression(rows.data, [rows.design(each) for each in kernels], rows.nuisance)
-    directions = loss_directions(departures.sequences, departures.decays)
+    directions = loss_directions(residuals.sequences, residuals.decays)
     posterior, nuisance, covariance_factor = _fit_with_loss(
         rows, kernels, directions, family, plain.first_guess(family)
     )
-    statics, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
+    static_values, signals = rows.nuisance.shape[1], _signals(kernels, posterior)
     back_action = BackAction.fitted(
-        directions, nuisance[statics:], covariance_factor[statics:], _weights(rows, signals)
+        directions, nuisance[static_values:], covariance_factor[static_values:], _weights(rows, signals)
     )
     gain = 1 / (1 - back_action.loss.value)
-    truncation = _truncation(signals, departures.decays)
+    truncation = _truncation(signals, residuals.decays)
     loss = back_action.loss
     # A loss that was not measured may be as large as its error.
     distortion = _DISTORTION * (loss.value**2 + loss.stderr**2)
@@ -126,9 +126,9 @@ def fit_cumulant(departures: Departures, basis: LagBasis, problem: Problem) -> C
             covariance_factor=gain * widened,
             prior=gain * posterior.prior,
         ),
-        *plain.significance(problem.tested, posterior.inflation),
-        nuisance=nuisance[:statics],
-        detuning_hz=departures.detuning_hz(nuisance, np.linalg.norm(covariance_factor, axis=1)),
+        *plain.significance(problem.tested, posterior.variance_scale),
+        nuisance=nuisance[:static_values],
+        detuning_hz=residuals.detuning_hz(nuisance, np.linalg.norm(covariance_factor, axis=1)),
         signals=signals,
         back_action=back_action,
         truncation=truncation,

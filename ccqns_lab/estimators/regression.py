@@ -43,14 +43,14 @@ class Posterior:
     Attributes:
         prior: The square root of the first block's prior covariance.
         tuning: The log of each block's prior power, then the family's shape parameters.
-        inflation: The residuals' variance over that of the errors, at least 1. The covariance has it.
+        variance_scale: The residuals' variance over that of the errors, at least 1. The covariance has it.
     """
 
     mean: Floats
     covariance_factor: Floats
     prior: Floats
     tuning: Floats
-    inflation: float
+    variance_scale: float
 
     def read(self, readout: Floats) -> tuple[Floats, Floats]:
         """The values and standard errors of linear functions of the first coefficients."""
@@ -99,7 +99,7 @@ class Regression:
         found = optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options)
         return self._posterior(family, found.x)
 
-    def significance(self, roots: Sequence[Roots], inflation: float) -> tuple[float, float]:
+    def significance(self, roots: Sequence[Roots], variance_scale: float) -> tuple[float, float]:
         """How strongly the data reject no signal at all: in standard deviations, and as a p-value.
 
         This is a χ² test along the directions that hold most of a prior's power. The prior must not have
@@ -108,7 +108,7 @@ class Regression:
         features = np.hstack([_contract(*each) for each in zip(self.designs, roots, strict=True)])
         axes, sizes, _ = np.linalg.svd(features, full_matrices=False)
         count = int(np.searchsorted(np.cumsum(sizes**2), _TESTED_SHARE * (sizes**2).sum())) + 1
-        chi2 = float(((axes[:, :count].T @ self.data) ** 2).sum()) / inflation
+        chi2 = float(((axes[:, :count].T @ self.data) ** 2).sum()) / variance_scale
         p_value = float(special.chdtrc(count, chi2))
         sigma = -special.ndtri(p_value / 2) if p_value > 1e-300 else np.sqrt(chi2 - count)
         return abs(float(sigma)), p_value
@@ -117,7 +117,7 @@ class Regression:
         """The nuisance parameters, and a square root of their covariance."""
         along = self._nuisance_gain @ np.hstack(self._along[1:])
         covariance_factor = np.hstack(
-            [np.sqrt(posterior.inflation) * self._nuisance_factor, along @ posterior.covariance_factor]
+            [np.sqrt(posterior.variance_scale) * self._nuisance_factor, along @ posterior.covariance_factor]
         )
         return self._nuisance_gain @ self._along[0][:, 0] - along @ posterior.mean, covariance_factor
 
@@ -142,7 +142,7 @@ class Regression:
             for gain, each in zip(gains, roots, strict=True)
         ]
         mean, factor = fit.read(linalg.block_diag(*priors))
-        return Posterior(mean, factor, priors[0] * np.sqrt(fit.inflation), tuning, fit.inflation)
+        return Posterior(mean, factor, priors[0] * np.sqrt(fit.variance_scale), tuning, fit.variance_scale)
 
 
 def _contract(design: Floats, roots: Roots) -> Floats:

@@ -52,7 +52,7 @@ class Rows:
         return np.pad((self.jacobian @ kernels).reshape(-1, kernels.shape[-1]), ((0, 18), (0, 0)))
 
 
-class Departures:
+class ResidualGenerators:
     """Each train's logarithm less the model's, Δ𝒢, in the toggling frame that includes the detuning.
 
     Under slow noise, one Δ𝒢 serves all static detunings.
@@ -118,7 +118,7 @@ class Departures:
         return self.response.mean(of_members, self.model.noise)
 
     def _linearise(self) -> None:
-        """Linearise about each train's own best generator, so that large departures stay accurate."""
+        """Linearise about each train's own best generator, so that large deviations stay accurate."""
         shift, weight = np.zeros((len(self.sequences), 12, 1)), self._weight
         response, noise = self.response, self.model.noise
         for _ in range(_NEWTON_STEPS):

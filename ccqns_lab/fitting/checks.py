@@ -1,6 +1,7 @@
-"""Whether residuals are as small as their errors say, and whether the readout held still."""
+"""Whether residuals are as small as their errors say, and whether the readout drifted."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
@@ -8,11 +9,12 @@ from scipy.special import chdtrc, xlogy
 from ccqns_lab.core.measurements import REFERENCE, Count, Expectation, Measurements
 from ccqns_lab.core.records import Check, Verdict
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.likelihoods.pairs import PairLikelihood
-from ccqns_lab.likelihoods.tomography import LOST, TomographyLikelihood
+from ccqns_lab.fitting.settings import SEARCH
+from ccqns_lab.likelihoods.effects import Effect
+from ccqns_lab.likelihoods.trains import LOST, TrainLikelihood
 
 _DOUBTFUL, _DAMNING = 1e-3, 1e-6
-_GROUP_TOLERANCE = 4.0
+_GROUP_TOLERANCE, _MOST_NAMED = 4.0, 6
 
 _FALSE_ALARM_RATE = 1e-3
 # With fewer of the rarer outcome in a mean row, the statistic does not follow χ².
@@ -27,11 +29,53 @@ def judge(chi2: float, freedom: float, tolerance: float) -> tuple[Verdict, float
     return ("warn" if p < _DOUBTFUL else "pass"), p
 
 
-def goodness_check(fit: Fit, *, saturated: bool = False) -> Check:
-    """χ² of the whole fit, and of its worst sequence or sweep.
+def scatters(fit: Fit, rows: np.ndarray | slice = slice(None)) -> bool:
+    """Whether the residuals are larger than their errors, by enough to look for a cause."""
+    squares = fit.linear.residual[rows] ** 2
+    sigmas = SEARCH.scatter_sigmas[fit.likelihood.spans_decades]
+    return bool(squares.mean() > 1 + sigmas * np.sqrt(2 / squares.size))
 
-    A `saturated` fit has all the lines that the data allow. It can mimic much, so any doubt fails it.
-    """
+
+def ends_multistart(fit: Fit) -> bool:
+    """Whether a fit is so good that no other initial guess is worth trying."""
+    data, trains = fit.likelihood, fit.part(TrainLikelihood)
+    # A model that errs widely hides its misfit.
+    if trains and Effect.STRONG_LINES in fit.effects and trains.data.truncation.max() > LOST:
+        return False
+    # A few Ramsey trains that beat would drown among the hundreds of a ladder.
+    if data.has_bands and any(scatters(fit, rows) for rows in data.groups.values() if not trains):
+        return False
+    # Several lines in decays may be the harmonics of one strong line, which a later guess would find.
+    return not (scatters(fit) or (data.spans_decades and not trains and len(fit.noise.lines) > 1))
+
+
+def passes(fit: Fit) -> bool:
+    return goodness_check(fit).verdict == "pass"
+
+
+def explains(fit: Fit) -> bool:
+    return goodness_check(fit).verdict != "fail"
+
+
+def search_checks(fit: Fit) -> Iterator[Check]:
+    """A warning if the search reached its limit, or if the solver did not converge."""
+    work, doubts = fit.work, []
+    if untried := work.untried:
+        more = f", and {len(untried) - _MOST_NAMED} more" * (len(untried) > _MOST_NAMED)
+        doubts.append(
+            f"The search reached its limit of {work.limit:,.0f} evaluations, so a better model may exist. "
+            f"It left untried: {'; '.join(untried[:_MOST_NAMED])}{more}. To go on, raise `--max-evaluations`."
+        )
+    if not fit.laplace.converged:
+        doubts.append("The solver stopped short of the best fit, so the values and their errors may be off.")
+    if doubts:
+        yield Check("search", "warn", " ".join(doubts), {"evaluations": work.spent, "untried": len(untried)})
+
+
+def goodness_check(fit: Fit) -> Check:
+    """χ² of the whole fit, and of its worst sequence or sweep."""
+    # A fit with all the lines that the data allow can mimic much, so any doubt fails it.
+    saturated = 0 < len(fit.noise.lines) == fit.likelihood.most_lines
     chi2, freedom, groups = fit.laplace.chi2, fit.laplace.freedom, fit.likelihood.groups
     verdict, p = judge(chi2, freedom, fit.likelihood.tolerance)
     squares = fit.linear.residual**2
@@ -52,7 +96,7 @@ def goodness_check(fit: Fit, *, saturated: bool = False) -> Check:
     )
 
 
-def validity_check(data: TomographyLikelihood | PairLikelihood) -> Check:
+def validity_check(data: TrainLikelihood) -> Check:
     """Whether the forward model holds for the trains. Where it does not, its wide errors hide a misfit."""
     lost = [each.name for each, error in zip(data.sequences, data.truncation, strict=True) if error > LOST]
     figures = {"largest_model_error": float(data.truncation.max()), "sequences_lost": len(lost)}

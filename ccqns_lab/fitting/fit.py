@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
+from scipy.special import softmax
 
-from ccqns_lab.control.channels import Channel, CrossChannel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Estimate, Line
 from ccqns_lab.fitting.solver import Block, Laplace, Region, maximise
-from ccqns_lab.likelihoods.base import Likelihood, Linearisation, Start
-from ccqns_lab.spectra.background import Background, Spline
-from ccqns_lab.spectra.coherency import NODES, Coherency
-from ccqns_lab.spectra.fluctuator import Fluctuator
-from ccqns_lab.spectra.noise import STATICS, Noise
-from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.fitting.work import Work
+from ccqns_lab.likelihoods.base import Likelihood, Linearisation
+from ccqns_lab.likelihoods.effects import Effect
+from ccqns_lab.spectra.noise import Noise
 
-Part = TypeVar("Part", bound=Likelihood)
+Data = TypeVar("Data", bound=Likelihood)
 
 # The χ² by which a linear model may miss the real one.
 _NONLINEAR = 2.0
-_AT_BOUND = 1.01
+_AT_BOUND, _FURTHER_DESCENTS = 1.01, 3
+# Measured on the paper's trains: new weights and higher orders take as long as so many evaluations.
+_REWEIGHTING = 5
+
+
+class Part(NamedTuple, Generic[Data]):
+    """One kind of data in a fit, with its rows and its nuisance parameters."""
+
+    data: Data
+    rows: np.ndarray
+    nuisance: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,41 +42,15 @@ class Hypothesis:
     Attributes:
         members: The member in use of each family of priors, by the family's first parameter.
         rows: Those to fit. By default all.
+        work: Counts the evaluations of all that follows from this hypothesis.
     """
 
     likelihood: Likelihood
     noise: Noise
     nuisance: Floats
-    members: Mapping[str, int]
+    members: Mapping[str, int] = field(default_factory=dict)
     rows: np.ndarray | None = None
-
-    @classmethod
-    def starting(cls, start: Start, spline: Spline, terms: Sequence[Channel | CrossChannel]) -> Hypothesis:
-        """With a stiff background on each channel, coherencies of 0, and no line."""
-        backgrounds = tuple(
-            Background(
-                spline, each, start.level * start.likelihood.usual_share(each), start.pivot, stiff=True
-            )
-            for each in terms
-            if isinstance(each, Channel)
-        )
-        coherencies = tuple(
-            Coherency.beside(each, spline) for each in terms if isinstance(each, CrossChannel)
-        )
-        nodes = np.log(start.level) + start.slope * np.log(np.hypot(spline.omega, spline.scale) / start.pivot)
-        if start.anchors and not start.likelihood.is_slow:
-            known = sorted(
-                [*(each for each in start.anchors if each[0] < start.pivot), (start.pivot, start.level)]
-            )
-            below = spline.omega < start.pivot
-            nodes[below] = np.interp(np.log(np.hypot(spline.omega, spline.scale)[below]), *np.log(known).T)
-        levels = [nodes + np.log(each.level / start.level) for each in backgrounds]
-        values = np.concatenate([start.statics, *levels, np.zeros(NODES * len(coherencies))])
-        noise = Noise(values, backgrounds, coherencies=coherencies)
-        if start.fluctuator is not None:
-            jumping = (Fluctuator.near(start.fluctuator),)
-            noise = replace(noise, values=np.append(noise.values, start.fluctuator), fluctuators=jumping)
-        return cls(start.likelihood, noise, start.nuisance, {})
+    work: Work = field(default_factory=Work)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -78,40 +60,52 @@ class Hypothesis:
     def values(self) -> Floats:
         return np.append(self.noise.values, self.nuisance)
 
-    def with_noise(self, noise: Noise) -> Hypothesis:
-        return Hypothesis(self.likelihood, noise, self.nuisance, self.members, self.rows)
+    @property
+    def effects(self) -> frozenset[Effect]:
+        return self.likelihood.effects
 
-    def part(self, kind: type[Part]) -> tuple[Part, np.ndarray, Floats] | None:
-        """The likelihood's part of this kind, with its rows and its nuisance parameters."""
-        row = first = 0
-        for each in self.likelihood.parts:
-            if isinstance(each, kind):
-                rows = np.arange(row, row + each.rows)
-                return each, rows, self.nuisance[first : first + len(each.nuisance_names)]
-            row, first = row + each.rows, first + len(each.nuisance_names)
-        return None
+    @cached_property
+    def parts(self) -> list[Part]:
+        parts, row, first = [], 0, 0
+        for data in self.likelihood.parts:
+            rows = np.arange(row, row := row + data.rows)
+            parts.append(Part(data, rows, self.nuisance[first : (first := first + len(data.nuisance_names))]))
+        return parts
+
+    def part(self, kind: Callable[..., Data]) -> Part[Data] | None:
+        """The first whose data are of this class."""
+        return next((part for part in self.parts if isinstance(part.data, cast(type, kind))), None)
+
+    def with_noise(self, noise: Noise) -> Hypothesis:
+        return Hypothesis(self.likelihood, noise, self.nuisance, self.members, self.rows, self.work)
+
+    def under(self, likelihood: Likelihood) -> Hypothesis:
+        """The same values under another form of the likelihood. New nuisance parameters start at 0."""
+        known = dict(zip(self.likelihood.nuisance_names, self.nuisance, strict=True))
+        nuisance = np.array([known.get(name, 0.0) for name in likelihood.nuisance_names])
+        return Hypothesis(likelihood, self.noise, nuisance, self.members, self.rows, self.work)
+
+    def with_own_weights(self) -> Hypothesis:
+        """With the weights that these values imply."""
+        self.work.spent += _REWEIGHTING * self.likelihood.cost
+        return self.under(self.likelihood.reweighted(self.noise, self.nuisance))
 
     def blocks(self) -> Iterator[Block]:
-        def block(first: int, prior: Prior) -> Block:
-            return Block(
-                first + np.arange(len(prior.names)), prior, self.members.get(prior.names[0], prior.first)
-            )
+        names, likelihood = self.names, self.likelihood
+        priors = (*likelihood.static_priors, *likelihood.nuisance_priors)
+        for first, prior in (*self.noise.priors(), *((names.index(own.names[0]), own) for own in priors)):
+            if prior.names[0] not in self.noise.held:
+                member = self.members.get(prior.names[0], prior.first)
+                yield Block(first + np.arange(len(prior.names)), prior, member)
 
-        noise, first = self.noise, len(self.noise.values)
-        yield from (block(STATICS.index(each.names[0]), each) for each in self.likelihood.static_priors)
-        for index, background in enumerate(noise.backgrounds):
-            yield block(noise.background_slice(index).start, background.prior)
-        for index, fluctuator in enumerate(noise.fluctuators):
-            yield block(noise.fluctuator_slice(index).start, cast(Prior, fluctuator.prior))
-        for index, line in enumerate(noise.lines):
-            yield block(noise.line_slice(index).start, cast(Prior, line.prior))
-        yield from (block(*each) for each in noise.other_priors())
-        for prior in self.likelihood.nuisance_priors:
-            yield block(first, prior)
-            first += len(prior.names)
+    def linear_evidence(self) -> float:
+        """What a fit would reach from here if the model were linear."""
+        laplace = Laplace(self.values, self.evaluate(self.values), tuple(self.blocks()))
+        return laplace.evidence - self.likelihood.log_scale
 
     def evaluate(self, values: Floats) -> Linearisation:
         size = len(self.noise.values)
+        self.work.spent += self.likelihood.cost
         linear = self.likelihood.linearise(replace(self.noise, values=values[:size]), values[size:])
         return linear if self.rows is None else linear.only(self.rows)
 
@@ -120,7 +114,7 @@ class Hypothesis:
         blocks, size = tuple(self.blocks()), len(self.noise.values)
         bounds = np.tile([[-np.inf], [np.inf], [1.0]], len(self.values))
         for indices, prior, _ in blocks:
-            bounds[0, indices], bounds[2, indices] = prior.lower, prior.step
+            bounds[:, indices] = prior.lower, prior.upper, prior.step
 
         found = maximise(
             self.evaluate,
@@ -132,7 +126,7 @@ class Hypothesis:
         )
         noise = replace(self.noise, values=found.values[:size])
         members = {each.prior.names[0]: each.member for each in found.blocks}
-        return Fit(self.likelihood, noise, found.values[size:], members, self.rows, laplace=found)
+        return Fit(self.likelihood, noise, found.values[size:], members, self.rows, self.work, laplace=found)
 
     def _region(self, bounds: Floats, values: Floats) -> Region:
         """Keep each line in the band, and wide enough that the forward model tells where it is."""
@@ -165,13 +159,13 @@ class Fit(Hypothesis):
     @cached_property
     def posterior(self) -> tuple[Floats, Floats]:
         """The mean and covariance of all parameters, in the order of `names`."""
-        mean, covariance = self.laplace.posterior(self.likelihood.hedge)
+        mean, covariance = self.laplace.posterior(self.likelihood.tempering)
         for indices, prior, _ in self.laplace.blocks:
-            mean[indices] = mean[indices].clip(prior.lower)
+            mean[indices] = mean[indices].clip(prior.lower, prior.upper)
         # The mean comes from a linear model. Where it has left the data behind, the maximum stands in for it.
         moved, step = self.evaluate(mean).residual, mean - self.values
         promised = self.linear.residual - self.laplace.jacobian @ step
-        if (moved - promised) @ (moved - promised) > _NONLINEAR * self.laplace.inflation:
+        if (moved - promised) @ (moved - promised) > _NONLINEAR * self.laplace.variance_scale:
             return self.values, covariance + np.outer(step, step)
         return mean, covariance
 
@@ -187,6 +181,16 @@ class Fit(Hypothesis):
         stderr = np.sqrt(max(float(gradient @ covariance @ gradient), 0))
         return Estimate(float(constant + gradient @ mean), float(stderr), unit)
 
+    def clearly_above_zero(self, name: str) -> Estimate | None:
+        found = self.estimate({name: 1})
+        return found if found.is_clear and found.value > 0 else None
+
+    def odds_of_spreads(self, data: Likelihood, effect: Effect) -> tuple[Floats, Floats]:
+        """The spreads that the trains' own errors may have, and the probability of each."""
+        prior = data.variation_prior(effect)
+        place = [block.prior.names[0] for block in self.laplace.blocks].index(prior.names[0])
+        return prior.precisions[:, 0, 0] ** -0.5, softmax(self.laplace.log_odds[place])
+
     def line(self, index: int) -> Line:
         (mean, covariance), part = self.posterior, self.noise.line_slice(index)
         line = self.noise.lines[index].estimate(mean[part], covariance[part, part])
@@ -199,9 +203,16 @@ class Fit(Hypothesis):
         )
         return replace(line, fwhm=fwhm, height=height)
 
-    def refreshed(self) -> Fit:
+    def reweighted(self) -> Fit:
         """Fitted again, with the weights that these values imply."""
-        return replace(self, likelihood=self.likelihood.refreshed(self.noise, self.nuisance)).solve()
+        return self.with_own_weights().solve()
+
+    def finished(self) -> Fit:
+        """With a few more descents, if the last one did not converge."""
+        fit = self
+        for _ in range(_FURTHER_DESCENTS):
+            fit = fit if fit.laplace.converged else fit.solve()
+        return fit
 
     def without(self, rows: np.ndarray) -> Fit:
         """The same form, fitted without these rows."""
@@ -212,4 +223,4 @@ class Fit(Hypothesis):
         linear = self.likelihood.linearise(self.noise, self.nuisance).only(rows)
         jacobian = linear.jacobian * self.laplace.free
         uncertain = jacobian @ np.linalg.solve(self.laplace.hessian, jacobian.T)
-        return linear.residual, self.laplace.inflation * np.eye(len(jacobian)) + uncertain
+        return linear.residual, self.laplace.variance_scale * np.eye(len(jacobian)) + uncertain

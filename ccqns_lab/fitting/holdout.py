@@ -6,7 +6,7 @@ import numpy as np
 
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.control.frame import is_periodic
-from ccqns_lab.control.requests import is_holdout
+from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Check, Diagnostic, Series
@@ -14,6 +14,7 @@ from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.likelihoods.coherences import CoherenceLikelihood
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.likelihoods.trains import TrainLikelihood
 
 _TOLERANCE = 2.0
 _CLEAR_TREND = 3.5
@@ -21,7 +22,7 @@ _FOLDS = 5
 
 
 def sequence_holdout(
-    fit: Fit, data: TomographyLikelihood, all_rows: np.ndarray
+    fit: Fit, data: TrainLikelihood, all_rows: np.ndarray
 ) -> tuple[Check, tuple[Diagnostic, ...]]:
     """Fit without the hold-outs, and set their residuals against the prediction's covariance."""
     held = _held_out(data.sequences)
@@ -33,6 +34,12 @@ def sequence_holdout(
     residual, covariance = without.predicts(rows)
     chi2 = float(residual @ np.linalg.solve(covariance, residual))
     verdict, p = judge(chi2, len(residual), _TOLERANCE)
+    message = (
+        f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(rows):.2f} a setting"
+    )
+    figures = {"chi2": chi2, "settings": len(rows), "p_value": p}
+    if not isinstance(data, TomographyLikelihood):
+        return Check("holdout", verdict, f"{message}.", figures | {"settings": len(rows) // 3}), ()
 
     # Slow noise that the fit has missed would show as more decay, growing as |F(0)|².
     slow, white = fit.linear.along_boxes(DEPHASING, np.zeros(2), data.bins.edges[[1, -1]])[rows].T
@@ -42,21 +49,12 @@ def sequence_holdout(
         verdict = "warn"
     predicted = data.predict(without.noise, without.nuisance[: len(data.nuisance_names)])
     largest = float(np.abs(data.mean - predicted.clip(-1, 1))[data.measured][own].max())
-    message = (
-        f"{len(held)} sequences left out of the fit are predicted with χ² = {chi2 / len(residual):.2f} a "
-        f"setting, and at worst {largest:.3f} off. Their decay "
-    ) + (
+    message += f", and at worst {largest:.3f} off. Their decay " + (
         f"departs from the prediction with |F(0)| ({sigmas:+.1f}σ): the slowest noise is misjudged."
         if abs(sigmas) > _CLEAR_TREND
         else f"shows no trend with |F(0)| ({sigmas:+.1f}σ)."
     )
-    figures = {
-        "chi2": chi2,
-        "settings": len(residual),
-        "p_value": p,
-        "largest_error": largest,
-        "trend_sigmas": sigmas,
-    }
+    figures |= {"largest_error": largest, "trend_sigmas": sigmas}
 
     excess, error = _regress(white[:, None] * (data.owner[own, None] == held), residual, covariance)
     trains = [data.response.trains[index] for index in held]
@@ -79,7 +77,7 @@ def decay_holdout(fit: Fit, data: CoherenceLikelihood, rows: np.ndarray) -> Chec
         without = fit.without(rows[held])
         residual, covariance = without.predicts(rows[held])
         errors[held] = residual * data.stderr[held]
-        scores[held] = residual**2 * without.laplace.inflation / np.diag(covariance)
+        scores[held] = residual**2 * without.laplace.variance_scale / np.diag(covariance)
     verdict, p = judge(scores.sum(), len(scores), _TOLERANCE)
     rms = float(np.sqrt(np.mean(errors**2)))
     message = (
@@ -93,8 +91,8 @@ def decay_holdout(fit: Fit, data: CoherenceLikelihood, rows: np.ndarray) -> Chec
 def _held_out(sequences: Sequence[PulseSequence]) -> list[int]:
     """The sequences named as hold-outs, or else a minority that repeat no cycle."""
     for test in (
-        lambda each: is_holdout(each.name),
-        lambda each: each.repetitions == 1 or not is_periodic(each),
+        lambda each: each.purpose.is_holdout,
+        lambda each: not isinstance(each, PairSequence) and (each.repetitions == 1 or not is_periodic(each)),
     ):
         held = [index for index, each in enumerate(sequences) if test(each)]
         if 0 < 2 * len(held) <= len(sequences):

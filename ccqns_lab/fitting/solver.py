@@ -18,6 +18,8 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.spectra.priors import Prior
 
 _MOST_STEPS, _MOST_DAMPINGS = 40, 8
+# A point whose Newton step promises less log posterior lies within two standard errors of the maximum.
+_NEAR_ENOUGH = 2.0
 _DRAWS = 200
 # Log odds for which a family's member is exchanged, and by which the exchange may then fall short.
 _WORTH_EXCHANGING, _BROKEN_PROMISE = np.log(3), np.log(1000)
@@ -49,32 +51,37 @@ class Region(NamedTuple):
     step: Floats
 
 
-def inflation(chi2: float, rows: int) -> float:
+def variance_scale(chi2: float, rows: int) -> float:
     """What the variances are multiplied by, when the data scatter by more than their errors."""
     return max(chi2 / rows, 1.0)
 
 
 def misfit(chi2: float, rows: int) -> float:
     """−log likelihood, with the errors scaled up (never down) to suit the scatter."""
-    factor = inflation(chi2, rows)
+    factor = variance_scale(chi2, rows)
     return float(chi2 / factor + rows * np.log(factor)) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Laplace:
-    """The Gaussian approximation to the posterior around `values`. Parameters in no block are held."""
+    """The Gaussian approximation to the posterior around `values`. Parameters in no block are held.
+
+    Attributes:
+        converged: False if the descent that led here ran out of steps, or stalled far from a maximum.
+    """
 
     values: Floats
     evaluation: Evaluation
     blocks: tuple[Block, ...]
+    converged: bool = True
 
     @cached_property
     def chi2(self) -> float:
         return float(self.evaluation.residual @ self.evaluation.residual)
 
     @property
-    def inflation(self) -> float:
-        return inflation(self.chi2, len(self.evaluation.residual))
+    def variance_scale(self) -> float:
+        return variance_scale(self.chi2, len(self.evaluation.residual))
 
     @cached_property
     def cost(self) -> float:
@@ -123,17 +130,17 @@ class Laplace:
         """For each block, each member's evidence over that of the member in use, in the linear model."""
         return [self._log_odds(block) for block in self.blocks]
 
-    def posterior(self, hedge: float = 1.0) -> tuple[Floats, Floats]:
+    def posterior(self, tempering: float = 1.0) -> tuple[Floats, Floats]:
         """The mean and covariance, averaged over the families of priors.
 
-        With a `hedge` below 1 the covariance weighs the members by that power of their evidence, and so
-        allows more for those that the data disfavour without ruling them out.
+        With a `tempering` exponent below 1 the covariance weighs the members by that power of their
+        evidence, and so allows more for those that the data disfavour without ruling them out.
         """
         # There are too many combinations of members, so each family is sampled evenly, in a shuffled order.
         places, shuffle = (np.arange(_DRAWS) + 0.5) / _DRAWS, np.random.default_rng(0).permutation
-        draws = [shuffle(np.cumsum(softmax(hedge * odds)).searchsorted(places)) for odds in self.log_odds]
+        draws = [shuffle(np.cumsum(softmax(tempering * odds)).searchsorted(places)) for odds in self.log_odds]
         choices, counts = np.unique(np.transpose(draws), axis=0, return_counts=True)
-        drawn = np.log(counts) - hedge * sum(
+        drawn = np.log(counts) - tempering * sum(
             odds[own] for odds, own in zip(self.log_odds, choices.T, strict=True)
         )
         evidences, covariances, steps = np.empty(len(choices)), [], np.empty((len(choices), len(self.values)))
@@ -142,7 +149,7 @@ class Laplace:
             covariances.append(np.linalg.inv(hessian))
             evidences[index] = self._evidence_under(members, hessian, gradient)
             steps[index] = covariances[-1] @ gradient
-        step, shares = softmax(drawn + evidences) @ steps, softmax(drawn + hedge * evidences)
+        step, shares = softmax(drawn + evidences) @ steps, softmax(drawn + tempering * evidences)
         covariance = np.tensordot(shares, covariances, 1) + (steps - step).T * shares @ (steps - step)
         return self.values + step, covariance * np.outer(self.free, self.free)
 
@@ -158,7 +165,7 @@ class Laplace:
 
     @cached_property
     def _from_data(self) -> tuple[Floats, Floats]:
-        scaled = self.jacobian.T / self.inflation
+        scaled = self.jacobian.T / self.variance_scale
         return scaled @ self.jacobian, scaled @ self.evaluation.residual
 
     @cached_property
@@ -213,7 +220,7 @@ def maximise(
         )
         if all(new is old for new, old in zip(better, point.blocks, strict=True)):
             break
-        moved = _descend(replace(point, blocks=better), evaluate, region, settled)
+        moved = _descend(replace(point, blocks=better, converged=True), evaluate, region, settled)
         # The linear model can promise what the real one does not keep.
         if moved.evidence < point.evidence - _BROKEN_PROMISE:
             break
@@ -234,8 +241,8 @@ def _descend(
         moving = np.where(point.gradient < 0, point.values > lower, point.values < upper)
         hessian = np.where(np.outer(moving, moving), point.hessian, np.eye(len(moving)))
         gradient = point.gradient * moving
-        if gradient @ np.linalg.solve(hessian, gradient) < 2 * settled:
-            break
+        if (promised := gradient @ np.linalg.solve(hessian, gradient) / 2) < settled:
+            return point
         for _ in range(_MOST_DAMPINGS):
             step = np.linalg.solve(hessian + np.diag(damping / longest**2), gradient)
             values = np.clip(point.values + step / max(np.abs(step / longest).max(), 1), lower, upper)
@@ -247,8 +254,8 @@ def _descend(
             break
         gain, point, damping = point.cost - trial.cost, trial, damping / 4
         if gain < settled:
-            break
-    return point
+            return point
+    return point if promised < _NEAR_ENOUGH else replace(point, converged=False)
 
 
 def _log_integral(hessian: Floats, gradient: Floats) -> Floats:
@@ -268,13 +275,13 @@ class LinearFit:
         self._factor = linalg.cholesky(design.T @ design + np.eye(design.shape[1]), lower=True)
         self._reduced = linalg.solve_triangular(self._factor, design.T @ data, lower=True)
         chi2 = float(data @ data - self._reduced @ self._reduced)
-        self.inflation = inflation(chi2, len(data))
+        self.variance_scale = variance_scale(chi2, len(data))
         self.cost = float(np.log(np.diag(self._factor)).sum()) + misfit(chi2, len(data))
 
     def read(self, readout: Floats) -> tuple[Floats, Floats]:
         """The mean of readout·x, and a square root of its covariance."""
         factor = linalg.solve_triangular(self._factor, readout.T, lower=True).T
-        return factor @ self._reduced, factor * np.sqrt(self.inflation)
+        return factor @ self._reduced, factor * np.sqrt(self.variance_scale)
 
 
 def regularised_inverse(matrix: Floats, covariance: Floats, bound: float) -> Floats:

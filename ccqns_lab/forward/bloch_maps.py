@@ -20,7 +20,8 @@ from ccqns_lab.forward.realisations import DrawnTrain, Shares
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.coherency import Coherency
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 
 TURNING = ("amplitude_error", "detuning")
 """The static terms that may differ from train to train."""
@@ -40,7 +41,7 @@ class Evolution(NamedTuple):
 
 
 class Response:
-    """Affine Bloch maps R·exp(𝒢) of n trains, of shape (3, 4), with 𝒢 = Σ_channels K·S + statics + 𝒢₄.
+    """Affine Bloch maps R·exp(𝒢) of n trains, of shape (3, 4), with 𝒢 = Σ_channels K·S + static_values + 𝒢₄.
 
     The rotations R and kernels K hold a `detuning` and an `amplitude_error` exactly, and a departure from
     them to first order. 𝒢₄ stays as `with_higher_orders` set it, and so do T1's
@@ -52,7 +53,7 @@ class Response:
     Args:
         bins: By default, bins that resolve the trains' filters.
         refine: Make the given bins as fine and as wide as the trains need.
-        draws: Take narrow lines and fluctuators out of 𝒢, and average over their histories.
+        draws: Take narrow lines and fluctuators out of 𝒢, and average over their realisations.
     """
 
     def __init__(
@@ -80,10 +81,12 @@ class Response:
         self.bins = bins
         self.rotations = np.stack([train.rotation for train in self._members])
         self.static_generators = np.stack([train.static_generators() for train in self._members])
-        self.turns = self.static_generators[:, [STATICS.index(name) for name in TURNING], :3]
+        self.turns = self.static_generators[:, [STATIC_PARAMETERS.index(name) for name in TURNING], :3]
         """The generators of the `TURNING` terms, shape (members, 2, 3, 4)."""
         if grid:
-            self.static_generators[:, [STATICS.index("detuning"), STATICS.index("static_variance")]] = 0
+            self.static_generators[
+                :, [STATIC_PARAMETERS.index("detuning"), STATIC_PARAMETERS.index("static_variance")]
+            ] = 0
         self.fourth, self._relaxed = (
             np.zeros((len(self._members), 3, 3)),
             np.zeros((len(self._members), 4, 4)),
@@ -150,8 +153,8 @@ class Response:
         )
         return updated
 
-    def with_more_histories(self, generators: Floats, noise: Noise) -> Response:
-        """Corrected by what many more histories give under this noise, and with the error that is left."""
+    def with_more_realisations(self, generators: Floats, noise: Noise) -> Response:
+        """Corrected by what many more realisations give under this noise, and with the error that is left."""
         if not (parts := self._drawn(noise)):
             return self
         updated, weights = copy(self), self.grid.weights(noise)[0] if self.grid else np.ones(1)
@@ -175,7 +178,7 @@ class Response:
 
     def generators(self, noise: Noise) -> Floats:
         """𝒢, the logarithms of the toggling-frame maps, shape (n, 4, 4)."""
-        departure = noise.statics - [self.frame.get(name, 0.0) for name in STATICS]
+        departure = noise.static_values - [self.frame.get(name, 0.0) for name in STATIC_PARAMETERS]
         generators = np.einsum("s,nsij->nij", departure, self.static_generators) + self._relaxed
         generators[:, :3, :3] += self.second_order(noise) + self.fourth
         for part in self._drawn(noise):
@@ -231,7 +234,7 @@ class Response:
             sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.terms)
         )
         chained = by_spectrum(rows.by_generator, overlaps)
-        chained[..., : len(STATICS)] = self.by_statics(rows.by_generator)
+        chained[..., : len(STATIC_PARAMETERS)] = self.by_statics(rows.by_generator)
         for index, part in enumerate(self._drawn(noise)):
             own = by_spectrum(rows.by_generator, self.kernel() @ np.column_stack(part.on_bins(self.bins)))
             shares = self.for_members(self._shares(part))[:, None]
@@ -240,11 +243,13 @@ class Response:
         chained = self.mean(chained, noise)
         if self.grid:
             values = self._by_detuning(rows.values[: len(self._members)])
-            chained[..., : len(STATICS)] += np.einsum("js,jnr->nrs", self.grid.weights(noise)[1], values)
+            chained[..., : len(STATIC_PARAMETERS)] += np.einsum(
+                "js,jnr->nrs", self.grid.weights(noise)[1], values
+            )
         return chained
 
     def by_statics(self, jacobian: Floats) -> Floats:
-        """Derivatives by `STATICS`, shape (n, rows, 4), from those by the generator."""
+        """Derivatives by `STATIC_PARAMETERS`, shape (n, rows, 4), from those by the generator."""
         return np.einsum("nrij,nsij->nrs", jacobian, self.static_generators[:, :, :3])
 
     def _truncation(self) -> Floats:
@@ -268,7 +273,7 @@ class Response:
     def truncation_errors(self, rows: Evolution, noise: Noise) -> tuple[Floats, Floats]:
         """Both of the above for each train: shared errors of its rows, (trains, rows, 13), and their own.
 
-        The latter include what the histories, and a grid that had to stay too coarse, may miss.
+        The latter include what the realisations, and a grid that had to stay too coarse, may miss.
         """
         shared = rows.by_generator.reshape(*rows.by_generator.shape[:2], 12) @ self._truncation()
         own = np.hypot(self.mean(self._breakdown(), noise), self._drawn_errors)
@@ -340,8 +345,8 @@ def _spectral_matrix(noise: Noise, channels: Sequence[Channel], bins: FrequencyB
     matrix = np.zeros((len(channels), len(channels), len(bins.widths)), dtype=complex)
     for index, channel in enumerate(channels):
         matrix[index, index] = noise.on_bins(bins, channel)[0]
-    for index, each in enumerate(noise.coherencies):
-        if np.abs(noise.values[noise.coherency_slice(index)]).mean() > _WEAK_COHERENCY:
+    for each in noise.all(Coherency):
+        if np.abs(noise.values_of(each)).mean() > _WEAK_COHERENCY:
             p, q = channels.index(each.channel.first), channels.index(each.channel.second)
             matrix[p, q] += 1j**each.channel.imaginary * noise.on_bins(bins, each.channel)[0]
             matrix[q, p] = matrix[p, q].conj()

@@ -4,7 +4,8 @@
 
 χ is the overlap of the spectrum with the filter, and σ² the static variance. A line's own overlap χ_line
 enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed amplitude, and about cos √(2χ) for one
-weakly coupled spin. A fluctuator has an exact factor of its own. A `t1` sequence leaves exp(−T/T1).
+weakly coupled spin. Other noise that is not Gaussian has an exact factor of its own. A `t1` sequence leaves
+exp(−T/T1).
 
 Noise on x and y adds to χ as if Ramsey stored x, and every other train stored y under pulses about y. Noise
 in the drive, and cross-spectra, then leave the state alone.
@@ -12,7 +13,7 @@ in the drive, and cross-spectra, then leave the state alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +24,11 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins, running_sums
-from ccqns_lab.spectra.fluctuator import Fluctuator
-from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine
-from ccqns_lab.spectra.noise import STATICS, Noise
-from ccqns_lab.spectra.telegraph import telegraph_coherence
+from ccqns_lab.spectra.component import Component, with_slopes
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 
 # A line narrower than this many bins is integrated on nodes of its own.
 _NARROW_BINS = 4
@@ -50,57 +51,56 @@ class DecayResponse:
     def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins) -> None:
         self.filters, self.bins = DecayFilters(points), bins
         self.kernel, self._points = self.filters.kernel(bins), points
-        self._across: dict[Channel, Floats] = {}
+        self._kernels = {DEPHASING: self.kernel}
         self._locked = np.array([point.kind == "spin_lock" for point in points])
         self._flips = np.array([point.flips for point in points])
         self._even = np.array([point.kind not in ("spin_lock", "uhrig", "t1") for point in points])
-        self._by_static = np.zeros((len(points), len(STATICS)))
+        self._by_static = np.zeros((len(points), len(STATIC_PARAMETERS)))
         relaxing = [1.0 if point.kind == "t1" else 0.5 for point in points]
-        self._by_static[:, STATICS.index("relaxation")] = self.filters.total * relaxing
-        self._by_static[:, STATICS.index("static_variance")] = 2 * self.filters.power(np.zeros(1))[:, 0]
+        self._by_static[:, STATIC_PARAMETERS.index("relaxation")] = self.filters.total * relaxing
+        self._by_static[:, STATIC_PARAMETERS.index("static_variance")] = (
+            2 * self.filters.power(np.zeros(1))[:, 0]
+        )
 
     def coherence(self, noise: Noise) -> tuple[Floats, Callable[[], Floats]]:
         """W of each point, and a function that gives its Jacobian in the noise's values."""
-        bins, kernel = (self.bins, self.kernel) if noise.given else self._coarse
-        smooth = replace(
-            noise, values=noise.values[: noise.fluctuator_slice(0).start], lines=(), fluctuators=()
-        )
-        spectrum, on_bins = smooth.on_bins(bins)
-        exponent = kernel @ spectrum + self._by_static @ noise.statics
-        across = [(self.kernel_of(c), *noise.on_bins(self.bins, c)) for c in noise.channels if c != DEPHASING]
-        exponent += sum(weights @ own for weights, own, _ in across)
-        value, by_line = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), list[Floats]()
-        for index in range(len(noise.fluctuators)):
-            factor, slopes = self._fluctuator_factor(noise.values[noise.fluctuator_slice(index)])
-            by_line = [*(each * factor[:, None] for each in by_line), value[:, None] * slopes]
-            value = value * factor
-        for index, line in enumerate(noise.lines):
-            if line.channel != DEPHASING:
-                by_line.append(np.zeros((len(value), len(PARAMETERS))))
-                continue
-            overlap = self.line_overlap(line.shape, noise.values[noise.line_slice(index)])
-            factor, above = np.hsplit(self.line_factor(line.shape, overlap[:, 2:] + [0, _DIFFERENCE]), 2)
-            slope = (above - factor) / _DIFFERENCE
-            by_line = [*(each * factor for each in by_line), value[:, None] * slope * overlap]
-            value = value * factor[:, 0]
+        exponent, gaussian, exact = self._by_static @ noise.static_values, [], []
+        for component, part in noise.parts.items():
+            values, channel = noise.values[part], component.channel
+            if isinstance(component, SpectralLine) and channel == DEPHASING:
+                exact.append((part, *self._line_factor(component.shape, values)))
+            elif not component.is_gaussian:
+                exact.append((part, *with_slopes(partial(self._exact_factor, component), values)))
+            elif isinstance(channel, Channel):
+                is_smooth = isinstance(component, Background) and channel == DEPHASING
+                bins, kernel = self._coarse if is_smooth else (self.bins, self.kernel_of(channel))
+                spectrum, by_own = component.on_bins(values, bins)
+                exponent = exponent + kernel @ spectrum
+                gaussian.append((part, kernel, by_own))
+        decayed = np.exp(-np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        factors = np.array([decayed, *(factor for _, factor, _ in exact)])
+        value = factors.prod(axis=0)
 
         def jacobian() -> Floats:
-            by_smooth = np.hstack([self._by_static, kernel @ on_bins[:, len(STATICS) :]])
-            of_dephasing = np.hstack([-value[:, None] * by_smooth, *by_line])
-            return of_dephasing - sum(value[:, None] * (weights @ by_own) for weights, _, by_own in across)
+            columns = np.zeros((len(value), len(noise.values)))
+            columns[:, : len(STATIC_PARAMETERS)] = -value[:, None] * self._by_static
+            for part, kernel, by_own in gaussian:
+                columns[:, part] = -value[:, None] * (kernel @ by_own)
+            for index, (part, _, slopes) in enumerate(exact, start=1):
+                columns[:, part] = np.delete(factors, index, axis=0).prod(axis=0)[:, None] * slopes
+            return columns
 
         return value, jacobian
 
     def kernel_of(self, channel: Channel) -> Floats:
-        """That of a channel other than dephasing."""
-        if channel not in self._across:
+        if channel not in self._kernels:
             kinds = np.array([each.kind for each in self._points])[:, None]
             free = DecayFilters([DecayPoint(0, each.total, 1.0) for each in self._points]).kernel(self.bins)
             x, y, _ = channel.axis or (0, 0, 0)
-            self._across[channel] = (x**2 + y**2) * (kinds == "t1") * free + self.kernel * np.where(
+            self._kernels[channel] = (x**2 + y**2) * (kinds == "t1") * free + self.kernel * np.where(
                 kinds == "ramsey", y**2, x**2
             )
-        return self._across[channel]
+        return self._kernels[channel]
 
     @cached_property
     def _coarse(self) -> tuple[FrequencyBins, Floats]:
@@ -114,23 +114,18 @@ class DecayResponse:
         blocks = np.array_split(self.kernel, 1 + len(self.kernel) // _BLOCK)
         return coarse, np.vstack([each @ sparse.csr_array(shares).T for each in blocks])
 
-    def _fluctuator_factor(self, values: Floats) -> tuple[Floats, Floats]:
-        """Its factor of W, with the Jacobian. Under a spin lock or Uhrig's pulses it counts as Gaussian."""
+    def _line_factor(self, shape: Shape, values: Floats) -> tuple[Floats, Floats]:
+        """A line's factor of W, with the Jacobian."""
+        overlap = self.line_overlap(shape, values)
+        factor, above = self.line_factor(shape, overlap[:, 2:] + [0, _DIFFERENCE]).T
+        return factor, ((above - factor) / _DIFFERENCE)[:, None] * overlap
 
-        def factor(values: Floats) -> Floats:
-            found = np.ones(len(self._flips))
-            found[self._even] = telegraph_coherence(
-                values, self._flips[self._even], self.filters.total[self._even]
-            )
-            found[~self._even] = np.exp(
-                -self.kernel[~self._even] @ Fluctuator().on_bins(values, self.bins)[0]
-            )
-            return found
-
-        here = factor(values)
-        return here, np.column_stack(
-            [(factor(values + step) - here) / _DIFFERENCE for step in _DIFFERENCE * np.eye(3)]
-        )
+    def _exact_factor(self, component: Component, values: Floats) -> Floats:
+        """Under a spin lock or Uhrig's pulses the component counts as Gaussian."""
+        found, even = np.ones(len(self._flips)), self._even
+        found[even] = component.exact_coherence(values, self._flips[even], self.filters.total[even])
+        found[~even] = np.exp(-self.kernel[~even] @ component.on_bins(values, self.bins)[0])
+        return found
 
     def box_overlaps(self, low: Floats, high: Floats, channel: Channel = DEPHASING) -> Floats:
         """χ of spectra that are 1 between each `low` and `high`, shape (points, boxes)."""

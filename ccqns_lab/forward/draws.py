@@ -1,4 +1,4 @@
-"""Quasi-random histories of the noise that keeps its phase over a train: narrow lines and slow fluctuators.
+"""Quasi-random realisations of noise that keeps its phase over a train: narrow lines and fluctuators.
 
 No series holds for such noise once it is strong. Under a spin lock, say, a line shifts the Rabi rate by an
 amount that is distributed exponentially, so the signal falls as 1/T. A share of each component is therefore
@@ -22,7 +22,7 @@ from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import Noise
 
 _MOST_LINES, _KEPT = 16, 8
-# The share of a fluctuator's histories with 0, 1, 2, … jumps.
+# The share of a fluctuator's realisations with 0, 1, 2, … jumps.
 _JUMP_SHARES = np.array([12, 24, 10, 6, 4, 3, 2, 1, 1, 1]) / 64
 # Past this phase a step, and this many switching times a train, the drawn share fades out.
 _LARGEST_PHASE, _MOST_SWITCHES = 1.5, 6.0
@@ -85,7 +85,7 @@ class DrawnLine:
 
 @dataclass(frozen=True, eq=False)
 class DrawnFluctuator:
-    """Histories with fixed jumps, weighed by their probability, which is smooth in the rates."""
+    """Realisations with fixed jumps, weighed by their probability, which is smooth in the rates."""
 
     values: Floats
     part: slice
@@ -105,7 +105,7 @@ class DrawnFluctuator:
         return slope * up + constant
 
     def weights(self, duration: float, count: int, replica: int) -> Floats:
-        """Each history's weight, which is 1 on average, then the derivatives of its logarithm."""
+        """Each realisation's weight, which is 1 on average, then the derivatives of its logarithm."""
         exposure, upper, drawn = (
             np.exp(self.values[1]) * duration,
             expit(self.values[2]),
@@ -124,7 +124,7 @@ class DrawnFluctuator:
 
 @dataclass(frozen=True, eq=False)
 class _Jumps:
-    """Histories over a unit of time. `density` is that with which each was drawn."""
+    """Realisations over a unit of time. `density` is that with which each was drawn."""
 
     starts_up: np.ndarray
     jumps: np.ndarray
@@ -133,16 +133,16 @@ class _Jumps:
     _by_steps: dict[int, np.ndarray] = field(default_factory=dict)
 
     def time_up(self, steps: int) -> np.ndarray:
-        """The share of each step that is spent on the upper level, shape (steps, histories)."""
+        """The share of each step that is spent on the upper level, shape (steps, realisations)."""
         if (found := self._by_steps.get(steps)) is None:
-            histories, places = np.arange(len(self.jumps))[:, None], self.times * steps
+            realisations, places = np.arange(len(self.jumps))[:, None], self.times * steps
             whole, signs = (
                 places.astype(int),
                 1 - 2 * ((self.starts_up[:, None] + np.arange(len(places.T))) % 2),
             )
             changes = np.zeros((steps + 2, len(self.jumps)), np.float32)
-            np.add.at(changes, (whole, histories), signs * (1 + whole - places))
-            np.add.at(changes, (whole + 1, histories), signs * (places - whole))
+            np.add.at(changes, (whole, realisations), signs * (1 + whole - places))
+            np.add.at(changes, (whole + 1, realisations), signs * (places - whole))
             found = self.starts_up.astype(np.float32) + np.cumsum(changes[:steps], axis=0)
             if len(self._by_steps) < _KEPT:
                 self._by_steps[steps] = found
@@ -164,8 +164,7 @@ Drawn = DrawnLine | DrawnFluctuator
 def drawn_parts(noise: Noise) -> list[Drawn]:
     """The fluctuators, then the lines of the dephasing. Each has three parameters."""
     parts: list[Drawn] = [
-        DrawnFluctuator(noise.values[part], part)
-        for part in map(noise.fluctuator_slice, range(len(noise.fluctuators)))
+        DrawnFluctuator(noise.values_of(own), noise.parts[own]) for own in noise.all(Fluctuator)
     ]
     for index, line in enumerate(noise.lines):
         if line.channel == DEPHASING:

@@ -13,22 +13,24 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.exponentials import exponentials
 from ccqns_lab.forward.pair_train import COEFFICIENTS, PairTrain
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.pair import PairNoise
+from ccqns_lab.spectra.noise import Noise
+from ccqns_lab.spectra.pair import PAIR_STATIC_PARAMETERS, matrix_on_bins
 
-FRAMED = np.array([0, 2, 3, 5])
-"""Which of the `PAIR_STATICS` the toggling frames hold exactly."""
+FRAMED = np.flatnonzero([name.endswith(("detuning", "amplitude_error")) for name in PAIR_STATIC_PARAMETERS])
+"""Which of the `PAIR_STATIC_PARAMETERS` the toggling frames hold exactly."""
 
+_VARIANCES = np.flatnonzero(["variance" in name for name in PAIR_STATIC_PARAMETERS])
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 1]) / 18
 
 
 class PairResponse:
-    """The maps R·exp(𝒢) + Δ of n sequences, with 𝒢 = K·S + statics + 𝒢₄.
+    """The maps R·exp(𝒢) + Δ of n sequences, with 𝒢 = K·S + static_values + 𝒢₄.
 
     𝒢₄ and the time ordering Δ stay as `with_higher_orders` set them.
 
     Args:
         bins: By default, bins that resolve the trains' filters.
-        frame: The `PAIR_STATICS` about which to expand.
+        frame: The `PAIR_STATIC_PARAMETERS` about which to expand.
     """
 
     def __init__(
@@ -37,7 +39,8 @@ class PairResponse:
         bins: FrequencyBins | None = None,
         frame: Floats | None = None,
     ) -> None:
-        self.frame = np.zeros(7) if frame is None else frame * np.isin(np.arange(7), FRAMED)
+        self.frame = np.zeros(len(PAIR_STATIC_PARAMETERS))
+        self.frame[FRAMED] = 0 if frame is None else frame[FRAMED]
         frames = [(detuning, error) for detuning, error in self.frame[FRAMED].reshape(2, 2).tolist()]
         self.pairs = tuple(PairTrain(each, frames) for each in sequences)
         if bins is None:
@@ -47,7 +50,7 @@ class PairResponse:
         self.kernel = np.stack([each.kernel(bins) for each in self.pairs], axis=1)
         """Shape (4, n, 9, bins)."""
         self.rotations = np.stack([each.rotation for each in self.pairs])
-        self.statics = np.stack([each.statics for each in self.pairs])
+        self.static_values = np.stack([each.static_values for each in self.pairs])
         self.fourth = self._ordering = np.zeros_like(self.rotations)
 
     @cached_property
@@ -61,21 +64,24 @@ class PairResponse:
         parts = (self.kernel.reshape(4, 9 * count, -1) @ spectra).reshape(4, count, 9, -1)
         return np.concatenate([parts[0], parts[1], parts[2] + parts[3]], axis=1)
 
-    def generators(self, spectra: Floats, statics: Floats) -> Floats:
-        """𝒢 without 𝒢₄, shape (n, 16, 16). `statics` has shape (7,), or (n, 7)."""
-        departures = np.broadcast_to(statics - self.frame, self.statics.shape[:2])
+    def generators(self, spectra: Floats, static_values: Floats) -> Floats:
+        """𝒢 without 𝒢₄, shape (n, 16, 16). `static_values` has shape (10,), or (n, 10)."""
+        deviations = np.broadcast_to(static_values - self.frame, self.static_values.shape[:2])
         second = np.tensordot(self.coefficients(spectra[..., None])[..., 0], COEFFICIENTS, 1)
-        return second + np.einsum("ns,nsij->nij", departures, self.statics)
+        return second + np.einsum("ns,nsij->nij", deviations, self.static_values)
 
-    def decays(self, noise: PairNoise) -> Floats:
+    def decays(self, noise: Noise) -> Floats:
         """Each qubit's decay exponent at second order, shape (n, 2): 2·T·S for white noise."""
-        own = self.coefficients(noise.matrix_on_bins(self.bins)[0][..., None])[:, :18, 0]
+        own = self.coefficients(matrix_on_bins(noise, self.bins)[0][..., None])[:, :18, 0]
         return -np.trace(own.reshape(-1, 2, 3, 3), axis1=2, axis2=3) / 2
 
-    def with_higher_orders(self, spectra: Floats, statics: Floats) -> PairResponse:
-        updated, every = copy(self), np.broadcast_to(statics, self.statics.shape[:2])
-        parts = zip(self.pairs, self.generators(spectra, statics), every, strict=True)
-        found = [pair.beyond_second_order(spectra, self.bins, *each) for pair, *each in parts]
+    def with_higher_orders(self, spectra: Floats, static_values: Floats) -> PairResponse:
+        updated, every = copy(self), np.broadcast_to(static_values, self.static_values.shape[:2])
+        parts = zip(self.pairs, self.generators(spectra, static_values), every, strict=True)
+        # Past the second order, quasi-static noise counts as noise in the lowest bin.
+        slow = spectra.copy()
+        slow[:3, 0] += np.pi * every[0, _VARIANCES] / self.bins.widths[0]
+        found = [pair.beyond_second_order(slow, self.bins, *each) for pair, *each in parts]
         updated.fourth, updated._ordering = np.swapaxes(found, 0, 1)
         return updated
 

@@ -27,12 +27,16 @@ from ccqns_lab.forward.exponentials import exponentials
 from ccqns_lab.forward.fourth_order import held_below, ordered_sums, pairing_operators
 from ccqns_lab.forward.train import CROSS, Train, sharpen, turns_of
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.pair import PAIR_STATIC_PARAMETERS
 
 _STEPS_PER_TURN, _FEWEST_PER_TURN, _FEWEST_STEPS, _MOST_STEPS = 40, 10, 1024, 1 << 17
 _OVERSAMPLING = 12
 # The corrections are small, so they take coarser steps. Time ordering is kept between so many slices.
 _COARSE_PER_TURN, _FEWEST_COARSE, _MOST_COARSE, _SLICES = 5, 128, 1200, 16
 _GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+_ZZ = PAIR_STATIC_PARAMETERS.index("zz")
+_RELAXATIONS = [PAIR_STATIC_PARAMETERS.index(name) for name in ("relaxation", "qubit1.relaxation")]
 
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 _PRODUCTS = np.array([np.kron(first, second) for first, second in product(_PAULIS, repeat=2)])
@@ -70,7 +74,7 @@ class PairTrain:
 
     Attributes:
         rotation: The map without noise and without ZZ.
-        statics: The generator of a unit of each of the `PAIR_STATICS`, shape (7, 16, 16).
+        static_values: The generator of a unit of each of the `PAIR_STATIC_PARAMETERS`, shape (10, 16, 16).
     """
 
     def __init__(self, sequence: PairSequence, frames: Sequence[tuple[float, float]]) -> None:
@@ -104,8 +108,10 @@ class PairTrain:
         self._overlap = self._products.sum(axis=1) * self._step
 
         self.rotation = np.kron(*(block_diag(each.rotation, 1.0) for each in self.trains))
-        statics = [on_qubit(each.static_generators()[:3], q) for q, each in enumerate(self.trains)]
-        self.statics = np.concatenate([*statics, np.tensordot(self._overlap, _COUPLING, 1)[None] / 2])
+        static_values = [on_qubit(each.static_generators(), q) for q, each in enumerate(self.trains)]
+        zz = np.tensordot(self._overlap, _COUPLING, 1) / 2
+        shared = np.tensordot(np.kron(*(each.area for each in self.trains)), COEFFICIENTS[18:], 1)
+        self.static_values = np.concatenate([*static_values, [zz, shared]])
 
     def kernel(self, bins: FrequencyBins) -> Floats:
         """The coefficients of a unit of S₀₀, S₁₁, Re S₀₁ and Im S₀₁ on each bin, shape (4, 9, bins).
@@ -127,7 +133,7 @@ class PairTrain:
         )
 
     def beyond_second_order(
-        self, spectra: Floats, bins: FrequencyBins, generator: Floats, statics: Floats
+        self, spectra: Floats, bins: FrequencyBins, generator: Floats, static_values: Floats
     ) -> tuple[Floats, Floats]:
         """𝒢₄, and what time ordering adds to the map `rotation`·exp(`generator` + 𝒢₄).
 
@@ -137,7 +143,7 @@ class PairTrain:
         Args:
             spectra: The spectral matrix on the bins.
             generator: All terms of first and second order.
-            statics: The `PAIR_STATICS`.
+            static_values: The `PAIR_STATIC_PARAMETERS`.
         """
         controls, products, step = self._coarse
         count, correlation = controls.shape[-1], _correlations(spectra, bins, step, controls.shape[-1])
@@ -149,15 +155,23 @@ class PairTrain:
         sums = ordered_sums(np.ascontiguousarray(by_axis), np.repeat(np.arange(2), 3), correlation)
         fourth = held_below(np.tensordot(sums, _PAIRINGS, 5)[None], plain.sum(axis=0)[None])[0]
 
-        halves = exponentials(np.tensordot(sharpen(products).T, _COUPLING, 1) * (statics[6] * step / 4))
+        halves = exponentials(
+            np.tensordot(sharpen(products).T, _COUPLING, 1) * (static_values[_ZZ] * step / 4)
+        )
         middles, frame = np.empty_like(halves), np.eye(16)
         for index, half in enumerate(halves):
             frame = half @ np.matmul(half, frame, out=middles[index])
-        relaxation = self._relaxation(statics[[1, 4]])
+        relaxation = self._relaxation(static_values[_RELAXATIONS])
         # 𝒢₄ holds the ordering of the second order with itself already.
         earlier = np.cumsum(plain, axis=0) - plain
         ordering = (plain @ earlier - earlier @ plain).sum(axis=0) / 2
-        rest = generator + fourth - statics[6] * self.statics[6] - (plain + relaxation).sum(axis=0) - ordering
+        rest = (
+            generator
+            + fourth
+            - static_values[_ZZ] * self.static_values[_ZZ]
+            - (plain + relaxation).sum(axis=0)
+            - ordering
+        )
         inside = middles.reshape(_SLICES, -1, 16, 16)[:, count // _SLICES // 2]
         slices = _second_order((y[:, :, None] @ middles)[:, :, 0], correlation)
         slices += inside.swapaxes(1, 2) @ (relaxation + rest / _SLICES) @ inside

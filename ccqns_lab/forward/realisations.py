@@ -1,8 +1,8 @@
-"""The mean Bloch map of a train over drawn histories of B, with the rest of the noise acting in between.
+"""The mean Bloch map of a train over drawn realisations of B, with the rest of the noise acting in between.
 
     M = mean of Π_k exp(𝒢/2K)·U_k·exp(𝒢/2K)
 
-U_k is a history's exact rotation over the k-th of K segments, in the toggling frame.
+U_k is a realisation's exact rotation over the k-th of K segments, in the toggling frame.
 """
 
 from __future__ import annotations
@@ -38,10 +38,10 @@ class MeanMaps(NamedTuple):
 
 
 class DrawnTrain:
-    """A few histories of one train for each step of a fit, and many to correct them now and then.
+    """A few realisations of one train for each step of a fit, and many to correct them now and then.
 
     Args:
-        frames: The train at each static detuning. The histories are shared out by the `weights`.
+        frames: The train at each static detuning. The realisations are shared out by the `weights`.
         top: The highest frequency at which a line should be followed.
     """
 
@@ -52,7 +52,7 @@ class DrawnTrain:
         self._steps = min(steps, frames[0].control.shape[1])
         self.duration, self.step = sequence.duration, sequence.duration / self._steps
         self._controls: dict[int, np.ndarray] = {}
-        self._few = self._histories(_FEW, self._steps)
+        self._few = self._realisations(_FEW, self._steps)
 
     def mean(self, parts: Shares, generators: Floats, *, derivatives: bool) -> MeanMaps:
         """`generators` are those of the frames, shape (m, 4, 4)."""
@@ -68,15 +68,17 @@ class DrawnTrain:
             self._local(generators, relaxation),
         )
 
-        def averaged(histories: _Histories, decays: Floats) -> Floats:
-            return np.tensordot(weights, rotations @ histories.mean(parts, decays, derivatives=False).maps, 1)
+        def averaged(realisations: _Realisations, decays: Floats) -> Floats:
+            return np.tensordot(
+                weights, rotations @ realisations.mean(parts, decays, derivatives=False).maps, 1
+            )
 
-        first, second = (averaged(self._histories(_MANY, steps, replica), local) for replica in (1, 2))
+        first, second = (averaged(self._realisations(_MANY, steps, replica), local) for replica in (1, 2))
         few = averaged(self._few, _half_decays(generators, _SEGMENTS))
         offset = (first + second) / 2 - few
         if (ratio := steps / self._steps) > _LEAST_RATIO:
             # The steps' error falls as their square, so the rest of it can be extrapolated.
-            finer = self._histories(_FEW, steps)
+            finer = self._realisations(_FEW, steps)
             offset += (averaged(finer, _half_decays(generators, _SEGMENTS)) - few) / (ratio**2 - 1)
         # Half the gap is the error of the mean. The rotation's nine entries share it.
         return offset, float(np.linalg.norm(first - second) / 6)
@@ -85,7 +87,7 @@ class DrawnTrain:
         """Half decays that follow y(t) from segment to segment, as white noise and T1 do."""
         # White noise gives −2S(1 − yyᵀ), and T1 gives −(1 + yyᵀ)/2T1 and the shift y/T1.
         along = -np.trace(generators, axis1=1, axis2=2) / (2 * self.duration) - 1.5 * relaxation
-        (moments, means), rates = self._departures, np.zeros((len(generators), _FINE_SEGMENTS, 4, 4))
+        (moments, means), rates = self._deviations, np.zeros((len(generators), _FINE_SEGMENTS, 4, 4))
         rates[..., :3, :3], rates[..., :3, 3] = along[:, None, None, None] * moments, relaxation * means
         changes = rates * self.duration / (2 * _FINE_SEGMENTS)
         # 𝒢 has its time ordering already. The product of the segments would add this much of it again.
@@ -95,18 +97,18 @@ class DrawnTrain:
         return _half_decays(generators - twice, _FINE_SEGMENTS) @ (np.eye(4) + changes)
 
     @cached_property
-    def _departures(self) -> tuple[Floats, Floats]:
+    def _deviations(self) -> tuple[Floats, Floats]:
         """Of the means of yyᵀ and of y over each segment, from those over the train."""
         parts = np.array_split(np.stack([each.control for each in self._frames]), _FINE_SEGMENTS, axis=-1)
         moments = np.stack([each @ each.swapaxes(1, 2) / each.shape[-1] for each in parts], axis=1)
         means = np.stack([each.mean(axis=-1) for each in parts], axis=1)
         return moments - moments.mean(axis=1, keepdims=True), means - means.mean(axis=1, keepdims=True)
 
-    def _histories(self, count: int, steps: int, replica: int = 0) -> _Histories:
+    def _realisations(self, count: int, steps: int, replica: int = 0) -> _Realisations:
         if steps not in self._controls:
             controls = np.stack([each.coarse_control(steps).T for each in self._frames], axis=-1)
             self._controls[steps] = controls.astype(np.float32)
-        return _Histories(self._controls[steps], self.duration, self._weights, count, replica)
+        return _Realisations(self._controls[steps], self.duration, self._weights, count, replica)
 
 
 def _half_decays(generators: Floats, segments: int) -> Floats:
@@ -114,8 +116,8 @@ def _half_decays(generators: Floats, segments: int) -> Floats:
     return expm(generators / (2 * segments))[:, None].repeat(segments, axis=1)
 
 
-class _Histories:
-    """About `count` histories, shared out by weight among the frames of `controls`, (steps, 3, frames)."""
+class _Realisations:
+    """About `count` realisations, shared out by weight among the frames of `controls`, (steps, 3, frames)."""
 
     def __init__(
         self, controls: np.ndarray, duration: float, weights: Floats, count: int, replica: int
@@ -149,10 +151,10 @@ class _Histories:
 
 @compiled(nogil=True, fastmath=True, error_model="numpy")
 def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each history's rotation over each segment, and how far each parameter turns the state at its start.
+    """Each realisation's rotation over each segment, and how far each parameter turns the state at its start.
 
-    Shapes (segments, 4, histories), with the scalar part first, and (segments, parameters, 3, histories).
-    The histories lie side by side in the innermost loops, which are vectorised.
+    For r realisations, shapes (segments, 4, r), with the scalar part first, and (segments, parameters, 3, r).
+    The realisations lie side by side in the innermost loops, which are vectorised.
     """
     count, one, two = halves.shape[2], np.float32(1), np.float32(2)
     quaternions = np.zeros((len(bounds) - 1, 4, count), np.float32)

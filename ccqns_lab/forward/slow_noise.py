@@ -1,4 +1,4 @@
-"""The exact average over noise that holds still during a shot.
+"""The exact average over quasi-static noise.
 
 Where T2* is shorter than a train, no series in the noise holds, even for an echo. So the static part b of B
 is kept in the toggling frame, and the Bloch map is the mean of R_b·exp(𝒢_b) over b ~ N(0, σ²).
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 
 # A Gaussian is cut off, and its transform's aliases lie, this many standard deviations out.
 _SIGMAS = 4.5
@@ -52,12 +52,12 @@ class DetuningGrid:
         return self.std / _SLACK < std < _SLACK * self.std and abs(center - self.center) < (_SLACK - 1) * std
 
     def weights(self, noise: Noise) -> tuple[Floats, Floats]:
-        """Of each detuning, and their Jacobian in the `STATICS`."""
+        """Of each detuning, and their Jacobian in the `STATIC_PARAMETERS`."""
         center, std = _moments(noise)
         distance = (self.detunings - center) / std
-        weights, by_log = softmax(-(distance**2) / 2), np.zeros((len(distance), len(STATICS)))
-        by_log[:, STATICS.index("detuning")] = distance / std
-        by_log[:, STATICS.index("static_variance")] = 2 * (distance / std) ** 2
+        weights, by_log = softmax(-(distance**2) / 2), np.zeros((len(distance), len(STATIC_PARAMETERS)))
+        by_log[:, STATIC_PARAMETERS.index("detuning")] = distance / std
+        by_log[:, STATIC_PARAMETERS.index("static_variance")] = 2 * (distance / std) ** 2
         return weights, weights[:, None] * (by_log - weights @ by_log)
 
 

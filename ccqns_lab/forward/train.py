@@ -173,7 +173,10 @@ class Train:
         return generator_of(overlaps)
 
     def static_generators(self) -> Floats:
-        """The affine generator of a unit of each of the `STATICS`, shape (4, 4, 4). For dephasing only."""
+        """The affine generator of a unit of each of the `STATIC_PARAMETERS`, shape (4, 4, 4).
+
+        For dephasing only.
+        """
         generators = np.zeros((4, 4, 4))
         generators[0, :3, :3] = np.tensordot(self.area, CROSS, 1)
         generators[1, :3, :3] = -(self.sequence.duration * np.eye(3) + self.moment) / 2

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ccqns_lab.control.pairs import PairSequence, as_pair
-from ccqns_lab.control.requests import Request, kind_of, required_settings, round_of
+from ccqns_lab.control.purpose import purpose_of
+from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of
@@ -123,7 +124,7 @@ def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
         settings = " ".join(map("/".join, required_settings("cross", requests[0].sequence)))
         rows = [[*row, None if k and row[0] == rows[k - 1][0] else settings] for k, row in enumerate(rows)]
         titles = _PAIR_REQUESTS
-    elif any(kind_of(each.sequence.name) for each in requests):
+    elif any(each.sequence.purpose.kind for each in requests):
         # The trains of `auto` need only a few settings, which the lab must know.
         wanted = {each.sequence.name: required_settings("psd", each.sequence) for each in requests}
         rows = [[*row, " ".join(map("/".join, wanted[str(row[0])]))] for row in rows]
@@ -161,7 +162,7 @@ def _request_titles(line: str) -> Sequence[str] | None:
     cells = line.split(",")
     titles = [*_REQUESTS.titles, _SETTINGS]
     titles = _PAIR_REQUESTS if len(cells) == len(_PAIR_REQUESTS) else titles
-    known = round_of(cells[0]) and len(_LAYOUT.columns) <= len(cells) <= len(titles)
+    known = purpose_of(cells[0]).round and len(_LAYOUT.columns) <= len(cells) <= len(titles)
     return titles[: len(cells)] if known else None
 
 

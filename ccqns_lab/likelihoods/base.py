@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,8 +15,9 @@ from scipy.linalg import block_diag
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
+from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.priors import Prior
 
 _BLOCK = 1 << 21
@@ -45,43 +47,23 @@ class Linearisation:
         return self.derivatives()
 
     def box_moments(
-        self, channel: Channel, low: Floats, high: Floats, columns: Floats
+        self, channels: Sequence[Channel], low: Floats, high: Floats, columns: Floats
     ) -> tuple[Floats, Floats]:
-        """Each box's sum of squares, and its products with the columns, a few boxes at a time."""
+        """For boxes on k channels, their products with each other and with the columns.
+
+        The shapes are (boxes, k, k) and (boxes, k, columns). A few boxes are held at a time.
+        """
         squares, products = [], []
         for part in np.array_split(np.arange(len(low)), 1 + len(low) * len(self.residual) // _BLOCK):
-            boxes = self.along_boxes(channel, low[part], high[part])
-            squares.append(np.einsum("rb,rb->b", boxes, boxes))
-            products.append(columns.T @ boxes)
-        return np.concatenate(squares), np.hstack(products)
+            boxes = np.stack([self.along_boxes(channel, low[part], high[part]) for channel in channels])
+            squares.append(np.einsum("krb,lrb->bkl", boxes, boxes))
+            products.append((columns.T @ boxes).transpose(2, 0, 1))
+        return np.concatenate(squares), np.concatenate(products)
 
     def only(self, rows: np.ndarray) -> Linearisation:
         return Linearisation(
             self.residual[rows], lambda: self.jacobian[rows], lambda *boxes: self.along_boxes(*boxes)[rows]
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Start:
-    """Values that roughly suit the data, read from the data alone.
-
-    Attributes:
-        likelihood: With the weights, and the nuisance parameters, that go with these values.
-        level: The spectrum is about level·(ω/pivot)^slope.
-        line: The shape, centre and weight of a narrow line to begin with.
-        fluctuator: The parameters of one to begin with.
-        anchors: Frequencies far below the pivot, each with about the spectrum there.
-    """
-
-    likelihood: Likelihood
-    statics: Floats
-    nuisance: Floats
-    level: float
-    pivot: float
-    slope: float = 0.0
-    line: tuple[Shape, float, float] | None = None
-    fluctuator: Floats | None = None
-    anchors: tuple[tuple[float, float], ...] = ()
 
 
 class Likelihood(ABC):
@@ -91,15 +73,18 @@ class Likelihood(ABC):
         bins: Fine enough for the data's filters.
         typical_resolution: 2π over the length of a typical train.
         most_lines: How many lines the data can tell apart. With more, any data would fit.
-        static_priors: On those `STATICS` that the data speak of. The others are held.
-        nuisance_priors: On all nuisance parameters, in their order.
+        static_priors: On those static parameters that the data constrain. The others are held.
+        nuisance_priors: On all nuisance parameters, in their order. Those of the `varied` effects come last.
+        source: The kind of measurement, for messages.
+        effects: Those that it allows for, as far as they concern it.
+        offers: The effects that it takes as further parameters, which start at 0.
         groups: The rows of each sequence or curve, by a name for messages.
         tolerance: How many times too large χ² must be to refute a fit.
         shapes: The line shapes that the forward model knows.
         spans_decades: Whether frequencies are better counted on a logarithmic scale.
-        is_slow: Whether the data speak of noise that holds still during any train.
+        is_slow: Whether the data constrain only noise that is quasi-static during any train.
         log_scale: Σ log σ of errors that were estimated, without which two estimates cannot be compared.
-        hedge: As `Laplace.posterior` takes it.
+        tempering: As `Laplace.posterior` takes it.
         settled: As `maximise` takes it. A Jacobian that is only approximate needs more.
     """
 
@@ -110,31 +95,63 @@ class Likelihood(ABC):
     nuisance_priors: tuple[Prior, ...]
     groups: Mapping[str, np.ndarray]
     tolerance: float
+    source: str
+    effects: frozenset[Effect] = frozenset()
+    offers: tuple[Effect, ...] = ()
     shapes: tuple[Shape, ...] = ("gaussian", "lorentzian")
     spans_decades = False
     is_slow = False
     log_scale = 0.0
-    hedge = 1.0
+    tempering = 1.0
     settled = 0.01
-
-    @abstractmethod
-    def starts(self) -> Iterator[Sequence[Start]]:
-        """Groups of starts, the likeliest group first. Within a group the evidence decides."""
 
     @abstractmethod
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation: ...
 
     @abstractmethod
-    def refreshed(self, noise: Noise, nuisance: Floats) -> Likelihood:
+    def reweighted(self, noise: Noise, nuisance: Floats) -> Likelihood:
         """With the weights, and whatever else is held during a fit, taken from these values."""
 
-    def wary(self) -> Likelihood:
-        """With any errors of the model that a start left out. They take effect once it is refreshed."""
+    def allowing(self, effects: Collection[Effect]) -> Self:
+        """With these effects and no others. Its weights follow once it is reweighted."""
+        new, kept = copy(self), self.nuisance_priors[: len(self.nuisance_priors) - len(self.varied)]
+        new.effects = frozenset(effects)
+        new.nuisance_priors = (*kept, *map(new.variation_prior, new.varied))
+        return new
+
+    def with_model_error(self) -> Likelihood:
+        """With any errors of the model that an initial guess left out, once it is reweighted."""
         return self
+
+    @property
+    def varied(self) -> list[Effect]:
+        """The effects under which each of its trains has an error of its own."""
+        return [effect for effect in VARIATIONS if effect in self.effects and effect in self.offers]
+
+    def variation_prior(self, effect: Effect) -> Prior:
+        raise NotImplementedError
+
+    def own_errors(self, nuisance: Floats, trains: int) -> Floats:
+        """Each train's error under each of the `VARIATIONS`, shape (trains, 2)."""
+        errors, own = (
+            np.zeros((trains, len(VARIATIONS))),
+            nuisance[len(nuisance) - trains * len(self.varied) :],
+        )
+        errors[:, list(map(VARIATIONS.index, self.varied))] = own.reshape(len(self.varied), trains).T
+        return errors
+
+    @property
+    def cost(self) -> float:
+        """How many evaluations one counts as, where it averages over detunings or noise realisations."""
+        return 1.0
 
     @property
     def nuisance_names(self) -> tuple[str, ...]:
         return tuple(name for prior in self.nuisance_priors for name in prior.names)
+
+    @property
+    def usual_nuisance(self) -> Floats:
+        return np.concatenate([prior.means[0] for prior in self.nuisance_priors])
 
     @property
     def rows(self) -> int:
@@ -151,20 +168,13 @@ class Likelihood(ABC):
 
     @property
     def has_bands(self) -> bool:
-        """Whether the result should say which of the `sources` speaks for which frequencies."""
+        """Whether the result should say which of the `sources` constrains which frequencies."""
         return self.is_slow
 
     @property
     def sources(self) -> Mapping[str, np.ndarray]:
         """The rows of each kind of measurement."""
-        return {
-            "record" if self.is_slow else "decays" if self.spans_decades else "trains": np.arange(self.rows)
-        }
-
-    @property
-    def hides_misfit(self) -> bool:
-        """Whether its model errs so widely that a good χ² is no reason to skip later starts."""
-        return False
+        return {self.source: np.arange(self.rows)}
 
     def at(self, omega: float) -> Likelihood:
         """The data whose bins and resolution suit a line at this frequency."""
@@ -205,26 +215,28 @@ class JointLikelihood(Likelihood):
 
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self._parts = tuple(parts)
-        fast = [each for each in parts if not each.is_slow]
-        self._slow = next((each for each in parts if each.is_slow), None)
+        fast = [part for part in parts if not part.is_slow]
+        self._slow = next((part for part in parts if part.is_slow), None)
         self.bins = fast[0].bins if len(fast) == 1 else _covering(fast)
-        self.typical_resolution = min(each.typical_resolution for each in fast)
-        self.most_lines = sum(each.most_lines for each in parts)
+        self.typical_resolution = min(part.typical_resolution for part in fast)
+        self.most_lines = sum(part.most_lines for part in parts)
         # Where two parts have a prior on one static term, the later one stands.
-        self.static_priors = tuple({p.names: p for each in parts for p in each.static_priors}.values())
-        self.nuisance_priors = tuple(prior for each in parts for prior in each.nuisance_priors)
-        edges = np.cumsum([0, *(each.rows for each in parts)])
+        self.static_priors = tuple({p.names: p for part in parts for p in part.static_priors}.values())
+        self.nuisance_priors = tuple(prior for part in parts for prior in part.nuisance_priors)
+        edges = np.cumsum([0, *(part.rows for part in parts)])
         self.groups = {
             name: np.pad(rows, (before, edges[-1] - before - len(rows)))
-            for each, before in zip(parts, edges, strict=False)
-            for name, rows in each.groups.items()
+            for part, before in zip(parts, edges, strict=False)
+            for name, rows in part.groups.items()
         }
-        self.tolerance = max(each.tolerance for each in parts)
-        self.shapes = tuple(shape for shape in fast[0].shapes if all(shape in each.shapes for each in fast))
-        self.spans_decades = any(each.spans_decades for each in parts)
-        self.hedge = min(each.hedge for each in parts)
-        self.settled = max(each.settled for each in parts)
-        self.log_scale = sum(each.log_scale for each in parts)
+        self.tolerance = max(part.tolerance for part in parts)
+        self.shapes = tuple(shape for shape in fast[0].shapes if all(shape in part.shapes for part in fast))
+        self.spans_decades = any(part.spans_decades for part in parts)
+        self.tempering = min(part.tempering for part in parts)
+        self.settled = max(part.settled for part in parts)
+        self.effects = parts[0].effects
+        self.offers = tuple(effect for part in parts for effect in part.offers)
+        self.log_scale = sum(part.log_scale for part in parts)
 
     @property
     def parts(self) -> tuple[Likelihood, ...]:
@@ -236,13 +248,13 @@ class JointLikelihood(Likelihood):
 
     @property
     def has_bands(self) -> bool:
-        return any(each.has_bands for each in self.parts)
+        return any(part.has_bands for part in self.parts)
 
     @property
     def sources(self) -> Mapping[str, np.ndarray]:
-        firsts = np.cumsum([0, *(each.rows for each in self.parts)])
+        firsts = np.cumsum([0, *(part.rows for part in self.parts)])
         parts = zip(self.parts, firsts, strict=False)
-        return {name: first + rows for each, first in parts for name, rows in each.sources.items()}
+        return {name: first + rows for part, first in parts for name, rows in part.sources.items()}
 
     def at(self, omega: float) -> Likelihood:
         if self._slow is None:
@@ -251,68 +263,55 @@ class JointLikelihood(Likelihood):
 
     @cached_property
     def _fast(self) -> Likelihood:
-        fast = [each for each in self.parts if not each.is_slow]
+        fast = [part for part in self.parts if not part.is_slow]
         return fast[0] if len(fast) == 1 else JointLikelihood(fast)
 
-    def starts(self) -> Iterator[Sequence[Start]]:
-        for groups in product(*(each.starts() for each in self.parts)):
-            yield [_joined(starts) for starts in product(*groups)]
+    @property
+    def cost(self) -> float:
+        return max(part.cost for part in self.parts)
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
-        own, size = [each.linearise(noise, part) for each, part in self._split(nuisance)], len(noise.values)
+        linear, size = [part.linearise(noise, own) for part, own in self._split(nuisance)], len(noise.values)
 
         def derivatives() -> Floats:
-            by_noise = np.vstack([each.jacobian[:, :size] for each in own])
-            return np.hstack([by_noise, block_diag(*(each.jacobian[:, size:] for each in own))])
+            by_noise = np.vstack([part.jacobian[:, :size] for part in linear])
+            return np.hstack([by_noise, block_diag(*(part.jacobian[:, size:] for part in linear))])
 
         return Linearisation(
-            np.concatenate([each.residual for each in own]),
+            np.concatenate([part.residual for part in linear]),
             derivatives,
-            lambda *boxes: np.vstack([each.along_boxes(*boxes) for each in own]),
+            lambda *boxes: np.vstack([part.along_boxes(*boxes) for part in linear]),
         )
 
-    def refreshed(self, noise: Noise, nuisance: Floats) -> Likelihood:
-        return JointLikelihood([each.refreshed(noise, part) for each, part in self._split(nuisance)])
+    def reweighted(self, noise: Noise, nuisance: Floats) -> Likelihood:
+        return JointLikelihood([part.reweighted(noise, own) for part, own in self._split(nuisance)])
 
-    def wary(self) -> Likelihood:
-        parts = tuple(each.wary() for each in self.parts)
+    def allowing(self, effects: Collection[Effect]) -> Self:
+        return type(self)([part.allowing(effects) for part in self.parts])
+
+    def with_model_error(self) -> Likelihood:
+        parts = tuple(part.with_model_error() for part in self.parts)
         return self if parts == self.parts else JointLikelihood(parts)
 
     def narrowest(self, shape: Shape, center: float) -> float:
-        return min(each.narrowest(shape, center) for each in self.parts)
+        return min(part.narrowest(shape, center) for part in self.parts)
 
     def usual_share(self, channel: Channel) -> float:
-        return min(each.usual_share(channel) for each in self.parts)
+        return min(part.usual_share(channel) for part in self.parts)
 
     def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
-        return np.concatenate([each.aliases(noise, part, index) for each, part in self._split(nuisance)])
+        return np.concatenate([part.aliases(noise, own, index) for part, own in self._split(nuisance)])
 
     def line_probe(self, noise: Noise, nuisance: Floats) -> LineProbe:
-        probes = [each.line_probe(noise, part) for each, part in self._split(nuisance)]
+        probes = [part.line_probe(noise, own) for part, own in self._split(nuisance)]
         return lambda *line: np.vstack([probe(*line) for probe in probes])
 
     def _split(self, nuisance: Floats) -> Iterator[tuple[Likelihood, Floats]]:
-        ends = np.cumsum([len(each.nuisance_names) for each in self.parts])
+        ends = np.cumsum([len(part.nuisance_names) for part in self.parts])
         return zip(self.parts, np.split(nuisance, ends[:-1]), strict=True)
 
 
 def _covering(parts: Sequence[Likelihood]) -> FrequencyBins:
     return FrequencyBins.covering(
         min(each.bins.resolution for each in parts), max(each.bins.top for each in parts)
-    )
-
-
-def _joined(starts: Sequence[Start]) -> Start:
-    """The last fast part's spectrum, and each static term from the last part that has a prior on it."""
-    statics = np.zeros(len(STATICS))
-    for start in starts:
-        own = [STATICS.index(name) for prior in start.likelihood.static_priors for name in prior.names]
-        statics[own] = start.statics[own]
-    return replace(
-        [each for each in starts if not each.likelihood.is_slow][-1],
-        anchors=tuple(anchor for each in starts for anchor in each.anchors),
-        likelihood=JointLikelihood([each.likelihood for each in starts]),
-        statics=statics,
-        fluctuator=next((each.fluctuator for each in starts if each.fluctuator is not None), None),
-        nuisance=np.concatenate([each.nuisance for each in starts]),
     )

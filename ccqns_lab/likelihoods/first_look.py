@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.measurements import PREPARED_VECTORS, REFERENCE, Measurements, SettingGrid
@@ -72,7 +71,7 @@ class FirstLook:
             """`real` weighs settings by their place. The last one's state may be read across too."""
             found = []
             for each in sorted(sequences, key=lambda each: each.duration):
-                if kind_of(each.name) == kind:
+                if each.purpose.kind == kind:
                     grid, weights = measurements.grid(each.name), dict[tuple[int, int], complex](real)
                     if imaginary is not None:
                         weights[list(real)[-1][0], imaginary] = 1j

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import cache
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -15,47 +14,37 @@ from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import AXES, PREPARATIONS, PREPARED_VECTORS, REFERENCE, Measurements
 from ccqns_lab.core.pairs import PairCount
-from ccqns_lab.forward.pair_maps import FRAMED, PairResponse
+from ccqns_lab.forward.bloch_maps import TURNING
+from ccqns_lab.forward.pair_maps import PairResponse
 from ccqns_lab.forward.pair_readout import CROSSTALK, OWN, PairReadout
-from ccqns_lab.likelihoods.base import Likelihood, Linearisation, Start
+from ccqns_lab.forward.train import Train
+from ccqns_lab.likelihoods.base import Linearisation
+from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
+from ccqns_lab.likelihoods.trains import MODEL_ERROR, WIDEST, TrainLikelihood
 from ccqns_lab.spectra.noise import Noise
-from ccqns_lab.spectra.pair import BOTH, PAIR_STATICS, QUBITS, PairNoise
+from ccqns_lab.spectra.pair import MATRIX, PAIR_STATIC_PARAMETERS, matrix_on_bins
 from ccqns_lab.spectra.priors import Prior
 
 # The two outcomes and their product, for the bits 00, 01, 10 and 11.
 _SIGNS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-# As for one qubit: the response is computed to about this, and the orders past the fourth grow as |𝒢₄|^(3/2).
-_MODEL_ERROR, _TRUNCATION, _WIDEST = 3e-4, 0.3, 30.0
-# The frames are rebuilt when they lag the fit by this angle over a train, per unit of a row's error.
-_STALE_ANGLE = 25.0
+# As for one qubit, the orders past the fourth grow as |𝒢₄|^(3/2).
+_TRUNCATION = 0.3
 _CROSSTALK_STDS = np.array([0.03, 0.003, 0.15])
-_UNEVENNESSES, _DRIFTS = np.array([3e-3, 3e-4, 1e-5]), np.array([0.3, 0.03, 1e-3])
+# For each of the `VARIATIONS`, the static parameter of each qubit that it moves.
+_VARIED = np.array(
+    [[PAIR_STATIC_PARAMETERS.index(qubit + name) for qubit in ("", "qubit1.")] for name in TURNING]
+)
 
 
-@dataclass(frozen=True, eq=False)
-class PairLinearisation(Linearisation):
-    """`by_coefficient` gives the rows' derivatives by each sequence's own 27 coefficients: (n, rows, 27)."""
+class PairLikelihood(TrainLikelihood):
+    """Three rows for each setting. Arrays are padded to the most settings that a sequence has.
 
-    by_coefficient: Callable[[], Floats]
-
-
-class PairLikelihood(Likelihood):
-    """Three rows for each setting of the sequences, and then for those of `reference`.
-
-    The nuisance parameters are those of `PairReadout`. If it is `unsteady`, each sequence also has its own
-    detuning and amplitude error on each qubit. Arrays are padded to the most settings that a sequence has.
-
-    Attributes:
-        truncation: For each sequence, the error that the orders left out may give a row.
+    The nuisance parameters are those of `PairReadout`, and then the trains' own errors.
     """
 
-    tolerance = 1.5
-    hedge = 0.5
-    settled = 0.03
-    unsteady = False
+    tempering, settled, offers = 0.5, 0.03, (*VARIATIONS, Effect.QUASI_STATIC)
 
     def __init__(self, sequences: Sequence[PairSequence], measurements: Measurements) -> None:
-        self.sequences, self.has_reference = tuple(sequences), REFERENCE in measurements
         names = [*(each.name for each in sequences), REFERENCE]
         pooled: dict[str, dict[tuple[str, str], Floats]] = {name: {} for name in names}
         for row in cast(Sequence[PairCount], measurements.rows):
@@ -75,18 +64,11 @@ class PairLikelihood(Likelihood):
         self._picked = np.stack([4 * first + 3, 12 + second, 4 * first + second, np.full(shape, 15)], axis=-1)
         self.shots = counts.sum(axis=-1)
         self.mean = counts @ _SIGNS.T / np.maximum(self.shots, 1)[..., None]
-        self.measured = np.repeat(self.shots > 0, 3, axis=1)
-        self.owner = np.nonzero(self.measured)[0]
-        self.groups = {repr(names[index]): self.owner == index for index in np.unique(self.owner)}
+        super().__init__(sequences, np.repeat(self.shots > 0, 3, axis=1))
         self._weigh(self.mean)
-
-        self.response, self.truncation = PairResponse(sequences), np.zeros(len(sequences))
-        self.bins = self.response.bins
-        typical = float(np.median([each.duration for each in sequences]))
-        self.typical_resolution, self.most_lines = 2 * np.pi / typical, (3 * len(sequences) + 4) // 8
-        stds = (*(10 / typical, 1 / typical, 0.01) * 2, 10 / typical)
-        statics = [Prior.independent([name], 0.0, std) for name, std in zip(PAIR_STATICS, stds, strict=True)]
-        self.static_priors, self.pair_priors = tuple(statics[:3]), tuple(statics[3:])
+        self.response = PairResponse(sequences)
+        self.bins, zz = self.response.bins, Prior.independent(["zz"], 0.0, 10 / self.typical)
+        self.static_priors = (*self._static_priors(), *self._static_priors("qubit1."), zz)
         crosstalk = _CROSSTALK_STDS[:, None, None] ** 2 * np.eye(len(CROSSTALK))
         self.nuisance_priors = (
             Prior.independent(OWN, [1, 0, 0.3] * 2, [0.2, 0.1, 0.3] * 2),
@@ -97,100 +79,92 @@ class PairLikelihood(Likelihood):
     def usual_shots(self) -> int:
         return int(np.median(self.shots[:-1][self.shots[:-1] > 0]))
 
-    def with_unsteady_drive(self) -> PairLikelihood:
-        """With a detuning and an amplitude error of each train's own, which start at 0."""
-        new, count = copy(self), 2 * len(self.sequences)
-        families = {"detuning": _DRIFTS * self.typical_resolution / (2 * np.pi), "amplitude": _UNEVENNESSES}
-        new.unsteady = True
-        new.nuisance_priors += tuple(
-            Prior.mixture(
-                [f"own_{kind}{index}" for index in range(count)],
-                0.0,
-                stds[:, None, None] ** 2 * np.eye(count),
-                1 / len(stds),
-                step=2 * stds[0],
+    @property
+    def trains(self) -> Sequence[Train]:
+        return [train for pair in self.response.pairs for train in pair.trains]
+
+    def allowing(self, effects: Collection[Effect]) -> Self:
+        new, scale = super().allowing(effects), self.typical**-2
+        new.static_priors = tuple(prior for prior in self.static_priors if "variance" not in prior.names[0])
+        if Effect.QUASI_STATIC in effects:
+            new.static_priors += tuple(
+                Prior.mixture([name], 0, scale**2, [1], step=scale / 4, lower=-np.inf if "cov" in name else 0)
+                for name in PAIR_STATIC_PARAMETERS
+                if "variance" in name
             )
-            for kind, stds in families.items()
-        )
         return new
 
-    def starts(self) -> Iterator[Sequence[Start]]:
-        """None, as a `Start` is of one qubit. `pair_search` reads a pair's from the data."""
-        yield from ()
-
-    def predict(self, spectra: Floats, statics: Floats, nuisance: Floats) -> Floats:
+    def predict(self, spectra: Floats, static_values: Floats, nuisance: Floats) -> Floats:
         """The three means of each setting, shape (n + 1, settings, 3)."""
-        rows = self._rows_of(self.response.generators(spectra, self._of_trains(statics, nuisance)))
+        rows = self._rows_of(self.response.generators(spectra, self._of_trains(static_values, nuisance)))
         return self.readout(nuisance).read(rows, self.prepared)
 
     def readout(self, nuisance: Floats) -> PairReadout:
         return PairReadout(nuisance[: len(OWN) + len(CROSSTALK)])
 
-    def linearise(self, noise: Noise, nuisance: Floats) -> PairLinearisation:
-        pair, response, readout = cast(PairNoise, noise), self.response, self.readout(nuisance)
-        (spectra, by_values), count = pair.matrix_on_bins(self.bins), len(self.sequences)
-        generators = response.generators(spectra, self._of_trains(pair.pair_statics, nuisance))
+    def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
+        response, readout = self.response, self.readout(nuisance)
+        (spectra, by_values), count = matrix_on_bins(noise, self.bins), len(self.sequences)
+        generators = response.generators(spectra, self._of_trains(noise.values, nuisance))
         rows = self._rows_of(generators)
 
         @cache
         def by_generator() -> Floats:
-            return self._whitened(self._by_generator(generators, readout, response.statics))
+            return self._whitened(self._by_generator(generators, readout, response.static_values))
 
         def derivatives() -> Floats:
             by_noise = by_generator()[:-1, :, :27] @ response.coefficients(by_values)
-            by_noise[..., pair.static_indices] = by_generator()[:-1, :, 27:]
-            jacobian = np.zeros((*self.measured.shape, len(pair.values) + len(nuisance)))
-            first = len(pair.values) + len(readout.values)
-            jacobian[:-1, :, : len(pair.values)] = by_noise
-            jacobian[..., len(pair.values) : first] = self._whitened(readout.derivatives(rows, self.prepared))
-            for kind, qubit in np.ndindex(2 * self.unsteady, 2):
-                columns = first + (2 * kind + qubit) * count + np.arange(count)
-                jacobian[np.arange(count), :, columns] = by_generator()[:-1, :, 27 + 3 * qubit + 2 * kind]
-            return jacobian[self.measured]
+            by_noise[..., : len(PAIR_STATIC_PARAMETERS)] = by_generator()[:-1, :, 27:]
+            columns = [np.pad(by_noise, ((0, 1), (0, 0), (0, 0)))]
+            columns.append(self._whitened(readout.derivatives(rows, self.prepared)))
+            is_own = np.eye(count + 1, count).repeat(2, axis=1)[:, None]
+            for effect in self.varied:
+                columns.append(
+                    np.tile(by_generator()[..., 27 + _VARIED[VARIATIONS.index(effect)]], count) * is_own
+                )
+            return np.concatenate(columns, axis=-1)[self.measured]
 
         def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
-            """For `BOTH`, along Re S₀₁."""
-            part = (*QUBITS, BOTH).index(channel)
-            overlaps = self.bins.integrate(response.kernel[part].reshape(9 * count, -1), low, high)
+            kernel, first = response.kernel[MATRIX.index(channel)], 9 * min(MATRIX.index(channel), 2)
+            overlaps = self.bins.integrate(kernel.reshape(9 * count, -1), low, high)
             padded = np.pad(overlaps.reshape(count, 9, -1), ((0, 1), (0, 0), (0, 0)))
-            return (by_generator()[..., 9 * part : 9 * part + 9] @ padded)[self.measured]
+            return (by_generator()[..., first : first + 9] @ padded)[self.measured]
 
         misses = self.mean - readout.read(rows, self.prepared)
         residual = self._whitened(misses[..., None])[self.measured][:, 0]
-        return PairLinearisation(residual, derivatives, along_boxes, lambda: by_generator()[:-1, :, :27])
+        return Linearisation(residual, derivatives, along_boxes)
 
-    def refreshed(self, noise: Noise, nuisance: Floats) -> PairLikelihood:
+    def reweighted(self, noise: Noise, nuisance: Floats) -> PairLikelihood:
         """With the frames, the higher orders and the multinomial covariances that these values imply."""
-        pair, new, readout = cast(PairNoise, noise), copy(self), self.readout(nuisance)
-        spectra, statics = pair.matrix_on_bins(self.bins)[0], self._of_trains(pair.pair_statics, nuisance)
-        if self._is_stale(pair.pair_statics):
-            new.response = PairResponse(self.sequences, self.bins, pair.pair_statics)
-        new.response = response = new.response.with_higher_orders(spectra, statics)
-        generators = response.generators(spectra, statics)
+        new = self.in_frame_of(dict(zip(PAIR_STATIC_PARAMETERS, noise.values, strict=False)))
+        spectra, static_values = matrix_on_bins(noise, self.bins)[0], self._of_trains(noise.values, nuisance)
+        readout = self.readout(nuisance)
+        new.response = response = new.response.with_higher_orders(spectra, static_values)
+        generators = response.generators(spectra, static_values)
         # What the orders past the fourth may add: some of each coefficient, and more along 𝒢₄.
         size = np.abs(response.fourth).max(axis=(1, 2))
         errors = new._by_generator(generators, readout, response.fourth[:, None])
         scales = np.column_stack([np.outer(_TRUNCATION * size**1.5, np.repeat([1, 1, 0.25], 9)), size**0.5])
         errors[:-1] *= scales[:, None, None]
         new.truncation = np.linalg.norm(errors[:-1], axis=-1).reshape(len(size), -1).max(axis=1)
-        errors[:-1] /= np.maximum(new.truncation / _WIDEST, 1)[:, None, None, None]
+        errors[:-1] /= np.maximum(new.truncation / WIDEST, 1)[:, None, None, None]
         new._weigh(readout.read(new._rows_of(generators), self.prepared), errors)
         return new
 
-    def _is_stale(self, statics: Floats) -> bool:
-        lags = np.abs(statics - self.response.frame)[FRAMED].reshape(2, 2)
-        angle = max(
-            detuning * train.sequence.duration / 2 + error * np.linalg.norm(train.drive)
-            for each in self.response.pairs
-            for train, (detuning, error) in zip(each.trains, lags, strict=True)
-        )
-        return bool(angle > _STALE_ANGLE * np.clip(self.usual_shots**-0.5 / 2, 1e-3, 1e-2))
+    def in_frame_of(self, static_values: Mapping[str, float]) -> PairLikelihood:
+        """A copy, in the frames of these static parameters if its own lag too far behind."""
+        new, values = copy(self), np.array([static_values.get(name, 0.0) for name in PAIR_STATIC_PARAMETERS])
+        errors, detunings = np.tile((values - self.response.frame)[_VARIED], len(self.sequences))
+        # Both qubits' lags enter the product of their outcomes.
+        if self._is_stale(2 * detunings, errors, self.usual_shots**-0.5 / 2):
+            new.response = PairResponse(cast(Sequence[PairSequence], self.sequences), self.bins, values)
+        return new
 
-    def _of_trains(self, statics: Floats, nuisance: Floats) -> Floats:
-        """The static terms of each sequence, shape (n, 7)."""
-        every = np.tile(statics, (len(self.sequences), 1))
-        if self.unsteady:
-            every[:, [0, 3, 2, 5]] += nuisance[len(OWN) + len(CROSSTALK) :].reshape(4, -1).T
+    def _of_trains(self, values: Floats, nuisance: Floats) -> Floats:
+        """The `PAIR_STATIC_PARAMETERS` of each sequence, from the noise's values."""
+        count = len(self.sequences)
+        every = np.tile(values[: len(PAIR_STATIC_PARAMETERS)], (count, 1))
+        every[:, _VARIED.T] += self.own_errors(nuisance, 2 * count).reshape(count, 2, -1)
         return every
 
     def _rows_of(self, generators: Floats) -> Floats:
@@ -216,7 +190,7 @@ class PairLikelihood(Likelihood):
         chances /= chances.sum(axis=-1, keepdims=True)
         centred = _SIGNS - (chances @ _SIGNS.T)[..., None]
         covariance = (centred * chances[..., None, :]) @ centred.swapaxes(-1, -2) / shots[..., None]
-        factor = np.linalg.cholesky(covariance + _MODEL_ERROR**2 * np.eye(3))
+        factor = np.linalg.cholesky(covariance + MODEL_ERROR**2 * np.eye(3))
         self._whitening = np.linalg.inv(factor) * (self.shots > 0)[..., None, None]
         self._shared = None
         self.log_scale = float(np.log(np.diagonal(factor, axis1=2, axis2=3))[self.shots > 0].sum())

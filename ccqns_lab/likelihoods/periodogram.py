@@ -8,20 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 
-from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.likelihoods.demodulation import FEWEST_VALUES, Series
 from ccqns_lab.spectra.bins import FrequencyBins
 
-_SEGMENT, _DECIMATION, _LOWEST_BIN = 256, 8, 4
+_SEGMENT, DECIMATION, LOWEST_BIN = 256, 8, 4
 _LONGEST_GAP, _LEAST_FILLED = 16, 0.5
 _OVERSAMPLING, _MASKS, _IMAGES = 8, 16, 2
-# Under a Hann window, two neighbouring bins hold this many independent values, once their correlation with
-# the next pair is counted. Segments that overlap by half are correlated too.
-_PER_PAIR, _PER_OVERLAPPED_SEGMENT = 2 / 1.944, 1 / 1.056
+# Under a Hann window, a mean over bins, and one over half-overlapping segments, gain this much variance.
+BIN_CORRELATION, _SEGMENT_CORRELATION = 1.944, 1.056
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,31 +62,62 @@ class Periodogram:
         return self.windows @ sparse.csr_array((shares, (rows, columns)), (steps, len(bins.widths)))
 
 
-def periodograms(series: Series) -> Iterator[Periodogram]:
-    """From the highest frequencies down. Shots are taken in pairs, which hold both quadratures."""
-    period, places = on_even_grid(series.times)
-    size, ceiling = 2 if series.wait else 1, np.inf
+class Rate(NamedTuple):
+    """Samples that are averaged into cells of `size` periods, and cut into segments under a Hann window.
+
+    Attributes:
+        transforms: Of each series, shape (series, segments, length). Their squares are densities over a cell.
+        repeats: How many independent segments these are worth.
+        cells: How many are filled. Their samples cover `span` periods of each.
+        white: What a unit of white noise on the samples adds to the density.
+    """
+
+    size: int
+    tapers: Floats
+    transforms: Complexes
+    repeats: float
+    cells: int
+    span: float
+    white: float
+
+
+def rates(values: Floats, places: np.ndarray, size: int) -> Iterator[Rate]:
+    """From cells of this size on, ever slower.
+
+    The rows of `values` are series with samples at these places.
+    """
+    values = values - values.mean(axis=1, keepdims=True)
     while places[-1] // size + 1 >= FEWEST_VALUES:
         cells, first, counts = np.unique(places // size, return_index=True, return_counts=True)
-        means = np.add.reduceat(series.values - series.values.mean(), first) / counts
-        if (segments := segments_of(cells, means)) is not None:
-            values, masks = segments
-            length = masks.shape[1]
-            highest = min(ceiling * length * size * period / (2 * np.pi), length / 2)
-            indices = np.arange(_LOWEST_BIN if length == _SEGMENT else 1, highest - 1, 2).astype(int)
-            if indices.size:
-                span = float(np.mean(places[first + counts - 1] - places[first] + 1))
-                density, windows = _averaged(values, masks, indices)
-                density *= size * period
-                omega = (indices + 0.5) * 2 * np.pi / (length * size * period)
-                # Segments that overlap by more than half add nothing.
-                count = min(len(masks), max(2 * len(cells) / masks.sum(axis=1).mean() - 1, 1))
-                shape = _PER_PAIR * (1 + (count - 1) * _PER_OVERLAPPED_SEGMENT) * float(masks.mean())
-                yield Periodogram(
-                    omega, density, shape, period, size, span, size * float(np.mean(1 / counts)), windows
-                )
-                ceiling = indices[0] * 2 * np.pi / (length * size * period)
-        size *= _DECIMATION
+        if (segments := _segments(cells)) is not None:
+            found, masks = segments
+            tapers = masks * np.sin(np.pi * (np.arange(masks.shape[1]) + 0.5) / masks.shape[1]) ** 2
+            tapers /= np.linalg.norm(tapers, axis=1, keepdims=True)
+            cut = (np.add.reduceat(values, first, axis=1) / counts)[:, found]
+            cut -= (tapers * cut).sum(axis=-1, keepdims=True) / tapers.sum(axis=-1, keepdims=True)
+            # Segments that overlap by more than half add nothing.
+            count = min(len(masks), max(2 * len(cells) / masks.sum(axis=1).mean() - 1, 1))
+            repeats = (1 + (count - 1) / _SEGMENT_CORRELATION) * float(masks.mean())
+            span, white = np.mean(places[first + counts - 1] - places[first] + 1), size * np.mean(1 / counts)
+            yield Rate(size, tapers, fft.rfft(tapers * cut), repeats, len(cells), float(span), float(white))
+        size *= DECIMATION
+
+
+def periodograms(series: Series) -> Iterator[Periodogram]:
+    """From the highest frequencies down. Shots are taken in pairs, which hold both quadratures."""
+    (period, places), ceiling = on_even_grid(series.times), np.inf
+    for rate in rates(series.values[None], places, 2 if series.wait else 1):
+        length, cell = rate.tapers.shape[1], rate.size * period
+        step = 2 * np.pi / (length * cell)
+        lowest, highest = LOWEST_BIN if length == _SEGMENT else 1, min(ceiling / step, length / 2)
+        if (indices := np.arange(lowest, highest - 1, 2).astype(int)).size:
+            both = np.stack([indices, indices + 1])
+            density = cell * (np.abs(rate.transforms[0][:, both]) ** 2).mean(axis=(0, 1))
+            shape, windows = 2 / BIN_CORRELATION * rate.repeats, _windows(rate.tapers, both)
+            yield Periodogram(
+                (indices + 0.5) * step, density, shape, period, rate.size, rate.span, rate.white, windows
+            )
+            ceiling = indices[0] * step
 
 
 def on_even_grid(times: Floats) -> tuple[float, np.ndarray]:
@@ -100,8 +131,8 @@ def on_even_grid(times: Floats) -> tuple[float, np.ndarray]:
     return period, ((times - times[0]) / period).astype(np.int64)
 
 
-def segments_of(cells: np.ndarray, means: Floats) -> tuple[Floats, np.ndarray] | None:
-    """Stretches of one length that overlap by half, and which of their cells are filled."""
+def _segments(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Stretches of one length that overlap by half: their indices in `cells`, and which are filled."""
     cuts = np.flatnonzero(np.diff(cells) > _LONGEST_GAP)
     starts, ends = cells[np.append(0, cuts + 1)], cells[np.append(cuts, -1)] + 1
     runs = np.sort(ends - starts)
@@ -117,17 +148,12 @@ def segments_of(cells: np.ndarray, means: Floats) -> tuple[Floats, np.ndarray] |
     found = cells.searchsorted(wanted).clip(max=len(cells) - 1)
     masks = cells[found] == wanted
     kept = masks.mean(axis=1) >= _LEAST_FILLED
-    return (means[found][kept], masks[kept]) if kept.any() else None
+    return (found[kept], masks[kept]) if kept.any() else None
 
 
-def _averaged(values: Floats, masks: np.ndarray, indices: np.ndarray) -> tuple[Floats, Floats]:
-    """The density of the pairs of bins that begin at these indices, in units of a cell, and their windows."""
-    length, both = masks.shape[1], np.stack([indices, indices + 1])
-    tapers = masks * np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    tapers /= np.linalg.norm(tapers, axis=1, keepdims=True)
-    centred = values - (tapers * values).sum(axis=1, keepdims=True) / tapers.sum(axis=1, keepdims=True)
-    density = (np.abs(fft.fft(tapers * centred)[:, both]) ** 2).mean(axis=(0, 1))
-    steps, windows = _OVERSAMPLING * length, np.zeros(1)
+def _windows(tapers: Floats, both: np.ndarray) -> Floats:
+    """Of the pairs of bins whose indices are the columns of `both`."""
+    steps, windows = _OVERSAMPLING * tapers.shape[1], np.zeros(1)
     sampled, counts = np.unique(tapers[:: 1 + len(tapers) // _MASKS], axis=0, return_counts=True)
     for transform, count in zip(fft.fft(sampled, steps), counts, strict=True):
         at_bins, grid = _OVERSAMPLING * both[..., None], np.arange(steps)
@@ -138,4 +164,4 @@ def _averaged(values: Floats, masks: np.ndarray, indices: np.ndarray) -> tuple[F
         / 2
         / np.sin(np.pi * np.arange(1, steps) / steps) ** 2
     )
-    return density, np.column_stack([windows[:, 0], windows])
+    return np.column_stack([windows[:, 0], windows])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
@@ -13,11 +14,12 @@ from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.timed import PairShotRecord, Record
-from ccqns_lab.likelihoods.base import Likelihood, Linearisation, Start
+from ccqns_lab.likelihoods.base import Likelihood, Linearisation
 from ccqns_lab.likelihoods.demodulation import FEWEST_SHOTS, FEWEST_VALUES, series_of
 from ccqns_lab.likelihoods.periodogram import Periodogram, periodograms
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import Noise
+from ccqns_lab.spectra.pair import QUBITS, of_qubit
 from ccqns_lab.spectra.priors import Prior
 
 _BIN_STEP, _BELOW_RESOLUTION = 0.015, 30
@@ -29,7 +31,7 @@ _ALIASED = (
     "error "
     "of each measured frequency. Both are taken as absent."
 )
-_FOLDED = "The record has a peak near {:.4g} Hz. A faster line would fold back like that, so it is left out."
+FOLDED = "The record has a peak near {:.4g} Hz. A faster line would fold back like that, so it is not listed."
 # A peak is judged against the median of so many bins. One that chance makes more often passes for no line.
 _NEIGHBOURS, _BY_CHANCE = 11, 1e-3
 
@@ -48,9 +50,10 @@ class RecordLikelihood(Likelihood):
         doubts: What was left out or assumed.
     """
 
+    channel = DEPHASING
     is_slow = True
     spans_decades = True
-    tolerance = 2.0
+    source, tolerance = "record", 2.0
 
     def __init__(self, records: Sequence[Record], *, alone: bool) -> None:
         if any(isinstance(each, PairShotRecord) for each in records):
@@ -96,8 +99,8 @@ class RecordLikelihood(Likelihood):
         # Cells that bursts fill only in part let the noise between the bursts fold back.
         sparse = [k for k, level in enumerate(levels) if level.span < _SPARSE * level.size]
         floors += [np.repeat(np.arange(len(levels)) == k, sizes) * 1.0 for k in sparse]
-        self._floors = np.reshape(floors, (len(floors), len(self.omega))).T
-        self._highest_floors = np.array(
+        self.floors = np.reshape(floors, (len(floors), len(self.omega))).T
+        self.highest_floors = np.array(
             [np.median((self.density / each.clip(1e-30))[each > 0][:64]) for each in floors]
         )
         self.static_priors = ()
@@ -109,34 +112,16 @@ class RecordLikelihood(Likelihood):
             ),
             *(
                 Prior.independent([f"record.floor{k}"], 0, 2 * size, lower=0)
-                for k, size in enumerate(self._highest_floors)
+                for k, size in enumerate(self.highest_floors)
             ),
         )
         self._gains = len(series)
         if alone and not all(each.wait for each in series):
             self.doubts.append(_ALIASED.format(nyquist / (2 * np.pi)))
 
-    def starts(self) -> Iterator[Sequence[Start]]:
-        floors = 0.8 * self._highest_floors
-        above = self.density - self._floors @ floors
-        clear = above > self.density / 2
-        x = np.log(self.omega[clear] if clear.sum() > 3 else self.omega)
-        y = np.log(above[clear] if clear.sum() > 3 else self.density / 5)
-        slope = float((x - x.mean()) @ y / ((x - x.mean()) @ (x - x.mean()) + 1))
-        level, pivot, nuisance = (
-            float(np.exp(y.mean())),
-            float(np.exp(x.mean())),
-            np.append(np.zeros(self._gains), floors),
-        )
-        anchors = tuple(
-            (float(np.exp(each)), level * float(np.exp(slope * (each - x.mean()))))
-            for each in (x.min(), x.max())
-        )
-        yield [Start(self, np.zeros(len(STATICS)), nuisance, level, pivot, slope, anchors=anchors)]
-
     def signal_and_floor(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats]:
-        signal = np.exp(nuisance[self.series]) * (self._kernel @ noise.on_bins(self.bins)[0])
-        return signal, self._floors @ nuisance[self._gains :]
+        signal = np.exp(nuisance[self.series]) * (self._kernel @ self._spectrum(noise)[0])
+        return signal, self.floors @ nuisance[self._gains :]
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         """The residuals are deviances, so their squares add up to Whittle's likelihood."""
@@ -152,15 +137,15 @@ class RecordLikelihood(Likelihood):
         def derivatives() -> Floats:
             by_gain = (weight * signal)[:, None] * (self.series[:, None] == np.arange(self._gains))
             return np.hstack(
-                [gain * (self._kernel @ noise.on_bins(self.bins)[1]), by_gain, weight[:, None] * self._floors]
+                [gain * (self._kernel @ self._spectrum(noise)[1]), by_gain, weight[:, None] * self.floors]
             )
 
         def along_boxes(channel: Channel, low: Floats, high: Floats) -> Floats:
-            return gain * (channel == DEPHASING) * self.bins.integrate(self._kernel, low, high)
+            return gain * (channel == self.channel) * self.bins.integrate(self._kernel, low, high)
 
         return Linearisation(scale * deviance, derivatives, along_boxes)
 
-    def refreshed(self, noise: Noise, nuisance: Floats) -> RecordLikelihood:
+    def reweighted(self, noise: Noise, nuisance: Floats) -> RecordLikelihood:
         """Without the peaks of a series that is too slow for one of the lines.
 
         No train fixes a line's frequency well enough to say where it and its harmonics fold back to.
@@ -174,7 +159,7 @@ class RecordLikelihood(Likelihood):
     def warnings(self) -> list[str]:
         clear = self._folded & (self._chances < _BY_CHANCE / len(self.omega))
         highest = self.omega[(self.density * clear).argmax()] / (2 * np.pi)
-        return self.doubts + [_FOLDED.format(highest)] * bool(clear.any())
+        return self.doubts + [FOLDED.format(highest)] * bool(clear.any())
 
     def at(self, omega: float) -> RecordLikelihood:
         near = copy(self)
@@ -184,6 +169,27 @@ class RecordLikelihood(Likelihood):
     def usual_weight(self, center: Floats, fwhm: Floats, level: float) -> Floats:
         order = np.argsort(self.omega)
         return fwhm * np.interp(center, self.omega[order], self.density[order])
+
+    def _spectrum(self, noise: Noise) -> tuple[Floats, Floats]:
+        return noise.on_bins(self.bins)
+
+
+class QubitRecordLikelihood(RecordLikelihood):
+    """The records of one qubit of a pair, under the noise model of the pair."""
+
+    def __init__(self, records: Sequence[Record], qubit: int) -> None:
+        super().__init__(records, alone=False)
+        self.channel, self._qubit, prefix = QUBITS[qubit], qubit, f"qubit{qubit}."
+        self.groups = {f"qubit {qubit}'s {name}": rows for name, rows in self.groups.items()}
+        self.nuisance_priors = tuple(
+            replace(prior, names=tuple(prefix + name for name in prior.names))
+            for prior in self.nuisance_priors
+        )
+
+    def _spectrum(self, noise: Noise) -> tuple[Floats, Floats]:
+        own, matrix = of_qubit(noise, self._qubit)
+        spectrum, jacobian = own.on_bins(self.bins)
+        return spectrum, jacobian @ matrix
 
 
 def _chances(level: Periodogram) -> Floats:

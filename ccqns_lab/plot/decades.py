@@ -1,4 +1,4 @@
-"""The spectrum over many decades, with the measurement that speaks for each band: as a panel, and as data."""
+"""The spectrum over many decades, with the measurement that constrains each band: as a panel, and as data."""
 
 from typing import Any, NamedTuple
 

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ccqns_lab.control.channels import CROSS_CHANNELS
-from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.conventions import axis_label
 from ccqns_lab.core.records import CombMatrix
@@ -76,7 +75,7 @@ def result_plots(
     result: Result, sequences: Sequence[PulseSequence], truth: Truth | None = None
 ) -> list[Plot]:
     # The trains of `auto` are hundreds of one shape, which drawings would not tell apart.
-    designed = [each for each in drawn_trains(sequences) if not kind_of(each.name)]
+    designed = [each for each in drawn_trains(sequences) if not each.purpose.kind]
     return [
         *_spectrum_plots(result, truth),
         *_bispectrum_plots(result),
@@ -106,7 +105,7 @@ def _spectrum_plots(result: Result, truth: Truth | None) -> Iterator[Plot]:
     if result.qubits:
         yield from (Plot(each[0], "spectra", *each[1:]) for each in pair_panels(result, truth))
     if result.bands:
-        caption = "Colours say which measurement speaks for each band."
+        caption = "Colours say which measurement constrains each band."
         yield Plot(
             "re_s_plus", "spectra", "Re S̃⁽⁺⁾", caption, partial(draw_decades, result=result, truth=truth)
         )

@@ -84,6 +84,8 @@ def verdict(result: Result) -> tuple[str, str]:
             f"Measure the {counted(len(result.requests), 'sequence')} suggested below, "
             "add the counts and analyse again. Until then the figures are provisional."
         )
+    if result.status == "budget_spent" and any(check.name == "search" for check in result.checks):
+        return "The search did not finish", "A better model may exist. The caution below says what is left."
     if result.status == "budget_spent":
         return "The budget is spent", (
             "The loop stopped before it reached the precision asked for. The error bars say how far it got."

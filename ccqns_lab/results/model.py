@@ -26,10 +26,12 @@ from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.spectra.formula import NoiseComponent, Tabulated
 from ccqns_lab.spectra.lines import SpectralLine
-from ccqns_lab.spectra.noise import STATICS, Noise
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 
 _BATCH = 32
+_TABLE = ("fitted", "omega", "table")
 _FALLEN = np.exp(-1)
 # From this 𝒢₄ on, the orders past it would show, so lines are drawn.
 _STRONG = 0.02
@@ -211,7 +213,11 @@ class NoiseModel:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types, in seconds and rad/s. `names` labels the values and the covariance's rows."""
-        noise = self.noise
+        noise, omega = self.noise, self.bins.centres
+        if self._has_record:
+            omega = np.append(np.geomspace(noise.backgrounds[0].spline.scale, omega[0], 400)[:-1], omega)
+        tables = (Tabulated.of(own, noise.values_of(own), omega) for own in noise.all(NoiseComponent))
+        others = [{key: np.asarray(value).tolist() for key, value in vars(own).items()} for own in tables]
         return {
             "backgrounds": [
                 {
@@ -221,8 +227,9 @@ class NoiseModel:
                 }
                 for each in noise.backgrounds
             ],
-            "coherencies": [each.channel.name for each in noise.coherencies],
-            "fluctuators": len(noise.fluctuators),
+            "coherencies": [each.channel.name for each in noise.all(Coherency)],
+            **({"others": others} if others else {}),
+            "fluctuators": len(noise.all(Fluctuator)),
             "lines": [{"channel": each.channel.name, "shape": each.shape} for each in noise.lines],
             "names": list(noise.names),
             "values": noise.values.tolist(),
@@ -251,8 +258,12 @@ class NoiseModel:
                 Coherency.beside(CROSS_CHANNELS[name], backgrounds[0].spline)
                 for name in fields.get("coherencies", ())
             )
-            jumping = (Fluctuator(),) * fields.get("fluctuators", 0)
-            form = Noise(np.zeros(0), backgrounds, lines, (), jumping, coherencies)
+            others = (
+                Tabulated(own["name"], tuple(own["labels"]), *(np.array(own[key], float) for key in _TABLE))
+                for own in fields.get("others", ())
+            )
+            jumping = (Fluctuator() for _ in range(fields.get("fluctuators", 0)))
+            form = Noise.of(*backgrounds, *coherencies, *others, *jumping, *lines)
             size = len(form.names)
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)
@@ -272,7 +283,7 @@ class NoiseModel:
         return any(each.spline.scale < self.bins.edges[1] for each in self.noise.backgrounds)
 
     def _static(self, name: str, unit: str) -> Estimate:
-        index = STATICS.index(name)
+        index = STATIC_PARAMETERS.index(name)
         return Estimate(self.noise.static(name), float(np.sqrt(self.covariance[index, index])), unit)
 
     def _stderr(self, jacobian: Floats) -> Floats:
@@ -282,10 +293,10 @@ class NoiseModel:
         for first in range(0, len(sequences), _BATCH):
             batch, noise = sequences[first : first + _BATCH], self.noise
             response, generators = self.response(batch, kind=FineResponse)
-            coherent = noise.fluctuators or any(line.shape == "tone" for line in noise.lines)
+            coherent = noise.all(Fluctuator) or any(line.shape == "tone" for line in noise.lines)
             if coherent or (noise.lines and np.abs(response.fourth).max() > _STRONG):
                 response, generators = self.response(batch, draws=True, kind=FineResponse)
-                response = response.with_more_histories(generators, noise)
+                response = response.with_more_realisations(generators, noise)
             evolved = response.evolve(generators, np.eye(4), noise)
             maps, count = evolved.values, len(generators)
             # The derivatives run through the maps column by column.
@@ -303,7 +314,10 @@ class NoiseModel:
 
 def _from_format_1(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Format 1 knew only dephasing, and had no static variance."""
-    place, covariance = STATICS.index("static_variance"), np.array(fields["covariance"], dtype=float)
+    place, covariance = (
+        STATIC_PARAMETERS.index("static_variance"),
+        np.array(fields["covariance"], dtype=float),
+    )
     return {
         **fields,
         "backgrounds": [{"channel": "z", "scale": fields["scale"], "nodes": fields["nodes"]}],

@@ -22,10 +22,11 @@ from ccqns_lab.forward.short_trains import FineResponse
 from ccqns_lab.forward.slow_noise import DetuningGrid
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
+from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.lines import SpectralLine
-from ccqns_lab.spectra.noise import STATICS
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS
 
 Bands = Sequence[tuple[float, float]]
 """Stretches of frequency, each from its low to its high end in rad/s."""
@@ -49,7 +50,7 @@ _ONE_SIGMA = (0.1587, 0.8413)
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class SampledSpectrum:
     """A spectrum's mean on each bin, shape (1 + draws, bins), and the sources that it needs."""
 
     sources: tuple[str, ...]
@@ -85,15 +86,15 @@ class Posterior:
         stderr = np.sqrt(np.maximum(np.diag(model.covariance), 0))
         scale = np.where(stderr > 0, stderr, 1)
         variances, axes = np.linalg.eigh(model.covariance / np.outer(scale, scale))
-        self._departures = normals[:, 3:] @ (axes * np.sqrt(np.maximum(variances, 0)) @ axes.T) * stderr
+        self._deviations = normals[:, 3:] @ (axes * np.sqrt(np.maximum(variances, 0)) @ axes.T) * stderr
         self._slopes = normals[:, :2]
-        self.statics = model.noise.statics + self._departures[:, : len(STATICS)]
+        self.static_values = model.noise.static_values + self._deviations[:, : len(STATIC_PARAMETERS)]
         for name in ("relaxation", "static_variance"):
             self.static(name)[:] = np.maximum(self.static(name), 0)
         self.knows_slow_noise = bool(
             self.static("static_variance").any() or any(low <= 0 for low, _ in self.measured)
         )
-        """Whether the data give what holds still during a shot, which takes a Ramsey signal or the like."""
+        """Whether the data give the quasi-static noise, which takes a Ramsey signal or the like."""
         if not self.knows_slow_noise:
             t2 = math.tau / model.bins.resolution
             with suppress(InputError):
@@ -101,7 +102,7 @@ class Posterior:
             self.static("static_variance")[1:] = 0.5 / (t2 * _LEAST_T2_STAR ** ndtr(normals[1:, 2])) ** 2
 
     def static(self, name: str) -> Floats:
-        return self.statics[:, STATICS.index(name)]
+        return self.static_values[:, STATIC_PARAMETERS.index(name)]
 
     @cached_property
     def reach(self) -> Floats:
@@ -116,49 +117,52 @@ class Posterior:
         return np.where(slowest & self.knows_slow_noise, 0, reach)
 
     @cached_property
-    def components(self) -> list[Component]:
+    def components(self) -> list[SampledSpectrum]:
         own = list(self._components())
         return [*own, *self._cross_spectra(own)]
 
     def mean_spectrum(self, channel: Channel | CrossChannel) -> Floats:
         return _summed(self.components, channel)[1:].mean(axis=0)
 
-    def _components(self) -> Iterator[Component]:
+    def _components(self) -> Iterator[SampledSpectrum]:
         noise, bins = self.model.noise, self.bins
         for index, background in enumerate(noise.backgrounds):
-            part, channel = noise.background_slice(index), background.channel
-            logs = self._departures[:, part] @ background.spline.basis(bins.centres).T
+            part = noise.background_slice(index)
+            channel: Channel | CrossChannel | None = background.channel
+            logs = self._deviations[:, part] @ background.spline.basis(bins.centres).T
             if channel == DEPHASING:
                 logs += self._slopes @ [np.clip(self.reach, 0, 1), np.clip(self.reach, -1, 0)]
             factors = np.exp(np.clip(logs, -_LARGEST_DEPARTURE, _LARGEST_DEPARTURE))
-            yield Component(
-                (_background_of(channel),), channel, background.on_bins(noise.values[part], bins)[0] * factors
+            yield SampledSpectrum(
+                (_background_of(background.channel),),
+                background.channel,
+                background.on_bins(noise.values[part], bins)[0] * factors,
             )
-        for index, each in enumerate(noise.fluctuators):
-            yield Component(("fluctuator",), each.channel, self._spectra(each, noise.fluctuator_slice(index)))
         # Lines are numbered as `NoiseModel.lines` lists them. The others only give a background its shape.
         numbers = {(each.center.value, each.channel): k for k, each in enumerate(self.model.lines, 1)}
-        for index, line in enumerate(noise.lines):
-            number = numbers.get((abs(noise.line(index)[0]), line.channel.name))
-            source = f"line{number}" if number else _background_of(line.channel)
-            yield Component((source,), line.channel, self._spectra(line, noise.line_slice(index)))
+        for component in noise.components:
+            if isinstance(channel := component.channel, Channel) and not isinstance(component, Background):
+                source, values = component.name, noise.values_of(component)
+                most = np.full(len(values), _LARGEST_DEPARTURE)
+                if isinstance(component, SpectralLine):
+                    # Of all these parameters, only a line's centre is no logarithm.
+                    number, most[0] = numbers.get((abs(values[0]), channel.name)), np.inf
+                    source = f"line{number}" if number else _background_of(channel)
+                draws = values + np.clip(self._deviations[:, noise.parts[component]], -most, most)
+                yield SampledSpectrum(
+                    (source,), channel, np.array([component.on_bins(v, bins)[0] for v in draws])
+                )
 
-    def _cross_spectra(self, own: list[Component]) -> Iterator[Component]:
+    def _cross_spectra(self, own: list[SampledSpectrum]) -> Iterator[SampledSpectrum]:
         """Each goes with either of its two backgrounds."""
         noise, omega = self.model.noise, self.bins.centres
         unit = np.ones(len(omega)), np.zeros((len(omega), len(noise.values)))
-        for index, each in enumerate(noise.coherencies):
-            coherency, jacobian = each.density(noise.values, noise.coherency_slice(index), omega, unit, unit)
+        for each in noise.all(Coherency):
+            coherency, jacobian = each.density(noise.values, noise.parts[each], omega, unit, unit)
             first, second = each.channel.first, each.channel.second
-            spectra = np.clip(coherency + self._departures @ jacobian.T, -1, 1)
+            spectra = np.clip(coherency + self._deviations @ jacobian.T, -1, 1)
             spectra *= np.sqrt(np.maximum(_summed(own, first) * _summed(own, second), 0))
-            yield Component((_background_of(first), _background_of(second)), each.channel, spectra)
-
-    def _spectra(self, component: SpectralLine | Fluctuator, part: slice) -> Floats:
-        """Of its three parameters, only a line's centre is no logarithm."""
-        most = np.array([np.inf if isinstance(component, SpectralLine) else 1, 1, 1]) * _LARGEST_DEPARTURE
-        values = self.model.noise.values[part] + np.clip(self._departures[:, part], -most, most)
-        return np.array([component.on_bins(each, self.bins)[0] for each in values])
+            yield SampledSpectrum((_background_of(first), _background_of(second)), each.channel, spectra)
 
 
 class Infidelity:
@@ -172,36 +176,45 @@ class Infidelity:
     def sources(self) -> list[str]:
         """Those that the model has."""
         posterior = self._posterior
-        statics = [_SOURCE_OF[name] for name in STATICS if posterior.static(name).any()]
-        return list(dict.fromkeys([*statics, "slow", *(each.sources[0] for each in posterior.components)]))
+        static_values = [_SOURCE_OF[name] for name in STATIC_PARAMETERS if posterior.static(name).any()]
+        return list(
+            dict.fromkeys([*static_values, "slow", *(each.sources[0] for each in posterior.components)])
+        )
 
     def __call__(self, sources: Collection[str] | None = None, *, extra_amplitude: float = 0.0) -> Floats:
         """At the fit and for each draw, with only these sources and a further error of the amplitude."""
         sources = self.sources if sources is None else sources
-        statics = self._posterior.statics * [_SOURCE_OF[name] in sources for name in STATICS]
-        statics[:, STATICS.index("amplitude_error")] += extra_amplitude
-        response, terms = self._frame(statics[0])
-        departures = statics - [response.frame.get(name, 0.0) for name in STATICS]
-        generators = np.einsum("ds,msij->dmij", departures, response.static_generators[..., :3, :3])
+        static_values = self._posterior.static_values * [
+            _SOURCE_OF[name] in sources for name in STATIC_PARAMETERS
+        ]
+        static_values[:, STATIC_PARAMETERS.index("amplitude_error")] += extra_amplitude
+        response, terms = self._frame(static_values[0])
+        deviations = static_values - [response.frame.get(name, 0.0) for name in STATIC_PARAMETERS]
+        generators = np.einsum("ds,msij->dmij", deviations, response.static_generators[..., :3, :3])
         generators += sum(term for needed, term in terms.items() if all(each in sources for each in needed))
         overlaps = np.einsum("mij,dmji->dm", self._ideal.T @ response.rotations, exponentials(generators))
-        return 0.5 - (overlaps * _weights(response.grid, statics)).sum(axis=1) / 6
+        return 0.5 - (overlaps * _weights(response.grid, static_values)).sum(axis=1) / 6
 
     def unmeasured_share(self) -> float:
         """How much of the fitted noise's second-order error comes from frequencies that were not measured."""
         posterior = self._posterior
-        response, _ = self._frame(posterior.statics[0])
-        weights = _weights(response.grid, posterior.statics[:1])[0]
+        response, _ = self._frame(posterior.static_values[0])
+        weights = _weights(response.grid, posterior.static_values[:1])[0]
         losses = -weights @ np.trace(response.kernel().reshape(len(weights), 3, 3, -1), axis1=1, axis2=2) / 6
         backgrounds = sum(each.spectra[0] for each in posterior.components if each.sources == ("background",))
         linear = -np.log1p(-2 * np.clip(self()[0], 1e-300, 0.499)) / 2
         return float(np.clip((losses * backgrounds)[posterior.reach != 0].sum() / linear, 0, 1))
 
-    def _frame(self, statics: Floats) -> tuple[Response, _Terms]:
+    def _frame(self, static_values: Floats) -> tuple[Response, _Terms]:
         """The response that holds these static terms exactly, and each source's part of the generators."""
-        posterior, key = self._posterior, tuple(np.delete(statics, STATICS.index("relaxation")))
+        posterior, key = (
+            self._posterior,
+            tuple(np.delete(static_values, STATIC_PARAMETERS.index("relaxation"))),
+        )
         if key not in self._frames:
-            noise = posterior.model.noise.with_statics(**dict(zip(STATICS, statics, strict=True)))
+            noise = posterior.model.noise.with_statics(
+                **dict(zip(STATIC_PARAMETERS, static_values, strict=True))
+            )
             response, terms = (
                 FineResponse.in_frame_of(noise, [self._sequence], posterior.bins),
                 _Terms(),
@@ -213,7 +226,7 @@ class Infidelity:
         return self._frames[key]
 
     @cached_property
-    def _parts(self) -> list[Component]:
+    def _parts(self) -> list[SampledSpectrum]:
         """The components, with the slow part of the background as one of its own."""
         bins, parts = self._posterior.bins, []
         slow = np.clip(
@@ -221,7 +234,7 @@ class Infidelity:
         )
         for each in self._posterior.components:
             if each.sources == ("background",):
-                parts.append(Component(("slow",), each.channel, each.spectra * slow))
+                parts.append(SampledSpectrum(("slow",), each.channel, each.spectra * slow))
                 each = replace(each, spectra=each.spectra * (1 - slow))
             parts.append(each)
         return parts
@@ -231,7 +244,7 @@ def _background_of(channel: Channel) -> str:
     return {"z": "background", "amplitude": "drive"}.get(channel.name, f"background_{channel.name}")
 
 
-def _summed(components: list[Component], channel: Channel | CrossChannel) -> Floats:
+def _summed(components: list[SampledSpectrum], channel: Channel | CrossChannel) -> Floats:
     return np.sum([each.spectra for each in components if each.channel == channel], axis=0)
 
 
@@ -260,9 +273,11 @@ def spread(values: Floats) -> float:
     return float(np.diff(np.quantile(values[1:], _ONE_SIGMA))[0] / 2)
 
 
-def _weights(grid: DetuningGrid | None, statics: Floats) -> Floats:
+def _weights(grid: DetuningGrid | None, static_values: Floats) -> Floats:
     """Of the grid's detunings, shape (draws, members)."""
     if grid is None:
-        return np.ones((len(statics), 1))
-    center, variance = (statics[:, [STATICS.index(name)]] for name in ("detuning", "static_variance"))
+        return np.ones((len(static_values), 1))
+    center, variance = (
+        static_values[:, [STATIC_PARAMETERS.index(name)]] for name in ("detuning", "static_variance")
+    )
     return softmax(-((grid.detunings - center) ** 2) / (8 * variance + 1e-6 * grid.std**2), axis=1)

@@ -33,7 +33,7 @@ class Result:
         lines: Largest weight first.
         requests: The next sequences. Empty unless the status is `needs_more`.
         model: The fitted noise, for predictions.
-        bands: With `auto` or a record, which measurement speaks for which frequencies.
+        bands: With `auto` or a record, which measurement constrains which frequencies.
         qubits: With the target `cross`, each qubit's own result. `spectra` and `lines` are the shared ones.
     """
 
@@ -55,6 +55,8 @@ class Result:
     def with_failures_warned(self) -> Result:
         """With a warning for each check that did not pass, and for a spectrum that is nowhere resolved."""
         doubts = [check.message for check in self.checks if check.verdict in ("warn", "fail")]
+        if failed := [f"`{check.name}`" for check in self.checks if check.verdict == "fail"]:
+            doubts.append(f"Failed checks: {', '.join(failed)}.")
         power = (each.resolved for each in self.spectra if each.quantity == "re_s_plus")
         if any(resolved is not None and not resolved.any() for resolved in power):
             part = "background" if self.lines else "spectrum"

@@ -50,6 +50,8 @@ def conclude(result: Result, plan: Plan, causes: Mapping[str, str]) -> Result:
     elif any(each.name not in causes for each in comb_failed):
         status = "inconsistent"
     else:
+        if any(check.name == "search" for check in checks):
+            status, plan = "budget_spent", replace(plan, action="stop: the search for a model did not finish")
         outvoted = {
             c.name: replace(c, verdict="warn", message=f"{c.message} {causes[c.name]}") for c in comb_failed
         }

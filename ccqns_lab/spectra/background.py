@@ -12,11 +12,8 @@ from scipy.interpolate import CubicSpline
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.spectra.bins import FrequencyBins
-from ccqns_lab.spectra.priors import Prior
-from ccqns_lab.theory.kramers_kronig import hilbert_matrix
-
-LOG_STEP = 1.5
-"""The longest step of a fit in a logarithmic parameter."""
+from ccqns_lab.spectra.component import Component, dispersive_part
+from ccqns_lab.spectra.priors import LOG_STEP, Prior
 
 _NODE_SPACING = 0.25
 _MOST_NODES = 44
@@ -24,7 +21,6 @@ _TAIL_NODES = np.array([0.35, 0.9, 1.8, 3.0])
 # exp() of a wild trial step must stay finite.
 _LARGEST_LOG = 60.0
 _HILBERT_STEP = 0.02
-_BLOCK = 500
 
 _CORNERS = 5
 _LENGTHS = (0.6, 1.2, 2.4)
@@ -34,7 +30,7 @@ _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
 # So past this span in log ω the slope may change for good, at these multiples of the pivot.
 _MANY_DECADES, _KNEES, _KNEE_STD = 18.0, (0.03, 1.0, 10.0), 0.5
 _SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
-_STIFF = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
+_STRONGLY_SMOOTH = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
 _SUPPLE = _SMOOTHNESSES.index((0, 1, 1.2, 1.0))
 _FIRST_SMOOTHNESS = _SMOOTHNESSES.index((_CORNERS // 2, 1, 2.4, 1.0))
 
@@ -67,19 +63,20 @@ class Spline:
 
 
 @dataclass(frozen=True, eq=False)
-class Background:
+class Background(Component):
     """A component whose parameters are log S at the spline's nodes.
 
     Attributes:
         level: The size of the spectrum that the prior expects at the frequency `pivot`.
-        stiff: Allow only the priors under which the background cannot bend into a bump.
+        is_strongly_smooth: Allow only the priors under which the background cannot bend into a bump.
     """
 
     spline: Spline
     channel: Channel = DEPHASING
     level: float = 1.0
     pivot: float = 1.0
-    stiff: bool = False
+    is_strongly_smooth: bool = False
+    rank = 1
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -88,11 +85,14 @@ class Background:
     @cached_property
     def prior(self) -> Prior:
         family = _smoothness_family(self.spline, self.pivot)
-        log_norms = np.where(_STIFF | (not self.stiff), family.log_norms, -np.inf)
+        log_norms = np.where(_STRONGLY_SMOOTH | (not self.is_strongly_smooth), family.log_norms, -np.inf)
         return replace(family, names=self.names, means=family.means + np.log(self.level), log_norms=log_norms)
 
+    def priors(self) -> tuple[Prior]:
+        return (self.prior,)
+
     @property
-    def supple_precision(self) -> Floats:
+    def weak_precision(self) -> Floats:
         """That of a prior under which neighbouring octaves say little of each other."""
         return self.prior.precisions[_SUPPLE]
 
@@ -106,10 +106,7 @@ class Background:
         grid = spline.scale * np.sinh(np.arange(0, spline.nodes[-1] + _HILBERT_STEP, _HILBERT_STEP))
         here, there = spline.basis(omega), spline.basis(grid)
         real, sampled = np.exp(here @ values), np.exp(there @ values)
-        # White noise has no dispersive part, so the level past the last node is left out.
-        columns = np.column_stack([sampled, sampled[:, None] * there])
-        blocks = np.array_split(omega, 1 + len(omega) // _BLOCK)
-        imaginary = -np.vstack([hilbert_matrix(grid, each) @ (columns - columns[-1]) for each in blocks])
+        imaginary = dispersive_part(grid, np.column_stack([sampled, sampled[:, None] * there]), omega)
         return real + 1j * imaginary[:, 0], real[:, None] * here + 1j * imaginary[:, 1:]
 
 

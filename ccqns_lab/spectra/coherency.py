@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ccqns_lab.control.channels import CrossChannel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.spectra.background import Spline
+from ccqns_lab.spectra.component import Component
 from ccqns_lab.spectra.priors import Prior
 
 NODES = 7
@@ -19,11 +20,12 @@ _ABSENT, _STEP = 1e-4, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Coherency:
+class Coherency(Component):
     """Re or Im of S_pq/√(S_pp·S_qq). Its parameters are the values at a spline's nodes."""
 
-    channel: CrossChannel
+    channel: CrossChannel = field()
     spline: Spline
+    rank = 2
 
     @classmethod
     def beside(cls, channel: CrossChannel, background: Spline) -> Coherency:
@@ -41,6 +43,9 @@ class Coherency:
         covariances = np.array([0 * gaps, *smooth]) + _ABSENT**2 * np.eye(NODES)
         odds = np.array([len(smooth), *[1] * len(smooth)]) / (2 * len(smooth))
         return Prior.mixture(self.names, 0.0, covariances, odds, step=_STEP, first=2)
+
+    def priors(self) -> tuple[Prior]:
+        return (self.prior,)
 
     def density(
         self, values: Floats, part: slice, omega: Floats, *own: tuple[Floats, Floats]

@@ -10,7 +10,9 @@ from scipy.special import expit
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.component import Component
 from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.telegraph import telegraph_coherence
 
 PARAMETERS = ("log_amplitude", "log_rate", "upper_logit")
 """B's two values are twice the amplitude apart, and have the mean 0. The rate is that up plus that down."""
@@ -19,16 +21,23 @@ _STDS = np.array([1.5, 2.5, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
-class Fluctuator:
+class Fluctuator(Component):
     """A component with S̃⁽⁺⁾ = 8p(1 − p)·amplitude²/(rate + iω), where p is the upper level's probability."""
 
     prior: Prior | None = None
     channel: Channel = DEPHASING
+    name, rank, is_numbered, is_gaussian, names = "fluctuator", 4, True, False, PARAMETERS
 
     @classmethod
     def near(cls, values: Floats) -> Fluctuator:
         """With a wide prior. The amplitude takes short steps, as a large phase makes the signal oscillate."""
         return cls(Prior.mixture(PARAMETERS, values, np.diag(_STDS**2), [1.0], step=[0.1, 1.5, 1.0]))
+
+    def priors(self) -> tuple[Prior, ...]:
+        return (self.prior,) if self.prior else ()
+
+    def exact_coherence(self, values: Floats, pulses: np.ndarray, total: Floats) -> Floats:
+        return telegraph_coherence(values, pulses, total)
 
     def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
         (level, by_logit), x = _strength(values), bins.edges / np.exp(values[1])

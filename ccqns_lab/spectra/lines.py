@@ -9,6 +9,7 @@ from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.records import Estimate, Line, Shape
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.component import Component
 from ccqns_lab.spectra.priors import Prior
 
 PARAMETERS = ("center", "log_fwhm", "log_weight")
@@ -28,7 +29,7 @@ def peak_factor(shape: Shape) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class SpectralLine:
+class SpectralLine(Component):
     """A component with the three `PARAMETERS`. Only a line that is being fitted needs a prior.
 
     Attributes:
@@ -39,6 +40,14 @@ class SpectralLine:
     channel: Channel = DEPHASING
     prior: Prior | None = None
     slot: int = 0
+    name, rank, is_numbered = "line", 5, True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return PARAMETERS
+
+    def priors(self) -> tuple[Prior, ...]:
+        return (self.prior,) if self.prior else ()
 
     def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
         center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])

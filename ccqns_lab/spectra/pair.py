@@ -1,4 +1,4 @@
-"""The noise model of two qubits, whose spectral matrix is positive semidefinite by construction.
+"""The components that tie two qubits, whose spectral matrix is positive semidefinite by construction.
 
 S₀₁(ω) = ∫ e^{−iωτ} ⟨B₀(τ)B₁(0)⟩ dτ is a sum over the background and the lines. Each adds γ·√(S₀₀·S₁₁) of its
 own two spectra, with a complex coherence |γ| < 1. So each adds a positive semidefinite matrix.
@@ -6,9 +6,9 @@ own two spectra, with a complex coherence |γ| < 1. So each adds a positive semi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -16,18 +16,28 @@ from scipy.special import spherical_jn
 
 from ccqns_lab.control.channels import Channel
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.spectra.background import LOG_STEP, Background, Spline
+from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.component import Component
 from ccqns_lab.spectra.lines import PARAMETERS, SpectralLine
-from ccqns_lab.spectra.noise import STATICS, Noise
-from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
+from ccqns_lab.spectra.priors import LOG_STEP, Prior
 
 QUBITS = (Channel("z0", (0.0, 0.0, 1.0)), Channel("z1", (0.0, 0.0, 1.0)))
 BOTH = Channel("z01", (0.0, 0.0, 1.0))
-"""The channel of a line that each qubit feels."""
+"""The channel of noise that each qubit feels."""
 
-PAIR_STATICS = (*STATICS[:3], *(f"qubit1.{name}" for name in STATICS[:3]), "zz")
-"""Qubit 0's static terms, qubit 1's, and the ζ of H = ζ·σzσz/4 in rad/s."""
+MATRIX = (*QUBITS, BOTH, Channel("z01_quadrature", None))
+"""What stands for S₀₀, S₁₁, Re S₀₁ and Im S₀₁ where a channel is asked for."""
+
+PAIR_STATIC_PARAMETERS = (
+    *STATIC_PARAMETERS,
+    *(f"qubit1.{name}" for name in STATIC_PARAMETERS),
+    "zz",
+    "static_covariance",
+)
+"""The first values of a pair's noise: each qubit's static parameters, the ζ of H = ζ·σzσz/4 in rad/s, and the
+covariance of their quasi-static noise."""
 
 SHARING = ("balance", "re_coherence", "im_coherence")
 """What a line on `BOTH` has besides its `PARAMETERS`. The qubits feel its weight times exp(±balance)."""
@@ -38,8 +48,9 @@ _COHERENCE_STD, _COHERENCE_STEP, _BALANCE_STD = 0.8, 0.5, 1.0
 _LENGTHS, _AMPLITUDES, _ROUGHNESS = (0.35, 0.8, 2.0), (0.02, 0.07, 0.2, 0.6), 1e-3
 # The priors on the delay, in radians at the top of the band.
 _DELAY_PHASES = np.array([0.3, 3.0, 30.0])
+_CORRELATING = ("delay", "re_coherence", "im_coherence", "static_covariance")
 
-Density = Callable[[Background | SpectralLine, Floats], tuple[Floats, Floats]]
+Density = Callable[[Component, Floats], tuple[Floats, Floats]]
 
 
 def saturated(free: np.ndarray) -> tuple[Complexes, Complexes, Complexes]:
@@ -50,203 +61,150 @@ def saturated(free: np.ndarray) -> tuple[Complexes, Complexes, Complexes]:
     return free * scale, scale + bend * free.real, 1j * scale + bend * free.imag
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PairNoise(Noise):
-    """A background on each of the `QUBITS`, and lines on either or on `BOTH`.
+class PairStaticParameters(Component):
+    """The static parameters that a second qubit brings. The likelihood has their priors."""
 
-    Between the backgrounds and the lines, `values` holds qubit 1's static terms, ζ, a delay d, the
-    backgrounds' coherence at the spline's nodes, and each line's `SHARING`. The coherence is counted from
-    the phase ωd, which noise has that reaches qubit 1 later by d.
+    channel, rank, names = None, 0, PAIR_STATIC_PARAMETERS[len(STATIC_PARAMETERS) :]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedBackground(Component):
+    """A delay d, and the coherence of the two backgrounds at their spline's nodes.
+
+    The coherence is counted from the phase ωd, which noise has that reaches qubit 1 later by d.
 
     Attributes:
-        pair_priors: On qubit 1's static terms and on ζ.
         top: The end of the band, in rad/s.
-        correlated: Whether S₀₁ is fitted. Otherwise it is held at 0.
-        delayed: Whether d is fitted.
     """
 
-    pair_priors: tuple[Prior, ...]
+    spline: Spline
     top: float
-    correlated: bool = False
-    delayed: bool = False
+    channel, rank = BOTH, 2
 
-    @classmethod
-    def white(
-        cls, levels: Floats, bins: FrequencyBins, spline: Spline, pair_priors: tuple[Prior, ...]
-    ) -> PairNoise:
-        """Independent qubits without static terms."""
-        backgrounds = tuple(
-            Background(spline, channel, level, bins.top / 3, stiff=True)
-            for channel, level in zip(QUBITS, levels.tolist(), strict=True)
-        )
-        nodes = np.repeat(np.log(levels), len(spline.nodes))
-        values = np.concatenate([np.zeros(len(STATICS)), nodes, np.zeros(5 + len(nodes))])
-        return cls(values, backgrounds, pair_priors=pair_priors, top=bins.top)
-
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...]:
-        usual, first = Noise(self.values, self.backgrounds, self.lines).names, self._first
-        nodes = (f"{part}_coherence{k}" for part in ("re", "im") for k in range(len(self.spline.nodes)))
-        sharing = (f"line{index}.{name}" for index in range(len(self.lines)) for name in SHARING)
-        return (*usual[:first], *PAIR_STATICS[3:], "delay", *nodes, *sharing, *usual[first:])
+        return ("delay", *self.nodes("re"), *self.nodes("im"))
 
-    @property
-    def spline(self) -> Spline:
-        return self.backgrounds[0].spline
+    def nodes(self, part: str) -> tuple[str, ...]:
+        """The names of the real or the imaginary part's values."""
+        return tuple(f"{part}_coherence{index}" for index in range(len(self.spline.nodes)))
 
-    @property
-    def static_indices(self) -> np.ndarray:
-        """Where `values` holds the `PAIR_STATICS`."""
-        return np.r_[:3, self._first : self._first + 4]
+    def priors(self) -> Iterator[Prior]:
+        stds = _DELAY_PHASES / self.top
+        yield Prior.mixture(["delay"], 0.0, stds**2, 1 / len(stds), step=1 / self.top, first=2)
+        for part in ("re", "im"):
+            yield replace(_coherence_family(self.spline, self.top), names=self.nodes(part))
 
-    @property
-    def pair_statics(self) -> Floats:
-        return self.values[self.static_indices]
 
-    @property
-    def delay_index(self) -> int:
-        return self._first + 4
+class SharedSpectralLine(SpectralLine):
+    """A line on `BOTH`. Its spectrum is the geometric mean of the two that the qubits feel."""
 
-    def coherence_slice(self, part: int) -> slice:
-        """The nodes of the real (0) or the imaginary (1) part."""
-        first = self.delay_index + 1 + part * len(self.spline.nodes)
-        return slice(first, first + len(self.spline.nodes))
+    names = (*PARAMETERS, *SHARING)
 
-    def sharing_slice(self, index: int) -> slice:
-        first = self.coherence_slice(1).stop + len(SHARING) * index
-        return slice(first, first + len(SHARING))
+    def priors(self) -> tuple[Prior, ...]:
+        balance = Prior.mixture(SHARING[:1], 0.0, _BALANCE_STD**2, 1.0, step=LOG_STEP)
+        coherence = Prior.mixture(SHARING[1:], 0.0, _COHERENCE_STD**2 * np.eye(2), 1.0, step=_COHERENCE_STEP)
+        return (*super().priors(), balance, coherence)
 
-    def with_values(self, places: int | slice | np.ndarray, values: float | Floats) -> PairNoise:
-        changed = self.values.copy()
-        changed[places] = values
-        return replace(self, values=changed)
 
-    def independent(self) -> PairNoise:
-        """With the same spectra on each qubit, and S₀₁ held at 0."""
-        values = self.values.copy()
-        values[self.delay_index : self.coherence_slice(1).stop] = 0
-        for index in range(len(self.lines)):
-            values[self.sharing_slice(index)][1:] = 0
-        return replace(self, values=values, correlated=False, delayed=False)
+def independent(noise: Noise) -> Noise:
+    """With the same spectra on each qubit, and S₀₁ held at 0."""
+    own = [name.rpartition(".")[2] for name in noise.names]
+    places = [index for index, name in enumerate(own) if name.startswith(_CORRELATING)]
+    return replace(
+        noise.with_values(places, 0.0), held=noise.held | {*_CORRELATING, *(own[k] for k in places)}
+    )
 
-    def with_line(self, line: SpectralLine, values: Floats, index: int | None = None) -> PairNoise:
-        """`values` are the line's `PARAMETERS`, and may go on with its `SHARING`."""
-        own, sharing = np.split(np.pad(values, (0, 6 - len(values))), [len(PARAMETERS)])
-        if index is not None:
-            changed = self.with_values(self.line_slice(index), own)
-            changed = changed.with_values(self.sharing_slice(index), sharing)
-            return replace(changed, lines=(*self.lines[:index], line, *self.lines[index + 1 :]))
-        joined = np.append(np.insert(self.values, self.line_slice(0).start, sharing), own)
-        return replace(self, values=joined, lines=(*self.lines, line))
 
-    def without_lines(self, indices: Collection[int]) -> PairNoise:
-        kept = np.ones(len(self.values), dtype=bool)
-        for index in indices:
-            kept[self.line_slice(index)] = kept[self.sharing_slice(index)] = False
-        lines = tuple(line for index, line in enumerate(self.lines) if index not in indices)
-        return replace(self, values=self.values[kept], lines=lines)
+def correlated(noise: Noise) -> Noise:
+    """With S₀₁ free again."""
+    return replace(noise, held=frozenset(name for name in noise.held if not name.startswith(_CORRELATING)))
 
-    def other_priors(self) -> Iterator[tuple[int, Prior]]:
-        yield from ((self.names.index(each.names[0]), each) for each in self.pair_priors)
-        if self.delayed:
-            stds = _DELAY_PHASES / self.top
-            delay = Prior.mixture(["delay"], 0.0, stds**2, 1 / len(stds), step=1 / self.top, first=2)
-            yield self.delay_index, delay
-        for part in range(2 * self.correlated):
-            nodes = self.coherence_slice(part)
-            yield nodes.start, replace(_coherence_family(self.spline, self.top), names=self.names[nodes])
-        for index, line in enumerate(self.lines):
+
+def of_qubit(noise: Noise, qubit: int) -> tuple[Noise, Floats]:
+    """One qubit's own noise, and the matrix that takes the pair's `values` to its."""
+    unit, lines = np.eye(len(noise.values)), list[Component]()
+    rows = [
+        unit[len(STATIC_PARAMETERS) * qubit :][: len(STATIC_PARAMETERS)],
+        unit[noise.background_slice(qubit)],
+    ]
+    for index, line in enumerate(noise.lines):
+        if line.channel in (QUBITS[qubit], BOTH):
+            lines.append(SpectralLine(line.shape, slot=len(lines)))
+            rows.append(unit[part := noise.line_slice(index)].copy())
             if line.channel == BOTH:
-                first, count = self.sharing_slice(index).start, 3 if self.correlated else 1
-                stds = np.array([_BALANCE_STD, _COHERENCE_STD, _COHERENCE_STD][:count])
-                steps = [LOG_STEP, _COHERENCE_STEP, _COHERENCE_STEP][:count]
-                names = self.names[first : first + count]
-                yield first, Prior.mixture(names, 0.0, np.diag(stds**2), 1.0, step=steps)
+                rows[-1][2, part.stop] = 1 - 2 * qubit
+    matrix = np.vstack(rows)
+    return Noise(matrix @ noise.values, (Background(noise.backgrounds[qubit].spline), *lines)), matrix
 
-    def qubit(self, qubit: int) -> tuple[Noise, Floats]:
-        """One qubit's own noise, and the matrix that takes these `values` to its."""
-        unit = np.eye(len(self.values))
-        rows = [unit[self.static_indices[3 * qubit : 3 * qubit + 3]], 0 * unit[:1]]
-        rows.append(unit[self.background_slice(qubit)])
-        for index in (felt := self.lines_on(qubit)):
-            rows.append(unit[self.line_slice(index)].copy())
-            rows[-1][2, self.sharing_slice(index).start] = 1 - 2 * qubit
-        matrix = np.vstack(rows)
-        lines = tuple(SpectralLine(self.lines[index].shape, slot=slot) for slot, index in enumerate(felt))
-        return Noise(matrix @ self.values, (Background(self.spline),), lines), matrix
 
-    def lines_on(self, qubit: int) -> list[int]:
-        return [index for index, line in enumerate(self.lines) if line.channel in (QUBITS[qubit], BOTH)]
+def matrix_on_bins(noise: Noise, bins: FrequencyBins) -> tuple[Floats, Floats]:
+    """S₀₀, S₁₁, Re S₀₁ and Im S₀₁ in 1/s, shape (4, bins), and their Jacobian in the noise's values."""
+    if (key := (bins, MATRIX)) not in noise.cache:
+        noise.cache[key] = _matrix(noise, bins.centres, lambda own, at: own.on_bins(at, bins), bins.widths)
+    return noise.cache[key]
 
-    def matrix_on_bins(self, bins: FrequencyBins) -> tuple[Floats, Floats]:
-        """S₀₀, S₁₁, Re S₀₁ and Im S₀₁ in 1/s, shape (4, bins), and their Jacobian in `values`."""
-        if (key := (bins,)) not in self._on_bins:
-            self._on_bins[key] = self._matrix(
-                bins.centres, lambda part, values: part.on_bins(values, bins), bins.widths
-            )
-        return self._on_bins[key]
 
-    def matrix_at(self, omega: Floats) -> tuple[Floats, Floats]:
-        """The same at frequencies from 0 up, in rad/s."""
+def matrix_at(noise: Noise, omega: Floats) -> tuple[Floats, Floats]:
+    """The same at frequencies from 0 up, in rad/s."""
 
-        def density(part: Background | SpectralLine, values: Floats) -> tuple[Floats, Floats]:
-            if isinstance(part, SpectralLine):
-                causal, by_values = part.causal(values, omega)
-                return causal.real, by_values.real
-            value = np.exp((basis := part.spline.basis(omega)) @ values)
+    def density(component: Component, values: Floats) -> tuple[Floats, Floats]:
+        if isinstance(component, Background):
+            value = np.exp((basis := component.spline.basis(omega)) @ values)
             return value, value[:, None] * basis
+        causal, by_values = component.causal(values, omega)
+        return causal.real, by_values.real
 
-        return self._matrix(omega, density)
+    return _matrix(noise, omega, density)
 
-    def _matrix(self, omega: Floats, density: Density, widths: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        own, by_own = np.zeros((2, len(omega))), np.zeros((2, len(omega), len(self.values)))
-        for qubit, background in enumerate(self.backgrounds):
-            part = self.background_slice(qubit)
-            own[qubit], by_own[qubit][:, part] = density(background, self.values[part])
-        delay, basis = self.values[self.delay_index], self.spline.basis(omega)
-        real, imaginary = self.coherence_slice(0), self.coherence_slice(1)
-        coherence, *slopes = saturated(basis @ self.values[real] + 1j * (basis @ self.values[imaginary]))
-        # The phase winds many times across a wide bin. Its value at the centre would seem to pin the delay.
-        centred, half_turn = (
-            np.sqrt(own[0]) * np.sqrt(own[1]) * np.exp(1j * omega * delay),
-            widths * delay / 2,
+
+def _matrix(
+    noise: Noise, omega: Floats, density: Density, widths: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
+    own, by_own = np.zeros((2, len(omega))), np.zeros((2, len(omega), len(noise.values)))
+    for qubit, background in enumerate(noise.backgrounds):
+        own[qubit], by_own[qubit][:, noise.parts[background]] = density(
+            background, noise.values_of(background)
         )
-        full = centred * np.sinc(half_turn / np.pi)
-        cross, by_cross = full * coherence, np.zeros(by_own.shape[1:], dtype=complex)
-        for qubit, (part, slope) in enumerate(zip((real, imaginary), slopes, strict=True)):
-            by_cross[:, self.background_slice(qubit)] = cross[:, None] / 2 * basis
-            by_cross[:, part] = (full * slope)[:, None] * basis
-        by_width = np.sign(delay) * widths / 2 * spherical_jn(1, np.abs(half_turn))
-        by_cross[:, self.delay_index] = 1j * omega * cross - centred * coherence * by_width
+    (shared,) = noise.all(SharedBackground)
+    at_delay, basis = noise.parts[shared].start, shared.spline.basis(omega)
+    delay, (real, imaginary) = noise.values[at_delay], np.split(np.r_[noise.parts[shared]][1:], 2)
+    coherence, *slopes = saturated(basis @ noise.values[real] + 1j * (basis @ noise.values[imaginary]))
+    # The phase winds many times across a wide bin. Its value at the centre would seem to pin the delay.
+    centred, half_turn = np.sqrt(own[0]) * np.sqrt(own[1]) * np.exp(1j * omega * delay), widths * delay / 2
+    full = centred * np.sinc(half_turn / np.pi)
+    cross, by_cross = full * coherence, np.zeros(by_own.shape[1:], dtype=complex)
+    for qubit, (nodes, slope) in enumerate(zip((real, imaginary), slopes, strict=True)):
+        by_cross[:, noise.background_slice(qubit)] = cross[:, None] / 2 * basis
+        by_cross[:, nodes] = (full * slope)[:, None] * basis
+    by_width = np.sign(delay) * widths / 2 * spherical_jn(1, np.abs(half_turn))
+    by_cross[:, at_delay] = 1j * omega * cross - centred * coherence * by_width
 
-        for index, line in enumerate(self.lines):
-            part, sharing = self.line_slice(index), self.sharing_slice(index)
-            (value, jacobian), (balance, *free) = density(line, self.values[part]), self.values[sharing]
-            for qubit, sign in enumerate((1, -1)):
-                if line.channel in (QUBITS[qubit], BOTH):
-                    share = np.exp(sign * balance)
-                    own[qubit] += share * value
-                    by_own[qubit][:, part] = share * jacobian
-                    by_own[qubit][:, sharing.start] = sign * share * value
-            if line.channel == BOTH:
-                # A line has its own phase at its centre, so that it does not tie down the delay.
-                offset = omega - self.values[part.start]
-                turn, (coherence, *slopes) = np.exp(1j * offset * delay), saturated(np.array(complex(*free)))
-                cross += (added := coherence * turn * value)
-                by_cross[:, part] = (coherence * turn)[:, None] * jacobian
-                by_cross[:, part.start] -= 1j * delay * added
-                by_cross[:, sharing.start + 1 : sharing.stop] = np.outer(turn * value, slopes)
-                by_cross[:, self.delay_index] += 1j * offset * added
-        # Im S₀₁ is odd.
-        odd = np.tanh(4 * omega / self.spline.scale)
-        return (
-            np.vstack([own, cross.real, odd * cross.imag]),
-            np.stack([*by_own, by_cross.real, odd[:, None] * by_cross.imag]),
-        )
-
-    @property
-    def _first(self) -> int:
-        return self.background_slice(1).stop
+    for index, line in enumerate(noise.lines):
+        value, jacobian = density(line, noise.values[part := noise.line_slice(index)])
+        if line.channel != BOTH:
+            own[qubit := QUBITS.index(line.channel)] += value
+            by_own[qubit][:, part] = jacobian
+            continue
+        balance, *free = noise.values_of(line)[len(PARAMETERS) :]
+        for qubit, sign in enumerate((1, -1)):
+            share = np.exp(sign * balance)
+            own[qubit] += share * value
+            by_own[qubit][:, part], by_own[qubit][:, part.stop] = share * jacobian, sign * share * value
+        # A line has its own phase at its centre, so that it does not tie down the delay.
+        offset = omega - noise.values[part.start]
+        turn, (coherence, *slopes) = np.exp(1j * offset * delay), saturated(np.array(complex(*free)))
+        cross += (added := coherence * turn * value)
+        by_cross[:, part] = (coherence * turn)[:, None] * jacobian
+        by_cross[:, part.start] -= 1j * delay * added
+        by_cross[:, part.stop + 1 : part.stop + 3] = np.outer(turn * value, slopes)
+        by_cross[:, at_delay] += 1j * offset * added
+    # Im S₀₁ is odd.
+    odd = np.tanh(4 * omega / shared.spline.scale)
+    return (
+        np.vstack([own, cross.real, odd * cross.imag]),
+        np.stack([*by_own, by_cross.real, odd[:, None] * by_cross.imag]),
+    )
 
 
 @lru_cache(maxsize=8)

@@ -6,9 +6,11 @@ from functools import reduce
 
 import lmfit
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import require_one_of
+from ccqns_lab.spectra.formula import NoiseComponent
 
 
 def white(omega: Floats, level: float) -> Floats:
@@ -76,3 +78,29 @@ def named_model(description: str) -> lmfit.Model:
         seen[name] += 1
         parts.append(lmfit.Model(FUNCTIONS[name], prefix=f"{name}{seen[name] if seen[name] > 1 else ''}_"))
     return reduce(operator.add, parts)
+
+
+class NamedModel(NoiseComponent):
+    """An lmfit model as a component, with the starting values, bounds and constraints of its parameters."""
+
+    name = "model"
+
+    def __init__(self, model: lmfit.Model, params: lmfit.Parameters) -> None:
+        self.model, self._params = model, params.copy()
+        free = {name: param for name, param in params.items() if param.vary and not param.expr}
+        self.guesses = {name: param.value for name, param in free.items()}
+        self.bounds = {name: (param.min, param.max) for name, param in free.items()}
+
+    def at_guesses(self, omega: Floats) -> Floats:
+        return np.broadcast_to(self.spectrum(omega, **self.guesses), omega.shape)
+
+    def reported(self, values: Floats) -> dict[str, float]:
+        return self._with(self.parameters(values)).valuesdict()
+
+    def spectrum(self, omega: Floats, **parameters: float) -> ArrayLike:
+        return self.model.eval(self._with(parameters), **dict.fromkeys(self.model.independent_vars, omega))
+
+    def _with(self, parameters: dict[str, float]) -> lmfit.Parameters:
+        for name, value in parameters.items():
+            self._params[name].value = value
+        return self._params

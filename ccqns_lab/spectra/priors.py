@@ -10,6 +10,12 @@ from numpy.typing import ArrayLike
 
 from ccqns_lab.core.arrays import Floats
 
+LOG_STEP = 1.5
+"""The longest step of a fit in a logarithmic parameter."""
+
+NONE = 1e-4
+"""The size of a term that is not there, as a share of its usual one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
@@ -20,7 +26,7 @@ class Prior:
         precisions: The inverse covariance of each member, shape (members, k, k).
         log_norms: Each member's log probability, plus half the log determinant of its precision.
         step: For each parameter, about the longest step over which a linear model holds.
-        lower: A bound that no parameter may fall below.
+        lower: For each parameter, a bound that it may not fall below. `upper` is the other one.
         first: The member that a fit starts with.
     """
 
@@ -29,7 +35,8 @@ class Prior:
     precisions: Floats
     log_norms: Floats
     step: Floats
-    lower: float = -np.inf
+    lower: Floats
+    upper: Floats
     first: int = 0
 
     @classmethod
@@ -41,7 +48,8 @@ class Prior:
         probabilities: ArrayLike,
         *,
         step: ArrayLike,
-        lower: float = -np.inf,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
         first: int = 0,
     ) -> Prior:
         stacked = np.reshape(np.asarray(covariances, dtype=float), (-1, len(names), len(names)))
@@ -52,7 +60,8 @@ class Prior:
             np.linalg.inv(stacked),
             log_norms,
             _each(names, step),
-            lower,
+            _each(names, lower),
+            _each(names, upper),
             first,
         )
 

@@ -1,14 +1,11 @@
 """The one analysis behind live runs and files. It keeps no state: rounds are read from sequence names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 
 from ccqns_lab.control.pairs import of_one_qubit
-from ccqns_lab.control.requests import is_of_axes, kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
@@ -24,23 +21,22 @@ from ccqns_lab.design.comb_policy import CombPolicy
 from ccqns_lab.design.gap_policy import GapPolicy
 from ccqns_lab.design.line_policy import LinePolicy
 from ccqns_lab.design.longer_policy import BLIND, LongerPolicy
-from ccqns_lab.design.policy import Budget, Policy, first_unfinished
+from ccqns_lab.design.policy import Budget, Policy
 from ccqns_lab.design.shorter_policy import ShorterPolicy
 from ccqns_lab.estimators.comb import NoComb
 from ccqns_lab.estimators.comb_survey import Survey
 from ccqns_lab.fitting.checks import drift_check
-from ccqns_lab.fitting.search import Search, search
-from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences, unit_doubts
-from ccqns_lab.likelihoods.base import Likelihood
-from ccqns_lab.likelihoods.decays import DecayLikelihood
-from ccqns_lab.likelihoods.ladder import LadderLikelihood
-from ccqns_lab.likelihoods.measured import measured_sequences, usable_sequences
-from ccqns_lab.likelihoods.record import NothingRecorded, RecordLikelihood
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_records, as_sequences
+from ccqns_lab.likelihoods.effects import Effect
+from ccqns_lab.likelihoods.measured import measured_sequences
 from ccqns_lab.results.result import Result
-from ccqns_lab.results.verdict import conclude, is_refuted
-from ccqns_lab.targets.axes import fit_axes
-from ccqns_lab.targets.causes import fit_tomography
-from ccqns_lab.targets.psd import PsdFit
+from ccqns_lab.results.verdict import conclude
+from ccqns_lab.spectra.formula import NoiseComponent
+from ccqns_lab.targets.axes import with_channels
+from ccqns_lab.targets.conclusion import concluded
+from ccqns_lab.targets.findings import findings
+from ccqns_lab.targets.psd import psd_result
 
 
 @serial_algebra
@@ -84,24 +80,19 @@ def analyze(
 
         return analyze_pair(sequences, measurements, options, decays, as_records(records))
     sequences = of_one_qubit(sequences)
-    if any(kind_of(each.name) for each in sequences):
+    if any(each.purpose.kind for each in sequences):
         return _analyze_auto(sequences, measurements, options, decays, as_records(records))
-    measured, left_out = usable_sequences(sequences, measurements)
-    others, unused = _joined([], decays, as_records(records), options, alone=False)
-    left_out += unused
-    if options.target == "axes":
-        fitted, result = fit_axes(measured, measurements, others, t1=options.t1)
-        leading, causes = list[Policy]((LinePolicy(), GapPolicy())), dict[str, str]()
-    else:
-        classical = options.target == "psd"
-        fitted = fit_tomography(measured, measurements, others, classical=classical, t1=options.t1)
-        result, leading, causes = _with_comb(fitted, measurements, options)
-    result = replace(
-        result,
-        checks=(*result.checks, drift_check(measurements)),
-        warnings=(*unit_doubts(sequences, decays), *left_out, *result.warnings),
+    found = findings(sequences, measurements, options, decays, as_records(records))
+    measured, policies, causes = (
+        found.fit.parts[0].data.sequences,
+        list[Policy]([AliasPolicy()]),
+        dict[str, str](),
     )
-    policies = [AliasPolicy(), *leading]
+    if options.target == "axes":
+        result, leading = with_channels(psd_result(found), found), list[Policy]((LinePolicy(), GapPolicy()))
+    else:
+        result, leading, causes = _with_comb(found, measurements, options)
+    result, policies = replace(result, checks=(*result.checks, drift_check(measurements))), policies + leading
     if options.target == "quantum":
         from ccqns_lab.targets.commutator import with_commutator
 
@@ -112,7 +103,10 @@ def analyze(
         # Its policy comes last: while S̃⁽⁺⁾ is unsettled, so is what gets subtracted from the third order.
         result, own = with_bispectrum(result, measured, measurements, options)
         policies += own
-    return _concluded(result, fitted.search, policies, sequences, options, causes)
+    # The paper's loop asks for no shorter trains.
+    first = list[Policy]([ShorterPolicy()] * (options.method != "comb"))
+    first += [AxesPolicy()] * (options.target == "axes")
+    return concluded(result, found, Budget.after(sequences, options), options, first, policies, causes)
 
 
 @serial_algebra
@@ -122,6 +116,8 @@ def analyze_decay(
     model: str | None = None,
     t1: float | None = None,
     records: Sequence[Record] = (),
+    components: Sequence[NoiseComponent] = (),
+    max_evaluations: int = AnalysisOptions.max_evaluations,
 ) -> Result:
     """Estimate the spectrum from Ramsey, echo, CPMG, XY, Uhrig, spin-lock and T1 decays, as measured.
 
@@ -133,6 +129,8 @@ def analyze_decay(
         model: A named model to fit as well, such as `white + line`.
         t1: In seconds, if it is known and no `t1` curve is given. Without either, the spectrum includes T1.
         records: Records against time, or tables that `read_record` takes. With them `points` may be empty.
+        components: Sources of noise of your own, to fit beside the background and the lines.
+        max_evaluations: The limit on the search, as in `AnalysisOptions`.
 
     Returns:
         The spectrum in 1/s at frequencies in rad/s. Its `estimates` hold T1, T2* and the echo's T2, as far as
@@ -147,31 +145,9 @@ def analyze_decay(
         >>> round(result.estimates["t2_echo_s"].value * 1e6), round(result.model.spectrum(1.5e5).real / 1e3)
         (20, 17)
     """
-    options, points = AnalysisOptions(model=model, t1=t1), as_decay_points(points)
-    likelihood, unused = _joined([], points, as_records(records), options, alone=not points)
-    fitted = PsdFit.of(search(likelihood or DecayLikelihood(points)))
-    result = fitted.result()
-    result = replace(result, warnings=(*unit_doubts(points=points), *unused, *result.warnings))
-    return _concluded(result, fitted.search, [AliasPolicy()], (), options, {})
-
-
-def _joined(
-    parts: list[Likelihood],
-    decays: Sequence[DecayPoint],
-    records: Sequence[Record],
-    options: AnalysisOptions,
-    *,
-    alone: bool,
-) -> tuple[Likelihood | None, tuple[str, ...]]:
-    """The sum of all these data, and a warning for records that say nothing. Those `alone` must."""
-    parts, warnings = [*parts, *([DecayLikelihood(decays, t1=options.t1)] if decays else [])], list[str]()
-    try:
-        parts += [RecordLikelihood(records, alone=alone)] if records else []
-    except NothingRecorded as reason:
-        if alone:
-            raise
-        warnings.append(f"The record is left out. {reason}")
-    return reduce(add, parts) if parts else None, tuple(warnings)
+    options = AnalysisOptions(model=model, t1=t1, components=components, max_evaluations=max_evaluations)
+    found = findings((), None, options, as_decay_points(points), as_records(records))
+    return concluded(psd_result(found), found, Budget.after((), options), options, [], [AliasPolicy()])
 
 
 def _analyze_auto(
@@ -188,68 +164,43 @@ def _analyze_auto(
             f"by `{options.method}`."
         )
     measured, left_out = measured_sequences(sequences, measurements)
-    own = [each for each in measured if kind_of(each.name)]
-    budget = Budget.after(sequences, options)
-    recorded = sum(len(each) for each in records if options.record and isinstance(each, ShotRecord))
-    asked = own + [each for each in measured if is_of_axes(each.name)]
-    policy = AutoPolicy(
-        asked, measurements.select(each.name for each in asked), options, budget.limits, recorded
-    )
-    result = Result(
-        target="psd",
-        status="needs_more",
-        checks=(drift_check(measurements),),
-        iterations=(Iteration(None, None, ""),),
-        warnings=left_out,
-        estimates=dict(policy.look.estimates()),
-    )
+    asked = [sequence for sequence in measured if sequence.purpose.role in ("auto", "axes")]
+    budget, rows = Budget.after(sequences, options), measurements.select(sequence.name for sequence in asked)
+    recorded = sum(len(record) for record in records if options.record and isinstance(record, ShotRecord))
+    policy = AutoPolicy(asked, rows, options, budget.limits, recorded)
+    drift, iterations = drift_check(measurements), (Iteration(None, None, ""),)
     if not policy.is_surveyed:
+        estimates = dict(policy.look.estimates())
+        result = Result(
+            target="psd",
+            status="needs_more",
+            checks=(drift,),
+            iterations=iterations,
+            warnings=left_out,
+            estimates=estimates,
+        )
         return conclude(result, policy.opening(), {})
-    ladder = LadderLikelihood(own, measurements, policy.look, t1=options.t1)
-    likelihood, unused = _joined([ladder], decays, records, options, alone=False)
-    found = None
-    if others := [each for each in measured if each not in own]:
-        rows = measurements.select(each.name for each in others)
-        others = usable_sequences(others, rows)[0]
-        if asked == own:
-            fitted = fit_tomography(others, rows, likelihood, t1=options.t1)
-        else:
-            fitted, found = fit_axes(others, rows, likelihood, t1=options.t1)
-    else:
-        fitted = PsdFit.of(search(likelihood or ladder))
-    plan = policy.plan(fitted.search, budget, explained=fitted.explains)
-    found = found or fitted.result(brief=bool(plan.requests))
-    found = replace(
-        found,
-        checks=found.checks + result.checks,
-        iterations=result.iterations,
-        warnings=(*left_out, *unused, *found.warnings),
-    )
-    return conclude(_with_model(found, fitted.search, options), plan, {})
-
-
-def _with_model(result: Result, found: Search, options: AnalysisOptions) -> Result:
-    if options.model is None:
-        return result
-    from ccqns_lab.targets.named import with_named_model
-
-    return with_named_model(result, options.model, found.fit)
+    plan = policy.plan(found := findings(sequences, measurements, options, decays, records), budget)
+    result = psd_result(found, brief=bool(plan.requests))
+    result = with_channels(result, found) if found.term_support else result
+    result = replace(result, checks=(*result.checks, drift), iterations=iterations)
+    return concluded(result, found, budget, options, [plan])
 
 
 def _with_comb(
-    fitted: PsdFit, measurements: Measurements, options: AnalysisOptions
+    found: Findings, measurements: Measurements, options: AnalysisOptions
 ) -> tuple[Result, list[Policy], dict[str, str]]:
     """The continuous result with the comb's beside it, the loop's policies, and causes for the verdict."""
     try:
-        if options.method != "comb" and fitted.is_past_the_comb:
+        if options.method != "comb" and found.fit.effects & {Effect.STRONG_LINES, Effect.QUASI_STATIC}:
             raise NoComb(
                 "The comb holds only to second order, and this noise is too slow or strong for that."
             )
-        survey = Survey(fitted.search.fit, measurements, options.logarithm)
+        survey = Survey(found.fit, measurements, options.logarithm)
     except NoComb as reason:
         if options.method == "comb":
             raise
-        result = fitted.result()
+        result = psd_result(found)
         skipped = (Check(name, "skipped", str(reason)) for name in ("kramers_kronig", "cross_channel"))
         result = replace(result, checks=(*result.checks, *skipped), iterations=(Iteration(None, None, ""),))
         blind = np.mean(np.asarray(result.spectrum().resolved)) < BLIND
@@ -265,31 +216,14 @@ def _with_comb(
         policies = [LinePolicy(), GapPolicy(flagged)]
         # The comb's remarks on single trains and static terms would only mislead about the continuous fit.
         comb = replace(comb, warnings=())
-    result = fitted.result(np.concatenate([spectrum.omega for spectrum in comb.spectra]))
+    result = psd_result(found, np.concatenate([spectrum.omega for spectrum in comb.spectra]))
     result = replace(
         result,
         spectra=result.spectra + comb.spectra,
         checks=result.checks + comb.checks,
         iterations=comb.iterations,
         warnings=result.warnings + comb.warnings,
-        estimates={**result.estimates, **(comb.estimates if fitted.explains else {})},
+        estimates={**result.estimates, **(comb.estimates if found.explains else {})},
         matrices=comb.matrices,
     )
     return result, policies, causes
-
-
-def _concluded(
-    result: Result,
-    found: Search,
-    policies: Sequence[Policy],
-    sequences: Sequence[PulseSequence],
-    options: AnalysisOptions,
-    causes: Mapping[str, str],
-) -> Result:
-    result = _with_model(result, found, options)
-    # The paper's loop asks for no shorter trains.
-    first: list[Policy] = [] if options.method == "comb" else [ShorterPolicy()]
-    first += [AxesPolicy()] if options.target == "axes" else []
-    policies = first if is_refuted(result.checks) else [*first, *policies]
-    plan = first_unfinished(policies, found, Budget.after(sequences, options))
-    return conclude(result, plan, causes)

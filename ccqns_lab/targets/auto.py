@@ -5,45 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.records import Diagnostic, Estimate, Series
+from ccqns_lab.core.records import Diagnostic, Series
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.fitting.holdout import decay_holdout
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.likelihoods.coherences import band_of
 from ccqns_lab.likelihoods.ladder import TITLES, LadderLikelihood
 from ccqns_lab.likelihoods.record import RecordLikelihood
 from ccqns_lab.results.result import Result
 from ccqns_lab.targets.bands import coherence_plot
+from ccqns_lab.targets.estimates import calibration, with_variations
 
 _MOST_DRAWN = 4
-_DRIFTING = (
-    "The detuning differs by about {:.2g} Hz between Ramsey trains. T2* is that of one train's shots, "
-    "and would be "
-    "shorter over the whole run."
-)
 
 
-def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
+def with_ladder(result: Result, found: Findings, *, brief: bool) -> Result:
     """A `brief` one leaves out the slow checks and plots, which no decision of the policy needs."""
-    if (part := fit.part(LadderLikelihood)) is None or (model := result.model) is None:
+    if (part := (fit := found.fit).part(LadderLikelihood)) is None or (model := result.model) is None:
         return result
     data, rows, nuisance = part
-    contrast, offset = data.nuisance_names[:2]
-    estimates = {
-        **dict(data.look.estimates()),
-        "detuning_hz": fit.estimate({"detuning": -1 / (2 * np.pi)}, "Hz"),
-        "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
-        "p1_given_0": fit.estimate({contrast: -0.5, offset: -0.5}, constant=0.5),
-        "p0_given_1": fit.estimate({contrast: -0.5, offset: 0.5}, constant=0.5),
-    }
-    if (drift := data.drift / (2 * np.pi)) and result.checks[0].verdict != "fail":
-        trains, detuning = sum(each.kind == "ramsey" for each in data.points[:-1]), estimates["detuning_hz"]
-        estimates["detuning_hz"] = replace(
-            detuning, stderr=float(np.hypot(detuning.stderr, drift / np.sqrt(trains / 2)))
-        )
-        estimates["detuning_drift_hz"] = Estimate(drift, drift / np.sqrt(trains), "Hz")
-        result = replace(result, warnings=(*result.warnings, _DRIFTING.format(drift)))
-    result = replace(result, target="psd", estimates={**result.estimates, **estimates})
+    estimates = dict(
+        (*result.estimates.items(), *data.look.estimates(), *calibration(fit, *data.nuisance_names[:2]))
+    )
+    result = replace(result, target="psd", estimates=estimates)
+    result = with_variations(result, fit, data) if found.explains else result
     if brief:
         return result
     plots = (*coherence_plot(model, result.spectrum()), *_ladder_plots(data, fit, nuisance))
@@ -54,35 +41,33 @@ def with_ladder(result: Result, fit: Fit, *, brief: bool) -> Result:
     )
 
 
-def with_record(result: Result, fit: Fit) -> Result:
-    if (part := fit.part(RecordLikelihood)) is None:
+def with_records(result: Result, fit: Fit, channel: Channel = DEPHASING) -> Result:
+    own = (
+        part for part in fit.parts if isinstance(part.data, RecordLikelihood) and part.data.channel == channel
+    )
+    if (part := next(own, None)) is None:
         return result
     data, rows, nuisance = part
-    expected, series = sum(data.signal_and_floor(fit.noise, nuisance)), []
-    for label, own in list(data.groups.items())[:_MOST_DRAWN]:
-        order = np.flatnonzero(own)[np.argsort(data.omega[own])]
+    expected, series = np.sum(data.signal_and_floor(fit.noise, nuisance), axis=0), []
+    for label, is_own in list(data.groups.items())[:_MOST_DRAWN]:
+        order = np.flatnonzero(is_own)[np.argsort(data.omega[is_own])]
         hertz = data.omega[order] / (2 * np.pi)
         series.append(Series(label, hertz, data.density[order], residual=fit.linear.residual[rows[order]]))
-        series.append(Series(label, hertz, np.asarray(expected)[order], curve=True))
-    plot = Diagnostic(
-        "record",
-        "Records: periodogram and fit",
-        "Frequency (Hz)",
-        "With the floor (1/s)",
-        tuple(series),
-        True,
-        True,
-    )
+        series.append(Series(label, hertz, expected[order], curve=True))
+    labels = "Records: periodogram and fit", "Frequency (Hz)", "With the floor (1/s)"
     return replace(
         result,
         target="record" if fit.likelihood is data else result.target,
         warnings=(*result.warnings, *data.warnings),
-        diagnostics=(*result.diagnostics, plot),
+        diagnostics=(
+            *result.diagnostics,
+            Diagnostic("record", *labels, tuple(series), log_x=True, log_y=True),
+        ),
     )
 
 
 def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterator[Diagnostic]:
-    """The share that is left after each train. Its settings are pooled by least squares."""
+    """The remaining coherence after each train. Its settings are pooled by least squares."""
     floor, gain = data.floor_and_gain(fit.noise, nuisance)
     information = np.bincount(data.point_of, (gain / data.stderr) ** 2, len(data.points)) + 1e-30
     left = (
@@ -105,8 +90,10 @@ def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterato
     decays = tuple(
         each for kind in ("ramsey", "echo", "t1") for each in series(kind, 1e6 * times, joined=True)
     )
-    yield Diagnostic("decay", "Decays: data and fit", "Total time (µs)", "Share left", decays, log_x=True)
+    yield Diagnostic(
+        "decay", "Decays: data and fit", "Total time (µs)", "Remaining coherence", decays, log_x=True
+    )
     hertz = np.array([band_of(each)[0] for each in data.points[:-1]]) / (2 * np.pi)
     if trains := tuple(each for kind in ("cpmg", "spin_lock") for each in series(kind, hertz, joined=False)):
         title = "Trains of many lengths, at the peaks of their filters"
-        yield Diagnostic("trains", title, "Frequency (Hz)", "Share left", trains, log_x=True)
+        yield Diagnostic("trains", title, "Frequency (Hz)", "Remaining coherence", trains, log_x=True)

@@ -1,73 +1,35 @@
 """The target `axes`: the spectra on x, y and z and of the drive, with the cross-spectra between the axes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ccqns_lab.control.channels import CHANNELS, CROSS_CHANNELS, DEPHASING, Channel, CrossChannel
-from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.control.channels import CHANNELS, DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.records import Check, Iteration, Spectrum
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import ESTABLISHED, search_from
-from ccqns_lab.likelihoods.base import Likelihood
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
+from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.targets.bands import ONE_SIDED_95
-from ccqns_lab.targets.causes import fit_tomography
-from ccqns_lab.targets.psd import PsdFit
 from ccqns_lab.targets.resolved import box_errors, tabulated
 
 _OTHERS = tuple(each for each in CHANNELS.values() if each != DEPHASING)
-_TERMS: tuple[Channel | CrossChannel, ...] = (DEPHASING, *_OTHERS, *CROSS_CHANNELS.values())
 
 # A bound holds for noise that is flat over this share of the frequency each way, or so many resolutions.
 _BOX_SHARE, _BOX_RESOLUTIONS = 0.2, 6.0
 _SPOKEN_OF = {"x": "on x", "y": "on y", "amplitude": "in the drive's amplitude"}
 
 
-def fit_axes(
-    sequences: Sequence[PulseSequence],
-    measurements: Measurements,
-    others: Likelihood | None,
-    *,
-    t1: float | None,
-) -> tuple[PsdFit, Result]:
-    """Fit all terms at once, and keep those that the evidence asks for. The status is left to the verdict."""
-    found, support = _without_absent(fit_tomography(sequences, measurements, others, t1=t1, terms=_TERMS))
-    return found, _with_channels(found.result(), found, support)
-
-
-def _without_absent(found: PsdFit) -> tuple[PsdFit, dict[str, float]]:
-    """The fit with only the terms that the evidence asks for, and each term's log Bayes factor."""
-    whole = fit = found.search.suspected
-    odds = dict(zip((each.prior.names[0] for each in fit.laplace.blocks), fit.laplace.log_odds, strict=True))
-    support = {}
-    for each in fit.noise.coherencies:
-        own = odds[each.names[0]]
-        support[each.channel.name] = float(np.logaddexp.reduce(own[1:]) - own[0])
-    if absent := [each for each in CROSS_CHANNELS.values() if support[each.name] < ESTABLISHED]:
-        fit = fit.with_noise(fit.noise.without(absent)).solve()
-    while channels := fit.noise.channels[1:]:
-        reduced = {each.name: fit.with_noise(fit.noise.without([each])).solve(rounds=2) for each in channels}
-        support |= {name: fit.evidence - each.evidence for name, each in reduced.items()}
-        if support[weakest := min(reduced, key=support.__getitem__)] >= ESTABLISHED:
-            break
-        fit = reduced[weakest]
-    if fit is whole:
-        return found, support
-    return replace(PsdFit.of(search_from(fit)), warnings=found.warnings), support
-
-
-def _with_channels(result: Result, found: PsdFit, support: dict[str, float]) -> Result:
+def with_channels(result: Result, found: Findings) -> Result:
     """With a spectrum or an upper bound for each other channel, and the cross-spectra that the fit holds."""
-    fit, model = found.search.fit, result.model
+    fit, model = found.fit, result.model
     assert model is not None
     omega = result.spectrum().omega
     spectra = {
-        each: replace(tabulated(model, found.search, (), each)[0], weakest_line=None)
+        each: replace(tabulated(model, found, (), each)[0], weakest_line=None)
         if each in fit.noise.channels
         else _bound(fit, each, omega)
         for each in _OTHERS
@@ -78,7 +40,7 @@ def _with_channels(result: Result, found: PsdFit, support: dict[str, float]) -> 
         target="axes",
         iterations=(Iteration(None, None, ""),),
         spectra=(*result.spectra, *spectra.values(), *crossed),
-        checks=(*result.checks, _channels_check(fit, support)),
+        checks=(*result.checks, _channels_check(fit, found.term_support)),
     )
 
 
@@ -94,7 +56,7 @@ def _bound(fit: Fit, channel: Channel, omega: Floats) -> Spectrum:
 
 def _cross_spectra(model: NoiseModel, own: dict[Channel, Spectrum]) -> Iterator[Spectrum]:
     omega = own[DEPHASING].omega
-    for channel in (each.channel for each in model.noise.coherencies):
+    for channel in (each.channel for each in model.noise.all(Coherency)):
         both = model.spectrum_with_stderr(omega, channel.first.name + channel.second.name)
         value, stderr = (each.imag if channel.imaginary else each.real for each in both)
         first, second = (own[each] for each in (channel.first, channel.second))
@@ -108,7 +70,7 @@ def _channels_check(fit: Fit, support: dict[str, float]) -> Check:
         [text for name, text in _SPOKEN_OF.items() if (name in present) == held] for held in (True, False)
     )
     pairs = dict.fromkeys(
-        f"{c.channel.first.name} and {c.channel.second.name}" for c in fit.noise.coherencies
+        f"{c.channel.first.name} and {c.channel.second.name}" for c in fit.noise.all(Coherency)
     )
     sentences = [
         f"Beside dephasing there is noise {_listed(found)}."

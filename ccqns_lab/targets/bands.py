@@ -1,4 +1,4 @@
-"""Which measurement speaks for which frequencies, and the figures that sum up a spectrum over decades."""
+"""Which measurement constrains which frequencies, and the figures that sum up a spectrum over decades."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -75,7 +75,7 @@ def upper_bounds(fit: Fit, spectrum: Spectrum, channel: Channel = DEPHASING) -> 
     basis, part = fit.noise.backgrounds[index].spline.basis(spectrum.omega), fit.noise.background_slice(index)
     following = covariance[:, part] @ basis.T
     variance = np.einsum("fk,kf->f", basis, following[part])
-    of_data = ((fit.laplace.jacobian @ following / variance) ** 2).sum(axis=0) / fit.laplace.inflation
+    of_data = ((fit.laplace.jacobian @ following / variance) ** 2).sum(axis=0) / fit.laplace.variance_scale
     of_prior, rises = (1 / variance - of_data).clip(0), np.linspace(0, _LARGEST_RISE, 500)[:, None]
     costs = np.minimum(of_data, 1 / variance) * np.expm1(rises) ** 2 + of_prior * rises**2
     rise = rises[(costs < ONE_SIDED_95**2).sum(axis=0).clip(max=len(rises) - 1), 0]

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ccqns_lab.control.filters import train_filter
-from ccqns_lab.control.requests import is_holdout, round_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
@@ -20,7 +19,7 @@ from ccqns_lab.design.policy import Policy
 from ccqns_lab.estimators.cumulant_comb import CombEstimate, Signals, comb_signals, invert_comb
 from ccqns_lab.estimators.cumulants import CumulantFit, Problem, fit_cumulant, shortest_of_each_cycle
 from ccqns_lab.estimators.regression import Family, Roots
-from ccqns_lab.estimators.residual_generators import Departures
+from ccqns_lab.estimators.residual_generators import ResidualGenerators
 from ccqns_lab.forward.bispectrum import CHANNELS, Grid, sequence_count
 from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.cumulants import (
@@ -54,11 +53,11 @@ def with_bispectrum(
     base = _base_sequences(sequences)
     grid = _grid(base)
     basis = LagBasis.around(grid.top, 14 + 4 * grid.harmonics)
-    departures = Departures(sequences, measurements, second_order)
-    fit = fit_third_order(departures, basis)
-    result = _with_continuous(second_order, departures, grid, basis, fit)
+    residuals = ResidualGenerators(sequences, measurements, second_order)
+    fit = fit_third_order(residuals, basis)
+    result = _with_continuous(second_order, residuals, grid, basis, fit)
 
-    signals = comb_signals(departures, fit, basis, "++", CHANNELS, options.logarithm)
+    signals = comb_signals(residuals, fit, basis, "++", CHANNELS, options.logarithm)
     on_comb = signals.select([each in base and each.drives_y_only for each in signals.sequences])
     if (grid := _invertible(grid, on_comb)).harmonics < 2:
         reason = "Too few periodic trains of y pulses share a cycle time to form a comb for the bispectrum."
@@ -72,10 +71,10 @@ def with_bispectrum(
 
 
 def _with_continuous(
-    result: Result, departures: Departures, grid: Grid, basis: LagBasis, fit: CumulantFit
+    result: Result, residuals: ResidualGenerators, grid: Grid, basis: LagBasis, fit: CumulantFit
 ) -> Result:
     values, stderr = fit.posterior.read(grid.readout(basis.spectrum, basis.spectrum))
-    orders, orders_plot = orders_check(departures, fit)
+    orders, orders_plot = orders_check(residuals, fit)
     finding = fit.finding(
         "non_gaussian",
         found="This noise is not Gaussian: its third cumulant differs from zero",
@@ -87,9 +86,9 @@ def _with_continuous(
         warnings += (
             f"These data fix the bispectrum only to {error:.0%}. Design sequences for it, or add shots.",
         )
-    elif not fit.detected and len(departures.sequences) < grid.domains[1].size:
+    elif not fit.detected and len(residuals.sequences) < grid.domains[1].size:
         warnings += (
-            f"{len(departures.sequences)} sequences say little about the {grid.domains[1].size} unknowns of "
+            f"{len(residuals.sequences)} sequences say little about the {grid.domains[1].size} unknowns of "
             "the bispectrum, so they can miss non-Gaussian noise. Design sequences for this target.",
         )
     significance = Estimate(fit.sigma, 1.0, "σ")
@@ -105,13 +104,13 @@ def _with_continuous(
             "non_gaussian_significance_sigma": significance,
         },
         diagnostics=(*result.diagnostics, orders_plot),
-        model=departures.model.with_statics(detuning=-2 * np.pi * fit.detuning_hz.value),
+        model=residuals.model.with_statics(detuning=-2 * np.pi * fit.detuning_hz.value),
     )
 
 
 def _base_sequences(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """The first round's trains of the commonest cycle time, each at its fewest repetitions."""
-    first = [each for each in sequences if not (round_of(each.name) or is_holdout(each.name))]
+    first = [each for each in sequences if not (each.purpose.round or each.purpose.is_holdout)]
     first = first or list(sequences)
     cycle = Counter(each.cycle for each in first).most_common(1)[0][0]
     return [each for each in shortest_of_each_cycle(first) if each.cycle == cycle]
@@ -151,7 +150,7 @@ def _with_comb(
     ), comb
 
 
-def fit_third_order(departures: Departures, basis: LagBasis) -> CumulantFit:
+def fit_third_order(residuals: ResidualGenerators, basis: LagBasis) -> CumulantFit:
     """Fit ⟨[[B1,B2]₊,B3]₊⟩ over the lags t1 − t2 and t2 − t3, with a prior tuned along each.
 
     The rows that measure y hold ⟨[[B1,B2]₋,B3]₋⟩ too, so that is fitted alongside. For classical noise the
@@ -167,7 +166,7 @@ def fit_third_order(departures: Departures, basis: LagBasis) -> CumulantFit:
     family = Family(roots, np.tile(SHAPE_CENTRE, 2), np.tile(SHAPE_WIDTH, 2), starts)
     broad = root_of(broad_covariance(basis))
     needed = "y+ and y- measured along x and z, for the bispectrum"
-    return fit_cumulant(departures, basis, Problem(["++", "--"], family, [(broad, broad)] * 2, needed))
+    return fit_cumulant(residuals, basis, Problem(["++", "--"], family, [(broad, broad)] * 2, needed))
 
 
 def projection_check(grid: Grid, comb: CombEstimate) -> Check:
@@ -195,15 +194,15 @@ def projection_check(grid: Grid, comb: CombEstimate) -> Check:
     return Check("zzz_against_xzz", "warn", message, figures)
 
 
-def orders_check(departures: Departures, fit: CumulantFit) -> tuple[Check, Diagnostic]:
+def orders_check(residuals: ResidualGenerators, fit: CumulantFit) -> tuple[Check, Diagnostic]:
     """The size of each order's term in the logarithm of the map, as a root mean square over the trains.
 
     The fourth is that of Gaussian noise, and what the fitted S̃⁽⁺⁾ fails to explain in the decays.
     """
-    trains = departures.response.trains
+    trains = residuals.response.trains
     turns = [2 * np.pi * fit.detuning_hz.value * np.linalg.norm(each.area) for each in trains]
-    fourth = np.hypot(np.abs(departures.fourth).max(axis=(1, 2)), departures.misfit * departures.decays)
-    terms = (turns, departures.decays, np.abs(fit.signals).max(axis=1), fourth)
+    fourth = np.hypot(np.abs(residuals.fourth).max(axis=(1, 2)), residuals.misfit * residuals.decays)
+    terms = (turns, residuals.decays, np.abs(fit.signals).max(axis=1), fourth)
     sizes = np.sqrt(np.mean(np.square(terms), axis=1))
     figures = {f"order_{order}": float(size) for order, size in enumerate(sizes, 1)}
     listed = "Orders 1 to 4 have the sizes " + ", ".join(f"{size:.2g}" for size in sizes)

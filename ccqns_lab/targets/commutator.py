@@ -14,7 +14,7 @@ from ccqns_lab.core.records import Diagnostic, Estimate, Series, Spectrum
 from ccqns_lab.estimators.cumulant_comb import Signals, comb_signals, invert_comb
 from ccqns_lab.estimators.cumulants import CumulantFit, Problem, fit_cumulant
 from ccqns_lab.estimators.regression import Family, Roots
-from ccqns_lab.estimators.residual_generators import Departures
+from ccqns_lab.estimators.residual_generators import ResidualGenerators
 from ccqns_lab.forward.comb import comb_matrix, labelled
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
@@ -45,9 +45,9 @@ def with_commutator(
     A bath that does not commute with itself pumps the qubit: it shifts the Bloch vector along y(t1) × y(t2),
     which no classical noise does. For y pulses that is I_{y,y}.
     """
-    departures = Departures(sequences, measurements, second_order)
-    basis = _basis(departures)
-    fit = fit_cumulant(departures, basis, _problem(basis))
+    residuals = ResidualGenerators(sequences, measurements, second_order)
+    basis = _basis(residuals)
+    fit = fit_cumulant(residuals, basis, _problem(basis))
     finding = fit.finding(
         "quantum_bath",
         found="This bath is not classical: its commutator spectrum differs from zero",
@@ -56,7 +56,7 @@ def with_commutator(
     teeth = _teeth(second_order)
     omega = teeth if teeth.size else np.linspace(0, 2 * basis.scale, 9)[1:]
     minus = fit.posterior.read(_shapes(basis, omega).real)
-    plots, temperatures = thermometry(omega, *minus, departures.model, detected=fit.detected)
+    plots, temperatures = thermometry(omega, *minus, residuals.model, detected=fit.detected)
     result = replace(
         second_order,
         target="quantum",
@@ -69,17 +69,17 @@ def with_commutator(
         },
         diagnostics=second_order.diagnostics + plots,
     )
-    signals = comb_signals(departures, fit, basis, "-", ["yy"], options.logarithm)
+    signals = comb_signals(residuals, fit, basis, "-", ["yy"], options.logarithm)
     if not 2 <= len(teeth) <= len(signals.sequences):
         warning = "Too few periodic trains form a comb for S̃⁽⁻⁾, so it has only the continuous estimate."
         return replace(result, warnings=(*result.warnings, warning))
     return _with_comb(result, signals, teeth, basis, fit)
 
 
-def _basis(departures: Departures) -> LagBasis:
+def _basis(residuals: ResidualGenerators) -> LagBasis:
     """Centred on the band that the trains probe, and fine enough for the gaps between their filters."""
-    peaks = [each.weight_quantile(0.5) for each in departures.response.trains]
-    scale = max(float(np.quantile(peaks, 0.8)) / 1.5, departures.response.bins.resolution)
+    peaks = [each.weight_quantile(0.5) for each in residuals.response.trains]
+    scale = max(float(np.quantile(peaks, 0.8)) / 1.5, residuals.response.bins.resolution)
     return LagBasis.around(scale, int(np.clip(6 * len(peaks), *_BASIS_SIZES)))
 
 

@@ -25,9 +25,9 @@ _LEAKING = (
 _NOTHING = "The two records must have a stretch in common from which a spectrum can be read, but have none."
 
 
-def with_records(result: Result, records: Sequence[Record]) -> Result:
-    """With the estimator `record`: Welch's, in octaves, beside the fit of the trains."""
-    own, doubts = _of_each_qubit(records), list[str]()
+def with_welch_estimate(result: Result, own: Sequence[Record]) -> Result:
+    """With the estimator `record`: Welch's, in octaves, from each qubit's own record."""
+    doubts = list[str]()
     if (bands := octaves(own, doubts)) is None:
         if not result.spectra:
             raise InputError(" ".join([_NOTHING, *dict.fromkeys(doubts)]))
@@ -61,7 +61,7 @@ def with_records(result: Result, records: Sequence[Record]) -> Result:
     )
 
 
-def _of_each_qubit(records: Sequence[Record]) -> tuple[Record, Record]:
+def of_each_qubit(records: Sequence[Record]) -> tuple[Record, Record]:
     joint = [each for each in records if isinstance(each, PairShotRecord)]
     if len(joint) == len(records):
         return PairShotRecord.joined(joint).qubits

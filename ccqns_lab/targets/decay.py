@@ -14,7 +14,6 @@ from ccqns_lab.likelihoods.curves import Sweep
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.results.result import Result
 
-_CLEAR = 3.0
 # A curve whose coherence stays above this has not shown its floor.
 _UNFINISHED = 0.2
 _MOST_LISTED, _MOST_DRAWN = 12, 8
@@ -41,19 +40,20 @@ def with_decays(result: Result, fit: Fit) -> Result:
 
 
 def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
-    if not (data.t1 or data.sweeps_of("t1") or sum(not each.is_slow for each in fit.likelihood.parts) > 1):
+    is_held, fast = "relaxation" in fit.noise.held, sum(not part.is_slow for part in fit.likelihood.parts)
+    if not (is_held or data.sweeps_of("t1") or fast > 1):
         yield _NO_T1
-    if data.t1 and result.checks[0].verdict != "pass":
-        yield f"T1 is held at {data.t1 * 1e6:.4g} µs, so no coherence can outlast twice that. Check it."
+    if is_held and result.checks[0].verdict != "pass":
+        t1_us = 1e6 / fit.noise.static("relaxation")
+        yield f"T1 is held at {t1_us:.4g} µs, so no coherence can outlast twice that. Check it."
     contrasts = (fit.estimate({f"initial{k}": 1, f"offset{k}": -1}) for k in range(len(data.curves.labels)))
-    if not result.lines and not any(abs(each.value) > _CLEAR * each.stderr for each in contrasts):
+    if not result.lines and not any(each.is_clear for each in contrasts):
         yield "No curve shows a clear contrast. Measure from short times until the signal has decayed."
     left, curves = np.abs(data.response.coherence(fit.noise)[0]), data.curves
     unfinished = [
         label
         for curve, label in enumerate(curves.labels)
-        if left[curves.curve == curve].min() > _UNFINISHED
-        and abs((offset := fit.estimate({f"offset{curve}": 1})).value) > _CLEAR * offset.stderr
+        if left[curves.curve == curve].min() > _UNFINISHED and fit.estimate({f"offset{curve}": 1}).is_clear
     ]
     if unfinished:
         yield (
@@ -78,11 +78,11 @@ def _readout(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
 
     for name in ("contrast", "offset"):
         first = estimate(name, (0, 1))
-        if name == "contrast" or abs(first.value) > _CLEAR * first.stderr:
+        if name == "contrast" or first.is_clear:
             yield name, first
         for curve, label in list(enumerate(data.curves.labels))[1:_MOST_LISTED]:
             difference = estimate(name, (curve, 1), (0, -1))
-            if abs(difference.value) > _CLEAR * difference.stderr:
+            if difference.is_clear:
                 yield f"{name} ({label})", estimate(name, (curve, 1))
 
 
@@ -93,7 +93,7 @@ def _fringes(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
         prefix = f"ramsey{number + 1}_" if number else ""
         weights = np.abs([fit.estimate({name: 1}).value for name in shares])
         hertz = [fit.estimate({name: 1 / (2 * np.pi)}, "Hz") for name in frequencies]
-        weights *= [abs(each.value) > _CLEAR * each.stderr for each in hertz]
+        weights *= [each.is_clear for each in hertz]
         if weights.any():
             mean = dict(zip(frequencies, weights / weights.sum() / (2 * np.pi), strict=True))
             yield f"{prefix}fringe_hz", fit.estimate(mean, "Hz")

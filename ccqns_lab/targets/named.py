@@ -4,38 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import lmfit
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
+from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.conventions import axis_label
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Measurements
+from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.parallel import serial_algebra
 from ccqns_lab.core.records import Check, Diagnostic, Estimate, Line, Series
-from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import search
 from ccqns_lab.io.arguments import as_decay_points, as_measurements, as_sequences
-from ccqns_lab.likelihoods.decays import DecayLikelihood
-from ccqns_lab.likelihoods.measured import usable_sequences
 from ccqns_lab.results.result import Result
-from ccqns_lab.spectra.noise import STATICS, Given, Noise
-from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, named_model
-from ccqns_lab.targets.causes import fit_tomography
+from ccqns_lab.spectra.formula import NoiseComponent
+from ccqns_lab.spectra.parametric import DENSITIES, FREQUENCIES, FUNCTIONS, NamedModel, named_model
+from ccqns_lab.targets.estimates import parameters_of
+from ccqns_lab.targets.findings import findings
 
-_TOLERANCE = 1.5
-_MOST_EVALUATIONS = 3000
-_NUISANCE_ORIGIN = 1000.0
-
+# How many times too large χ² must be to reject a model, and how many times its excess over the free fit's.
+_TOLERANCE, _EXCESS_TOLERANCE = 1.5, 3.0
 _CUTOFF_SHARES = (0.03, 0.2)  # Of the band.
+_SAID = {"pass": "is accepted", "warn": "is in doubt", "fail": "is rejected, so its parameters mean little"}
+_MEGAHERTZ = 2e6 * np.pi
+_IN_FILES = {"rad/s": ("_hz", "Hz", 1 / (2 * np.pi)), "1/s": ("_per_s", "1/s", 1.0), "": ("", "", 1.0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +49,9 @@ class ModelFit:
     def spectrum(self, omega: ArrayLike) -> Floats:
         """Re S̃⁽⁺⁾ in 1/s."""
         values = {name: estimate.value for name, estimate in self.parameters.items()}
-        return _evaluate(self.model, self.model.make_params(**values), np.asarray(omega, dtype=float))
+        return NamedModel(self.model, self.model.make_params(**values)).at_guesses(
+            np.asarray(omega, dtype=float)
+        )
 
 
 @serial_algebra
@@ -82,8 +82,7 @@ def fit_model(
     """
     sequences = as_sequences(sequences)
     measurements = as_measurements(measurements, sequences)
-    found = fit_tomography(usable_sequences(sequences, measurements)[0], measurements)
-    return _fit(model, params, found.search.fit)
+    return _fit(model, params, findings(sequences, measurements, AnalysisOptions()).fit)[0]
 
 
 @serial_algebra
@@ -107,103 +106,69 @@ def fit_decay_model(
         >>> round(fit_decay_model("white", points).parameters["white_level"].value / 1e3)
         10
     """
-    return _fit(model, params, search(DecayLikelihood(as_decay_points(points), t1=plain_number(t1))).fit)
+    return _fit(model, params, findings((), None, AnalysisOptions(t1=t1), as_decay_points(points)).fit)[0]
 
 
-def with_named_model(result: Result, description: str, fit: Fit) -> Result:
+def with_named_model(result: Result, description: str, free: Fit) -> Result:
     """The result with the model's parameters, its goodness of fit and a plot."""
-    fitted = _fit(description, None, fit)
-    estimates = dict(result.estimates)
+    (fitted, fit), estimates = _fit(description, None, free), dict(result.estimates)
     for name, estimate in fitted.parameters.items():
-        suffix, unit, factor = {"rad/s": ("_hz", "Hz", 1 / (2 * np.pi)), "1/s": ("_per_s", "1/s", 1.0)}.get(
-            estimate.unit, ("", "", 1.0)
-        )
+        suffix, unit, factor = _IN_FILES[estimate.unit]
         estimates[f"model_{name}{suffix}"] = Estimate(estimate.value * factor, estimate.stderr * factor, unit)
+    # Scatter that no spectrum explains is not the model's fault.
+    chi2, free_chi2 = (own.laplace.chi2 / free.laplace.variance_scale for own in (fit, free))
+    # Among many rows a misfit would drown, so it is also set against what the free fit's parameters can gain.
+    verdicts = (
+        judge(chi2, fit.laplace.freedom, _TOLERANCE)[0],
+        judge(max(chi2 - free_chi2, 0), _spectral_parameters(free), _EXCESS_TOLERANCE)[0],
+    )
+    verdict = max(verdicts, key=("pass", "warn", "fail").index)
     message = (
-        f"The model {description!r} gives χ² = {fitted.chi2 / fitted.degrees_of_freedom:.2f} a degree of "
-        f"freedom, and the model-free fit {fit.laplace.chi2 / fit.laplace.freedom:.2f}."
+        f"The model {description!r} {_SAID[verdict]}: it gives χ² = {fitted.chi2:.0f} on "
+        f"{fitted.degrees_of_freedom} degrees of freedom, and the model-free fit {free.laplace.chi2:.0f} on "
+        f"{free.laplace.freedom:.0f}."
     )
     figures = {
         "chi2": fitted.chi2,
         "degrees_of_freedom": fitted.degrees_of_freedom,
         "p_value": fitted.p_value,
     }
-    # Scatter that no spectrum explains is not the model's fault.
-    verdict = judge(fitted.chi2 / fit.laplace.inflation, fitted.degrees_of_freedom, _TOLERANCE)[0]
-    check = Check("named_model", verdict, message, figures)
-    free, wide = result.spectrum(), fit.likelihood.spans_decades
+    spectrum, wide = result.spectrum(), free.likelihood.spans_decades
     series = (
-        Series("model-free", free.omega / (2e6 * np.pi), free.value, curve=True),
-        Series(description, free.omega / (2e6 * np.pi), fitted.spectrum(free.omega), curve=True),
+        Series("model-free", spectrum.omega / _MEGAHERTZ, spectrum.value, curve=True),
+        Series(description, spectrum.omega / _MEGAHERTZ, fitted.spectrum(spectrum.omega), curve=True),
     )
-    plot = Diagnostic(
-        "named_model",
-        "The named model",
-        "Frequency (MHz)",
-        axis_label("re_s_plus"),
-        series,
-        log_x=wide,
-        log_y=wide,
-    )
-    checks, diagnostics = (*result.checks, check), (*result.diagnostics, plot)
-    return replace(result, estimates=estimates, checks=checks, diagnostics=diagnostics)
-
-
-def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, fit: Fit) -> ModelFit:
-    model = named_model(given) if isinstance(given, str) else given
-    starts = [params] if params is not None else _starting_values(model, fit)
-    best = min((_minimise(model, start, fit) for start in starts), key=lambda each: each.chisqr)
-    freedom = max(best.nfree, 1)
-    widening = np.sqrt(max(best.chisqr / freedom, 1))
-    parameters = {}
-    for name, param in best.params.items():
-        if not name.startswith("nuisance_"):
-            known = param.stderr is not None and np.isfinite(param.stderr)
-            error = param.stderr * widening if known else np.inf if param.vary else 0.0
-            unit = "rad/s" if name.endswith(FREQUENCIES) else "1/s" if name.endswith(DENSITIES) else ""
-            parameters[name] = Estimate(float(param.value), float(error), unit)
-    return ModelFit(
-        parameters, float(best.chisqr), freedom, judge(best.chisqr, freedom, _TOLERANCE)[1], model
+    labels = "The named model", "Frequency (MHz)", axis_label("re_s_plus")
+    return replace(
+        result,
+        estimates=estimates,
+        checks=(*result.checks, Check("named_model", verdict, message, figures)),
+        diagnostics=(*result.diagnostics, Diagnostic("named_model", *labels, series, log_x=wide, log_y=wide)),
     )
 
 
-def _minimise(model: lmfit.Model, start: lmfit.Parameters, fit: Fit) -> lmfit.minimizer.MinimizerResult:
-    # The model must explain all the noise, so the spectra and the static variance of the fit are left out.
-    noise_terms = set(fit.noise.names) - {"detuning", "relaxation", "amplitude_error"}
-    blocks = [each for each in fit.laplace.blocks if fit.names[each.indices[0]] not in noise_terms]
-    indices, mean = (
-        np.concatenate([b.indices for b in blocks]),
-        np.concatenate([b.prior.means[b.member] for b in blocks]),
+def _spectral_parameters(fit: Fit) -> float:
+    """How many of the components' parameters the data determine."""
+    from_prior = np.diag(np.linalg.solve(fit.laplace.hessian, fit.laplace.prior_precision))
+    return max(float((1 - from_prior)[len(fit.noise.static_values) : len(fit.noise.values)].sum()), 1.0)
+
+
+def _fit(given: str | lmfit.Model, params: lmfit.Parameters | None, free: Fit) -> tuple[ModelFit, Fit]:
+    """The model takes the place of the dephasing spectrum. Quasi-static noise, T1 and the weights stay."""
+    model, fits = named_model(given) if isinstance(given, str) else given, {}
+    rest = free.noise.without(
+        [own for own in free.noise.on(DEPHASING) if not isinstance(own, NoiseComponent)]
     )
-    whitener = np.linalg.cholesky(block_diag(*(each.prior.precisions[each.member] for each in blocks))).T
-    values = np.append(fit.noise.with_statics(static_variance=0).values, fit.nuisance)
-    # In units of their errors, and moved off 0, where relative finite differences vanish.
-    centre, scale = values[indices], np.diag(fit.laplace.hessian)[indices] ** -0.5
-    params, names = start.copy(), [f"nuisance_{index}" for index in indices]
-    params.add_many(*((name, _NUISANCE_ORIGIN) for name in names))
-
-    def residual(params: lmfit.Parameters) -> Floats:
-        values[indices] = centre + scale * (
-            np.array([params[name].value for name in names]) - _NUISANCE_ORIGIN
-        )
-        noise = Noise(values[: len(STATICS)], given=(Given(partial(_evaluate, model, params)),))
-        misses = fit.likelihood.linearise(noise, values[len(fit.noise.values) :]).residual
-        return np.append(misses, whitener @ (values[indices] - mean))
-
-    with np.errstate(all="ignore"):
-        return lmfit.minimize(
-            residual,
-            params,
-            "least_squares",
-            scale_covar=False,
-            max_nfev=_MOST_EVALUATIONS,
-            x_scale="jac",
-            ftol=1e-6,
-        )
-
-
-def _evaluate(model: lmfit.Model, params: lmfit.Parameters, omega: Floats) -> Floats:
-    return np.broadcast_to(model.eval(params, **dict.fromkeys(model.independent_vars, omega)), omega.shape)
+    for start in [params] if params is not None else _starting_values(model, free):
+        component = NamedModel(model, start)
+        fits[component] = free.with_noise(rest.with_component(component, component.initial_values())).solve()
+    component = min(fits, key=lambda component: fits[component].laplace.cost)
+    fit, parameters = fits[component].finished(), {}
+    for name, estimate in parameters_of(fit, component).items():
+        unit = "rad/s" if name.endswith(FREQUENCIES) else "1/s" if name.endswith(DENSITIES) else ""
+        parameters[name] = replace(estimate, unit=unit)
+    chi2, freedom = fit.laplace.chi2, round(fit.laplace.freedom)
+    return ModelFit(parameters, chi2, freedom, judge(chi2, freedom, _TOLERANCE)[1], model), fit
 
 
 def _starting_values(model: lmfit.Model, fit: Fit) -> Iterator[lmfit.Parameters]:
@@ -227,14 +192,19 @@ def _starting_values(model: lmfit.Model, fit: Fit) -> Iterator[lmfit.Parameters]
 def _guess(kind: str, cutoff: float, lines: list[Line], fit: Fit) -> dict[str, float]:
     """Values for one part. A line takes the largest of `lines` that is left."""
     bins = fit.likelihood.bins
-    smooth = fit.noise.on_bins(bins, skip=range(len(fit.noise.lines)))[0]
+    smooth = fit.noise.without_lines().on_bins(bins)[0]
     level = float(np.interp(cutoff, bins.centres, smooth))
     if kind == "white":
         return {"level": float(smooth[bins.centres < bins.top].min()) / 2}
     if kind == "lorentzian":
         return {"level": level, "cutoff": cutoff}
     if kind == "power_law":
-        return {"level": level * cutoff / (4e6 * np.pi), "exponent": 1.0, "cutoff": bins.resolution}
+        under = (smooth * bins.centres)[(bins.centres > bins.resolution) & (bins.centres < bins.top)].min()
+        return {
+            "level": float(under) / _MEGAHERTZ,
+            "exponent": 1.0,
+            "cutoff": fit.likelihood.span.resolution / 3,
+        }
     if not lines:
         return {"height": level / 2, "center": 2 * cutoff, "fwhm": cutoff}
     found = lines.pop(0)

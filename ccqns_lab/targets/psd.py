@@ -1,32 +1,31 @@
 """S̃⁽⁺⁾ from tomography, decays or both: the one fit that every target starts from."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series, Spectrum
-from ccqns_lab.fitting.checks import goodness_check, validity_check
+from ccqns_lab.core.records import Diagnostic, Estimate, Series, Spectrum
+from ccqns_lab.fitting.checks import validity_check
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.fitting.holdout import sequence_holdout
-from ccqns_lab.fitting.search import ESTABLISHED, Search
+from ccqns_lab.fitting.search import Findings
 from ccqns_lab.forward.readout import Readout
 from ccqns_lab.likelihoods.coherences import CoherenceLikelihood
-from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.likelihoods.effects import Effect
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
-from ccqns_lab.targets.auto import with_ladder, with_record
+from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.targets.auto import with_ladder, with_records
 from ccqns_lab.targets.bands import with_bands
 from ccqns_lab.targets.decay import with_decays
+from ccqns_lab.targets.estimates import calibration, of_components, t1_and_quasi_static, with_variations
 from ccqns_lab.targets.resolved import tabulated, weakest_line_plot
 
-_CLEAR = 3.0
 _FEW_SEQUENCES = 5
 _NEXT_TO_NONE = 0.01
 # A decay time that was not measured itself is given if this share of it lies in the resolved band.
@@ -35,145 +34,68 @@ _RESOLVED_SHARE = 0.8
 _EXTRAPOLATED = 3.0
 # A train with this |F(0)|/T would show static noise, which decides T2*.
 _SEES_STATIC = 0.1
-# Below this phase between two switches, a fluctuator acts as any Lorentzian noise does, to its square.
-_NARROWED = 0.3
 
-_UNEVEN = (
-    "The drive's amplitude differs by about {:.2g}% between trains, as under compression or drift. The error "
-    "bars allow for that. The rotations then say less of Im S̃⁽⁺⁾ and of lines between the filters."
+_NO_CALIBRATION = (
+    "There are no `reference` rows, so preparation and readout errors are hard to tell from T1 and white "
+    "noise. Measuring them would narrow the error bars."
 )
-_DRIFTING = "The detuning differs by about {:.2g} Hz between trains. The error bars allow for that."
 _NOTHING_RESOLVED = (
     "The spectrum is resolved almost nowhere. Take more shots, or longer trains if these hardly decay."
 )
 
 
-@dataclass(frozen=True, eq=False)
-class PsdFit:
-    """A line search, how well it explains the data, and the assumptions that had to go."""
-
-    search: Search
-    goodness: Check
-    warnings: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, found: Search) -> PsdFit:
-        saturated = 0 < len(found.support) == found.fit.likelihood.most_lines
-        return cls(found, goodness_check(found.suspected, saturated=saturated))
-
-    @property
-    def passes(self) -> bool:
-        return self.goodness.verdict == "pass"
-
-    @property
-    def explains(self) -> bool:
-        return self.goodness.verdict != "fail"
-
-    @property
-    def tomography(self) -> TomographyLikelihood:
-        return next(
-            each for each in self.search.fit.likelihood.parts if isinstance(each, TomographyLikelihood)
-        )
-
-    @property
-    def assumptions(self) -> Assumptions:
-        return self.tomography.assumptions
-
-    @property
-    def evidence(self) -> float:
-        return self.search.suspected.evidence
-
-    @property
-    def is_past_the_comb(self) -> bool:
-        return not (self.assumptions.weak_lines and self.assumptions.no_slow_noise)
-
-    def beats(self, other: PsdFit) -> bool:
-        return self.evidence > other.evidence + ESTABLISHED
-
-    def result(self, comb_points: Floats | tuple[()] = (), *, brief: bool = False) -> Result:
-        """The spectra, estimates and checks. Its status is left to the verdict."""
-        fit = self.search.fit
-        size = len(fit.noise.values)
-        model = NoiseModel(fit.mean_noise, fit.posterior[1][:size, :size], fit.likelihood.bins)
-        spectra = tabulated(model, self.search, comb_points)
-        blind = np.mean(np.asarray(spectra[0].resolved)) < _NEXT_TO_NONE
-        result = Result(
-            target="decay",
-            status="converged",
-            spectra=spectra,
-            lines=self.search.lines,
-            checks=(self.goodness,),
-            warnings=(*self.warnings, *self.search.doubts(), *([_NOTHING_RESOLVED] if blind else [])),
-            estimates=dict(_decay_times(model, fit, spectra[0])),
-            model=model,
-        )
-        result = with_decays(_with_tomography(result, model, self.search, explained=self.explains), fit)
-        if self.explains and not fit.part(TomographyLikelihood):
-            result = replace(result, estimates={**result.estimates, **dict(_fluctuators(fit))})
-        result = with_record(with_ladder(with_bands(result, fit), fit, brief=brief), fit)
-        lines = weakest_line_plot(spectra[0], model, log_x=fit.likelihood.spans_decades)
-        return replace(result, diagnostics=(*result.diagnostics, lines))
+def psd_result(found: Findings, comb_points: Floats | tuple[()] = (), *, brief: bool = False) -> Result:
+    """The spectra, estimates and checks. Its status is left to the verdict."""
+    fit, size = found.fit, len(found.fit.noise.values)
+    model = NoiseModel(fit.mean_noise, fit.posterior[1][:size, :size], fit.likelihood.bins)
+    spectra = tabulated(model, found, comb_points)
+    blind = np.mean(np.asarray(spectra[0].resolved)) < _NEXT_TO_NONE
+    estimates = dict((*t1_and_quasi_static(fit), *_decay_times(model, fit, spectra[0])))
+    result = Result(
+        target="decay",
+        status="converged",
+        spectra=spectra,
+        lines=found.lines,
+        checks=found.checks,
+        warnings=(*found.doubts(), *[_NOTHING_RESOLVED] * bool(blind)),
+        estimates=estimates | (dict(of_components(fit)) if found.explains else {}),
+        model=model,
+    )
+    result = with_bands(with_decays(_with_tomography(result, model, found), fit), fit)
+    result = with_records(with_ladder(result, found, brief=brief), fit)
+    lines = weakest_line_plot(spectra[0], model, log_x=fit.likelihood.spans_decades)
+    return replace(result, diagnostics=(*result.diagnostics, lines))
 
 
-def _with_tomography(result: Result, model: NoiseModel, found: Search, *, explained: bool) -> Result:
+def _with_tomography(result: Result, model: NoiseModel, found: Findings) -> Result:
     if (part := found.fit.part(TomographyLikelihood)) is None:
         return result
-    fit, (data, rows, readout) = found.fit, part
+    fit, (data, rows, nuisance) = found.fit, part
     holdout, diagnostics = sequence_holdout(fit, data, rows)
-    estimates = {
-        "detuning_hz": fit.estimate({"detuning": -1 / (2 * np.pi)}, "Hz"),
-        "relaxation_per_s": fit.estimate({"relaxation": 1}, "1/s"),
-        "amplitude_error": fit.estimate({"amplitude_error": 1}),
-        "p1_given_0": fit.estimate({"contrast": -0.5, "offset": -0.5}, constant=0.5),
-        "p0_given_1": fit.estimate({"contrast": -0.5, "offset": 0.5}, constant=0.5),
-    }
-    warnings, count = result.warnings, len({replace(each, name="any") for each in data.sequences})
-    if spread := data.assumptions.unevenness:
-        estimates["drive_unevenness"] = Estimate(spread, spread / np.sqrt(2 * count), "")
-        warnings += (_UNEVEN.format(100 * spread),)
-    if drift := data.assumptions.drift / (2 * np.pi):
-        estimates["detuning_drift_hz"] = Estimate(drift, drift / np.sqrt(2 * count), "Hz")
-        warnings += (_DRIFTING.format(drift),)
-    estimates = {**result.estimates, **dict(_fluctuators(fit)), **estimates}
-    if not explained:
-        # A fit that fails bends these to whatever it lacks, so they would name causes that are not there.
-        estimates, warnings = {key: estimates[key] for key in ("p1_given_0", "p0_given_1")}, result.warnings
+    estimates = {**result.estimates, **dict(calibration(fit, "contrast", "offset"))}
+    if found.explains:
+        result = with_variations(replace(result, estimates=estimates), fit, data)
+    else:
+        # A fit that fails bends the others to whatever it lacks, so they would name causes that are not
+        # there.
+        result = replace(result, estimates={key: estimates[key] for key in ("p1_given_0", "p0_given_1")})
+    warnings, count = result.warnings, len({replace(sequence, name="any") for sequence in data.sequences})
+    warnings += (_NO_CALIBRATION,) * (Effect.CONTRAST_LOSS in fit.effects)
     if count < _FEW_SEQUENCES and fit.likelihood is data:
         warnings += (
             f"With {count} distinct sequence(s) the spectrum rests on smoothness. A line could hide.",
         )
     elif len(found.support) == fit.likelihood.most_lines:
         warnings += (f"{count} sequences tell at most {len(found.support)} lines apart. There may be more.",)
+    readout = Readout(*(fit.estimate({name: 1}).value for name in data.nuisance_names[:3]))
     return replace(
         result,
         target="psd",
         checks=(*result.checks, holdout, validity_check(data)),
         warnings=warnings,
-        estimates=estimates,
-        diagnostics=(_settings_plot(data, data.predict(fit.noise, readout)), *diagnostics),
-        model=replace(
-            model, readout=Readout(*(fit.estimate({name: 1}).value for name in data.nuisance_names))
-        ),
+        diagnostics=(_settings_plot(data, data.predict(fit.noise, nuisance)), *diagnostics),
+        model=replace(model, readout=readout),
     )
-
-
-def _fluctuators(fit: Fit) -> Iterator[tuple[str, Estimate]]:
-    if not fit.noise.fluctuators:
-        return
-    log_amplitude, log_rate, _ = fit.noise.values[fit.noise.fluctuator_slice(0)]
-    if 2 * np.exp(log_amplitude - log_rate) < _NARROWED:
-        return
-    # B jumps by twice the amplitude, and the qubit's frequency by 2B/2π.
-    for key, name, factor, unit in (
-        ("splitting_hz", "amplitude", 2 / np.pi, "Hz"),
-        ("rate_per_s", "rate", 1, "1/s"),
-    ):
-        logarithm = fit.estimate({f"fluctuator0.log_{name}": 1})
-        value = factor * float(np.exp(logarithm.value))
-        yield f"fluctuator_{key}", Estimate(value, value * logarithm.stderr, unit)
-    logit = fit.estimate({"fluctuator0.upper_logit": 1})
-    upper = float(expit(logit.value))
-    yield "fluctuator_upper_probability", Estimate(upper, upper * (1 - upper) * logit.stderr)
 
 
 def _settings_plot(data: TomographyLikelihood, predicted: Floats) -> Diagnostic:
@@ -185,25 +107,13 @@ def _settings_plot(data: TomographyLikelihood, predicted: Floats) -> Diagnostic:
     )
 
 
-def clear_relaxation(fit: Fit) -> Estimate | None:
-    """1/T1, if it is clearly above 0."""
-    rate = fit.estimate({"relaxation": 1})
-    return rate if rate.value > _CLEAR * rate.stderr else None
-
-
 def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tuple[str, Estimate]]:
-    """T1, the static noise, T2* and the echo's T2, as far as the data give them."""
-    if rate := clear_relaxation(fit):
-        yield "t1_s", Estimate(1 / rate.value, rate.stderr / rate.value**2, "s")
-    if (slow := fit.estimate({"static_variance": 1})).value > _CLEAR * slow.stderr:
-        # The qubit's frequency is 2B/2π.
-        std = float(np.sqrt(slow.value)) / np.pi
-        yield "static_frequency_std_hz", Estimate(std, std * slow.stderr / (2 * slow.value), "Hz")
+    """T2* and the echo's T2, as far as the data give them."""
     decays = [
         point
-        for each in fit.likelihood.parts
-        if isinstance(each, CoherenceLikelihood)
-        for point in each.points
+        for data in fit.likelihood.parts
+        if isinstance(data, CoherenceLikelihood)
+        for point in data.points
     ]
     if not (tomography := fit.part(TomographyLikelihood)) and not decays:
         return
@@ -212,14 +122,14 @@ def _decay_times(model: NoiseModel, fit: Fit, spectrum: Spectrum) -> Iterator[tu
     for key, pulses, kind in (("t2_star_s", 0, "ramsey"), ("t2_echo_s", 1, "echo")):
         times = [each.total for each in decays if each.kind == kind and each.total]
         # Jumps make the signal beat, so its first fall is given only where that was measured.
-        if times or ((pulses or sees_static) and not fit.noise.fluctuators):
+        if times or ((pulses or sees_static) and not fit.noise.all(Fluctuator)):
             with suppress(InputError):
                 time = model.t2(pulses)
                 if times and min(times) < time.value < _EXTRAPOLATED * max(times):
                     known = time.value > time.stderr
                 else:
                     resolved = _resolved_share(model, spectrum, pulses, time.value)
-                    known = time.value > _CLEAR * time.stderr and resolved > _RESOLVED_SHARE
+                    known = time.is_clear and resolved > _RESOLVED_SHARE
                 if known:
                     yield key, time
 

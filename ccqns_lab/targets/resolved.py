@@ -8,14 +8,17 @@ from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Diagnostic, Series, Spectrum
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.search import Search
+from ccqns_lab.fitting.search import Findings
+from ccqns_lab.likelihoods.effects import Effect
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.likelihoods.pairs import PairLikelihood
 from ccqns_lab.likelihoods.record import RecordLikelihood
-from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.likelihoods.trains import TrainLikelihood
 from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.spectra.pair import QUBITS
 
-_POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS = 40, 3000, 600
-# The data speak of a frequency if the spectrum there, and what doubling it would do, are this many errors.
+_POINTS_PER_HARMONIC, _MOST_POINTS, _LOGARITHMIC_POINTS, _DECADES = 40, 3000, 600, 1e3
+# The data constrain a frequency if the spectrum there, and what doubling it would do, are this many errors.
 _NOTICED = 2.0
 # Trains leave more to smoothness than a sweep does, so a value from them must be this many errors.
 _QUOTABLE = 3.0
@@ -27,46 +30,63 @@ _DETECTED = 4.0
 
 
 def tabulated(
-    model: NoiseModel, found: Search, extra: Floats | tuple[()], channel: Channel = DEPHASING
+    model: NoiseModel, found: Findings, extra: Floats | tuple[()], channel: Channel = DEPHASING
 ) -> tuple[Spectrum, Spectrum]:
-    """Re and Im S̃⁽⁺⁾, with the `extra` points and more across any line that the grid would not resolve."""
-    fit, grid = found.fit, np.append(_grid(found.fit), extra)
-    for line in model.lines:
-        center, fwhm = line.center.value, line.fwhm.value
-        if np.count_nonzero(np.abs(grid - center) < fwhm) < 8:
+    """Re and Im S̃⁽⁺⁾, with the `extra` points and more across any line that the grid would not resolve.
+
+    The `channel` is the fit's. For one qubit of a pair, the model is that qubit's own.
+    """
+    fit, grid, own = (
+        found.fit,
+        np.append(_grid(found.fit), extra),
+        DEPHASING if channel in QUBITS else channel,
+    )
+    for center, fwhm, _ in map(fit.mean_noise.line, range(len(fit.noise.lines))):
+        if center > fwhm and np.count_nonzero(np.abs(grid - center) < fwhm) < 8:
             grid = np.append(grid, np.abs(center + fwhm * np.append(np.linspace(-2, 2, 25), [-4, -3, 3, 4])))
     grid = np.sort(grid)
     omega = grid[np.diff(grid, prepend=-np.inf) > 1e-7 * grid]
-    value, stderr = model.spectrum_with_stderr(omega, channel.name)
-
-    recorded = (part := fit.part(RecordLikelihood)) is not None and omega < part[0].bins.top
-    reach = np.where(recorded, _IN_RECORD, _NEIGHBOURHOOD) * omega
-    if not fit.likelihood.has_bands:
-        reach = np.maximum(reach, fit.likelihood.typical_resolution)
-    elif fit.part(TomographyLikelihood):
-        reach = np.maximum(reach, (omega > model.bins.resolution) * fit.likelihood.typical_resolution)
-    squares = fit.linear.box_moments(channel, omega - reach, omega + reach, fit.laplace.jacobian[:, :0])[0]
-    noticed = np.sqrt(squares / fit.laplace.inflation) * value.real
-    resolved = (noticed > _NOTICED) & (value.real > _NOTICED * stderr.real)
-    resolved &= ~_without_shape(model, omega, channel)
-    for center, fwhm, _ in map(fit.noise.line, found.shadows):
+    value, stderr = model.spectrum_with_stderr(omega, own.name)
+    resolved = (sensitivity(fit, omega, channel) * value.real > _NOTICED) & (
+        value.real > _NOTICED * stderr.real
+    )
+    resolved &= ~_without_shape(model, omega, own)
+    for center, fwhm, _ in map(fit.noise.line, found.artefacts):
         resolved &= np.abs(omega - center) > 2 * fwhm
-    weakest, turns_show = weakest_line(fit, omega, channel), True
-    if fit.part(LadderLikelihood):
+    weakest, recorded = weakest_line(fit, omega, channel), _is_recorded(fit, omega)
+    if any(isinstance(data, LadderLikelihood | TrainLikelihood) for data in fit.likelihood.parts):
+        resolved &= value.real > _QUOTABLE * stderr.real
+    if fit.part(LadderLikelihood) or channel in QUBITS:
         resolved &= recorded | (omega > _SLOWEST * model.bins.resolution)
-        resolved &= value.real > _QUOTABLE * stderr.real
-    if tomography := fit.part(TomographyLikelihood):
+    if fit.part(TrainLikelihood):
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
-        resolved &= value.real > _QUOTABLE * stderr.real
-        resolved &= (weakest < 2 * reach * value.real) & (
-            recorded | ~_under_slow_noise(model, omega, channel)
-        )
-        # An uneven drive masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
-        turns_show = not tomography[0].assumptions.unevenness
+        resolved &= weakest < 2 * _reach(fit, omega) * value.real
+        resolved &= recorded | ~_under_slow_noise(model, omega, own)
+    # Amplitude variation masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
+    turns_show = Effect.AMPLITUDE_VARIATION not in fit.effects
     return (
-        Spectrum(channel.quantity, "continuous", omega, value.real, stderr.real, resolved, weakest),
+        Spectrum(own.quantity, "continuous", omega, value.real, stderr.real, resolved, weakest),
         Spectrum("im_s_plus", "continuous", omega, value.imag, stderr.imag, resolved & turns_show),
     )
+
+
+def sensitivity(fit: Fit, omega: Floats, channel: Channel) -> Floats:
+    """By how many errors 1/s more noise near each frequency would show."""
+    reach, nothing = _reach(fit, omega), fit.laplace.jacobian[:, :0]
+    squares = fit.linear.box_moments([channel], omega - reach, omega + reach, nothing)[0][:, 0, 0]
+    return np.sqrt(squares / fit.laplace.variance_scale)
+
+
+def _reach(fit: Fit, omega: Floats) -> Floats:
+    data, reach = fit.likelihood, np.where(_is_recorded(fit, omega), _IN_RECORD, _NEIGHBOURHOOD) * omega
+    is_smeared = not data.has_bands or (fit.part(TrainLikelihood) is not None) & (
+        omega > data.bins.resolution
+    )
+    return np.maximum(reach, is_smeared * data.typical_resolution)
+
+
+def _is_recorded(fit: Fit, omega: Floats) -> np.ndarray:
+    return omega < (part.data.bins.top if (part := fit.part(RecordLikelihood)) else 0)
 
 
 def weakest_line(fit: Fit, omega: Floats, channel: Channel = DEPHASING) -> Floats:
@@ -82,12 +102,11 @@ def weakest_line(fit: Fit, omega: Floats, channel: Channel = DEPHASING) -> Float
 
 def box_errors(fit: Fit, channel: Channel, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """The level of a further box of noise between each `low` and `high` that fits best, and its error."""
-    laplace, lines = fit.laplace, slice(fit.noise.line_slice(0).start, len(fit.noise.values))
-    others = np.delete(np.arange(len(fit.values)), lines)
+    laplace, lines = fit.laplace, [np.r_[fit.noise.parts[line]] for line in fit.noise.lines]
+    others = np.delete(np.arange(len(fit.values)), np.concatenate([np.zeros(0, int), *lines]))
     columns = np.column_stack([laplace.jacobian[:, others], fit.linear.residual])
-    squares, products = (
-        each / laplace.inflation for each in fit.linear.box_moments(channel, low, high, columns)
-    )
+    squares, products = fit.linear.box_moments([channel], low, high, columns)
+    squares, products = squares[:, 0, 0] / laplace.variance_scale, products[:, 0].T / laplace.variance_scale
     shared = products[:-1]
     absorbed = (shared * np.linalg.solve(laplace.hessian[others[:, None], others], shared)).sum(axis=0)
     information = np.maximum(squares - absorbed, 1e-100)
@@ -124,7 +143,7 @@ def _under_slow_noise(model: NoiseModel, omega: Floats, channel: Channel) -> np.
 
 
 def _without_shape(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
-    """So is a line of unknown width."""
+    """Where a line of unknown width lies, the spectrum is known only by its integral."""
     blind = np.zeros(len(omega), dtype=bool)
     for line in model.lines:
         narrowest = model.bins.width_at(line.center.value)
@@ -137,14 +156,10 @@ def _without_shape(model: NoiseModel, omega: Floats, channel: Channel) -> np.nda
 def _grid(fit: Fit) -> Floats:
     """Logarithmic steps for decays, and for trains even ones that include the commonest cycle's harmonics."""
     bins, grid = fit.likelihood.span, np.zeros(1)
-    if fit.likelihood.spans_decades:
-        grid = np.append(
-            grid,
-            np.geomspace(
-                bins.resolution / (1 if fit.part(RecordLikelihood) else 4), bins.top, _LOGARITHMIC_POINTS
-            ),
-        )
-    if (part := fit.part(TomographyLikelihood)) is None:
+    lowest = bins.resolution / (1 if fit.part(RecordLikelihood) else 4)
+    if fit.likelihood.spans_decades or (fit.part(PairLikelihood) and bins.top > _DECADES * bins.resolution):
+        grid = np.append(grid, np.geomspace(lowest, bins.top, _LOGARITHMIC_POINTS))
+    if (part := fit.part(TrainLikelihood)) is None:
         return grid
     fundamental = Counter(each.fundamental for each in part[0].sequences).most_common(1)[0][0]
     harmonics = int(np.ceil(part[0].bins.top / fundamental))

@@ -138,7 +138,7 @@ class SimulatedBackend(TrainBackend):
 
         Args:
             seed: As the run option `seed_simulator`.
-            shots_before: As the run option. Drift holds still during a job, as circuits take turns.
+            shots_before: As the run option. Drift is constant during a job, as circuits take turns.
 
         Examples:
             An x gate of 32 ns is 8 dt long, and leaves a perfect qubit in |1⟩:
@@ -293,7 +293,7 @@ class _Sampler(LocalSampler):
 def _visit_middles(readings: list[list[Reading]]) -> list[float]:
     """For each circuit, the middle of its visit, in circuits from the start of the run.
 
-    A visit is a row of circuits that play the same train in different settings. Drift holds still during
+    A visit is a row of circuits that play the same train in different settings. Drift is constant during
     it, so that they can share a map.
     """
     visits: list[set[bytes]] = []

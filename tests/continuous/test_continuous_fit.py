@@ -20,8 +20,9 @@ from ccqns_lab import (
     standard_sequence,
 )
 from ccqns_lab.control.channels import CHANNELS
+from ccqns_lab.fitting.multistart import Multistart
 from ccqns_lab.fitting.search import search
-from ccqns_lab.likelihoods.tomography import Assumptions, TomographyLikelihood
+from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_sim import Device, simulate
 
 OMEGA_H = 2 * np.pi / 960e-9
@@ -218,10 +219,10 @@ def test_one_fit_tells_noise_on_x_from_noise_on_z():
     ]
     sequences = [*locks, *about_x, PulseSequence("free", 8e-6)]
     counts = simulate(sequences, Device(noise=white), shots=10**4, seed=7, reference=True)
-    likelihood = TomographyLikelihood(sequences, counts, Assumptions())
-    assert search(likelihood).fit.laplace.inflation > 10
-    fit = search(likelihood, [CHANNELS["z"], CHANNELS["x"]]).fit
-    assert fit.laplace.inflation < 1.4
+    likelihood = TomographyLikelihood(sequences, counts)
+    assert Multistart(likelihood).searched(()).laplace.variance_scale > 10
+    fit = search(Multistart(likelihood, [CHANNELS["z"], CHANNELS["x"]]), max_evaluations=10**4).fit
+    assert fit.laplace.variance_scale < 1.4
     for axis, level in (("z", 4e4), ("x", 1e4)):
         assert fit.noise.causal(HARMONICS[1:3], CHANNELS[axis])[0].real == pytest.approx(level, rel=0.1)
 

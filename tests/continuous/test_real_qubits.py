@@ -1,4 +1,4 @@
-"""Qubits unlike the paper's: an uneven drive, slow noise, strong lines, and a T1 as long as the trains."""
+"""Qubits unlike the paper's: amplitude variation, slow noise, strong lines, and a short T1."""
 
 from dataclasses import replace
 

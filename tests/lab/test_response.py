@@ -16,8 +16,9 @@ from ccqns_lab.io.counts import read_measurements
 from ccqns_lab.io.sequences import paper_sequences
 from ccqns_lab.spectra.background import Background, Spline
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.formula import Given
 from ccqns_lab.spectra.lines import SpectralLine
-from ccqns_lab.spectra.noise import Given, Noise
+from ccqns_lab.spectra.noise import Noise
 from ccqns_sim import Device, simulate
 
 OMEGA_H = 2 * np.pi / 960e-9
@@ -36,7 +37,7 @@ def reference_spectrum(omega):
 
 
 def noise_of(density=np.zeros_like, channel=DEPHASING, **statics):
-    return Noise(np.zeros(4), given=(Given(density, channel),)).with_statics(**statics)
+    return Noise.of(Given(density, channel)).with_statics(**statics)
 
 
 def maps_of(response, noise):

@@ -23,8 +23,10 @@ def model_of():
         values = [[2 * np.pi * center, *np.log(2 * np.pi * np.array(rest))] for center, *rest in lines]
         noise = Noise(
             np.concatenate([np.zeros(4), *levels, *values]),
-            tuple(Background(spline, CHANNELS[name]) for name in spectra),
-            tuple(SpectralLine("gaussian", slot=slot) for slot in range(len(lines))),
+            (
+                *(Background(spline, CHANNELS[name]) for name in spectra),
+                *(SpectralLine("gaussian", slot=slot) for slot in range(len(lines))),
+            ),
         ).with_statics(**statics)
         shared = error * np.array(["log_level" in name or "log_weight" in name for name in noise.names])
         return NoiseModel(noise, np.outer(shared, shared), bins)

@@ -99,24 +99,24 @@ def advise(
     doubts: Sequence[str] = (),
 ) -> Advice:
     """With `robust` the miscalibrated infidelity decides. Of the `tailored` sequences the best is kept."""
-    rivals, own = (
+    alternatives, own = (
         sorted((_Judged(posterior, each, robust=robust) for each in group), key=lambda each: each.merit)
         for group in (standard, tailored)
     )
-    affordable = _ROBUSTNESS_COST * min(each.calibrated[1:].mean() for each in rivals)
+    affordable = _ROBUSTNESS_COST * min(each.calibrated[1:].mean() for each in alternatives)
 
     def preferred(ranked: list[_Judged]) -> _Judged:
         cheap = (each for each in ranked if each.calibrated[1:].mean() <= affordable)
         return next((each for each in cheap if each.merit < _ROBUSTNESS_GAIN * ranked[0].merit), ranked[0])
 
-    first = best = preferred(rivals)
+    first = best = preferred(alternatives)
     gain, own = None, [preferred(own)] if own else []
     for each in own:
         gains = best.scores / each.scores
         gain = Estimate(float(best.scores[1:].mean() / each.scores[1:].mean()), spread(gains))
         if gain.value > _WORTHWHILE and np.mean(gains[1:] > 1) >= _CONFIDENCE:
             first = preferred([each, best])
-    ranked = sorted(rivals + own, key=lambda each: (each is not first, each.merit))
+    ranked = sorted(alternatives + own, key=lambda each: (each is not first, each.merit))
     budget = budget_of(first.infidelity)
     return Advice(
         tuple(_candidate(posterior, each) for each in ranked),
@@ -151,7 +151,7 @@ def _doubts(fit: object, posterior: Posterior, sequence: PulseSequence, budget: 
         )
     if not posterior.knows_slow_noise:
         yield (
-            "The data do not give the noise that holds still during a shot, as a Ramsey signal would. The "
+            "The data do not give the quasi-static noise, as a Ramsey signal would. The "
             "predicted values leave it out. The design and the errors allow for a T2* down to 3% of T2."
         )
     if sequence.duration > 2 * (longest := math.tau / posterior.model.bins.resolution):

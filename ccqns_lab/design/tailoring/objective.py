@@ -16,7 +16,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import sici
 
-from ccqns_lab.control.channels import DEPHASING
+from ccqns_lab.control.channels import DEPHASING, CrossChannel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.design.tailoring.kernels import fluctuating, static
 from ccqns_lab.results.posterior import Posterior
@@ -47,7 +47,7 @@ class Objective:
         self._relaxation = posterior.static("relaxation").mean()
         spectra = {each: posterior.mean_spectrum(each) for each in noise.channels}
         # Noise that two axes share lies along their sum. The imaginary part is left to the forward model.
-        for cross in (each.channel for each in noise.coherencies if not each.channel.imaginary):
+        for cross in (term for term in noise.terms if isinstance(term, CrossChannel) and not term.imaginary):
             spectra[cross.summed] = shared = posterior.mean_spectrum(cross)
             spectra[cross.first], spectra[cross.second] = (
                 spectra[cross.first] - shared,

@@ -11,16 +11,13 @@ from itertools import product
 import numpy as np
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.fitting.guesses.decay_shapes import Sketch, nyquist
-from ccqns_lab.spectra.priors import Prior
-
-NONE = 1e-4
-"""The size of a difference that is not there."""
+from ccqns_lab.fitting.guesses.decay_shapes import CurveGuess, nyquist
+from ccqns_lab.spectra.priors import NONE, Prior
 
 _OWN_INITIALS = {NONE: 0.4, 0.05: 0.3, 1.0: 0.3}
 _COMMON_OFFSETS = {NONE: 0.7, 0.05: 0.15, 1.0: 0.15}
 _OWN_OFFSETS = {NONE: 0.7, 0.03: 0.15, 1.0: 0.15}
-# A free offset lies this near to the sketch's, or as near as the part of the decay that was not seen.
+# A free offset lies this near to the guess's, or as near as the part of the decay that was not seen.
 _FREE_OFFSET = 0.25
 # A reading with a natural scale may have been normalised, and then starts at 1 within a percent.
 _NORMALISED, _NEAR_ONE = 0.01, 0.25
@@ -31,7 +28,7 @@ _HIDDEN_LOSS = 0.05
 
 def level_priors(
     curves: Sequence[int],
-    sketches: Sequence[Sketch],
+    guesses: Sequence[CurveGuess],
     spans: Floats,
     least: float,
     *,
@@ -46,7 +43,7 @@ def level_priors(
         natural: Whether the reading has a natural scale and zero, as coherences and counts do.
         free: Whether a fit starts with the offsets free.
     """
-    contrasts, offsets = np.array([(each.contrast, each.offset) for each in sketches]).T
+    contrasts, offsets = np.array([(each.contrast, each.offset) for each in guesses]).T
     initials, scale, own = contrasts + offsets, max(np.abs(contrasts).max(), least), np.eye(len(curves))
 
     commons = [(float(np.median(initials)), scale)]
@@ -61,15 +58,15 @@ def level_priors(
         step=scale / 2,
         first=len(members) - 1,
     )
-    doubts = [each.doubt(time) for each, time in zip(sketches, spans[:, 0], strict=True)]
+    doubts = [each.doubt(time) for each, time in zip(guesses, spans[:, 0], strict=True)]
     initial = initial.near(initials, np.hypot(_HIDDEN_LOSS * np.maximum(np.abs(contrasts), least), doubts))
 
-    # An offset that may be anything is centred on the sketches', as a population's can be many contrasts.
+    # An offset that may be anything is centred on the guesses', as a population's can be many contrasts.
     sizes = list(product(_COMMON_OFFSETS.items() if natural else [(1.0, 1.0)], _OWN_OFFSETS.items()))
-    if free and any(each.scans for each in sketches):
+    if free and any(each.scans for each in guesses):
         # Until its dips are fitted, a scan would seem to need no offset, and lose its sign.
         sizes = [each for each in sizes if each[0][0] == 1]
-    unseen = max(each.left(time) for each, time in zip(sketches, spans[:, 1], strict=True))
+    unseen = max(each.left(time) for each, time in zip(guesses, spans[:, 1], strict=True))
     widest = max(_FREE_OFFSET, free * unseen)
     usual = np.full(len(curves), np.median(offsets))
     offset = Prior.mixture(
@@ -86,20 +83,20 @@ def level_priors(
     return [initial, offset]
 
 
-def fringe_priors(number: int, sketch: Sketch, times: Floats) -> list[Prior]:
+def fringe_priors(number: int, guess: CurveGuess, times: Floats) -> list[Prior]:
     """On the frequencies, phases and shares of one sweep's fringes. A steady part has only its share."""
-    count, moving = len(sketch.frequencies), sketch.frequencies > 0
+    count, moving = len(guess.frequencies), guess.frequencies > 0
     frequency, phase, share = (
         [f"fringe{number}.{name}{index}" for index in range(count)]
         for name in ("frequency", "phase", "share")
     )
-    turn = 1 / min(sketch.time, times.max())
+    turn = 1 / min(guess.time, times.max())
     # A frequency may lie anywhere below Nyquist's. The phase is near 0 unless the pulses add to the delay.
     variances = np.diag(np.where(moving, nyquist(times) ** 2 / (2 * np.pi), (NONE * turn) ** 2))
     phases = [np.diag(np.where(moving, size, NONE) ** 2) for size in (1.5, 0.1)]
     shares = 0.3**2 * (np.eye(count) - 1 / count) + NONE**2 * np.eye(count)
     return [
-        Prior.mixture(frequency, sketch.frequencies, variances, [1], step=turn),
+        Prior.mixture(frequency, guess.frequencies, variances, [1], step=turn),
         Prior.mixture(phase, 0, phases, [0.5, 0.5], step=0.7),
         Prior.mixture(share, 1 / count, shares, [1], step=0.3),
     ]

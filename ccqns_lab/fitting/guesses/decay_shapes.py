@@ -15,7 +15,7 @@ from ccqns_lab.likelihoods.curves import Curves
 _POWERS = (1.0, 2.0, 3.0)
 _MOST_FRINGES, _FEWEST_FOR_FRINGES = 3, 12
 _OVERSAMPLING, _MOST_FREQUENCIES = 6, 3000
-# A sketch that leaves this many times the best one's sum of squares is no start worth fitting.
+# A guess that leaves this many times the best one's sum of squares is no start worth fitting.
 _HOPELESS = 4.0
 _SLIGHT_OFFSET = 0.05
 # The share of a sweep's variance that a plain decay must explain for the sweep to be taken for one.
@@ -25,7 +25,7 @@ _SCAN = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class CurveGuess:
     """offset + contrast·exp(−(t/time)^power)·Re Σ amplitude·e^{i·frequency·t} for one sweep.
 
     Attributes:
@@ -63,10 +63,10 @@ class Sketch:
         return float(count * np.log(self.squares + 1e-300) + max(parameters - 1, 0) * np.log(count))
 
 
-def sketches(curves: Curves) -> Iterator[list[tuple[bool, list[Sketch]]]]:
-    """Groups of starts. Each has a sketch for every sweep, and says whether their offsets are free."""
+def curve_guesses(curves: Curves) -> Iterator[list[tuple[bool, list[CurveGuess]]]]:
+    """Groups of starts. Each has a guess for every sweep, and says whether their offsets are free."""
     data = [(curves.total[each.rows], curves.value[each.rows]) for each in curves.sweeps]
-    # Of the two ways to sketch a sweep, one keeps its offset at 0 where its reading allows that.
+    # Of the two ways to guess at a sweep, one keeps its offset at 0 where its reading allows that.
     free = [_decay(*each, offset=True) for each in data]
     anchored = [
         loose if sweep.reading == "signal" else _decay(*each, offset=False)
@@ -77,7 +77,7 @@ def sketches(curves: Curves) -> Iterator[list[tuple[bool, list[Sketch]]]]:
         for sweep, each, loose in zip(curves.sweeps, data, free, strict=True)
     ]
 
-    def ranked(plain: Sequence[Sketch], rank: int) -> list[Sketch]:
+    def ranked(plain: Sequence[CurveGuess], rank: int) -> list[CurveGuess]:
         return [own[min(rank, len(own) - 1)] or each for each, own in zip(plain, fringes, strict=True)]
 
     group = []
@@ -113,14 +113,14 @@ def _time_range(times: Floats) -> tuple[float, float]:
     return float(1.2 * positive.min()), float(3 * positive.max())
 
 
-def _decay(times: Floats, values: Floats, *, offset: bool) -> Sketch:
+def _decay(times: Floats, values: Floats, *, offset: bool) -> CurveGuess:
     shortest, longest = _time_range(times)
     if times.min() > _SCAN * times.max():
         plateau = np.quantile(values, 0.8 if np.median(values) > 0 else 0.2)
         return (
             _dips(times, values, 1)
             if offset
-            else Sketch(plateau, 0.0, 2 * longest, 1.0, values - plateau, scans=True)
+            else CurveGuess(plateau, 0.0, 2 * longest, 1.0, values - plateau, scans=True)
         )
     shapes = list(product(np.geomspace(longest * (1 if offset else 10), shortest, 40), _POWERS))
     envelopes = np.array([_envelope(times, *each) for each in shapes])
@@ -130,15 +130,15 @@ def _decay(times: Floats, values: Floats, *, offset: bool) -> Sketch:
     residuals = values - offset * values.mean() - contrasts[:, None] * centred
     best = int((residuals**2).sum(axis=1).argmin())
     level = offset * np.mean(values - contrasts[best] * envelopes[best])
-    return Sketch(float(contrasts[best]), float(level), *shapes[best], residuals[best])
+    return CurveGuess(float(contrasts[best]), float(level), *shapes[best], residuals[best])
 
 
-def _dips(times: Floats, values: Floats, side: int) -> Sketch:
+def _dips(times: Floats, values: Floats, side: int) -> CurveGuess:
     """A plateau with dips that reach the offset. With `side` 1 they point where the values are skewed to."""
     plateau = np.median(values)
     extremes = sorted((values.min(), values.max()), key=lambda each: -abs(each - plateau))
     depth = side * (plateau - extremes[0])
-    return Sketch(depth, plateau - depth, 2 * _time_range(times)[1], 1.0, values - plateau, scans=True)
+    return CurveGuess(depth, plateau - depth, 2 * _time_range(times)[1], 1.0, values - plateau, scans=True)
 
 
 def nyquist(times: Floats) -> float:
@@ -146,8 +146,8 @@ def nyquist(times: Floats) -> float:
     return float(np.pi / np.quantile(np.diff(np.unique(times)), 0.25))
 
 
-def _fringes(times: Floats, values: Floats, plain: Sketch) -> list[Sketch | None]:
-    """The sketches worth fitting, the best first. None stands for the one without fringes."""
+def _fringes(times: Floats, values: Floats, plain: CurveGuess) -> list[CurveGuess | None]:
+    """The guesses worth fitting, the best first. None stands for the one without fringes."""
     if len(np.unique(times)) < _FEWEST_FOR_FRINGES:
         return [None]
     step = 2 * np.pi / np.ptp(times) / _OVERSAMPLING
@@ -171,7 +171,7 @@ def _fringes(times: Floats, values: Floats, plain: Sketch) -> list[Sketch | None
             found.append(best)
             last, known = best, best.frequencies
     best = min(found, key=lambda each: each.penalised)
-    # The envelope is only a guess, so a simpler sketch may yet do as well in the real fit.
+    # The envelope is only rough, so a simpler guess may yet do as well in the real fit.
     simpler = [each for each in found if len(each.frequencies) <= len(best.frequencies) or each is plain]
     worthwhile = [each for each in simpler if each.squares < _HOPELESS * best.squares or each is best]
     ranked = sorted(worthwhile, key=lambda each: each.penalised)
@@ -205,11 +205,13 @@ def _next_fringe(
     return np.append(known, frequency), time, power
 
 
-def _polished(times: Floats, values: Floats, frequencies: Floats, time: float, power: float) -> Sketch | None:
-    """The sketch nearest to this one, or None if its fringes do not show as such in the data."""
+def _polished(
+    times: Floats, values: Floats, frequencies: Floats, time: float, power: float
+) -> CurveGuess | None:
+    """The guess nearest to this one, or None if its fringes do not show as such in the data."""
     span, moving, scale = times.max(), frequencies > 0, np.ptp(values) or 1.0
 
-    def sketch(shape: Floats) -> Sketch:
+    def guess(shape: Floats) -> CurveGuess:
         found = frequencies.copy()
         found[moving] = shape[2:] / span
         columns = _columns(times, found, span * np.exp(shape[0]), shape[1])
@@ -217,7 +219,7 @@ def _polished(times: Floats, values: Floats, frequencies: Floats, time: float, p
         amplitudes = weights[1 : len(found) + 1] + 1j * weights[len(found) + 1 :]
         contrast = np.copysign(np.abs(amplitudes).sum() + 1e-300, amplitudes.real.sum())
         residual = values - columns @ weights
-        return Sketch(
+        return CurveGuess(
             contrast, weights[0], span * np.exp(shape[0]), shape[1], residual, found, amplitudes / contrast
         )
 
@@ -225,8 +227,8 @@ def _polished(times: Floats, values: Floats, frequencies: Floats, time: float, p
     limits = [(shortest, longest), (0.7, 2.2), *[(0, nyquist(times) * span)] * int(moving.sum())]
     lower, upper = np.transpose(limits)
     start = np.clip([np.log(time / span), power, *frequencies[moving] * span], lower, upper)
-    best = sketch(
-        least_squares(lambda x: sketch(x).residual / scale, start, bounds=(lower, upper), max_nfev=25).x
+    best = guess(
+        least_squares(lambda x: guess(x).residual / scale, start, bounds=(lower, upper), max_nfev=25).x
     )
     if not moving.any():
         return replace(best, frequencies=np.zeros(0), amplitudes=np.zeros(0, dtype=complex))

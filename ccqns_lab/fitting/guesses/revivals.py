@@ -11,7 +11,7 @@ import numpy as np
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
-from ccqns_lab.fitting.guesses.decay_shapes import Sketch
+from ccqns_lab.fitting.guesses.decay_shapes import CurveGuess
 from ccqns_lab.forward.decays import DecayResponse, line_factor
 from ccqns_lab.likelihoods.curves import Curves
 
@@ -26,8 +26,8 @@ class Revivals(NamedTuple):
     shape: Shape
     center: float
     weight: float
-    sketches: list[Sketch | None]
-    """None for a sweep that keeps its own sketch."""
+    guesses: list[CurveGuess | None]
+    """None for a sweep that keeps its own guess."""
 
 
 def strongest_line(curves: Curves, response: DecayResponse) -> Revivals | None:
@@ -53,16 +53,16 @@ def strongest_line(curves: Curves, response: DecayResponse) -> Revivals | None:
         trials.append((costs[best], shape, columns[best], phase**2 / 2 / peak[best]))
     _, shape, column, weight = min(trials)
 
-    def sketch(own: np.ndarray) -> Sketch:
+    def guess(own: np.ndarray) -> CurveGuess:
         factor = line_factor(shape, response.kernel[own, column, None] * weight / bins.widths[column])
         squares, contrasts, means = (each[:, 0] for each in _regress(curves, own, factor))
         best, times, values = int(squares.argmin()), curves.total[own], curves.value[own]
         time, offset = _DECAY_TIMES[best] * times.max(), values.mean() - contrasts[best] * means[best]
         residual = values - offset - contrasts[best] * factor[:, 0] * np.exp(-times / time)
-        return Sketch(float(contrasts[best]), float(offset), float(time), 1.0, residual)
+        return CurveGuess(float(contrasts[best]), float(offset), float(time), 1.0, residual)
 
-    sketches = [sketch(each.rows) if each in sweeps else None for each in curves.sweeps]
-    return Revivals(shape, float(bins.centres[column]), float(weight), sketches)
+    guesses = [guess(each.rows) if each in sweeps else None for each in curves.sweeps]
+    return Revivals(shape, float(bins.centres[column]), float(weight), guesses)
 
 
 def _regress(curves: Curves, rows: np.ndarray, factors: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,7 +1,8 @@
-"""What a line may be: its prior, its other shapes, and its aliases."""
+"""A line's prior, and the alternative hypotheses: its other shapes, channels and frequencies."""
 
 from collections.abc import Iterator
 from itertools import combinations, product
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,31 +10,21 @@ import numpy as np
 from ccqns_lab.control.channels import DEPHASING, Channel
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
+from ccqns_lab.fitting.checks import scatters
 from ccqns_lab.fitting.fit import Fit, Hypothesis
+from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.likelihoods.base import Likelihood
 from ccqns_lab.likelihoods.decays import DecayLikelihood
-from ccqns_lab.spectra.background import LOG_STEP
 from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, STRONG_SHAPES, SpectralLine
-from ccqns_lab.spectra.noise import STATICS
-from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS
+from ccqns_lab.spectra.pair import BOTH, MATRIX, QUBITS, SharedSpectralLine
+from ccqns_lab.spectra.priors import LOG_STEP, Prior
 
 LOG_STDS = np.array([1.0, 2.5])
 """Of the prior on a line's FWHM and weight."""
 
-# A line is Gaussian dephasing of a Gaussian profile, unless another kind gains this much log evidence.
-_SHAPE_HANDICAP = 3.0
 # A tone or a spin has no width. Its profile is drawn this share of the resolution wide.
 _COHERENT_WIDTH = 0.03
-# An alias is listed unless the odds are worse than e⁻⁵, or 150 to 1, against it.
-_ALIAS_EVIDENCE = 5.0
-# One dip tells its harmonic only by its shape, which pulse errors and the approximate line shapes distort.
-# So a doubtful harmonic must also beat an alias by more than this share of the dip could make up.
-_DISTORTION = 0.15
-_MISFIT = 1.3
-# A rival is fitted if its start loses less than this share of the line's gain, or less than this much.
-_LOSS_SHARE, _LOSS = 0.2, 15.0
-# The search for aliases ends after so many in a row have fallen this far short.
-_MOST_MISSES, _FAR_SHORT = 5, 15.0
 _SHIFTS, _RESCALINGS = np.linspace(-1, 1, 13), np.array([0.5, 1.0, 2.0])
 _SIDE_LOBES = np.array([0.9, 1.4])
 _SPLITS = np.array([0.7, 1.4])
@@ -67,11 +58,15 @@ def with_line(
     if fit.likelihood.spans_decades:
         band = max(center, bins.resolution) * np.log(bins.top / bins.resolution)
     covariance = np.diag([band**2 / (2 * np.pi), *LOG_STDS**2])
-    probability = 1.0 if shape == "gaussian" else np.exp(-_SHAPE_HANDICAP)
-    probability *= 1.0 if channel == DEPHASING else np.exp(-_SHAPE_HANDICAP)
+    probability = 1.0 if shape == "gaussian" else np.exp(-SEARCH.handicap)
+    along_z = [other for other in fit.noise.channels if other.axis == DEPHASING.axis]
+    probability *= 1 / len(along_z) if channel in along_z else np.exp(-SEARCH.handicap)
     mean = expected_line(fit, fit.likelihood.at(center), np.array(center), shape, channel)
     prior = Prior.mixture(PARAMETERS, mean, covariance, [probability], step=LOG_STEP)
-    return fit.with_noise(fit.noise.with_line(SpectralLine(shape, channel, prior), values, index))
+    line = (SharedSpectralLine if channel == BOTH else SpectralLine)(shape, channel, prior)
+    # Without values of its own, a line on both qubits is felt alike and shared by neither.
+    values = np.pad(values, (0, len(line.names)))[: len(line.names)]
+    return fit.with_noise(fit.noise.with_line(line, values, index))
 
 
 def with_narrow_line(fit: Hypothesis, shape: Shape, center: float, weight: float) -> Hypothesis:
@@ -83,7 +78,7 @@ def with_narrow_line(fit: Hypothesis, shape: Shape, center: float, weight: float
 
 def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
     """The line with other wings, unless it is too narrow for any train to tell."""
-    line, values = fit.noise.lines[index], fit.noise.values[fit.noise.line_slice(index)].copy()
+    line, values = fit.noise.lines[index], fit.noise.values_of(fit.noise.lines[index]).copy()
     if not fit.likelihood.spans_decades and np.exp(values[1]) < fit.likelihood.bins.resolution / 4:
         return
     shape: Shape = "lorentzian" if line.shape == "gaussian" else "gaussian"
@@ -93,12 +88,21 @@ def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
     yield with_line(fit, shape, values, line.channel, index)
 
 
-def other_axes(fit: Fit, index: int) -> Iterator[Hypothesis]:
-    """The line on each other axis. A spin lock sees the two that lie across its drive alike."""
-    line, values = fit.noise.lines[index], fit.noise.values[fit.noise.line_slice(index)]
-    for channel in fit.noise.channels:
-        if channel != line.channel and channel.axis and line.channel.axis:
-            yield with_line(fit, line.shape, values, channel, index)
+def other_channels(fit: Fit, index: int) -> Iterator[Hypothesis]:
+    """The line on each other axis, or on other qubits.
+
+    A spin lock sees the two axes across its drive alike.
+    """
+    line, values = fit.noise.lines[index], fit.noise.values_of(fit.noise.lines[index])
+    if line.channel == BOTH:
+        heavier = values[:3] + np.array([0, 0, abs(values[3])])
+        yield with_line(fit, line.shape, heavier, QUBITS[int(values[3] < 0)], index)
+    elif line.channel in QUBITS:
+        leaning = np.append(values - np.array([0, 0, 1]), 1 - 2 * QUBITS.index(line.channel))
+        yield with_line(fit, line.shape, leaning, BOTH, index)
+    elif line.channel.axis:
+        others = (channel for channel in fit.noise.channels if channel != line.channel and channel.axis)
+        yield from (with_line(fit, line.shape, values, channel, index) for channel in others)
 
 
 def split(fit: Fit, index: int) -> Iterator[Hypothesis]:
@@ -125,13 +129,13 @@ def merged(fit: Fit) -> Iterator[tuple[int, Hypothesis]]:
             yield lighter, one.with_noise(one.noise.without_lines([lighter]))
 
 
-class _Rival(NamedTuple):
+class _Candidate(NamedTuple):
     cost: float
     shape: Shape
     values: Floats
 
 
-class _Screen:
+class Screen:
     """Scores lines in place of one of a fit's, far faster than fitting them.
 
     Attributes:
@@ -152,41 +156,48 @@ class _Screen:
         for background in range(len(noise.backgrounds)):
             levels[noise.background_slice(background), background] = 1
         directions = np.hstack(
-            [np.delete(np.eye(size), slice(len(STATICS), len(noise.values)), axis=1), levels]
+            [np.delete(np.eye(size), slice(len(STATIC_PARAMETERS), len(noise.values)), axis=1), levels]
         )
         others = np.delete(np.arange(len(fit.values)), fit.noise.line_slice(index))
         without = fit.likelihood.linearise(noise, fit.nuisance)
-        self._jacobian = without.jacobian * laplace.free[others] @ directions / np.sqrt(laplace.inflation)
+        self._jacobian = (
+            without.jacobian * laplace.free[others] @ directions / np.sqrt(laplace.variance_scale)
+        )
         prior = directions.T @ laplace.prior_precision[others[:, None], others] @ directions
         prior[-len(noise.backgrounds) :, -len(noise.backgrounds) :] += np.eye(len(noise.backgrounds))
         self._covariance = np.linalg.inv(self._jacobian.T @ self._jacobian + prior)
-        self.own = laplace.chi2 / laplace.inflation / 2
+        self.own = laplace.chi2 / laplace.variance_scale / 2
         self.gain = float(self._costs(without.residual[:, None])[0]) - self.own
 
-    def best(self, shape: Shape, centers: Floats, fwhm: float, weights: Floats) -> _Rival:
+    def best(self, shape: Shape, centers: Floats, fwhm: float, weights: Floats) -> _Candidate:
         costs = self._costs(np.hstack([self._probe(shape, each, fwhm, weights) for each in centers]))
         place, weight = divmod(int(costs.argmin()), len(weights))
-        return _Rival(costs.min(), shape, np.array([centers[place], np.log(fwhm), np.log(weights[weight])]))
+        return _Candidate(
+            costs.min(), shape, np.array([centers[place], np.log(fwhm), np.log(weights[weight])])
+        )
 
     def _costs(self, residuals: Floats) -> Floats:
-        inflation = self._fit.laplace.inflation
-        gradients = self._jacobian.T @ (residuals - self._fit.linear.residual[:, None]) / np.sqrt(inflation)
+        variance_scale = self._fit.laplace.variance_scale
+        gradients = (
+            self._jacobian.T @ (residuals - self._fit.linear.residual[:, None]) / np.sqrt(variance_scale)
+        )
         return (
-            (residuals**2).sum(axis=0) / inflation - (gradients * (self._covariance @ gradients)).sum(axis=0)
+            (residuals**2).sum(axis=0) / variance_scale
+            - (gradients * (self._covariance @ gradients)).sum(axis=0)
         ) / 2
 
 
-def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
+def other_places(fit: Fit, index: int) -> Iterator[Hypothesis]:
     """The line at its aliases, and as a tone or a spin, as far as that is promising. The best come first."""
     likelihood, line, (center, fwhm, weight) = fit.likelihood, fit.noise.lines[index], fit.noise.line(index)
     aliases = likelihood.aliases(fit.noise, fit.nuisance, index)
     coherent = [shape for shape in likelihood.shapes if shape in COHERENT]
-    if not (coherent or aliases.size) or center < likelihood.bins.resolution:
+    if not (coherent or aliases.size) or center < likelihood.bins.resolution or line.channel in MATRIX:
         return
     if not likelihood.spans_decades:
-        yield from _rivals_under_trains(fit, index)
+        yield from _places_under_trains(fit, index)
         return
-    screen, resolution, starts = _Screen(fit, index), likelihood.typical_resolution, []
+    screen, resolution, starts = Screen(fit, index), likelihood.typical_resolution, []
     profile = "gaussian" if line.shape in COHERENT else line.shape
     for alias in (center, *aliases):
         # A dip keeps its depth if the weight follows ω², and its width in the spacing if the FWHM follows ω.
@@ -195,7 +206,10 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
             max(each, narrowest) for each in (fwhm * ratio, np.hypot(fwhm, resolution) * ratio, fwhm / 3)
         }
         weights = weight * ratio**2 * np.sqrt(max(ratio, 1)) * _WEIGHT_LADDER
-        wide = min((screen.best(profile, np.array([alias]), each, weights) for each in widths), key=_cost)
+        wide = min(
+            (screen.best(profile, np.array([alias]), each, weights) for each in widths),
+            key=attrgetter("cost"),
+        )
         if alias != center or line.shape in COHERENT:
             starts.append(wide)
         if wide.cost < screen.own + 0.7 * screen.gain:
@@ -206,12 +220,12 @@ def rivals_of(fit: Fit, index: int) -> Iterator[Hypothesis]:
             )
             shapes = [shape for shape in coherent if (alias, shape) != (center, line.shape)]
             starts += [screen.best(shape, centers, width, weights) for shape in shapes]
-    for start in sorted(starts, key=_cost):
-        if start.cost < screen.own + max(_LOSS_SHARE * screen.gain, _LOSS):
+    for start in sorted(starts, key=attrgetter("cost")):
+        if start.cost < screen.own + max(SEARCH.promising_loss[0] * screen.gain, SEARCH.promising_loss[1]):
             yield with_line(fit, start.shape, start.values, line.channel, index)
 
 
-def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
+def _places_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
     """Trains have no harmonics to confuse. But an unresolved line may be a tone, or on a false minimum."""
     line, (center, fwhm, weight) = fit.noise.lines[index], fit.noise.line(index)
     resolution = fit.likelihood.typical_resolution
@@ -224,7 +238,7 @@ def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
         yield narrow("tone", center, weight)
     # A strong line drives the qubit at about this rate, and is felt that far from its centre.
     rabi, finest = 2 * np.sqrt(weight / np.pi), fit.likelihood.bins.resolution
-    if fit.laplace.inflation > _MISFIT and rabi > resolution / 2:
+    if scatters(fit) and rabi > resolution / 2:
         groups = [center + (rabi + resolution) * _SHIFTS]
     else:
         # Even a good fit may have put the line on a side lobe of the longest train's filter.
@@ -247,8 +261,8 @@ def _rivals_under_trains(fit: Fit, index: int) -> Iterator[Hypothesis]:
             yield narrow(*min(trials)[1:])
 
 
-def is_shadow(fit: Fit, index: int) -> bool:
-    """Whether a line may be another's doing.
+def is_artefact(fit: Fit, index: int) -> bool:
+    """Whether a line may be a harmonic artefact of another.
 
     In a record, a faster line may have folded back. Decays may see it only through high harmonics, and only
     at the dips of a tone or a spin.
@@ -263,39 +277,3 @@ def is_shadow(fit: Fit, index: int) -> bool:
         return False
     others = (noise.line(k)[0] for k, line in enumerate(noise.lines) if line.shape in COHERENT)
     return any(center > 2 * each and abs(center % (2 * each) - each) < fwhm / 2 for each in others)
-
-
-def with_aliases(fit: Fit, index: int) -> tuple[Fit, tuple[Fit, ...]]:
-    """The best fit of a line, and one for each other frequency that does about as well."""
-    swept = fit.likelihood.spans_decades
-    if not (swept or "tone" in fit.likelihood.shapes):
-        return fit, ()
-    fits, best, misses, gain = [fit], fit, 0, _Screen(fit, index).gain if swept else 0.0
-
-    def shortfall(other: Fit) -> float:
-        """Its log evidence below the best, less what is allowed. Above 0 it is ruled out."""
-        # A higher harmonic is doubtful, as people sweep the spacing near a first one if they can.
-        doubtful = other.noise.line(index)[0] < best.noise.line(index)[0] or best.laplace.inflation > _MISFIT
-        return best.evidence - other.evidence - _ALIAS_EVIDENCE - doubtful * _DISTORTION**2 * gain
-
-    for rival in rivals_of(fit, index):
-        fits.append(rival.solve(rounds=1))
-        best = max(best, fits[-1], key=lambda each: each.evidence)
-        misses = misses + 1 if shortfall(fits[-1]) > _FAR_SHORT else 0
-        if misses == _MOST_MISSES:
-            break
-    distinct: list[Fit] = []
-    for each in sorted(fits, key=lambda each: np.log(each.noise.line(index)[0]) - each.evidence):
-        center, fwhm, _ = each.noise.line(index)
-        reach = max(
-            fwhm / 2, fit.likelihood.typical_resolution if swept else fit.likelihood.bins.resolution / 2
-        )
-        if shortfall(each) < 0 and all(
-            abs(center - other.noise.line(index)[0]) > reach for other in distinct
-        ):
-            distinct.append(each)
-    return distinct[0], tuple(distinct[1:])
-
-
-def _cost(rival: _Rival) -> float:
-    return rival.cost

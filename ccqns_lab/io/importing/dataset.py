@@ -65,8 +65,12 @@ class Choices:
                 require_whole(name, value, int(name == "shots"))
         if (self.calibration_points or 0) % 2:
             raise InputError(f"calibration_points must be even, but is {self.calibration_points}.")
-        for rivals in (("signal", "ones"), ("quadrature", "phase", "minus", "ones"), ("stderr", "ones")):
-            if len(both := [name for name in rivals if name in self.made]) > 1:
+        for alternatives in (
+            ("signal", "ones"),
+            ("quadrature", "phase", "minus", "ones"),
+            ("stderr", "ones"),
+        ):
+            if len(both := [name for name in alternatives if name in self.made]) > 1:
                 raise InputError(f"At most one of {' and '.join(both)} must be given, but all are.")
 
     @property

@@ -14,7 +14,6 @@ from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.gates import from_pole, gate_samples, plain_pulse, to_pole
 from ccqns_drivers.waveforms.program import Program, Segment, idle
 from ccqns_drivers.waveforms.trains import snap, train_segment
-from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import DoubtfulResult, InputError
@@ -130,7 +129,7 @@ def _playable(payload: str, drive: Drive) -> PulseSequence:
         )
     width = gate_samples(drive) * drive.dt
     # `auto` takes what the gates lose from the contrast, which its `reference` rows share.
-    if 2 * width > _MAX_GATE_SHARE * sequence.duration and not kind_of(sequence.name):
+    if 2 * width > _MAX_GATE_SHARE * sequence.duration and not sequence.purpose.kind:
         warnings.warn(
             f"Preparation and basis pulses of {width * 1e9:.4g} ns are long beside the "
             f"{sequence.duration * 1e9:.4g} ns of sequence {sequence.name!r}. Fast noise can bias its decay "

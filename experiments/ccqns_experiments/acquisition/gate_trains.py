@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ccqns_lab.control.requests import kind_of
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core.errors import DoubtfulResult, InputError
 from ccqns_lab.core.options import DriveLimits
@@ -45,7 +44,7 @@ class GateTiming:
 
     def as_played(self, sequence: PulseSequence) -> PulseSequence:
         """The nearest train of gates: the one to run, and to analyse. A warning says if it is not near."""
-        if self.half is None and sequence.pulses and kind_of(sequence.name):
+        if self.half is None and sequence.pulses and sequence.purpose.kind:
             raise InputError("`auto` must have a gate that turns by π, such as x, but the backend has none.")
         wanted, cycle = list(self._gates(sequence)), max(round(sequence.cycle / self.grid), 1)
         starts = self._apart(wanted, cycle)

@@ -10,7 +10,7 @@ from ccqns_experiments.acquisition.journal import Journal
 from ccqns_experiments.acquisition.meter import Meter, Order, fetch_queued, measure_together
 from ccqns_experiments.acquisition.schedule import Batch, require_measurable
 from ccqns_lab.control.pairs import PairSequence
-from ccqns_lab.control.requests import Request, is_holdout, kind_of, shots_of_round
+from ccqns_lab.control.requests import Request, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
 from ccqns_lab.core.measurements import Count, Measurements, Setting
@@ -22,6 +22,7 @@ from ccqns_lab.design.pairs import pair_holdouts
 from ccqns_lab.design.timed_shots import TimedBlock, pair_blocks, timed_blocks
 from ccqns_lab.estimators.comb import find_comb
 from ccqns_lab.results.result import Result
+from ccqns_lab.spectra.formula import checked_components
 from ccqns_lab.targets.analyze import analyze
 from ccqns_lab.targets.cross import require_pair_options
 
@@ -56,7 +57,7 @@ def analyze_rows(
 def with_holdouts(requests: Sequence[Request], limits: DriveLimits | None) -> list[Request]:
     """The requests, and hold-out sequences with as many shots, unless they have some or are `auto`'s."""
     sequences = [request.sequence for request in requests]
-    if not sequences or any(is_holdout(sequence.name) or kind_of(sequence.name) for sequence in sequences):
+    if not sequences or any(sequence.purpose.is_holdout or sequence.purpose.kind for sequence in sequences):
         return list(requests)
     shots = max(request.shots for request in requests)
     make = pair_holdouts if isinstance(sequences[0], PairSequence) else holdout_sequences
@@ -69,6 +70,7 @@ def opening_round(
 ) -> list[Request]:
     """The first requests as they will be played. Refuses, before any shot, what is sure to fail later."""
     played = _playable(requests, meter, passes)
+    checked_components(options.components)
     if options.target == "cross":
         require_pair_options(options)
     elif options.method == "comb":
@@ -137,7 +139,7 @@ def _steps(
             if not result.requests:
                 return _with_record(result, journal, meter, options, observer)
             # `auto` ends by its budget of shots.
-            if number >= options.budget and not kind_of(journal.sequences[0].name):
+            if number >= options.budget and not journal.sequences[0].purpose.kind:
                 return result
             journal.add_round(_playable(result.requests, meter, passes))
         number += 1
@@ -148,7 +150,7 @@ def _with_record(
 ) -> Result:
     """The result once the timed shots that `auto` or a pair still owes are taken, if it wants any."""
     of_pair = options.target == "cross"
-    if not (options.record and meter.keeps_time and (of_pair or kind_of(journal.sequences[0].name))):
+    if not (options.record and meter.keeps_time and (of_pair or journal.sequences[0].purpose.kind)):
         return result
     limits = options.limits or limits_of(journal.sequences)
     if of_pair:

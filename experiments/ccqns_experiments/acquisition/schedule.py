@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 
-from ccqns_lab.control.requests import Request, kind_of, reference_shots, required_settings
+from ccqns_lab.control.requests import Request, reference_shots, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -59,7 +59,7 @@ def _passes(requests: Sequence[Request], target: Target, passes: int) -> Iterato
 
 def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[list[Batch]]:
     """A round's batches, grouped by job. The many trains of `auto` share jobs where their shots agree."""
-    if not all(kind_of(each.sequence.name) for each in requests):
+    if not all(each.sequence.purpose.kind for each in requests):
         return [[batch] for batch in interleave(requests, target, passes)]
     jobs: list[list[Batch]] = []
     for number, batches in enumerate(_passes(requests, target, passes)):

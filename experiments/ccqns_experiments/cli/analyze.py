@@ -202,7 +202,7 @@ def _decay(
     if idle := [
         name
         for name, value in (choices | limits).items()
-        if name not in ("model", "t1_us") and value != usual.get(name)
+        if name not in ("model", "t1_us", "max_evaluations") and value != usual.get(name)
     ]:
         raise InputError(
             f"--{idle[0].replace('_', '-')} must not be given for decay data, where it does nothing."
@@ -213,7 +213,10 @@ def _decay(
     from ccqns_lab.targets.analyze import analyze_decay
 
     with Place(", ".join(str(path) for paths in inputs.sources.values() for path in paths)).blamed():
-        result = analyze_decay(points, model=options.model, t1=options.options().t1, records=records)
+        own = options.options()
+        result = analyze_decay(
+            points, model=own.model, t1=own.t1, records=records, max_evaluations=own.max_evaluations
+        )
     return _Analysed(result, [], options, tables)
 
 

@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option, Typer, echo
 from ccqns_experiments.cli import flags
 from ccqns_experiments.cli.flags import file, folder, positive, whole, word
 from ccqns_experiments.cli.outcome import reported
+from ccqns_experiments.cli.search_log import search_log
 
 app = Typer(
     add_completion=False,
@@ -78,6 +79,8 @@ def run(
     min_width_ns: Annotated[float | None, positive("The narrowest pulse.")] = None,
     max_duration_us: flags.MaxDuration = None,
     scheduler: flags.Scheduler = None,
+    max_evaluations: flags.MaxEvaluations = None,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Measure a qubit adaptively, and write a report."""
     from ccqns_experiments.cli.run import run_protocol
@@ -86,10 +89,11 @@ def run(
     choices = _given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
     setup, choices = (
         setup | _given(backend=backend, qubits=qubits),
-        choices | _given(total_shots=total_shots, record_s=record_s),
+        choices | _given(total_shots=total_shots, record_s=record_s, max_evaluations=max_evaluations),
     )
     limits = _given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
-    run_protocol(protocol, setup, choices, limits, out=out, resume=resume, scheduler=scheduler)
+    with search_log(verbose=verbose):
+        run_protocol(protocol, setup, choices, limits, out=out, resume=resume, scheduler=scheduler)
 
 
 @app.command()
@@ -121,6 +125,8 @@ def analyze(
     grid_ns: Annotated[float | None, positive("The sample period of the next sequences.")] = None,
     total_shots: flags.TotalShots = None,
     max_duration_us: flags.MaxDuration = None,
+    max_evaluations: flags.MaxEvaluations = None,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Analyse measured data, and say what to measure next."""
     from ccqns_experiments.cli.analyze import analyze_inputs, find_inputs
@@ -134,17 +140,15 @@ def analyze(
         model=model,
         t1_us=t1_us,
         total_shots=total_shots,
+        max_evaluations=max_evaluations,
     )
     limits = _given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     limits |= _given(max_duration_us=max_duration_us)
-    analyze_inputs(
-        find_inputs(run_dir, sequences or [], counts or [], decay or [], record or []),
-        out or run_dir,
-        choices,
-        limits,
-    )
+    inputs = find_inputs(run_dir, sequences or [], counts or [], decay or [], record or [])
+    with search_log(verbose=verbose):
+        analyze_inputs(inputs, out or run_dir, choices, limits)
 
 
 @app.command("import")

@@ -8,7 +8,7 @@ from rich.progress import Progress
 from ccqns_experiments.acquisition.loop import Observer
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.cli.display import say
-from ccqns_lab.control.requests import Request, kind_of, required_settings, shots_of_round
+from ccqns_lab.control.requests import Request, required_settings, shots_of_round
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.design.auto_policy import USUAL_SHOTS
 from ccqns_lab.design.timed_shots import TimedBlock
@@ -61,7 +61,7 @@ class AutoCommentary(Commentary):
         own = [(each, each.shots * len(required_settings("psd", each.sequence))) for each in requests]
         self._now = sum(each.sequence.duration * count for each, count in own) + shots * self._rep_delay
         lengths = [
-            each.sequence.duration for each in requests if kind_of(each.sequence.name) in ("cpmg", "scan")
+            each.sequence.duration for each in requests if each.sequence.purpose.kind in ("cpmg", "scan")
         ]
         left = max(self._total * (0.9 if self._options.record else 1) - earlier - shots, 0)
         self._later = left * (self._rep_delay + sum(lengths) / max(len(lengths), 1)) + self._options.record

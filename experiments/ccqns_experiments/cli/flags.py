@@ -71,6 +71,11 @@ Logarithm = Annotated[
 Model = Annotated[
     str | None, Option(metavar="TERMS", help="A named model to fit too, such as lorentzian+white+line.")
 ]
+MaxEvaluations = Annotated[
+    int | None,
+    whole("The limit on the search for a model, in evaluations of the likelihood. Default: 30000.", 1),
+]
+Verbose = Annotated[bool, Option("--verbose", help="Show each move of that search, and its gain.")]
 MaxRabi = Annotated[float | None, positive("The peak Rabi rate, after overlapping pulses add.")]
 MaxPulses = Annotated[int | None, whole("The most pulses in a cycle.", 1)]
 TotalShots = Annotated[

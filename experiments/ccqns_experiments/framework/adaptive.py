@@ -18,6 +18,7 @@ from ccqns_experiments.storage.folder import run_to_continue, writing_to
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import InputError, require_whole
+from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.io.circuits import sequence_from_json, sequence_to_json
@@ -114,7 +115,7 @@ def run_adaptive(
     else:
         setup = _setup(experiment) | {"shots": shots, "seed": seed, "holdout": holdout}
         state = RunState(setup=setup, analysis=OptionsTable.of(options))
-        journal = _record(Path(out), state, first_round, meter, resume=resume)
+        journal = _record(Path(out), state, first_round, meter, options, resume=resume)
     return _analysed(experiment, journal, meter, options.record)
 
 
@@ -131,7 +132,13 @@ def _setup(experiment: SpectroscopyExperiment) -> dict[str, object]:
 
 
 def _record(
-    folder: Path, state: RunState, first_round: Callable[[], list[Request]], meter: Meter, *, resume: bool
+    folder: Path,
+    state: RunState,
+    first_round: Callable[[], list[Request]],
+    meter: Meter,
+    options: AnalysisOptions,
+    *,
+    resume: bool,
 ) -> Journal:
     # These bring in QCoDeS, which a run in memory does without.
     from ccqns_experiments.storage.results import store_result
@@ -139,7 +146,8 @@ def _record(
 
     with writing_to(folder):
         state = state.continuing(run_to_continue(folder, resume=resume))
-        journal, result = record_run(folder, state, first_round, meter)
+        plug_ins = {"components": options.components, "policies": options.policies}
+        journal, result = record_run(folder, state, first_round, meter, **plug_ins)
         store_result(folder, result, journal.sequences, FolderSettings(analysis=state.analysis, run=state))
     return journal
 

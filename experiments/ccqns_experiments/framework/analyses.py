@@ -46,8 +46,8 @@ class SpectroscopyAnalysis(BaseAnalysis):
         """Default analysis options.
 
         Analysis Options:
-            method, precision, budget, logarithm, limits, model, t1, total_shots, record: As in
-                `ccqns_lab.AnalysisOptions`.
+            method, precision, budget, logarithm, limits, model, t1, total_shots, record, max_evaluations,
+                components, policies: As in `ccqns_lab.AnalysisOptions`.
             plot (bool): Whether to draw figures.
         """
         options = super()._default_options()

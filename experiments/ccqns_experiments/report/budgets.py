@@ -37,7 +37,7 @@ class ShownBudget(NamedTuple):
 def usual_budgets(
     result: Result, sequences: Sequence[PulseSequence], settings: Mapping[str, Any]
 ) -> list[ShownBudget]:
-    """Those that the data speak of. A result without a model has none."""
+    """Those that the data constrain. A result without a model has none."""
     if result.model is None or result.target == "record":
         return []
     limits = None

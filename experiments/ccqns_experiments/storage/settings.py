@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 from pydantic import Field, field_validator
@@ -22,6 +21,7 @@ class ChoicesTable(StrictModel):
     budget: int = Field(default=AnalysisOptions.budget, ge=0)
     logarithm: Logarithm = AnalysisOptions.logarithm
     model: str | None = None
+    max_evaluations: int | None = Field(default=None, gt=0)
 
     @field_validator("model")
     @classmethod
@@ -45,8 +45,11 @@ class OptionsTable(ChoicesTable):
 
     @classmethod
     def of(cls, options: AnalysisOptions) -> OptionsTable:
-        fields = asdict(options) | {"limits": options.limits and LimitsTable.of(options.limits)}
-        del fields["t1"]
+        """A user's components and policies are code, which no folder holds."""
+        fields = vars(options) | {"limits": options.limits and LimitsTable.of(options.limits)}
+        del fields["t1"], fields["components"], fields["policies"]
+        if options.max_evaluations == AnalysisOptions.max_evaluations:
+            del fields["max_evaluations"]
         fields["record_s"] = fields.pop("record")
         return validate(cls, fields | {"t1_us": options.t1 and tidy(options.t1 * 1e6)})
 
@@ -56,7 +59,8 @@ class OptionsTable(ChoicesTable):
     def options(self) -> AnalysisOptions:
         limits = self.limits.limits() if self.limits else None
         return AnalysisOptions(
-            **self.model_dump(exclude={"limits", "t1_us", "record_s"}),
+            **self.model_dump(exclude={"limits", "t1_us", "record_s", "max_evaluations"}),
+            max_evaluations=self.max_evaluations or AnalysisOptions.max_evaluations,
             limits=limits,
             record=self.record_s,
             t1=self.t1_us and self.t1_us / 1e6,

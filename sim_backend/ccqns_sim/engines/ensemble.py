@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccqns_lab.control.requests import kind_of, required_settings
+from ccqns_lab.control.requests import required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
@@ -132,7 +132,7 @@ class Ensemble:
 
 def read_settings(sequence: PulseSequence) -> np.ndarray:
     """Which of the 18 settings a train is simulated for: all, unless it is one of `auto`."""
-    wanted = required_settings("psd", sequence) if kind_of(sequence.name) else ALL_SETTINGS
+    wanted = required_settings("psd", sequence) if sequence.purpose.kind else ALL_SETTINGS
     return np.array([each in wanted for each in ALL_SETTINGS])
 
 

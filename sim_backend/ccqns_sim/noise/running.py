@@ -21,7 +21,7 @@ from ccqns_sim.noise.tone import Tone
 
 # A band spans this factor, and its stretches hold this many cycles of its lowest frequency.
 _RATIO, _CYCLES, _SAMPLES = 4, 128, 1 << 13
-_LOWEST_BAND = -9  # 4 µHz. Slower noise holds still.
+_LOWEST_BAND = -9  # 4 µHz. Slower noise is quasi-static.
 _JUMPS_PER_STRETCH = 64
 _DRIFT_POINTS = 33
 

@@ -30,7 +30,7 @@ WHITE = {"kind": "white", "level_per_s": 5}
 def noise_of(lines=(), fluctuator=(), level=5, **statics):
     """Lines as (shape, centre in Hz, variance)."""
     values = np.r_[np.zeros(4), np.full(len(SPLINE.nodes), np.log(level)), fluctuator]
-    noise = Noise(values, (Background(SPLINE),), fluctuators=(Fluctuator(),) * bool(fluctuator))
+    noise = Noise(values, (Background(SPLINE), *[Fluctuator()] * bool(fluctuator)))
     for shape, hertz, variance in lines:
         noise = noise.with_line(
             SpectralLine(shape), np.array([2 * np.pi * hertz, 0, np.log(np.pi * variance)])
