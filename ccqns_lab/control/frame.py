@@ -73,7 +73,7 @@ def cycle_starts(sequence: PulseSequence, one_cycle: Floats | None = None) -> Fl
 def ideal_rotations(sequence: PulseSequence, detunings: Iterable[float]) -> Floats:
     """The 3×3 Bloch maps of the whole train without noise, both φ_R rotations included."""
     frames, turn = CycleFrames(sequence, sequence.cycle), rotation_y(sequence.phi_r)
-    cycles = np.concatenate([frames(each) for each in detunings])
+    cycles = np.concatenate([frames(detuning) for detuning in detunings])
     return turn.T @ np.linalg.matrix_power(cycles, sequence.repetitions) @ turn
 
 

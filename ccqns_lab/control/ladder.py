@@ -49,12 +49,14 @@ def as_point(sequence: PulseSequence) -> DecayPoint:
     if sequence.phi_r or not sequence.drives_y_only or bool(pulses) == (kind in ("ramsey", "t1", "ground")):
         raise _changed(sequence)
     if kind == "lock":
-        return replace(point, family="spin_lock", rabi=sum(each.area for each in pulses) / sequence.cycle)
+        return replace(point, family="spin_lock", rabi=sum(pulse.area for pulse in pulses) / sequence.cycle)
     if not pulses:
         return replace(point, family="ramsey" if kind == "ramsey" else "t1")
     spacing, first = sequence.cycle / len(pulses), pulses[0]
-    offsets = [(each.start + each.width / 2) / spacing - index - 0.5 for index, each in enumerate(pulses)]
-    alike = all(abs(each.area - math.pi) < 1e-6 and math.isclose(each.width, first.width) for each in pulses)
+    offsets = [(pulse.start + pulse.width / 2) / spacing - index - 0.5 for index, pulse in enumerate(pulses)]
+    alike = all(
+        abs(pulse.area - math.pi) < 1e-6 and math.isclose(pulse.width, first.width) for pulse in pulses
+    )
     if not alike or np.ptp(offsets) > _EVEN or abs(offsets[0]) > 0.25:
         raise _changed(sequence)
     return replace(point, pulses=len(pulses) * sequence.repetitions, pulse_width=first.width)

@@ -76,17 +76,19 @@ def on_both(sequence: PulseSequence) -> PairSequence:
 def single_trains(sequences: Iterable[PulseSequence]) -> list[PulseSequence]:
     """Each qubit's train by itself."""
     return [
-        train for each in sequences for train in (each.trains if isinstance(each, PairSequence) else [each])
+        train
+        for sequence in sequences
+        for train in (sequence.trains if isinstance(sequence, PairSequence) else [sequence])
     ]
 
 
 def of_one_qubit(sequences: Iterable[PulseSequence]) -> list[PulseSequence]:
     """The trains, if they all play on the same one qubit."""
     sequences = list(sequences)
-    if not (pairs := [each for each in sequences if isinstance(each, PairSequence)]):
+    if not (pairs := [sequence for sequence in sequences if isinstance(sequence, PairSequence)]):
         return sequences
-    if not any(each.pulses or each.phi_r for each in sequences):
-        return [as_pair(each).trains[1] for each in sequences]
+    if not any(sequence.pulses or sequence.phi_r for sequence in sequences):
+        return [as_pair(sequence).trains[1] for sequence in sequences]
     raise InputError(
         f"The sequences must be of one qubit, but {pairs[0].name!r} is of a pair. "
         "Only the target `cross` takes pairs."

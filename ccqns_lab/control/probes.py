@@ -25,7 +25,7 @@ _FEWEST_SAMPLES = 250
 
 def about(axis: str, sequence: PulseSequence) -> PulseSequence:
     """A train of y pulses, turned about z so that it drives this axis."""
-    pulses = tuple(replace(each, phase=each.phase + PHASES[axis]) for each in sequence.pulses)
+    pulses = tuple(replace(pulse, phase=pulse.phase + PHASES[axis]) for pulse in sequence.pulses)
     return replace(sequence, pulses=pulses)
 
 

@@ -43,8 +43,10 @@ _REFERENCE_SHARE = 0.1
 # Below this |F(0)|/T, a detuning barely turns the Bloch vector out of the xz plane.
 _BLIND_TO_DETUNING = 0.05
 
-_ALONG = tuple(each for each in ALL_SETTINGS if each.prepare[0] == each.measure)
-_UNMIXED = tuple(each for each in ALL_SETTINGS if (each.prepare[0] == "y") == (each.measure == "y"))
+_ALONG = tuple(setting for setting in ALL_SETTINGS if setting.prepare[0] == setting.measure)
+_UNMIXED = tuple(
+    setting for setting in ALL_SETTINGS if (setting.prepare[0] == "y") == (setting.measure == "y")
+)
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,8 @@ def required_settings(target: Target, sequence: PulseSequence | None) -> tuple[S
 
 def reference_shots(requests: Sequence[Request]) -> int:
     """For each `reference` setting, in a round of these requests."""
-    if not all(each.sequence.purpose.kind for each in requests):
-        return max(each.shots for each in requests)
+    if not all(request.sequence.purpose.kind for request in requests):
+        return max(request.shots for request in requests)
     return max(int(_REFERENCE_SHARE * _own_shots(requests, "psd") / len(_ALONG)), 1)
 
 
@@ -102,4 +104,4 @@ def shots_of_round(requests: Sequence[Request], target: Target = "psd") -> int:
 
 
 def _own_shots(requests: Sequence[Request], target: Target) -> int:
-    return sum(each.shots * len(required_settings(target, each.sequence)) for each in requests)
+    return sum(request.shots * len(required_settings(target, request.sequence)) for request in requests)

@@ -100,7 +100,7 @@ def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:
     pulses = [pulse for sequence in driven for pulse in sequence.pulses]
     min_width = min(pulse.width for pulse in pulses)
     times = np.array(
-        [each.cycle for each in driven] + [t for each in pulses for t in (each.start, each.width)]
+        [each.cycle for each in driven] + [t for pulse in pulses for t in (pulse.start, pulse.width)]
     )
     whole = np.round(times / _NANOSECOND)
     grid = min(_NANOSECOND, min_width / 10)

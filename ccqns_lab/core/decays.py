@@ -158,7 +158,7 @@ def joined_tables(tables: Mapping[str, Sequence[DecayPoint]]) -> list[DecayPoint
         name: [point.curve or label for point, label in zip(points, sweep_labels(points), strict=True)]
         for name, points in tables.items()
     }
-    distinct = [set(each) for each in curves.values()]
+    distinct = [set(curve) for curve in curves.values()]
     if sum(map(len, distinct)) == len(set().union(*distinct)):
         return [point for points in tables.values() for point in points]
     return [

@@ -17,15 +17,15 @@ class _Timed:
     times: Floats
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            values = np.asarray(getattr(self, each.name), dtype=float)
+        for attribute in fields(self):
+            values = np.asarray(getattr(self, attribute.name), dtype=float)
             if values.ndim > 1 or values.size not in (1, np.size(self.times)):
                 raise InputError(
-                    f"{each.name} must have one value for each time, but has shape {values.shape}."
+                    f"{attribute.name} must have one value for each time, but has shape {values.shape}."
                 )
             if not np.isfinite(values).all():
-                raise InputError(f"{each.name} must be finite, but some are not.")
-            object.__setattr__(self, each.name, np.broadcast_to(values, np.size(self.times)))
+                raise InputError(f"{attribute.name} must be finite, but some are not.")
+            object.__setattr__(self, attribute.name, np.broadcast_to(values, np.size(self.times)))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -71,7 +71,9 @@ class ShotRecord(_Timed):
     @classmethod
     def joined(cls, parts: Sequence[Shots]) -> Shots:
         kind = type(parts[0])
-        return kind(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(kind)))
+        return kind(
+            *(np.concatenate([getattr(part, attribute.name) for part in parts]) for attribute in fields(kind))
+        )
 
 
 @dataclass(frozen=True, eq=False)

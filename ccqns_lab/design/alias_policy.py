@@ -45,7 +45,9 @@ class AliasPolicy:
                 warnings.append(
                     f"{doubt}, seen through other harmonics of the filter. To settle it, {advice}"
                 )
-                requests += [Request(_train(point, each, budget), _SHOTS, role="alias") for each in spacings]
+                requests += [
+                    Request(_train(point, spacing, budget), _SHOTS, role="alias") for spacing in spacings
+                ]
             elif trains := found.fit.part(TomographyLikelihood):
                 warnings.append(f"{doubt}. A spin lock at each would settle it.")
                 requests += _locks(hertz, trains[0], budget)
@@ -54,10 +56,10 @@ class AliasPolicy:
 
 def _locks(hertz: np.ndarray, data: TomographyLikelihood, budget: Budget) -> Iterator[Request]:
     """As long as the longest train, on whose side lobes the candidates lie."""
-    for each in hertz:
+    for frequency in hertz:
         with suppress(InputError):
             lock = spin_lock_sequence(
-                "alias", 2 * np.pi * each, 2 * np.pi / data.bins.resolution, budget.limits
+                "alias", 2 * np.pi * frequency, 2 * np.pi / data.bins.resolution, budget.limits
             )
             yield Request(lock, 2 * data.usual_shots, role="alias")
 

@@ -62,10 +62,12 @@ def rehearsal(
     bins = FrequencyBins.covering(2 * np.pi * level, 5 * corner)
     noise = Noise.of(Given(lambda omega: nominal(omega).real))
     exact, comb = _expectations(Response(sequences, bins), noise, shots), find_comb(sequences, ("x1", "xy"))
-    table = Table.of([coefficients(each, exact) for each in comb.sequences])
+    table = Table.of([coefficients(sequence, exact) for sequence in comb.sequences])
     skewed = Response(comb.sequences, bins, amplitude_error=AMPLITUDE_ERROR).second_order(noise)
     plain, moved = comb_spectra(comb, table), comb_spectra(comb, replace(table, values=as_rows(skewed)))
-    net_areas = [sum(pulse.area for pulse in each.pulses) * each.repetitions for each in sequences]
+    net_areas = [
+        sum(pulse.area for pulse in sequence.pulses) * sequence.repetitions for sequence in sequences
+    ]
     expected, figures = [], {"amplitude_turn_rad": AMPLITUDE_ERROR * float(np.abs(net_areas).max())}
     for read, shifted, part in zip(plain, moved, (np.real, np.imag), strict=False):
         quantity, true = read.quantity, part(nominal(read.omega))
@@ -81,7 +83,7 @@ def rehearsal(
 
     omega = sequences[0].fundamental * np.arange(1, harmonics, dtype=np.float64)
     matrix, true = comb_matrix(sequences, omega, "yy", "-").real, _NOMINAL_ASYMMETRY * nominal(omega).real
-    errors = np.array([coefficients(each, exact).stderr[1, 2] for each in sequences])
+    errors = np.array([coefficients(sequence, exact).stderr[1, 2] for sequence in sequences])
     stderr = np.linalg.norm(np.linalg.pinv(matrix / errors[:, None]), axis=1)
     expected.append(Spectrum("re_s_minus", "comb", omega, true, stderr))
     figures["shot_error_re_s_minus"] = _relative(stderr, true)

@@ -110,7 +110,7 @@ class AutoPolicy:
     @cached_property
     def left(self) -> int:
         """Settings that a train is not meant for cost nothing, as a lab that measures them chose to."""
-        named: dict[str, PulseSequence | None] = {each.name: each for each in self.sequences} | {
+        named: dict[str, PulseSequence | None] = {sequence.name: sequence for sequence in self.sequences} | {
             REFERENCE: None
         }
         wanted = {name: required_settings("psd", each) for name, each in named.items()}
@@ -122,7 +122,7 @@ class AutoPolicy:
 
     def opening(self) -> Plan:
         """The rounds that need no fit."""
-        look, last = self.look, max((self._shots(each) for each in self.sequences), default=0)
+        look, last = self.look, max((self._shots(sequence) for sequence in self.sequences), default=0)
         if not self.sequences:
             shots = np.clip((self.options.total_shots or USUAL_SHOTS) // 10_000, 2 * _ENOUGH_SHOTS, 10**6)
             return self._survey(self._first_trains(), int(shots), "the readout and the shortest times")
@@ -154,7 +154,7 @@ class AutoPolicy:
     def plan(self, found: Findings, budget: Budget) -> Plan:
         stage, fit = budget.round - min(self._rounds_with("cpmg")), found.suspected
         unsettled = any(found.aliases)
-        if any(each.purpose.role == "axes" for each in self.sequences):
+        if any(sequence.purpose.role == "axes" for sequence in self.sequences):
             return Plan(unfinished=unsettled, warnings=tuple(self._cautions(unsettled)))
         designer = FittedRounds(found, self._trains, budget.round)
         across = stage > 1 and designer.flipped_share > (_FLIPPED if found.explains else _FLIPPED_IF_REFUTED)
@@ -187,14 +187,14 @@ class AutoPolicy:
         return int(grid.shots.max() or 1 / grid.variance.min())
 
     def _rounds_with(self, kind: str) -> set[int]:
-        return {each.purpose.round for each in self.sequences if each.purpose.kind == kind}
+        return {sequence.purpose.round for sequence in self.sequences if sequence.purpose.kind == kind}
 
     def _turns(self, counts: Iterable[int]) -> list[PulseSequence]:
         """π pulses in a row, which add up their amplitude error."""
         trains = (
             flip_train(Purpose("auto", kind="turns").name(1), count, 0, self.limits) for count in counts
         )
-        return [each for each in trains if each.duration <= self._trains.longest]
+        return [train for train in trains if train.duration <= self._trains.longest]
 
     def _first_trains(self) -> list[PulseSequence]:
         reach = max(_FIRST_REACH, _FIRST_WIDTHS * self._trains.width)
@@ -215,7 +215,7 @@ class AutoPolicy:
                 yield from self._trains.decays(kind, np.minimum(times, most))
 
     def _survey(self, trains: Sequence[PulseSequence], shots: int, what: str) -> Plan:
-        requests = [Request(each, shots) for each in trains]
+        requests = [Request(train, shots) for train in trains]
         if self.sequences and self.total - self.left + shots_of_round(requests) > 2 * _SURVEY * self.total:
             return _stop(
                 f"{self.total:,} shots are too few to find the decay times at a contrast of "
@@ -242,9 +242,9 @@ class AutoPolicy:
 
     def _granted(self, requests: Sequence[Request], what: str) -> Plan:
         """The requests under names that record their round, with no more shots than are left."""
-        number = max((each.purpose.round for each in self.sequences), default=0) + 1
+        number = max((sequence.purpose.round for sequence in self.sequences), default=0) + 1
         share = min((self.left - 6) / max(shots_of_round(requests), 1), 1)
-        kept = [each for each in requests if each.shots * share >= 1]
+        kept = [request for request in requests if request.shots * share >= 1]
         named = tuple(
             Request(
                 replace(each.sequence, name=each.sequence.purpose._replace(round=number).name(index + 1)),

@@ -70,7 +70,7 @@ class FittedRounds:
             omega += 2 * np.pi / (train.duration if train else length)
         if not trains:
             return []
-        omegas, lengths = np.array([(np.pi / each.cycle, each.duration) for each in trains]).T
+        omegas, lengths = np.array([(np.pi / train.cycle, train.duration) for train in trains]).T
         dips = np.exp(-self._decay_rate(omegas) * lengths) * -np.expm1(
             -_BETWEEN * (lengths / self._echo) ** 2
         )
@@ -78,7 +78,9 @@ class FittedRounds:
         return evenly(trains, min(needed, most))
 
     def informative(self, shots: float) -> list[Request]:
-        unique = dict.fromkeys(each for each in self._candidates() if each.duration <= self._longest)
+        unique = dict.fromkeys(
+            candidate for candidate in self._candidates() if candidate.duration <= self._longest
+        )
         candidates = [replace(each, name=each.purpose.name(index + 1)) for index, each in enumerate(unique)]
         telling = list(dict.fromkeys(self._telling()))
         share = min(_TELLING * len(telling), _MOST_TELLING)
@@ -103,7 +105,7 @@ class FittedRounds:
         requests = axes_requests(cycle, repetitions, USUAL_HARMONICS, 1, budget) if repetitions else []
         each_setting = shots // shots_of_round(requests) if requests else 0
         enough = each_setting * self._look.contrast.value**2 >= _FEWEST_AXES_SHOTS
-        return [replace(each, shots=each_setting) for each in requests] if enough else []
+        return [replace(request, shots=each_setting) for request in requests] if enough else []
 
     def _time(self, pulses: int, rough: Decay) -> float:
         with suppress(InputError):
@@ -169,9 +171,9 @@ class FittedRounds:
         yield from self._trains.decays("ramsey", [2.4 * self._star])
         lines = [self._fit.noise.line(index) for index in self._followed()]
         lines += [
-            each.noise.line(index)
+            alternative.noise.line(index)
             for index, alternatives in enumerate(self._found.aliases)
-            for each in alternatives
+            for alternative in alternatives
         ]
         for center, _, weight in lines:
             yield from self._cpmg(

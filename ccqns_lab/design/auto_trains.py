@@ -42,7 +42,7 @@ class Trains:
         """Echoes, or free evolutions of some kind."""
         name, allowed = (
             Purpose("auto", kind=kind).name(1),
-            sorted({min(each, self.longest - 2 * self.limits.grid) for each in times}),
+            sorted({min(time, self.longest - 2 * self.limits.grid) for time in times}),
         )
         if kind == "echo":
             return [flip_train(name, 1, each, self.limits) for each in allowed]
@@ -68,5 +68,5 @@ class Trains:
 
 def evenly(trains: Sequence[PulseSequence], shots: float) -> list[Request]:
     """So many shots in all."""
-    settings = sum(len(required_settings("psd", each)) for each in trains)
-    return [Request(each, max(int(shots / settings), 1)) for each in trains]
+    settings = sum(len(required_settings("psd", train)) for train in trains)
+    return [Request(train, max(int(shots / settings), 1)) for train in trains]

@@ -76,7 +76,7 @@ def _at(
 def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: DriveLimits, shots: int) -> Design:
     """Its errors are those of a free value at each harmonic. The fit's smoothness only lowers them."""
     sequences = axes_sequences(harmonics, cycle, repetitions, limits)
-    rows = (Count(each.name, *setting, shots, 0) for each in sequences for setting in ALL_SETTINGS)
+    rows = (Count(sequence.name, *setting, shots, 0) for sequence in sequences for setting in ALL_SETTINGS)
     data = TomographyLikelihood(sequences, Measurements(rows))
     omega, readout = (
         np.linspace(0, 2 * np.pi / cycle * (harmonics - 1), harmonics),
@@ -90,7 +90,7 @@ def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: Drive
     noise = Noise.of(*(given := list(map(nominal, CHANNELS.values()))))
     linear = data.with_shots(shots, noise, readout).linearise(noise, readout)
     edges = np.concatenate([[0], omega + omega[1] / 2, data.bins.edges[-1:]])
-    columns = np.hstack([linear.along_boxes(each, edges[:-1], edges[1:]) for each in CHANNELS.values()])
+    columns = np.hstack([linear.along_boxes(channel, edges[:-1], edges[1:]) for channel in CHANNELS.values()])
     sizes = np.linalg.norm(columns, axis=0)
     errors = (np.linalg.norm(np.linalg.pinv(columns / sizes), axis=1) / sizes).reshape(len(CHANNELS), -1)
     expected = [
@@ -105,7 +105,9 @@ def design_axes(harmonics: int, *, cycle: float, repetitions: int, limits: Drive
             for each in expected
         },
         matrices=(),
-        leakage=np.array([leakage(each, harmonics * round(each.cycle / cycle)) for each in sequences]),
+        leakage=np.array(
+            [leakage(sequence, harmonics * round(sequence.cycle / cycle)) for sequence in sequences]
+        ),
         expected=tuple(expected[:-1]),
     )
 
@@ -118,18 +120,18 @@ def axes_requests(
         with suppress(InputError):
             return [
                 Request(
-                    replace(each, name=Purpose("axes", budget.round).name(each.name)),
+                    replace(sequence, name=Purpose("axes", budget.round).name(sequence.name)),
                     shots,
                     budget.round,
                     "axes",
                 )
-                for each in axes_sequences(count, cycle, repetitions, budget.limits)
+                for sequence in axes_sequences(count, cycle, repetitions, budget.limits)
             ]
     return []
 
 
 def drives_two_axes(sequences: Sequence[PulseSequence]) -> bool:
-    doubled = np.exp([2j * pulse.phase for each in sequences for pulse in each.pulses if pulse.area])
+    doubled = np.exp([2j * pulse.phase for sequence in sequences for pulse in sequence.pulses if pulse.area])
     return bool(doubled.size and np.abs(doubled - doubled[0]).max() > 1)
 
 
@@ -140,12 +142,14 @@ class AxesPolicy:
         if (part := found.suspected.part(TomographyLikelihood)) is None:
             return Plan()
         data = part[0]
-        if drives_two_axes(data.sequences) or any(each.purpose.role == "axes" for each in data.sequences):
+        if drives_two_axes(data.sequences) or any(
+            sequence.purpose.role == "axes" for sequence in data.sequences
+        ):
             return Plan()
-        cycle, repetitions = Counter((each.cycle, each.repetitions) for each in data.sequences).most_common(
-            1
-        )[0][0]
-        top = np.median(sorted(each.weight_quantile(0.5) for each in data.response.trains)[-3:])
+        cycle, repetitions = Counter(
+            (sequence.cycle, sequence.repetitions) for sequence in data.sequences
+        ).most_common(1)[0][0]
+        top = np.median(sorted(train.weight_quantile(0.5) for train in data.response.trains)[-3:])
         harmonics = int(np.clip(np.ceil(top * cycle / (2 * np.pi)) + 1, FEWEST_HARMONICS, USUAL_HARMONICS))
         requests = (
             axes_requests(cycle, repetitions, harmonics, data.usual_shots, budget) if budget.left else []

@@ -60,7 +60,7 @@ def design_bispectrum(
     # A step's cost grows as the cube of the harmonics.
     _, best = search.descend(leading, steps=min(_STEPS, 4 * _STEPS // harmonics))
     sequences = tuple(
-        slots.sequence(f"b{index}", each, repetitions) for index, each in enumerate(search.angles(best), 1)
+        slots.sequence(f"b{index}", angle, repetitions) for index, angle in enumerate(search.angles(best), 1)
     )
     return _describe(sequences, Grid(sequences[0].fundamental, harmonics), shots, slots.binding)
 
@@ -125,8 +125,8 @@ class _Nominal:
 
     def signals(self, sequences: Sequence[PulseSequence], amplitude_error: float = 0.0) -> Floats:
         """Both channels of each train, shape (2, trains)."""
-        trains = [Train.of(each, amplitude_error=amplitude_error) for each in sequences]
-        kernels = np.stack([cumulant_kernels(self._basis, each, ["++"])[0] for each in trains])
+        trains = [Train.of(sequence, amplitude_error=amplitude_error) for sequence in sequences]
+        kernels = np.stack([cumulant_kernels(self._basis, train, ["++"])[0] for train in trains])
         return self._size * channel_rows(kernels, CHANNELS).reshape(len(CHANNELS), -1)
 
 
@@ -137,10 +137,10 @@ def _describe(sequences: tuple[PulseSequence, ...], grid: Grid, shots: int, bind
     stderr = np.linalg.norm(solver, axis=1) * np.exp(_NOMINAL_DECAY) / np.sqrt(2 * shots)
     plain, skewed = (solver @ noise.signals(sequences, error).ravel() for error in (0.0, AMPLITUDE_ERROR))
     matrices = grid.labelled(matrix, sequences)
-    leaks = np.array([leakage(each, grid.harmonics) for each in sequences])
-    figures = {f"condition_{word}": each.condition for word, each in zip(WORDS, matrices, strict=True)}
+    leaks = np.array([leakage(sequence, grid.harmonics) for sequence in sequences])
+    figures = {f"condition_{word}": matrix.condition for word, matrix in zip(WORDS, matrices, strict=True)}
     figures["mean_leakage"] = float(leaks.mean())
-    figures["peak_rabi_mhz"] = max(each.peak_rabi() for each in sequences) / 2e6 / np.pi
+    figures["peak_rabi_mhz"] = max(sequence.peak_rabi() for sequence in sequences) / 2e6 / np.pi
     for kind, error in {
         "shot_error": stderr,
         "comb_bias": plain - nominal,
@@ -157,8 +157,9 @@ def _describe(sequences: tuple[PulseSequence, ...], grid: Grid, shots: int, bind
         leakage=leaks,
         expected=grid.spectra("comb", nominal, stderr),
         warnings=tuple(
-            f"{each.label} has the condition number {each.condition:.3g}, above {_CONDITION_GOAL:g}. {cause}"
-            for each in matrices
-            if each.condition > _CONDITION_GOAL
+            f"{matrix.label} has the condition number {matrix.condition:.3g}, above "
+            f"{_CONDITION_GOAL:g}. {cause}"
+            for matrix in matrices
+            if matrix.condition > _CONDITION_GOAL
         ),
     )

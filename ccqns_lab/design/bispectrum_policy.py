@@ -88,8 +88,8 @@ class Resampler:
             trains = probing_sequences(count, triad, stretch, self.like, self.grid.harmonics, budget.limits)
         except InputError as reason:
             return Plan((), True, (f"The flagged interval of S̃_xzz cannot be resampled. {reason}",))
-        requests = budget.granted([Request(each, self.shots, role="resample") for each in trains])
-        names = ", ".join(each.sequence.name for each in requests)
+        requests = budget.granted([Request(train, self.shots, role="resample") for train in trains])
+        names = ", ".join(request.sequence.name for request in requests)
         return Plan(requests, True, action=f"measure {names}, for S̃_xzz at ({triad[0]:g}, {triad[1]:g}) ω_h")
 
     def _with_sample(self, result: Result, triad: Floats, values: Floats, stderr: Floats) -> Result:
@@ -212,15 +212,15 @@ def sample_between(
     At all other frequencies the continuous fit stands in for the spectrum.
     """
     omega = triad * grid.fundamental
-    teeth = np.array([omega / each.fundamental for each in signals.sequences])
-    rows = _rows(np.stack([cycle_filter(each, omega) / each.cycle for each in signals.sequences]))
+    teeth = np.array([omega / sequence.fundamental for sequence in signals.sequences])
+    rows = _rows(np.stack([cycle_filter(sequence, omega) / sequence.cycle for sequence in signals.sequences]))
     probing = (np.abs(teeth - teeth.round()).max(axis=1) < 0.01) & (
         np.linalg.norm(rows, axis=(0, 2)) > 2 * _PROBING
     )
     if not probing.any():
         return None
     signals = signals.select(probing)
-    matrix = np.vstack(rows[:, probing] * np.array([[each.duration] for each in signals.sequences]))
+    matrix = np.vstack(rows[:, probing] * np.array([[sequence.duration] for sequence in signals.sequences]))
     point = point_readout(omega, basis)
     others, uncertain = posterior.read(np.concatenate(signals.exact) - matrix @ point)
     whitener = np.linalg.inv(

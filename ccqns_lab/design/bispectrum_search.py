@@ -49,7 +49,7 @@ class Objective:
             return root.T @ basis.spectrum(omega)
 
         zzz, xzz = grid.split(grid.readout(modes, modes))
-        zzz_points, xzz_points = (len(each.points) for each in grid.domains)
+        zzz_points, xzz_points = (len(domain.points) for domain in grid.domains)
         gain = np.sqrt(xzz_points) / np.linalg.norm(xzz)
         rough = _ROUGHNESS * np.eye(len(xzz), len(xzz) + 1)
         targets = np.vstack(

@@ -48,10 +48,14 @@ class CombPolicy:
     def result(self) -> Result:
         survey, iterations = self._survey, list[Iteration]()
         resamples = survey.comb.resamples
-        for number in sorted({each.sequence.purpose.round for each in resamples}):
+        for number in sorted({resample.sequence.purpose.round for resample in resamples}):
             comb, fit = survey.as_of(max(number - 1, 0))
-            before = tuple(each for each in comb.resamples if each.sequence.purpose.round < number)
-            measured = [each.position for each in resamples if each.sequence.purpose.round == number]
+            before = tuple(
+                resample for resample in comb.resamples if resample.sequence.purpose.round < number
+            )
+            measured = [
+                resample.position for resample in resamples if resample.sequence.purpose.round == number
+            ]
             iterations += _iterations(self._round(replace(comb, resamples=before), fit), _action(measured))
         result = survey.described(self._passes[-1], *iterations, *_iterations(self._passes, ""))
         bias = result.estimates["comb_leakage_bias"].value
@@ -68,12 +72,13 @@ class CombPolicy:
         if not positions:
             return Plan()
         # Resampling sequences that the user brought count against the budget too.
-        brought = sum(each.sequence.purpose.round == 0 for each in self._survey.comb.resamples)
+        brought = sum(resample.sequence.purpose.round == 0 for resample in self._survey.comb.resamples)
         positions = positions[: max(budget.left - brought, 0)]
         shots = round(max(self._survey.data.usual_shots, _FEWEST_SHOTS) * factor)
         try:
             requests = [
-                Request(self._sequence(each, budget.limits), shots, role="resample") for each in positions
+                Request(self._sequence(position, budget.limits), shots, role="resample")
+                for position in positions
             ]
         except InputError as error:
             return Plan(
@@ -87,7 +92,7 @@ class CombPolicy:
         if not comb.resamples or comb.imaginary.size == 0 or _lacks_weight(plain):
             return [plain]
         centers = [fit.noise.line(index)[0] / comb.fundamental for index in range(len(fit.noise.lines))]
-        near = [index for index, each in enumerate(centers) if np.abs(comb.positions - each).min() < NEAR]
+        near = [index for index, center in enumerate(centers) if np.abs(comb.positions - center).min() < NEAR]
         return [plain, self._survey.scored(comb, fit, near)] if near else [plain]
 
     def _positions(self, precision: float) -> tuple[list[float], float]:
@@ -101,7 +106,7 @@ class CombPolicy:
                 return [middle] * (count == 0), 1.0
             guesses = [middle] if _lacks_weight(last) else [*centers, *last.scores.suspects, middle]
             return _subdivision(
-                comb, next(each for each in guesses if interval[0] <= each <= interval[1])
+                comb, next(guess for guess in guesses if interval[0] <= guess <= interval[1])
             ), 1.0
         if not centers:
             return [], 1.0
@@ -142,7 +147,7 @@ class CombPolicy:
 
 def _iterations(passes: Sequence[Pass], action: str) -> list[Iteration]:
     return [
-        *(each.scores.iteration("fit the line shape") for each in passes[:-1]),
+        *(one_pass.scores.iteration("fit the line shape") for one_pass in passes[:-1]),
         passes[-1].scores.iteration(action),
     ]
 
@@ -156,11 +161,11 @@ def _lacks_weight(scored: Pass) -> bool:
 
 
 def _count_inside(comb: Comb, interval: tuple[float, float]) -> int:
-    return sum(interval[0] < each.position < interval[1] for each in comb.resamples)
+    return sum(interval[0] < resample.position < interval[1] for resample in comb.resamples)
 
 
 def _action(positions: Sequence[float]) -> str:
-    return f"resample at {' and '.join(f'{each:g}' for each in sorted(positions))} ω_h"
+    return f"resample at {' and '.join(f'{position:g}' for position in sorted(positions))} ω_h"
 
 
 def _subdivision(comb: Comb, center: float) -> list[float]:
@@ -177,5 +182,5 @@ def _subdivision(comb: Comb, center: float) -> list[float]:
             half if (half * FINEST).is_integer() else neighbour if neighbour in comb.positions else node
         )
     return sorted(
-        {float(each) for each in points if each not in comb.real}, key=lambda each: abs(each - center)
+        {float(point) for point in points if point not in comb.real}, key=lambda each: abs(each - center)
     )

@@ -18,9 +18,9 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 def holdout_sequences(sequences: Sequence[PulseSequence], limits: DriveLimits) -> list[PulseSequence]:
     """Uneven trains of π pulses in the sequences' band, with a growing response at zero frequency."""
-    duration = 0.6 * np.median([each.duration for each in sequences])
-    longest = min(0.45 * duration, 2.7 * np.median([each.cycle for each in sequences]))
-    peaks = [Train.of(each).weight_quantile(0.5) for each in sequences[:: 1 + len(sequences) // 16]]
+    duration = 0.6 * np.median([sequence.duration for sequence in sequences])
+    longest = min(0.45 * duration, 2.7 * np.median([sequence.cycle for sequence in sequences]))
+    peaks = [Train.of(sequence).weight_quantile(0.5) for sequence in sequences[:: 1 + len(sequences) // 16]]
     parts = 2 if limits.one_pulse else 1
     part_width = shortest_width(np.pi / parts, limits)
     width = parts * part_width

@@ -58,7 +58,7 @@ def most_informative(
 def _jacobians(fit: Fit, candidates: Sequence[PulseSequence], shots: int) -> Floats:
     """Whitened, if each candidate had so many shots in all. Shape (candidates, 2 settings, fit's values)."""
     measured, _, nuisance = cast(tuple[LadderLikelihood, np.ndarray, Floats], fit.part(LadderLikelihood))
-    settings = {each.name: required_settings("psd", each) for each in candidates}
+    settings = {candidate.name: required_settings("psd", candidate) for candidate in candidates}
     rows = (
         Count(name, *each, max(shots // len(own), 1), 0) for name, own in settings.items() for each in own
     )

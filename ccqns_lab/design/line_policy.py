@@ -107,8 +107,8 @@ def _wants_more(found: Findings, data: TomographyLikelihood, index: int, precisi
         return False  # It only gives the slow noise its shape.
     channel = fit.noise.lines[index].channel
     trains = data.response.trains if channel == DEPHASING else [Train.of(s, channel) for s in data.sequences]
-    gaps = np.array([abs(each.weight_quantile(0.5) - center) for each in trains])
-    extra = np.array([each.purpose.role == "adaptive" for each in data.sequences])
+    gaps = np.array([abs(train.weight_quantile(0.5) - center) for train in trains])
+    extra = np.array([sequence.purpose.role == "adaptive" for sequence in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
     if found.support[index] < SEARCH.established:
         return bool(resampled < _SEQUENCES_PER_LINE)
@@ -154,9 +154,9 @@ class _Trial:
         self.fit, self.readout, self.candidates, self.index = fit, readout, candidates, index
         self.line, self.usual_shots = fit.noise.line_slice(index), measured.usual_shots
         rows = (
-            Count(each.name, *setting, 1, 0)
-            for each in candidates
-            for setting in required_settings("psd", each)
+            Count(candidate.name, *setting, 1, 0)
+            for candidate in candidates
+            for setting in required_settings("psd", candidate)
         )
         data = TomographyLikelihood(candidates, Measurements(rows), fit.likelihood.bins)
         self.data = data.allowing(fit.effects - {*VARIATIONS}).reweighted(fit.noise, readout)

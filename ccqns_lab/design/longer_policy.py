@@ -32,7 +32,7 @@ class LongerPolicy:
             data := part.data
         ).effects:
             return Plan()
-        cycles = [(each.cycle, each.pulses) for each in data.sequences]
+        cycles = [(sequence.cycle, sequence.pulses) for sequence in data.sequences]
         slight = [
             train.sequence
             for train, decay in zip(data.response.trains, data.response.decays(fit.noise), strict=True)

@@ -77,28 +77,32 @@ def design_cross(
         target="cross",
         sequences=tuple(sequences),
         figures={
-            "peak_rabi_mhz": max(each.peak_rabi() for each in trains) / 2e6 / np.pi,
-            "most_pulses": float(max(len(each.pulses) for each in trains)),
+            "peak_rabi_mhz": max(train.peak_rabi() for train in trains) / 2e6 / np.pi,
+            "most_pulses": float(max(len(train.pulses) for train in trains)),
             "settings": float(len(PAIR_SETTINGS)),
             "error_re_s_plus": float(own / np.linalg.norm(expected[0].value)),
             "error_s_01": float(np.hypot(real, imaginary) / np.linalg.norm(expected[1].value)),
         },
         matrices=(),
-        leakage=np.array([leakage(_over_two_cycles(each), 2 * harmonics - 1) for each in trains[::2]]),
+        leakage=np.array([leakage(_over_two_cycles(train), 2 * harmonics - 1) for train in trains[::2]]),
         expected=expected,
     )
 
 
 def _over_two_cycles(train: PulseSequence) -> PulseSequence:
     """A lock between two harmonics repeats only then."""
-    later = (replace(each, start=each.start + train.cycle) for each in train.pulses)
+    later = (replace(pulse, start=pulse.start + train.cycle) for pulse in train.pulses)
     return PulseSequence(train.name, 2 * train.cycle, 1, (*train.pulses, *later))
 
 
 def _rehearsal(sequences: Sequence[PairSequence], omega: Floats, shots: int) -> tuple[Spectrum, ...]:
     """The errors on a Lorentzian that is 1/(the longest train) high, and halves at a quarter of the band."""
-    names = {REFERENCE: PAIR_REFERENCES} | dict.fromkeys((each.name for each in sequences), PAIR_SETTINGS)
-    rows = (PairCount(name, *each, shots, 0, 0, 0) for name, settings in names.items() for each in settings)
+    names = {REFERENCE: PAIR_REFERENCES} | dict.fromkeys(
+        (sequence.name for sequence in sequences), PAIR_SETTINGS
+    )
+    rows = (
+        PairCount(name, *setting, shots, 0, 0, 0) for name, settings in names.items() for setting in settings
+    )
     data = PairLikelihood(sequences, Measurements(rows))
     spline, level = Spline.covering(data.bins), data.bins.resolution / (2 * np.pi)
     flat, nuisance = dict.fromkeys(QUBITS, PowerLaw(level, data.bins.top / 3)), data.usual_nuisance
@@ -123,7 +127,7 @@ def pair_holdouts(sequences: Sequence[PulseSequence], limits: DriveLimits) -> li
     """Uneven trains of π pulses. On every second one, qubit 1 plays them backwards."""
     held = []
     for index, train in enumerate(holdout_sequences(single_trains(sequences), limits)):
-        backwards = tuple(replace(each, start=train.cycle - each.end) for each in reversed(train.pulses))
+        backwards = tuple(replace(pulse, start=train.cycle - pulse.end) for pulse in reversed(train.pulses))
         held.append(PairSequence.of(train, replace(train, pulses=backwards) if index % 2 else train))
     return held
 
@@ -134,9 +138,9 @@ class LengthPolicy:
     def plan(self, found: Findings, budget: Budget) -> Plan:
         fit, data = found.suspected, cast(PairLikelihood, found.suspected.parts[0].data)
         decays, peaks = data.response.decays(fit.noise).max(axis=1), data.response.peaks.mean(axis=1)
-        durations = np.array([each.duration for each in data.sequences])
+        durations = np.array([sequence.duration for sequence in data.sequences])
         near = np.abs(peaks[:, None] - peaks) < np.pi / np.minimum(durations[:, None], durations)
-        own = np.array([not each.purpose.is_holdout for each in data.sequences])
+        own = np.array([not sequence.purpose.is_holdout for sequence in data.sequences])
         lost = (decays > _MOST_DECAY) | (data.truncation > LOST)
         if (hopeless := own & lost & ~(near & (~lost | (durations < durations[:, None]))).any(axis=1)).any():
             requests = []
@@ -147,10 +151,10 @@ class LengthPolicy:
                     requests.append(Request(lock, data.usual_shots, role="shorter"))
             warning = f"{hopeless.sum()} sequence(s) decay too far to measure, and need shorter ones."
             return Plan(budget.granted(requests), True, (warning,), may_cure=True)
-        if decays.max() > _LEAST_DECAY or any(each.purpose.round for each in data.sequences):
+        if decays.max() > _LEAST_DECAY or any(sequence.purpose.round for sequence in data.sequences):
             return Plan()
         factor = int(min(_AIMED_DECAY / decays.max(), _MOST_LONGER))
-        longest = [each for each in data.sequences if each.duration > 0.9 * durations[own].max()]
+        longest = [sequence for sequence in data.sequences if sequence.duration > 0.9 * durations[own].max()]
         longer = (
             replace(each, repetitions=min(factor * each.repetitions, caps.REPETITIONS)) for each in longest
         )
@@ -180,7 +184,7 @@ def _on_line(fit: Fit, index: int, support: float, budget: Budget) -> Iterator[R
     if not fit.line(index).is_peak(data.bins.resolution):
         return
     gaps = np.abs(data.response.peaks - center).max(axis=1)
-    extra = np.array([each.purpose.round > 0 for each in data.sequences])
+    extra = np.array([sequence.purpose.round > 0 for sequence in data.sequences])
     resampled = np.count_nonzero(extra & (gaps < fwhm + data.typical_resolution))
     errors = np.sqrt(np.diag(fit.posterior[1]))
     place, width, weight = errors[noise.line_slice(index)]

@@ -44,11 +44,11 @@ class Budget:
         """As many of the requests as are left, in this round and under names that record it."""
         return tuple(
             replace(
-                each,
-                sequence=replace(each.sequence, name=Purpose("adaptive", self.round).name(index + 1)),
+                request,
+                sequence=replace(request.sequence, name=Purpose("adaptive", self.round).name(index + 1)),
                 round=self.round,
             )
-            for index, each in enumerate(requests[: self.left])
+            for index, request in enumerate(requests[: self.left])
         )
 
 

@@ -53,7 +53,7 @@ class Row:
         found = [spin_lock_pulses(self.harmonic, self.cycle, self.limits)]
         found += [self._descend(slots, generator) for slots in self._layouts(generator)]
         trials = [PulseSequence("trial", self.cycle, 1, pulses) for pulses in found]
-        return min((each for each in trials if not broken_limit(each, self.limits)), key=self.cost).pulses
+        return min((trial for trial in trials if not broken_limit(trial, self.limits)), key=self.cost).pulses
 
     @property
     def _top(self) -> float:

@@ -52,10 +52,12 @@ def design_second_order(
     sequences = tuple(PulseSequence(f"h{k}", cycle, repetitions, pulses) for k, pulses in enumerate(made))
     if target == "quantum":
         longer = min(2 * repetitions, caps.REPETITIONS)
-        sequences += tuple(replace(each, name=f"{each.name}_long", repetitions=longer) for each in sequences)
+        sequences += tuple(
+            replace(sequence, name=f"{sequence.name}_long", repetitions=longer) for sequence in sequences
+        )
 
     leaks, matrices = (
-        np.array([leakage(each, harmonics) for each in sequences]),
+        np.array([leakage(sequence, harmonics) for sequence in sequences]),
         matrices_of(sequences, harmonics),
     )
     decay, rotation, mixing = matrices
@@ -75,8 +77,8 @@ def design_second_order(
         warnings = (doubt,)
     expected, errors, more = rehearsal(sequences, harmonics, shots, quantum=target == "quantum")
     figures = {
-        "peak_rabi_mhz": max(each.peak_rabi() for each in sequences) / 2e6 / np.pi,
-        "most_pulses": float(max(len(each.pulses) for each in sequences)),
+        "peak_rabi_mhz": max(sequence.peak_rabi() for sequence in sequences) / 2e6 / np.pi,
+        "most_pulses": float(max(len(sequence.pulses) for sequence in sequences)),
         "leakage": quality.leakage,
         "condition_zz": decay.condition,
         "condition_im_zx": rotation.condition,

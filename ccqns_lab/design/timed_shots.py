@@ -40,9 +40,9 @@ def pair_blocks(result: Result, limits: DriveLimits, duration: float, rep_delay:
     if "zz_hz" not in result.estimates:
         return []
     longest = [_ZZ_ANGLE / (2 * math.pi * abs(result.estimates["zz_hz"].value) + 1e-300)]
-    for each in result.qubits:
+    for qubit in result.qubits:
         with suppress(InputError):
-            longest += [_WAIT * each.model.t2(0).value] if each.model else []
+            longest += [_WAIT * qubit.model.t2(0).value] if qubit.model else []
     if len(longest) == 1:
         return []
     return _blocks(on_grid(min(longest), limits), _PAIR_SHOTS, duration, rep_delay, 2 * _PHASES)

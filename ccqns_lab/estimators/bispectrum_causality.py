@@ -68,7 +68,7 @@ def slices(grid: Grid, comb: CombEstimate, explained: Floats | float = 0.0) -> l
         weights = prior.imag @ np.linalg.pinv(prior.real + noise, hermitian=True)
         unknown = np.diag(prior.real - 2 * weights @ prior.imag.T + weights @ prior.real @ weights.T)
         rows = weights @ real, imaginary - weights @ real
-        errors = [np.sqrt(np.einsum("ij,jk,ik->i", each, covariance, each) + unknown) for each in rows]
+        errors = [np.sqrt(np.einsum("ij,jk,ik->i", row, covariance, row) + unknown) for row in rows]
         found.append(
             Slice(third, domain.lattice[members, 1], rows[0] @ values, errors[0], rows[1] @ values, errors[1])
         )

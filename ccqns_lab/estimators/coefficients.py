@@ -79,7 +79,7 @@ class Coefficients:
         return np.sqrt(np.diag(self.covariance)).reshape(3, 4)
 
     def has(self, *channels: str) -> bool:
-        return bool(self.known.ravel()[[CHANNELS.index(each) for each in channels]].all())
+        return bool(self.known.ravel()[[CHANNELS.index(channel) for channel in channels]].all())
 
 
 def coefficients(
@@ -140,21 +140,21 @@ def coefficients_of(
 
 def stack(measured: Sequence[Coefficients], channels: Sequence[str]) -> tuple[Floats, Floats]:
     """These channels of all the sequences as one vector, channel by channel, and its full covariance."""
-    picked, count = [CHANNELS.index(each) for each in channels], len(measured)
-    values = np.array([each.values.ravel()[picked] for each in measured]).T
-    shared = np.array([each.shared[picked] for each in measured])
+    picked, count = [CHANNELS.index(channel) for channel in channels], len(measured)
+    values = np.array([sequence.values.ravel()[picked] for sequence in measured]).T
+    shared = np.array([sequence.shared[picked] for sequence in measured])
     covariance = np.einsum("iak,jbk->aibj", shared, shared)
-    for index, each in enumerate(measured):
-        covariance[:, index, :, index] = each.covariance[np.ix_(picked, picked)]
+    for index, sequence in enumerate(measured):
+        covariance[:, index, :, index] = sequence.covariance[np.ix_(picked, picked)]
     return values.ravel(), covariance.reshape(len(picked) * count, -1)
 
 
 def warnings_about(measured: Sequence[Coefficients]) -> tuple[str, ...]:
     """One warning for each kind of doubt, with the sequences that it concerns."""
     names: dict[str, list[str]] = {}
-    for each in measured:
-        if each.doubt:
-            names.setdefault(each.doubt, []).append(each.sequence.name)
+    for sequence in measured:
+        if sequence.doubt:
+            names.setdefault(sequence.doubt, []).append(sequence.sequence.name)
     return tuple(doubt.format(", ".join(concerned)) for doubt, concerned in names.items())
 
 

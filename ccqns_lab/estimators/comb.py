@@ -59,7 +59,7 @@ class Comb:
 
     @property
     def sequences(self) -> tuple[PulseSequence, ...]:
-        return (*self.base, *(each.sequence for each in self.resamples))
+        return (*self.base, *(resample.sequence for resample in self.resamples))
 
     @property
     def duration(self) -> float:
@@ -67,15 +67,15 @@ class Comb:
 
     @property
     def positions(self) -> Floats:
-        return np.unique([each.position for each in self.resamples])
+        return np.unique([resample.position for resample in self.resamples])
 
 
 def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> Comb:
     """The comb of the most common cycle time. Cycles that divide it join in, and multiples resample it."""
     periodic = [
-        each
-        for each in sequences
-        if not each.purpose.is_holdout and is_periodic(each, tolerance=_NET_ROTATION)
+        sequence
+        for sequence in sequences
+        if not sequence.purpose.is_holdout and is_periodic(sequence, tolerance=_NET_ROTATION)
     ]
     planned = [each for each in periodic if each.purpose.round == 0]
     cycles = Counter(each.cycle for each in planned if each.repetitions > 1)
@@ -83,7 +83,7 @@ def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> 
         raise NoComb(
             "A comb needs sequences that repeat a cycle whose areas sum to a multiple of 2π, but none does."
         )
-    cycle = max(cycles, key=lambda each: (cycles[each], each))
+    cycle = max(cycles, key=lambda cycle: (cycles[cycle], cycle))
     base = tuple(each for each in planned if _is_whole(cycle / each.cycle) and each.duration > 1.5 * cycle)
     fundamental = 2 * np.pi / cycle
     harmonics = np.arange(min(2 * len(base) + 1, caps.HARMONICS), dtype=float)
@@ -102,7 +102,7 @@ def find_comb(sequences: Sequence[PulseSequence], channels: tuple[str, str]) -> 
 
 
 def _shares(sequences: Sequence[PulseSequence], omega: Floats, channel: str) -> np.ndarray:
-    durations = np.array([each.duration for each in sequences])
+    durations = np.array([sequence.duration for sequence in sequences])
     return comb_matrix(sequences, omega, channel) / (2 * durations[:, None])
 
 

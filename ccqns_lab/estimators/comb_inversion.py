@@ -82,7 +82,7 @@ def _inverse(
     comb: Comb, table: Table, sequences: Sequence[PulseSequence], band: Floats, matrix: Floats, picked: Floats
 ) -> Floats:
     """G⁺, with less weight on rows that are noisy or that leak out of the band."""
-    leakage = np.array([1 - tooth_shares(each, band * comb.fundamental).sum() for each in sequences])
+    leakage = np.array([1 - tooth_shares(sequence, band * comb.fundamental).sum() for sequence in sequences])
     doubt = _LEAKED * leakage * np.sqrt(np.mean((picked @ table.values) ** 2))
     covariance = picked @ table.covariance @ picked.T + np.diag(doubt**2)
     return regularised_inverse(matrix, covariance, _BOUND / comb.duration)
@@ -105,14 +105,16 @@ class Table:
 
     @classmethod
     def of(cls, measured: Sequence[Coefficients]) -> Table:
-        known = np.array([[each.has(channel) for each in measured] for channel in READ])
-        by_axis = np.array([each.logarithm == "axis" for each in measured])
-        return cls(tuple(each.sequence for each in measured), *stack(measured, READ), known.ravel(), by_axis)
+        known = np.array([[sequence.has(channel) for sequence in measured] for channel in READ])
+        by_axis = np.array([sequence.logarithm == "axis" for sequence in measured])
+        return cls(
+            tuple(sequence.sequence for sequence in measured), *stack(measured, READ), known.ravel(), by_axis
+        )
 
     def rows(self, channel: str, sequences: Sequence[PulseSequence]) -> np.ndarray:
-        place = {each.name: index for index, each in enumerate(self.sequences)}
+        place = {sequence.name: index for index, sequence in enumerate(self.sequences)}
         offset = READ.index(channel) * len(self.sequences)
-        return np.array([offset + place[each.name] for each in sequences], dtype=int)
+        return np.array([offset + place[sequence.name] for sequence in sequences], dtype=int)
 
     def picker(self, rows: np.ndarray) -> Floats:
         """The matrix that takes `values` to these rows."""

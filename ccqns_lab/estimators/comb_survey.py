@@ -96,7 +96,11 @@ class Survey:
         calibration = (
             calibrate(measurements) if REFERENCE in measurements else Calibration(contrast=readout.contrast)
         )
-        grids = {each: measurements.grid(each.name) for each in sequences if not each.purpose.is_holdout}
+        grids = {
+            sequence: measurements.grid(sequence.name)
+            for sequence in sequences
+            if not sequence.purpose.is_holdout
+        }
         principal = {
             each: coefficients_of(each, bloch_map(each, grid, calibration), logarithm, np.zeros(3))
             for each, grid in grids.items()
@@ -116,7 +120,7 @@ class Survey:
             if any(fitted.frame.values()) or fitted.grid or fitted.draws
             else fitted
         )
-        self._picked = [sequences.index(each) for each in self.comb.sequences]
+        self._picked = [sequences.index(sequence) for sequence in self.comb.sequences]
         by_static = as_rows(self._ideal.static_generators[self._picked].transpose(0, 2, 3, 1))
         self.removed = dict(_mattering(fit, by_static))
         generators = self._generators(fit.noise)
@@ -141,9 +145,11 @@ class Survey:
 
     def as_of(self, last_round: int) -> tuple[Comb, Fit]:
         """The comb and the fit from the data up to that adaptive round."""
-        resamples = tuple(each for each in self.comb.resamples if each.sequence.purpose.round <= last_round)
+        resamples = tuple(
+            resample for resample in self.comb.resamples if resample.sequence.purpose.round <= last_round
+        )
         later = self.data.rows_of(
-            {each.name for each in self.data.sequences if each.purpose.round > last_round}
+            {sequence.name for sequence in self.data.sequences if sequence.purpose.round > last_round}
         )
         fit = self.fit.without(self._rows[later]) if later.size else self.fit
         return replace(self.comb, resamples=resamples), fit
@@ -163,7 +169,9 @@ class Survey:
         centers = np.array([noise.line(index)[0] for index in range(len(noise.lines))]) / comb.fundamental
         # A line stands in for the points that resampled it, so the interpolant is rebuilt without them.
         others = [
-            each for each in comb.resamples if (np.abs(centers[list(known)] - each.position) >= NEAR).all()
+            resample
+            for resample in comb.resamples
+            if (np.abs(centers[list(known)] - resample.position) >= NEAR).all()
         ]
         rms = invert_real(comb, table).rms(table)
         scores = Scores.of(
@@ -173,13 +181,14 @@ class Survey:
 
     def result(self) -> Result:
         """When another policy leads. The first round's score is the paper's, and later ones know lines."""
-        rounds = sorted({each.purpose.round for each in self.data.sequences})
+        rounds = sorted({sequence.purpose.round for sequence in self.data.sequences})
         passes: list[Pass] = []
         for number in rounds:
             comb, fit = self.as_of(number)
             passes.append(self.scored(comb, fit, range(len(fit.noise.lines)) if passes else ()))
         added = (
-            [each.name for each in self.data.sequences if each.purpose.round == n] for n in [*rounds[1:], -1]
+            [sequence.name for sequence in self.data.sequences if sequence.purpose.round == n]
+            for n in [*rounds[1:], -1]
         )
         pairs = zip(passes, added, strict=True)
         return self.described(
@@ -193,9 +202,9 @@ class Survey:
         if not (lines := range(len(self.fit.noise.lines))):
             return {}
         return {
-            each.name: _LINES
-            for each in _checks(self.scored(self.comb, self.fit, lines))
-            if each.verdict != "fail"
+            check.name: _LINES
+            for check in _checks(self.scored(self.comb, self.fit, lines))
+            if check.verdict != "fail"
         }
 
     def described(self, last: Pass, *iterations: Iteration) -> Result:

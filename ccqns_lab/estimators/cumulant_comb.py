@@ -68,7 +68,7 @@ def comb_signals(
     model, measurements = residuals.model, residuals.measurements
     calibration, picked = (
         Calibration(model.readout.offset, model.readout.contrast),
-        [CHANNELS.index(each) for each in channels],
+        [CHANNELS.index(channel) for channel in channels],
     )
     found = []
     for sequence, expected, kept in zip(

@@ -103,7 +103,7 @@ def fit_cumulant(residuals: ResidualGenerators, basis: LagBasis, problem: Proble
     if not residuals.sees(sensitivity):
         raise InputError(f"The measurements must include {problem.needed}, but do not.")
     rows = residuals.rows(modelled, sensitivity)
-    plain = Regression(rows.data, [rows.design(each) for each in kernels], rows.nuisance)
+    plain = Regression(rows.data, [rows.design(kernel) for kernel in kernels], rows.nuisance)
     directions = loss_directions(residuals.sequences, residuals.decays)
     posterior, nuisance, covariance_factor = _fit_with_loss(
         rows, kernels, directions, family, plain.first_guess(family)
@@ -166,7 +166,7 @@ def _fit_with_loss(
         relative = kept / (weights @ kept)
         jacobian = (jacobian - np.outer(relative, weights @ jacobian)) / (weights @ kept)
         columns = rows.design(signals[..., None] * jacobian[:, None])
-        designs = [rows.design(each * relative[:, None, None]) for each in kernels]
+        designs = [rows.design(kernel * relative[:, None, None]) for kernel in kernels]
         regression = Regression(rows.data + columns @ common, designs, np.hstack([rows.nuisance, columns]))
         posterior = regression.fit(family, start)
         nuisance, covariance_factor = regression.nuisance(posterior)
@@ -179,14 +179,17 @@ def _fit_with_loss(
 
 def shortest_of_each_cycle(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """Those trains whose cycle no other train plays fewer times."""
-    cycles, repetitions = _cycle_numbers(sequences), np.array([each.repetitions for each in sequences])
+    cycles, repetitions = (
+        _cycle_numbers(sequences),
+        np.array([sequence.repetitions for sequence in sequences]),
+    )
     fewest = [repetitions[cycles == cycle].min() for cycle in cycles]
     return list(compress(sequences, repetitions == fewest))
 
 
 def loss_directions(sequences: Sequence[PulseSequence], decays: Floats) -> Floats:
     """b·decay of each train for a unit of each unknown: the common b, then each cycle's own parts."""
-    durations, cycles = np.array([each.duration for each in sequences]), _cycle_numbers(sequences)
+    durations, cycles = np.array([sequence.duration for sequence in sequences]), _cycle_numbers(sequences)
     exposure = durations * np.median(decays / durations)
     own = np.eye(cycles.max() + 1)[cycles]
     return np.column_stack([_STRENGTH * exposure, _SCATTER * exposure[:, None] * own, _STEADY_SCATTER * own])
@@ -249,5 +252,8 @@ class BackAction:
 def _cycle_numbers(sequences: Sequence[PulseSequence]) -> np.ndarray:
     numbers: dict[tuple, int] = {}
     return np.array(
-        [numbers.setdefault((each.cycle, each.pulses, each.phi_r), len(numbers)) for each in sequences]
+        [
+            numbers.setdefault((sequence.cycle, sequence.pulses, sequence.phi_r), len(numbers))
+            for sequence in sequences
+        ]
     )

@@ -75,9 +75,9 @@ class Regression:
             each - axes * shrink @ along
             for each, along in zip((data[:, None], *designs), self._along, strict=True)
         ]
-        strength = np.sqrt(sum(np.einsum("ij,ij->i", each, each) for each in columns[1:]))
+        strength = np.sqrt(sum(np.einsum("ij,ij->i", column, column) for column in columns[1:]))
         kept = strength > _FAINT_ROW * np.sqrt((strength**4).sum() / max((strength**2).sum(), 1e-300))
-        self.data, self.designs = columns[0][kept, 0], [each[kept] for each in columns[1:]]
+        self.data, self.designs = columns[0][kept, 0], [column[kept] for column in columns[1:]]
 
     def first_guess(self, family: Family) -> Posterior:
         """The posterior under the family's central prior."""
@@ -128,8 +128,8 @@ class Regression:
     def _solve(self, roots: Sequence[Roots], log_powers: Floats) -> tuple[LinearFit, Floats]:
         """The fit under one prior, and the gain that gives each block its power."""
         blocks = [_contract(*each) for each in zip(self.designs, roots, strict=True)]
-        gains = np.exp(log_powers / 2) / np.maximum([np.linalg.norm(each) for each in blocks], 1e-300)
-        features = np.hstack([gain * each for gain, each in zip(gains, blocks, strict=True)])
+        gains = np.exp(log_powers / 2) / np.maximum([np.linalg.norm(block) for block in blocks], 1e-300)
+        features = np.hstack([gain * block for gain, block in zip(gains, blocks, strict=True)])
         return LinearFit(features, self.data), gains
 
     def _posterior(self, family: Family, tuning: Floats) -> Posterior:
@@ -138,8 +138,8 @@ class Regression:
         roots = family.roots(shape)
         fit, gains = self._solve(roots, log_powers)
         priors = [
-            gain * (np.kron(*each) if len(each) > 1 else each[0])
-            for gain, each in zip(gains, roots, strict=True)
+            gain * (np.kron(*root) if len(root) > 1 else root[0])
+            for gain, root in zip(gains, roots, strict=True)
         ]
         mean, factor = fit.read(linalg.block_diag(*priors))
         return Posterior(mean, factor, priors[0] * np.sqrt(fit.variance_scale), tuning, fit.variance_scale)

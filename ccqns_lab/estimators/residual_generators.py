@@ -74,10 +74,10 @@ class ResidualGenerators:
         self.generators = self._mean_of(self._of_members)
         self.fourth = self._mean_of(self.response.fourth)
         self.decays = -np.trace(self.generators, axis1=1, axis2=2) / 2
-        grids = [measurements.grid(name) for name in (*(each.name for each in sequences), REFERENCE)]
+        grids = [measurements.grid(name) for name in (*(sequence.name for sequence in sequences), REFERENCE)]
         self._mean = np.stack([grid.mean.ravel() for grid in grids])
         self._weight = np.stack([(grid.variance.ravel() + _NUMERICAL_ERROR**2) ** -0.5 for grid in grids])
-        self._rate_unit = 1 / float(np.median([each.duration for each in sequences]))
+        self._rate_unit = 1 / float(np.median([sequence.duration for sequence in sequences]))
         self._linearise()
 
     def expected_rows(self, nuisance: Floats) -> Floats:
@@ -87,7 +87,10 @@ class ResidualGenerators:
 
     def sees(self, sensitivity: Floats) -> bool:
         """Whether the measured settings fix any element that holds much of a signal, shape (trains, 12)."""
-        maps = [bloch_map(each, self.measurements.grid(each.name), Calibration()) for each in self.sequences]
+        maps = [
+            bloch_map(sequence, self.measurements.grid(sequence.name), Calibration())
+            for sequence in self.sequences
+        ]
         known = np.array([each.known.ravel() for each in maps])
         return bool((sensitivity * known).max() > _BLIND * sensitivity.max())
 
@@ -145,7 +148,7 @@ class ResidualGenerators:
 
     def _detuning_correction(self) -> Floats:
         """What the rows' slope by the detuning gains, over first order, from its interplay with the noise."""
-        step = 0.01 / max(each.duration for each in self.sequences)
+        step = 0.01 / max(sequence.duration for sequence in self.sequences)
         moved = self.model.with_statics(detuning=self.model.detuning.value + step)
         exact = _rows_of(moved, *moved.response(self.sequences))
         first_order = self.generators + step * self.response.static_generators[:, 0]
@@ -158,11 +161,13 @@ class ResidualGenerators:
         no detuning, the elements of odd order have no such error.
         """
         reach = np.sqrt(
-            np.abs([np.diag(each.moment) / each.sequence.duration for each in self.response.trains])
+            np.abs([np.diag(train.moment) / train.sequence.duration for train in self.response.trains])
         )
         across = reach[:, :, None] * reach[:, None] * self.decays[:, None, None]
         linear = self.misfit * np.maximum(across, np.eye(3) * self.decays[:, None, None])
-        relaxed = abs(self.model.relaxation.value) * np.array([each.duration for each in self.sequences])
+        relaxed = abs(self.model.relaxation.value) * np.array(
+            [sequence.duration for sequence in self.sequences]
+        )
         linear += _RELAXED_ANYWHERE * relaxed[:, None, None] * across
         shift = _RELAXED_SHIFT * across @ np.abs(self.generators[:, :3, 3:])
         shift += (_RELAXED_ANYWHERE * relaxed * self.decays)[:, None, None] * reach[..., None]

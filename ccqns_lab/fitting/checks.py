@@ -98,7 +98,9 @@ def goodness_check(fit: Fit) -> Check:
 
 def validity_check(data: TrainLikelihood) -> Check:
     """Whether the forward model holds for the trains. Where it does not, its wide errors hide a misfit."""
-    lost = [each.name for each, error in zip(data.sequences, data.truncation, strict=True) if error > LOST]
+    lost = [
+        sequence.name for sequence, error in zip(data.sequences, data.truncation, strict=True) if error > LOST
+    ]
     figures = {"largest_model_error": float(data.truncation.max()), "sequences_lost": len(lost)}
     if not lost:
         return Check("validity", "pass", "The noise is weak enough for the model in every train.", figures)

@@ -125,7 +125,7 @@ class Hypothesis:
             settled=self.likelihood.settled,
         )
         noise = replace(self.noise, values=found.values[:size])
-        members = {each.prior.names[0]: each.member for each in found.blocks}
+        members = {block.prior.names[0]: block.member for block in found.blocks}
         return Fit(self.likelihood, noise, found.values[size:], members, self.rows, self.work, laplace=found)
 
     def _region(self, bounds: Floats, values: Floats) -> Region:

@@ -58,7 +58,7 @@ def sequence_holdout(
 
     excess, error = _regress(white[:, None] * (data.owner[own, None] == held), residual, covariance)
     trains = [data.response.trains[index] for index in held]
-    at_zero = np.array([np.linalg.norm(each.area) / each.sequence.duration for each in trains])
+    at_zero = np.array([np.linalg.norm(train.area) / train.sequence.duration for train in trains])
     plot = Diagnostic(
         "holdout",
         "Hold-out sequences: decay beyond the prediction",
@@ -94,7 +94,7 @@ def _held_out(sequences: Sequence[PulseSequence]) -> list[int]:
         lambda each: each.purpose.is_holdout,
         lambda each: not isinstance(each, PairSequence) and (each.repetitions == 1 or not is_periodic(each)),
     ):
-        held = [index for index, each in enumerate(sequences) if test(each)]
+        held = [index for index, sequence in enumerate(sequences) if test(sequence)]
         if 0 < 2 * len(held) <= len(sequences):
             return held
     return []

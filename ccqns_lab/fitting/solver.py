@@ -90,7 +90,7 @@ class Laplace:
 
     @cached_property
     def free(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.values)), np.concatenate([each.indices for each in self.blocks]))
+        return np.isin(np.arange(len(self.values)), np.concatenate([block.indices for block in self.blocks]))
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -122,7 +122,7 @@ class Laplace:
     @cached_property
     def evidence(self) -> float:
         """The log probability of the data, summed over each family of priors."""
-        in_use = self._evidence_under([each.member for each in self.blocks], self.hessian, self.gradient)
+        in_use = self._evidence_under([block.member for block in self.blocks], self.hessian, self.gradient)
         return float(in_use + sum(np.logaddexp.reduce(odds) for odds in self.log_odds))
 
     @cached_property
@@ -155,11 +155,11 @@ class Laplace:
 
     def _evidence_under(self, members: Iterable[int], hessian: Floats, gradient: Floats) -> float:
         blocks = [block._replace(member=member) for block, member in zip(self.blocks, members, strict=True)]
-        log_norm = sum(each.prior.log_norms[each.member] for each in blocks)
+        log_norm = sum(block.prior.log_norms[block.member] for block in blocks)
         return float(_log_integral(hessian, gradient) + log_norm - self._cost_under(blocks))
 
     def _cost_under(self, blocks: Iterable[Block]) -> float:
-        offsets = ((self.values[each.indices] - each.prior.means[each.member], each) for each in blocks)
+        offsets = ((self.values[block.indices] - block.prior.means[block.member], block) for block in blocks)
         penalty = sum(offset @ each.prior.precisions[each.member] @ offset for offset, each in offsets)
         return misfit(self.chi2, len(self.evaluation.residual)) + float(penalty) / 2
 
@@ -170,7 +170,7 @@ class Laplace:
 
     @cached_property
     def _quadratic(self) -> tuple[Floats, Floats]:
-        return self._with_members([each.member for each in self.blocks])
+        return self._with_members([block.member for block in self.blocks])
 
     def _with_members(self, members: Iterable[int]) -> tuple[Floats, Floats]:
         hessian, gradient = self._from_data[0] + np.diag(~self.free), self._from_data[1].copy()

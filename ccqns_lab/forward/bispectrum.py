@@ -81,21 +81,24 @@ class Grid:
     def readout(self, first: Transform, second: Transform) -> Floats:
         """Takes the coefficients of a cumulant, as in `project`, to the real unknowns."""
         return np.vstack(
-            [each.unknowns(project(each.word, first, second, self.omega(each))) for each in self.domains]
+            [
+                domain.unknowns(project(domain.word, first, second, self.omega(domain)))
+                for domain in self.domains
+            ]
         )
 
     def matrix(self, sequences: Sequence[PulseSequence]) -> Floats:
         """G, which takes the unknowns to I_{x,z} of each periodic train of y pulses, and then to I_{z,x}."""
         harmonics = np.arange(1 - self.harmonics, self.harmonics)
-        filters = np.stack([cycle_filter(each, harmonics * self.fundamental) for each in sequences])
+        filters = np.stack([cycle_filter(sequence, harmonics * self.fundamental) for sequence in sequences])
         triads = [filters[..., k + self.harmonics - 1] for k in self.domains[0].lattice.T]
-        gain = np.array([each.repetitions / each.cycle**2 for each in sequences])[:, None]
-        parts = [triad_weights(each.word, *triads) @ each.expansion for each in self.domains]
+        gain = np.array([sequence.repetitions / sequence.cycle**2 for sequence in sequences])[:, None]
+        parts = [triad_weights(domain.word, *triads) @ domain.expansion for domain in self.domains]
         return np.vstack(gain * np.concatenate(parts, axis=-1).real)
 
     def labelled(self, matrix: Floats, sequences: Sequence[PulseSequence]) -> tuple[CombMatrix, ...]:
         """G_zzz of I_{x,z} and G_xzz of I_{z,x}, out of `matrix`."""
-        names = tuple(each.name for each in sequences)
+        names = tuple(sequence.name for sequence in sequences)
         blocks = [self.split(rows.T)[index].T for index, rows in enumerate(np.split(matrix, 2))]
         return tuple(
             CombMatrix(f"G_{domain.word}", block, names, domain.labels, float(np.linalg.cond(block)))

@@ -73,7 +73,7 @@ class Response:
         middle = len(self._members) // len(sequences) // 2 * len(sequences)
         self.trains = self._members[middle : middle + len(sequences)]
         if bins is None or refine:
-            resolution = 2 * np.pi / max(each.duration for each in sequences)
+            resolution = 2 * np.pi / max(sequence.duration for sequence in sequences)
             top = 1.3 * max(train.weight_quantile(0.6) for train in self.trains)
             bins = FrequencyBins.covering(
                 min(resolution, bins.resolution if bins else np.inf), max(top, bins.top if bins else 0.0)
@@ -102,7 +102,7 @@ class Response:
         cls, noise: Noise, sequences: Sequence[PulseSequence], bins: FrequencyBins, **options: bool
     ) -> Response:
         detuning, error = noise.static("detuning"), noise.static("amplitude_error")
-        grid = DetuningGrid.of(noise, max(each.duration for each in sequences))
+        grid = DetuningGrid.of(noise, max(sequence.duration for sequence in sequences))
         return cls(sequences, bins, detuning=detuning, amplitude_error=error, grid=grid, **options)
 
     def kernel(self, channel: Channel | CrossChannel = DEPHASING) -> Floats:
@@ -115,13 +115,13 @@ class Response:
         if isinstance(channel, Channel):
             trains = self._members if channel == DEPHASING else self._trains_on(channel)
             # A copy of a train keeps its long tables of weights no longer than they are needed.
-            kernels = ((replace(each) if self.grid else each).kernel(self.bins) for each in trains)
+            kernels = ((replace(train) if self.grid else train).kernel(self.bins) for train in trains)
         elif channel.imaginary:
             pairs = zip(self._trains_on(channel.first), self._trains_on(channel.second), strict=True)
             kernels = (quadrature_kernel(*pair, self.bins) for pair in pairs)
         else:
             return self._kernel(channel.summed) - self.kernel(channel.first) - self.kernel(channel.second)
-        return np.concatenate([each.reshape(9, -1) for each in kernels])
+        return np.concatenate([kernel.reshape(9, -1) for kernel in kernels])
 
     def with_higher_orders(self, noise: Noise) -> Response:
         updated, count = copy(self), len(self.sequences)
@@ -137,7 +137,7 @@ class Response:
         matrix, terms = _spectral_matrix(noise, channels, self.bins), {}
         for index in set(sources):
             if (index, channels) not in self._fourth_orders:
-                trains = [self._members[index], *(self._train(index, each) for each in channels[1:])]
+                trains = [self._members[index], *(self._train(index, channel) for channel in channels[1:])]
                 self._fourth_orders[index, channels] = FourthOrder(trains, self.bins)
             matrix[0, 0] = spectra[index % count]
             terms[index] = self._fourth_orders[index, channels](matrix)
@@ -147,8 +147,8 @@ class Response:
         updated.fourth = held_below(fourth, second)
         updated._relaxed = np.stack(
             [
-                each.relaxation_beyond_first_order(rate, own)
-                for each, own in zip(self._members, second, strict=True)
+                member.relaxation_beyond_first_order(rate, own)
+                for member, own in zip(self._members, second, strict=True)
             ]
         )
         return updated
@@ -169,7 +169,7 @@ class Response:
 
     def second_order(self, noise: Noise) -> Floats:
         """Σ K·S, shape (n, 3, 3)."""
-        terms = (self.kernel(each) @ noise.on_bins(self.bins, each)[0] for each in noise.terms)
+        terms = (self.kernel(term) @ noise.on_bins(self.bins, term)[0] for term in noise.terms)
         return np.reshape(sum(terms), (-1, 3, 3))
 
     def decays(self, noise: Noise) -> Floats:
@@ -231,7 +231,7 @@ class Response:
     def by_noise(self, rows: Evolution, noise: Noise) -> Floats:
         """Derivatives of the mean of some rows by the noise's values, shape (trains, rows, noise values)."""
         overlaps = np.asarray(
-            sum(self.kernel(each) @ noise.on_bins(self.bins, each)[1] for each in noise.terms)
+            sum(self.kernel(term) @ noise.on_bins(self.bins, term)[1] for term in noise.terms)
         )
         chained = by_spectrum(rows.by_generator, overlaps)
         chained[..., : len(STATIC_PARAMETERS)] = self.by_statics(rows.by_generator)
@@ -304,7 +304,7 @@ class Response:
     ) -> Iterator[tuple[DrawnTrain, Shares, Floats]]:
         shares = [self._shares(part) for part in parts]
         for index, train in enumerate(self._drawing()):
-            own = [(part, each[index]) for part, each in zip(parts, shares, strict=True)]
+            own = [(part, share[index]) for part, share in zip(parts, shares, strict=True)]
             yield train, own, self._by_detuning(generators)[:, index]
 
     def _evolve_drawn(self, generators: Floats, states: Floats, parts: Sequence[Drawn]) -> Evolution:
@@ -315,7 +315,7 @@ class Response:
             ),
             strict=True,
         )
-        maps, by_generator, by_drawn = (np.concatenate(np.stack(each, axis=1)) for each in means)
+        maps, by_generator, by_drawn = (np.concatenate(np.stack(mean, axis=1)) for mean in means)
         maps, count = self.rotations @ maps + self.for_members(self._drawn_offsets), len(generators)
         by_generator = (self.rotations @ by_generator.reshape(count, 3, -1)).reshape(count, 3, 4, 12)
         return Evolution(

@@ -35,7 +35,7 @@ def comb_matrix(
     sequences: Sequence[PulseSequence], omega: Floats, channel: str, brackets: str = "+"
 ) -> Complexes:
     """`comb_rows` of several sequences, shape (sequences, frequencies)."""
-    rows = [comb_rows(each, omega, channel, brackets) for each in sequences]
+    rows = [comb_rows(sequence, omega, channel, brackets) for sequence in sequences]
     return np.array(rows).reshape(len(sequences), len(omega))
 
 
@@ -46,7 +46,7 @@ def tooth_shares(sequence: PulseSequence, omega: Floats) -> Floats:
 
 
 def labelled(label: str, values: Floats, sequences: Sequence[PulseSequence], harmonics: Floats) -> CombMatrix:
-    names, points = tuple(each.name for each in sequences), tuple(f"{k:g}" for k in harmonics)
+    names, points = tuple(sequence.name for sequence in sequences), tuple(f"{k:g}" for k in harmonics)
     singular = np.linalg.svd(values, compute_uv=False)
     condition = singular[0] / max(singular[-1], 1e-16 * singular[0]) if singular[0] else 1e16
     return CombMatrix(label, values, names, points, float(condition))

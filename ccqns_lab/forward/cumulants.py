@@ -22,8 +22,8 @@ def cumulant_kernels(basis: LagBasis, train: Train, brackets: Sequence[str]) -> 
     """
     order = len(brackets[0]) + 1
     overlaps = _overlaps(basis, train, order).reshape(3**order, -1) * (train.step * train.stretch)
-    weights = [(map_weights(each) * 1j ** each.count("-")).real for each in brackets]
-    return [each[..., 1:, [1, 2, 3, 0]].reshape(-1, 12).T @ overlaps for each in weights]
+    weights = [(map_weights(bracket) * 1j ** bracket.count("-")).real for bracket in brackets]
+    return [weight[..., 1:, [1, 2, 3, 0]].reshape(-1, 12).T @ overlaps for weight in weights]
 
 
 def _overlaps(basis: LagBasis, train: Train, order: int) -> Floats:

@@ -94,8 +94,8 @@ class DecayResponse:
 
     def kernel_of(self, channel: Channel) -> Floats:
         if channel not in self._kernels:
-            kinds = np.array([each.kind for each in self._points])[:, None]
-            free = DecayFilters([DecayPoint(0, each.total, 1.0) for each in self._points]).kernel(self.bins)
+            kinds = np.array([point.kind for point in self._points])[:, None]
+            free = DecayFilters([DecayPoint(0, point.total, 1.0) for point in self._points]).kernel(self.bins)
             x, y, _ = channel.axis or (0, 0, 0)
             self._kernels[channel] = (x**2 + y**2) * (kinds == "t1") * free + self.kernel * np.where(
                 kinds == "ramsey", y**2, x**2
@@ -112,7 +112,7 @@ class DecayResponse:
         lower, fine = np.minimum(place.astype(int), len(coarse.centres) - 2), np.arange(len(place))
         shares = np.append(1 + lower - place, place - lower), (np.append(lower, lower + 1), np.tile(fine, 2))
         blocks = np.array_split(self.kernel, 1 + len(self.kernel) // _BLOCK)
-        return coarse, np.vstack([each @ sparse.csr_array(shares).T for each in blocks])
+        return coarse, np.vstack([block @ sparse.csr_array(shares).T for block in blocks])
 
     def _line_factor(self, shape: Shape, values: Floats) -> tuple[Floats, Floats]:
         """A line's factor of W, with the Jacobian."""

@@ -55,9 +55,9 @@ class FourthOrder:
         train, count = trains[0], trains[0].control.shape[1]
         turns = turns_of(train.sequence) * train.sequence.repetitions / train.stretch
         steps = min(round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS)), count)
-        weights = np.array([np.diag(each.moment) for each in trains])
+        weights = np.array([np.diag(train.moment) for train in trains])
         self.owners, axes = np.nonzero(weights > _SLIGHT * weights.sum(axis=1, keepdims=True))
-        self.control = np.stack([each.coarse_control(steps) for each in trains])[self.owners, axes]
+        self.control = np.stack([train.coarse_control(steps) for train in trains])[self.owners, axes]
         self.bins, self.step = bins, train.step * count / steps
         self._onto_axes, self._stretch = np.eye(3)[axes], train.stretch
 

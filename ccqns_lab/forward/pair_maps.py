@@ -42,21 +42,21 @@ class PairResponse:
         self.frame = np.zeros(len(PAIR_STATIC_PARAMETERS))
         self.frame[FRAMED] = 0 if frame is None else frame[FRAMED]
         frames = [(detuning, error) for detuning, error in self.frame[FRAMED].reshape(2, 2).tolist()]
-        self.pairs = tuple(PairTrain(each, frames) for each in sequences)
+        self.pairs = tuple(PairTrain(sequence, frames) for sequence in sequences)
         if bins is None:
-            top = 1.3 * max(train.weight_quantile(0.6) for each in self.pairs for train in each.trains)
-            bins = FrequencyBins.covering(2 * np.pi / max(each.duration for each in sequences), top)
+            top = 1.3 * max(train.weight_quantile(0.6) for pair in self.pairs for train in pair.trains)
+            bins = FrequencyBins.covering(2 * np.pi / max(sequence.duration for sequence in sequences), top)
         self.bins = bins
-        self.kernel = np.stack([each.kernel(bins) for each in self.pairs], axis=1)
+        self.kernel = np.stack([pair.kernel(bins) for pair in self.pairs], axis=1)
         """Shape (4, n, 9, bins)."""
-        self.rotations = np.stack([each.rotation for each in self.pairs])
-        self.static_values = np.stack([each.static_values for each in self.pairs])
+        self.rotations = np.stack([pair.rotation for pair in self.pairs])
+        self.static_values = np.stack([pair.static_values for pair in self.pairs])
         self.fourth = self._ordering = np.zeros_like(self.rotations)
 
     @cached_property
     def peaks(self) -> Floats:
         """The median frequency of each qubit's filter, shape (n, 2)."""
-        return np.array([[train.weight_quantile(0.5) for train in each.trains] for each in self.pairs])
+        return np.array([[train.weight_quantile(0.5) for train in pair.trains] for pair in self.pairs])
 
     def coefficients(self, spectra: Floats) -> Floats:
         """Of spectral matrices of shape (4, bins, k), shape (n, 27, k)."""

@@ -7,7 +7,7 @@ import numpy as np
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.forward.readout import Readout
 
-OWN = tuple(f"qubit{qubit}.{each.name}" for qubit in range(2) for each in fields(Readout))
+OWN = tuple(f"qubit{qubit}.{attribute.name}" for qubit in range(2) for attribute in fields(Readout))
 CROSSTALK = tuple(
     f"crosstalk.{read}_from_{true}"
     for read, sources in (("0", ("1", "01")), ("1", ("0", "01")), ("01", ("none", "0", "1", "01")))

@@ -107,10 +107,10 @@ class PairTrain:
         self._products = (starts[0].swapaxes(2, 3) @ products @ starts[1]).reshape(-1, 9).T
         self._overlap = self._products.sum(axis=1) * self._step
 
-        self.rotation = np.kron(*(block_diag(each.rotation, 1.0) for each in self.trains))
-        static_values = [on_qubit(each.static_generators(), q) for q, each in enumerate(self.trains)]
+        self.rotation = np.kron(*(block_diag(train.rotation, 1.0) for train in self.trains))
+        static_values = [on_qubit(train.static_generators(), q) for q, train in enumerate(self.trains)]
         zz = np.tensordot(self._overlap, _COUPLING, 1) / 2
-        shared = np.tensordot(np.kron(*(each.area for each in self.trains)), COEFFICIENTS[18:], 1)
+        shared = np.tensordot(np.kron(*(train.area for train in self.trains)), COEFFICIENTS[18:], 1)
         self.static_values = np.concatenate([*static_values, [zz, shared]])
 
     def kernel(self, bins: FrequencyBins) -> Floats:
@@ -120,13 +120,13 @@ class PairTrain:
         """
         size = 2 * fft.next_fast_len(_OVERSAMPLING * self._controls.shape[-1] // 2, real=True)
         advance = 2 * np.pi * fft.rfftfreq(size)
-        first, second = (fft.rfft(sharpen(each), size) for each in self._controls)
+        first, second = (fft.rfft(sharpen(control), size) for control in self._controls)
         shared = (first.conj()[:, None] * second).reshape(9, -1) * (self._step * advance[1] / np.pi)
         below = np.cumsum(shared, axis=1) - (shared + shared[:, :1]) / 2
         omega, totals = advance / self._step, self._overlap
         return np.stack(
             [
-                *(replace(each).kernel(bins).reshape(9, -1) for each in self.trains),
+                *(replace(train).kernel(bins).reshape(9, -1) for train in self.trains),
                 [bins.share_out(omega, *each) for each in zip(below.real, totals, strict=True)],
                 [bins.share_out(omega, each, each[-1]) for each in -below.imag],
             ]

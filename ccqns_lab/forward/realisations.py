@@ -64,7 +64,7 @@ class DrawnTrain:
         """What two larger sets on finer steps add to the mean map, and the error that their gap shows."""
         steps = min(_FINER * self._steps, self._frames[0].control.shape[1])
         rotations, local = (
-            np.stack([each.rotation for each in self._frames]),
+            np.stack([frame.rotation for frame in self._frames]),
             self._local(generators, relaxation),
         )
 
@@ -99,14 +99,14 @@ class DrawnTrain:
     @cached_property
     def _deviations(self) -> tuple[Floats, Floats]:
         """Of the means of yyᵀ and of y over each segment, from those over the train."""
-        parts = np.array_split(np.stack([each.control for each in self._frames]), _FINE_SEGMENTS, axis=-1)
-        moments = np.stack([each @ each.swapaxes(1, 2) / each.shape[-1] for each in parts], axis=1)
-        means = np.stack([each.mean(axis=-1) for each in parts], axis=1)
+        parts = np.array_split(np.stack([frame.control for frame in self._frames]), _FINE_SEGMENTS, axis=-1)
+        moments = np.stack([part @ part.swapaxes(1, 2) / part.shape[-1] for part in parts], axis=1)
+        means = np.stack([part.mean(axis=-1) for part in parts], axis=1)
         return moments - moments.mean(axis=1, keepdims=True), means - means.mean(axis=1, keepdims=True)
 
     def _realisations(self, count: int, steps: int, replica: int = 0) -> _Realisations:
         if steps not in self._controls:
-            controls = np.stack([each.coarse_control(steps).T for each in self._frames], axis=-1)
+            controls = np.stack([frame.coarse_control(steps).T for frame in self._frames], axis=-1)
             self._controls[steps] = controls.astype(np.float32)
         return _Realisations(self._controls[steps], self.duration, self._weights, count, replica)
 

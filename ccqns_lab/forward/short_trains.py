@@ -34,7 +34,7 @@ class _FineTrain(Train):
         weights = _interpolation(bins, float(omega[1]), len(omega))
         inside, table = weights.shape[0], cumulative.reshape(9, -1)
         tails = zip(table, self.moment.ravel() / 2, strict=True)
-        below = np.array([np.append(0, np.cumsum(bins.share_out(omega, *each))) for each in tails])
+        below = np.array([np.append(0, np.cumsum(bins.share_out(omega, *tail))) for tail in tails])
         below[:, :inside] = (weights @ table[:, : weights.shape[1]].T).T
         return generator_of(np.diff(below).reshape(3, 3, -1))
 

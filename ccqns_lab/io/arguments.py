@@ -32,7 +32,7 @@ def as_sequences(given: Any, *, pairs: bool = False) -> list[PulseSequence]:
 
 def as_measurements(given: Any, sequences: Iterable[PulseSequence]) -> Measurements:
     if is_table(given):
-        return read_measurements(given, sequences=[each.name for each in sequences])
+        return read_measurements(given, sequences=[sequence.name for sequence in sequences])
     kinds: Any = (Count, Expectation)
     return (
         given if isinstance(given, Measurements) else Measurements(_all_of(kinds, given, "The measurements"))
@@ -56,8 +56,12 @@ def as_records(given: Any) -> list[Record]:
 
 def unit_doubts(sequences: Iterable[PulseSequence] = (), points: Iterable[DecayPoint] = ()) -> Iterator[str]:
     """A warning if some time is so long or so short that it is unlikely to be in seconds."""
-    times = [time for each in points for time in (each.total, each.pulse_width)]
-    times += [time for each in sequences for time in (each.cycle, *(pulse.width for pulse in each.pulses))]
+    times = [time for point in points for time in (point.total, point.pulse_width)]
+    times += [
+        time
+        for sequence in sequences
+        for time in (sequence.cycle, *(pulse.width for pulse in sequence.pulses))
+    ]
     if odd := [time for time in times if caps.is_unlikely_time(time)]:
         yield (
             f"Times must be in seconds, but one is {odd[0]:g} s, which suggests another unit. "

@@ -80,7 +80,7 @@ def read_decay(path: Any) -> list[DecayPoint]:
         # With some of our titles it is more likely a table of ours with a slip in it.
         arrays = datasets[0].arrays
         is_foreign = len(_LAYOUTS[0].slots(list(arrays))) < 2 and all(
-            each.extent > (2,) for each in arrays.values()
+            array.extent > (2,) for array in arrays.values()
         )
         if not (datasets[0].said.time or is_foreign):
             raise
@@ -156,16 +156,16 @@ def write_decay(path: str | Path, points: Iterable[DecayPoint]) -> None:
     rows = [
         (
             *(
-                each.pulses,
-                each.total * 1e9,
-                each.coherence,
-                each.stderr,
-                each.pulse_width * 1e9,
-                each.family,
+                point.pulses,
+                point.total * 1e9,
+                point.coherence,
+                point.stderr,
+                point.pulse_width * 1e9,
+                point.family,
             ),
-            *(each.signal, each.shots, each.ones, each.curve, each.rabi and each.rabi / math.tau),
+            *(point.signal, point.shots, point.ones, point.curve, point.rabi and point.rabi / math.tau),
         )
-        for each in points
+        for point in points
     ]
     columns = zip(_LAYOUTS[0].titles, *rows, strict=True)
     used = [
@@ -202,7 +202,10 @@ def _own_columns(dataset: Dataset) -> Any:
     arrays = {slot.title: dataset.arrays[names[slot.position]] for slot in slots}
     lead = max(arrays.values(), key=lambda array: array.values.size)
     return xarray.Dataset(
-        {title: ("row", aligned(each, title, lead), {"units": each.unit}) for title, each in arrays.items()}
+        {
+            title: ("row", aligned(array, title, lead), {"units": array.unit})
+            for title, array in arrays.items()
+        }
     )
 
 

@@ -49,7 +49,7 @@ def as_frame(source: Any) -> tuple[Any, dict[Any, str]]:
                 source.to_dataset(name=source.name or "data") if hasattr(source, "to_dataset") else source
             )
             caps.require_at_most("The number of rows", math.prod(source.sizes.values()), caps.TABLE_LINES)
-            units = {name: unit_of(each.attrs) for name, each in source.variables.items()}
+            units = {name: unit_of(variable.attrs) for name, variable in source.variables.items()}
             source = source.to_dataframe()
         frame = pd.DataFrame(source)
     except (ValueError, TypeError, AttributeError) as error:

@@ -27,7 +27,7 @@ _PAIR = Layout(
     "timed shots of a pair",
     (
         *_SHOTS.columns[:2],
-        *(replace(each, name=f"{each.name}{q}") for q in "01" for each in _SHOTS.columns[2:]),
+        *(replace(column, name=f"{column.name}{q}") for q in "01" for column in _SHOTS.columns[2:]),
     ),
 )
 _KINDS: dict[Layout, type[Record]] = {

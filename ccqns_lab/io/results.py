@@ -51,7 +51,7 @@ def write_result(
         write_requests(folder / "next_sequences.csv", result.requests)
     else:
         remove(folder / "next_sequences.csv")
-    if weakest := [each for each in result.spectra if each.weakest_line is not None]:
+    if weakest := [spectrum for spectrum in result.spectra if spectrum.weakest_line is not None]:
         columns = np.column_stack([weakest[0].omega, np.asarray(weakest[0].weakest_line)]) / math.tau
         write_atomically(
             folder / "weakest_line.csv", csv_text([("f_hz", "weight_hz_per_s"), *columns.tolist()])
@@ -143,7 +143,7 @@ def versions() -> dict[str, str]:
     """The releases of Python and of the installed packages that shape a result."""
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
-        found.update((package, each.version) for each in metadata.distributions(name=package))
+        found.update((package, distribution.version) for distribution in metadata.distributions(name=package))
     return found
 
 
@@ -162,16 +162,16 @@ def _summary(result: Result) -> dict[str, Any]:
     return {
         "status": result.status,
         "target": result.target,
-        "iterations": [_iteration(each) for each in result.iterations],
+        "iterations": [_iteration(iteration) for iteration in result.iterations],
         "lines": [_line(line) for line in result.lines],
         "checks": [vars(check) for check in result.checks],
         "warnings": result.warnings,
         "estimates": _with_errors(result.estimates),
         "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
         "bands": [
-            dict(zip(("low_hz", "high_hz"), _in_hertz((each.low, each.high)), strict=True))
-            | {"kind": each.kind, "source": each.source}
-            for each in result.bands
+            dict(zip(("low_hz", "high_hz"), _in_hertz((band.low, band.high)), strict=True))
+            | {"kind": band.kind, "source": band.source}
+            for band in result.bands
         ],
         "unresolved_hz": [
             _in_hertz(band)
@@ -214,7 +214,9 @@ def _line(line: Line) -> dict[str, Any]:
 
 
 def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
-    pairs = (((key, each.value), (f"{key}_stderr", each.stderr)) for key, each in estimates.items())
+    pairs = (
+        ((key, estimate.value), (f"{key}_stderr", estimate.stderr)) for key, estimate in estimates.items()
+    )
     return dict(item for pair in pairs for item in pair)
 
 

@@ -111,7 +111,9 @@ def write_sequences(path: str | Path, sequences: Iterable[PulseSequence]) -> Non
         if count > 1:
             raise InputError(f"Each sequence must have its own name, but {count} are named {quoted(name)}.")
     layout, sequences = _in_one_layout(sequences)
-    write_atomically(path, csv_text([layout.titles, *(row for each in sequences for row in _rows(each))]))
+    write_atomically(
+        path, csv_text([layout.titles, *(row for sequence in sequences for row in _rows(sequence))])
+    )
 
 
 def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
@@ -119,21 +121,21 @@ def write_requests(path: str | Path, requests: Iterable[Request]) -> None:
     requests = list(requests)
     rows = [[*row, request.shots] for request in requests for row in _rows(request.sequence)]
     titles = _REQUESTS.titles
-    if any(isinstance(each.sequence, PairSequence) for each in requests):
+    if any(isinstance(request.sequence, PairSequence) for request in requests):
         # A pair has too many settings to measure them all. They stand once, on a sequence's first row.
         settings = " ".join(map("/".join, required_settings("cross", requests[0].sequence)))
         rows = [[*row, None if k and row[0] == rows[k - 1][0] else settings] for k, row in enumerate(rows)]
         titles = _PAIR_REQUESTS
-    elif any(each.sequence.purpose.kind for each in requests):
+    elif any(request.sequence.purpose.kind for request in requests):
         # The trains of `auto` need only a few settings, which the lab must know.
-        wanted = {each.sequence.name: required_settings("psd", each.sequence) for each in requests}
+        wanted = {request.sequence.name: required_settings("psd", request.sequence) for request in requests}
         rows = [[*row, " ".join(map("/".join, wanted[str(row[0])]))] for row in rows]
         titles = [*titles, _SETTINGS]
     write_atomically(path, csv_text([titles, *rows]))
 
 
 def _in_one_layout(sequences: list[PulseSequence]) -> tuple[Layout, list[PulseSequence]]:
-    if any(isinstance(each, PairSequence) for each in sequences):
+    if any(isinstance(sequence, PairSequence) for sequence in sequences):
         return _WITH_QUBIT, list(map(as_pair, sequences))
     return _LAYOUT, sequences
 

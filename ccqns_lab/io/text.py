@@ -127,7 +127,7 @@ def is_packed(head: bytes) -> bool:
 
 
 def _unpacked(data: bytes, cap: int) -> bytes:
-    packer = next((each for start, each in _PACKERS.items() if re.match(start, data)), None)
+    packer = next((packer for start, packer in _PACKERS.items() if re.match(start, data)), None)
     if packer is None:
         return data
     try:

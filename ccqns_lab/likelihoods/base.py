@@ -313,5 +313,5 @@ class JointLikelihood(Likelihood):
 
 def _covering(parts: Sequence[Likelihood]) -> FrequencyBins:
     return FrequencyBins.covering(
-        min(each.bins.resolution for each in parts), max(each.bins.top for each in parts)
+        min(part.bins.resolution for part in parts), max(part.bins.top for part in parts)
     )

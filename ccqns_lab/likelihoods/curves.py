@@ -57,18 +57,20 @@ class Curves:
             pooled += [repeats[key] for key in sorted(repeats)]
             curve = curves.setdefault((name, first.reading), len(curves))
             title = name if label.casefold() in name.casefold() else f"{name}: {label}"
-            if any(each.label == title for each in self.sweeps):
+            if any(sweep.label == title for sweep in self.sweeps):
                 title = f"{title} ({first.reading})"
             self.sweeps.append(Sweep(title, rows, curve, first.kind, first.reading))
         self.points, self.labels = [each[0] for each in pooled], [name for name, _ in curves]
-        timed = {(each.flips, each.rabi, each.total, each.kind) for each in self.points if each.total > 0}
+        timed = {
+            (point.flips, point.rabi, point.total, point.kind) for point in self.points if point.total > 0
+        }
         if len(timed) < _FEWEST_POINTS:
             raise InputError(
                 f"A spectrum needs at least {_FEWEST_POINTS} different decay points, "
                 f"but there are {len(timed)}."
             )
-        self.total = np.array([each.total for each in self.points], dtype=float)
-        self.curve = np.concatenate([np.full(len(each.rows), each.curve) for each in self.sweeps])
+        self.total = np.array([point.total for point in self.points], dtype=float)
+        self.curve = np.concatenate([np.full(len(sweep.rows), sweep.curve) for sweep in self.sweeps])
         self.repeats = np.array([len(each) for each in pooled])
         self.value, self.stderr, self.shots, self._within = np.array([_pooled(each) for each in pooled]).T
         if not self.value.any():
@@ -93,7 +95,7 @@ class Curves:
         own = sums / np.maximum(counts, 1)
         usual = np.where(counts >= _POOLING, np.clip(overall, own / _ALIKE, own * _ALIKE), overall)
         variances = (sums + _POOLING * usual) / (counts + _POOLING)
-        return np.repeat(variances, [len(each.rows) for each in self.sweeps]) / self.repeats
+        return np.repeat(variances, [len(sweep.rows) for sweep in self.sweeps]) / self.repeats
 
 
 def _as_single_shots(points: list[DecayPoint]) -> list[DecayPoint]:
@@ -104,17 +106,17 @@ def _as_single_shots(points: list[DecayPoint]) -> list[DecayPoint]:
         return points
     one = -1 if -1 in values else 1
     return [
-        replace(each, coherence=None, signal=None, shots=1, ones=int(each.value == one)) for each in points
+        replace(point, coherence=None, signal=None, shots=1, ones=int(point.value == one)) for point in points
     ]
 
 
 def _pooled(repeats: Sequence[DecayPoint]) -> tuple[float, float, float, float]:
     """Their mean, its given error or NaN, their shots, and their sum of squares about the mean."""
-    values = np.array([each.value for each in repeats])
+    values = np.array([repeat.value for repeat in repeats])
     if repeats[0].shots:
-        shots = np.array([each.shots for each in repeats], dtype=float)
+        shots = np.array([repeat.shots for repeat in repeats], dtype=float)
         return values @ shots / shots.sum(), np.nan, shots.sum(), 0.0
     if repeats[0].stderr is None:
         return values.mean(), np.nan, 0.0, ((values - values.mean()) ** 2).sum() * (np.ptp(values) > 0)
-    weights = np.array([each.stderr for each in repeats], dtype=float) ** -2
+    weights = np.array([repeat.stderr for repeat in repeats], dtype=float) ** -2
     return values @ weights / weights.sum(), weights.sum() ** -0.5, 0.0, 0.0

@@ -50,7 +50,9 @@ class DecayLikelihood(CoherenceLikelihood):
 
     def __init__(self, points: Sequence[DecayPoint]) -> None:
         self.curves = curves = Curves(points)
-        self.groups = {each.label: np.isin(np.arange(len(curves.total)), each.rows) for each in curves.sweeps}
+        self.groups = {
+            sweep.label: np.isin(np.arange(len(curves.total)), sweep.rows) for sweep in curves.sweeps
+        }
         timed = [point for point in curves.points if point.total > 0]
         fundamentals, cutoffs = np.array([band_of(point) for point in timed]).T
         top = max(
@@ -66,7 +68,7 @@ class DecayLikelihood(CoherenceLikelihood):
         """For each sweep with fringes, the indices of their frequencies, phases and shares, shape (3, k)."""
 
     def sweeps_of(self, kind: str) -> list[Sweep]:
-        return [each for each in self.curves.sweeps if each.kind == kind]
+        return [sweep for sweep in self.curves.sweeps if sweep.kind == kind]
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         (offset, contrast), (modulation, by_fringes) = self._levels(nuisance), self._modulation(nuisance)

@@ -95,8 +95,8 @@ def _phase(times: Floats, signs: Floats, phases: Floats, doubts: list[str]) -> t
     # Opposite phases give the offset at once. With two phases it shows only as the phase wanders.
     offset = float(signs.mean()) if abs(turned.mean()) < 0.1 else 0.0
     for _ in range(_ROUNDS):
-        trials = (np.angle(_neighbours(times, (signs - offset) * turned, each)) for each in reaches)
-        slow = max(trials, key=lambda each: float((signs - offset) @ np.cos(each - phases)))
+        trials = (np.angle(_neighbours(times, (signs - offset) * turned, reach)) for reach in reaches)
+        slow = max(trials, key=lambda trial: float((signs - offset) @ np.cos(trial - phases)))
         columns = np.column_stack([np.cos(slow - phases), np.ones(len(signs))])
         covariance = np.linalg.inv(columns.T @ columns + np.diag([1, _OFFSET_STD**-2]))
         amplitude, offset = covariance @ columns.T @ signs

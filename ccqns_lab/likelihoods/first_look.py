@@ -41,7 +41,7 @@ class _Readings(NamedTuple):
 
     @property
     def times(self) -> Floats:
-        return np.array([each.duration for each in self.sequences])
+        return np.array([sequence.duration for sequence in self.sequences])
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,15 @@ class FirstLook:
         ) -> _Readings:
             """`real` weighs settings by their place. The last one's state may be read across too."""
             found = []
-            for each in sorted(sequences, key=lambda each: each.duration):
-                if each.purpose.kind == kind:
-                    grid, weights = measurements.grid(each.name), dict[tuple[int, int], complex](real)
+            for sequence in sorted(sequences, key=lambda sequence: sequence.duration):
+                if sequence.purpose.kind == kind:
+                    grid, weights = measurements.grid(sequence.name), dict[tuple[int, int], complex](real)
                     if imaginary is not None:
                         weights[list(real)[-1][0], imaginary] = 1j
                     value = sum(weight * (grid.mean[cell] - offset) for cell, weight in weights.items())
                     variance = sum(abs(weight) ** 2 * grid.variance[cell] for cell, weight in weights.items())
                     if np.isfinite(variance):
-                        found.append((each, value / scale, variance / scale**2))
+                        found.append((sequence, value / scale, variance / scale**2))
             return _Readings(
                 [each[0] for each in found], *(np.array([each[k] for each in found]) for k in (1, 2))
             )
@@ -96,7 +96,7 @@ class FirstLook:
             offset,
             detuning.value if detuning else 0.0,
             unturned.value if unturned else 0.0,
-            _rate(np.pi * np.array([each.repetitions for each in turns.sequences]), turns),
+            _rate(np.pi * np.array([sequence.repetitions for sequence in turns.sequences]), turns),
             _decay(excited, relaxed),
             _decay(ramsey, left),
             _decay(echo, echo.values.real),

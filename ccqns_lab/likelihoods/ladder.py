@@ -67,15 +67,18 @@ class LadderLikelihood(CoherenceLikelihood):
         bins: FrequencyBins | None = None,
     ) -> None:
         self.look = look
-        self.sequences = [each for each in sequences if each.purpose.kind != "turns"]
+        self.sequences = [sequence for sequence in sequences if sequence.purpose.kind != "turns"]
         points = [*map(as_point, self.sequences), DecayPoint(0, 0.0, 1.0)]
-        kinds = [*(each.kind for each in points[:-1]), REFERENCE]
-        grids = [*(measurements.grid(each.name) for each in self.sequences), measurements.grid(REFERENCE)]
+        kinds = [*(point.kind for point in points[:-1]), REFERENCE]
+        grids = [
+            *(measurements.grid(sequence.name) for sequence in self.sequences),
+            measurements.grid(REFERENCE),
+        ]
         reads = np.stack([_READS.get(kind, _ALONG_Y) for kind in kinds])
-        used = np.stack([each.measured for each in grids]) & (reads != 0)
+        used = np.stack([grid.measured for grid in grids]) & (reads != 0)
         self.point_of, _, axis = np.nonzero(used)
         self.value, self.shots, self.variance = (
-            np.stack([getattr(each, name) for each in grids])[used] for name in ("mean", "shots", "variance")
+            np.stack([getattr(grid, name) for grid in grids])[used] for name in ("mean", "shots", "variance")
         )
         self.kinds, self.reads, self._on_z = np.array(kinds)[self.point_of], reads[used], axis == 2
         self.groups = {
@@ -90,7 +93,7 @@ class LadderLikelihood(CoherenceLikelihood):
         typical = float(np.median([each.total for each in probing if each.flips > 1] or times))
         self._set_filters(points, bins or FrequencyBins.covering(2 * np.pi / max(times), top), typical)
         self.offers = (Effect.DETUNING_DRIFT,) * ("ramsey" in self.kinds)
-        self.most_lines = sum(each.flips > 1 for each in points) // 5
+        self.most_lines = sum(point.flips > 1 for point in points) // 5
         self.precessing = self.response.filters.total[self.point_of] * (self.kinds == "ramsey")
         self._is_own = self.point_of[:, None] == np.unique(self.point_of[self.precessing > 0])
         """Which Ramsey train each row belongs to."""
@@ -198,7 +201,7 @@ class LadderLikelihood(CoherenceLikelihood):
             Prior.mixture(["relaxation"], 0, [(3 / t1) ** 2], [1], step=0.5 / t1, lower=0),
         )
         # Real gates err, and last about as long as a π pulse. Where they are ideal the evidence says so.
-        width = max(each.pulse_width for each in self.points) or star / 100
+        width = max(point.pulse_width for point in self.points) or star / 100
         self.nuisance_priors = (
             Prior.independent(_NUISANCE[:2], [contrast, look.offset], 0.3 * contrast),
             _none_or(_NUISANCE[2], 0.0, 0.03),

@@ -45,7 +45,7 @@ class PairLikelihood(TrainLikelihood):
     tempering, settled, offers = 0.5, 0.03, (*VARIATIONS, Effect.QUASI_STATIC)
 
     def __init__(self, sequences: Sequence[PairSequence], measurements: Measurements) -> None:
-        names = [*(each.name for each in sequences), REFERENCE]
+        names = [*(sequence.name for sequence in sequences), REFERENCE]
         pooled: dict[str, dict[tuple[str, str], Floats]] = {name: {} for name in names}
         for row in cast(Sequence[PairCount], measurements.rows):
             if row.shots and (own := pooled.get(row.sequence)) is not None:

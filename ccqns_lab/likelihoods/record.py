@@ -56,13 +56,13 @@ class RecordLikelihood(Likelihood):
     source, tolerance = "record", 2.0
 
     def __init__(self, records: Sequence[Record], *, alone: bool) -> None:
-        if any(isinstance(each, PairShotRecord) for each in records):
+        if any(isinstance(record, PairShotRecord) for record in records):
             raise InputError("Timed shots of a pair must be analysed for the target `cross`, but are not.")
         self.doubts: list[str] = []
         series = [
             each for record in records for each in series_of(record, self.doubts) if np.ptp(each.values)
         ]
-        found = [(index, level) for index, each in enumerate(series) for level in periodograms(each)]
+        found = [(index, level) for index, curve in enumerate(series) for level in periodograms(curve)]
         if not found:
             raise NothingRecorded(
                 f"A record must hold {FEWEST_VALUES} frequencies in a row that vary, or {FEWEST_SHOTS} "
@@ -71,14 +71,14 @@ class RecordLikelihood(Likelihood):
             )
         levels, sizes = [level for _, level in found], [len(level.omega) for _, level in found]
         self.omega, self.density = (
-            np.concatenate([getattr(each, name) for each in levels]) for name in ("omega", "density")
+            np.concatenate([getattr(level, name) for level in levels]) for name in ("omega", "density")
         )
         self.density = self.density.clip(1e-30 * self.density.max())
         self.shape, self.series = (
-            np.repeat([each.shape for each in levels], sizes),
+            np.repeat([level.shape for level in levels], sizes),
             np.repeat([k for k, _ in found], sizes),
         )
-        resolution, nyquist = self.omega.min() / 1.5, max(np.pi / each.period for each in levels)
+        resolution, nyquist = self.omega.min() / 1.5, max(np.pi / level.period for level in levels)
         edges = np.exp(
             np.arange(np.log(resolution / _BELOW_RESOLUTION), np.log(nyquist) + 2 * _BIN_STEP, _BIN_STEP)
         )
@@ -101,14 +101,14 @@ class RecordLikelihood(Likelihood):
         floors += [np.repeat(np.arange(len(levels)) == k, sizes) * 1.0 for k in sparse]
         self.floors = np.reshape(floors, (len(floors), len(self.omega))).T
         self.highest_floors = np.array(
-            [np.median((self.density / each.clip(1e-30))[each > 0][:64]) for each in floors]
+            [np.median((self.density / floor.clip(1e-30))[floor > 0][:64]) for floor in floors]
         )
         self.static_priors = ()
         self.nuisance_priors = (
             Prior.independent(
                 [f"record.log_gain{k}" for k in range(len(series))],
                 0,
-                [2 * each.gain_std + 1e-4 for each in series],
+                [2 * curve.gain_std + 1e-4 for curve in series],
             ),
             *(
                 Prior.independent([f"record.floor{k}"], 0, 2 * size, lower=0)
@@ -116,7 +116,7 @@ class RecordLikelihood(Likelihood):
             ),
         )
         self._gains = len(series)
-        if alone and not all(each.wait for each in series):
+        if alone and not all(curve.wait for curve in series):
             self.doubts.append(_ALIASED.format(nyquist / (2 * np.pi)))
 
     def signal_and_floor(self, noise: Noise, nuisance: Floats) -> tuple[Floats, Floats]:

@@ -92,7 +92,8 @@ class TomographyLikelihood(TrainLikelihood):
         if channel.axis is not None:
             return 1.0 if channel == DEPHASING else _OTHER_CHANNELS
         powers = (
-            np.mean(np.abs(each.drive(np.linspace(0, each.cycle, 1009))) ** 2) for each in self.sequences
+            np.mean(np.abs(sequence.drive(np.linspace(0, sequence.cycle, 1009))) ** 2)
+            for sequence in self.sequences
         )
         return _OTHER_CHANNELS * 4 / max(*powers, self.bins.resolution**2)
 
@@ -144,9 +145,10 @@ class TomographyLikelihood(TrainLikelihood):
 
         def residuals(shape: Shape, center: float, fwhm: float, weights: Floats) -> Floats:
             trials = (
-                noise.with_line(SpectralLine(shape), np.r_[center, np.log([fwhm, each])]) for each in weights
+                noise.with_line(SpectralLine(shape), np.r_[center, np.log([fwhm, weight])])
+                for weight in weights
             )
-            misses = np.stack([self.rough_misses(each, nuisance) for each in trials], axis=-1)
+            misses = np.stack([self.rough_misses(trial, nuisance) for trial in trials], axis=-1)
             return (self._whitening @ misses)[self.measured]
 
         return residuals
@@ -190,7 +192,7 @@ class TomographyLikelihood(TrainLikelihood):
         rows, response = self._rows(noise, nuisance)[0], self.response
         binomial = binomial_variance(response.mean_rows(rows.values, noise), self.shots)
         variance = np.where(self.shots > 0, binomial, self.variance) + MODEL_ERROR**2
-        shared, own = (each * self.has_model_error for each in response.truncation_errors(rows, noise))
+        shared, own = (error * self.has_model_error for error in response.truncation_errors(rows, noise))
         variance[:-1] += (nuisance[0] * own[:, None]) ** 2
         largest = np.linalg.norm(shared, axis=-1).max(axis=1, where=self.measured[:-1], initial=0)
         self.truncation = np.hypot(largest / abs(nuisance[0]), own)
@@ -244,7 +246,7 @@ class TomographyLikelihood(TrainLikelihood):
                 step=scale / 2,
                 lower=has_grid * variance / 3,
             )
-            new.static_priors = (*(each for each in self.static_priors if each.names != slow.names), slow)
+            new.static_priors = (*(prior for prior in self.static_priors if prior.names != slow.names), slow)
         return new
 
 

@@ -74,7 +74,7 @@ def recommendation(advice: Advice) -> str:
 @canvas.own_style()
 def advice_figure(advice: Advice, model: NoiseModel, measured: Bands) -> Figure:
     """The drives of the tailored and the best standard sequence, and their filters over the spectrum."""
-    shown = [each for each in advice.sequences if each.name in (TAILORED, advice.standard)]
+    shown = [sequence for sequence in advice.sequences if sequence.name in (TAILORED, advice.standard)]
     figure = canvas.new_figure(6.4, 3.6 + 1.3 * len(shown), ConstrainedLayoutEngine())
     *rows, below = map(canvas.styled, figure.subplots(len(shown) + 1, height_ratios=[1] * len(shown) + [2.6]))
     longest = max(each.duration for each in shown)
@@ -94,9 +94,9 @@ def advice_figure(advice: Advice, model: NoiseModel, measured: Bands) -> Figure:
 
 
 def _draw_filters(axes: Axes, advice: Advice, model: NoiseModel, measured: Bands) -> None:
-    shown = [each for each in advice.sequences if each.name in (TAILORED, advice.standard)]
+    shown = [sequence for sequence in advice.sequences if sequence.name in (TAILORED, advice.standard)]
     top = max(math.pi * (1.6 * len(each.pulses) + 4) / each.duration for each in shown)
-    centers = [each.center.value for each in model.lines if each.center.value < top]
+    centers = [line.center.value for line in model.lines if line.center.value < top]
     omega = np.union1d(np.linspace(top / 200, top, _SAMPLES), centers)
     per_unit = canvas.frequency_axis(axes, top)
     for sequence, color in zip(shown, (canvas.GREEN, canvas.PINK), strict=False):

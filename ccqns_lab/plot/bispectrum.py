@@ -63,11 +63,11 @@ def draw_map(axes: Axes, spectrum: Spectrum) -> None:
 
 def draw_values(axes: Axes, spectra: Sequence[Spectrum]) -> None:
     """Every estimator at each point of the domain, side by side."""
-    everywhere = np.concatenate([each.omega for each in spectra])
+    everywhere = np.concatenate([spectrum.omega for spectrum in spectra])
     edge = np.abs(everywhere).max() or 1.0
     step = _spacing(spectra[0].omega, edge)
     points, places = np.unique(np.round(everywhere / step, 2) + 0.0, axis=0, return_inverse=True)
-    parts = np.split(places.ravel(), np.cumsum([len(each.omega) for each in spectra]))
+    parts = np.split(places.ravel(), np.cumsum([len(spectrum.omega) for spectrum in spectra]))
     handles = [
         draw_points(axes, parts[index].astype(float) + 0.22 * (index - (len(spectra) - 1) / 2), spectrum)
         for index, spectrum in enumerate(spectra)

@@ -18,13 +18,13 @@ _MOST_LABELS = 24
 @own_style()
 def comparison_figures(results: Mapping[str, Result]) -> list[tuple[str, str, Figure]]:
     """Each with its title and caption. The spectra share a panel in groups that the colours tell apart."""
-    fitted, size = [(name, each) for name, each in results.items() if each.spectra], len(PALETTE)
+    fitted, size = [(name, result) for name, result in results.items() if result.spectra], len(PALETTE)
     caption = "Shading is a 95% interval. A dotted line is an upper bound, and a dashed one is not resolved."
     figures = [
         ("Dephasing spectra", caption, _spectra(dict(fitted[first : first + size])))
         for first in range(0, len(fitted), size)
     ]
-    if any(key in each.estimates for each in results.values() for key in TIMES):
+    if any(key in result.estimates for result in results.values() for key in TIMES):
         figures.append(("Decay times", "Bars are 95% intervals.", _times(results)))
     return figures
 
@@ -43,7 +43,7 @@ def _spectra(results: Mapping[str, Result]) -> Figure:
             axes.plot(hertz, value, "--", color=colour, lw=0.7)
         elif bounded.any():
             axes.plot(hertz, np.where(bounded, np.asarray(spectrum.upper), np.nan), ":", color=colour, lw=1.5)
-    over_decades = any(each.bands for each in results.values())
+    over_decades = any(result.bands for result in results.values())
     axes.set(xscale="log" if over_decades else "linear", yscale="log")
     axes.set(xlabel="Frequency (Hz)", ylabel=axis_label("re_s_plus"))
     legend_above(axes, columns=4)
@@ -56,7 +56,7 @@ def _within(result: Result, measured: bool) -> np.ndarray:
     omega = spectrum.omega
     if not result.bands:
         return np.full(omega.shape, measured) & (True if spectrum.resolved is None else spectrum.resolved)
-    own = [each for each in result.bands if each.kind != "gap" and (each.kind != "bound") == measured]
+    own = [band for band in result.bands if band.kind != "gap" and (band.kind != "bound") == measured]
     return np.any([omega < 0, *((omega >= each.low) & (omega <= each.high) for each in own)], axis=0)
 
 
@@ -64,9 +64,9 @@ def _times(results: Mapping[str, Result]) -> Figure:
     figure, axes = new_panel()
     found = {
         key: [
-            (place, each.estimates[key])
-            for place, each in enumerate(results.values())
-            if key in each.estimates
+            (place, result.estimates[key])
+            for place, result in enumerate(results.values())
+            if key in result.estimates
         ]
         for key in TIMES
     }

@@ -26,7 +26,7 @@ _SAMPLES_PER_TOOTH = 3
 
 def drawable(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """As many of the sequences, evenly picked, as a picture can tell apart."""
-    simple = [each for each in sequences if len(each.pulses) <= _MOST_PULSES]
+    simple = [sequence for sequence in sequences if len(sequence.pulses) <= _MOST_PULSES]
     return simple[:: 1 + (len(simple) - 1) // _MOST_DRAWN] if simple else []
 
 
@@ -39,33 +39,38 @@ def draw_pulses(axes: Axes, sequences: Sequence[PulseSequence]) -> None:
     """The drive over one cycle. Each sample is the mean over its step, so no pulse falls between two."""
     edges = np.linspace(0, 1, _SAMPLES + 1)
     drives = np.array(
-        [np.diff(each.drive_area(edges * each.cycle)) * _SAMPLES / each.cycle for each in sequences]
+        [
+            np.diff(sequence.drive_area(edges * sequence.cycle)) * _SAMPLES / sequence.cycle
+            for sequence in sequences
+        ]
     )
     per_unit, unit = frequency_unit(np.abs(drives).max())
     x = (edges[1:] + edges[:-1]) / 2
-    cycles = {amount(each.cycle, "s") for each in sequences}
+    cycles = {amount(sequence.cycle, "s") for sequence in sequences}
     axes.set_xlabel(
         f"Time / cycle of {cycles.pop()}" if len(cycles) == 1 else "Time / the sequence's own cycle"
     )
     if len(sequences) > MOST_CURVES:
-        signed = drives.imag if all(each.drives_y_only for each in sequences) else np.abs(drives)
+        signed = drives.imag if all(sequence.drives_y_only for sequence in sequences) else np.abs(drives)
         _draw_map(axes, signed / per_unit, (0, 1), f"Rabi rate Ω/2π ({unit})")
     else:
         peaks = np.maximum(np.abs(drives).max(axis=1), 1e-30)[:, None]
         _draw_curves(axes, x, [(drives.imag / peaks, BLUE), (drives.real / peaks, ORANGE)])
         right = axes.secondary_yaxis("right")
-        right.set_yticks(range(len(sequences)), [f"{each.peak_rabi() / per_unit:.3g}" for each in sequences])
+        right.set_yticks(
+            range(len(sequences)), [f"{sequence.peak_rabi() / per_unit:.3g}" for sequence in sequences]
+        )
         right.tick_params(length=0, labelsize=8.5)
         right.set_ylabel(f"Peak Rabi rate Ω/2π ({unit})")
-    _name_ticks(axes.yaxis, [each.name for each in sequences])
+    _name_ticks(axes.yaxis, [sequence.name for sequence in sequences])
 
 
 def draw_filters(axes: Axes, sequences: Sequence[PulseSequence], top: float | None) -> None:
     """Each train's Σ|F_a|² over the band, as a share of its own peak."""
-    top = top or 8 * max(each.fundamental for each in sequences)
+    top = top or 8 * max(sequence.fundamental for sequence in sequences)
     per_unit = frequency_axis(axes, top)
     omega = np.linspace(0, top, _SAMPLES)
-    weights = np.array([_filter_weight(each, omega) for each in sequences])
+    weights = np.array([_filter_weight(sequence, omega) for sequence in sequences])
     weights /= np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
     title = "Σ|F(ω)|² / its peak"
     if len(sequences) > MOST_CURVES:
@@ -73,7 +78,7 @@ def draw_filters(axes: Axes, sequences: Sequence[PulseSequence], top: float | No
     else:
         _draw_curves(axes, omega / per_unit, [(weights, BLUE)])
         axes.set_ylabel(title)
-    _name_ticks(axes.yaxis, [each.name for each in sequences])
+    _name_ticks(axes.yaxis, [sequence.name for sequence in sequences])
 
 
 def draw_matrix(axes: Axes, matrix: CombMatrix) -> None:
@@ -90,7 +95,7 @@ def draw_matrix(axes: Axes, matrix: CombMatrix) -> None:
 def draw_leakage(axes: Axes, sequences: Sequence[PulseSequence], leakage: Floats) -> None:
     axes.barh(range(len(sequences)), 100 * leakage, color=BLUE)
     axes.set(xlabel="zz weight above the highest harmonic (%)", ylim=(len(sequences) - 0.4, -0.6))
-    _name_ticks(axes.yaxis, [each.name for each in sequences])
+    _name_ticks(axes.yaxis, [sequence.name for sequence in sequences])
 
 
 def _filter_weight(sequence: PulseSequence, omega: Floats) -> Floats:

@@ -38,11 +38,11 @@ class _Stretch(NamedTuple):
 
 def draw_decades(axes: Axes, result: Result, truth: Truth | None = None) -> None:
     stretches, handles = _stretches(result), dict[str, Any]()
-    for each in stretches:
-        style = ":" if each.label == "Upper bound" else "-"
-        axes.fill_between(each.hertz, each.low, each.high, color=each.colour, alpha=0.25, lw=0)
-        (handles[each.label],) = axes.plot(
-            each.hertz, each.value, style, color=each.colour, lw=1.6, label=each.label
+    for stretch in stretches:
+        style = ":" if stretch.label == "Upper bound" else "-"
+        axes.fill_between(stretch.hertz, stretch.low, stretch.high, color=stretch.colour, alpha=0.25, lw=0)
+        (handles[stretch.label],) = axes.plot(
+            stretch.hertz, stretch.value, style, color=stretch.colour, lw=1.6, label=stretch.label
         )
     axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", ylabel=axis_label("re_s_plus"))
     (left, right), (bottom, top) = _ranges(result, stretches)
@@ -66,13 +66,18 @@ def explorer_data(result: Result, truth: Truth | None) -> dict[str, Any]:
     """What explorer.js draws, in Hz and 1/s, with the factors that lead to other conventions."""
     stretches = _stretches(result)
     units = [
-        {"label": each.label, "x": 1 if each.unit == "Hz" or each == Convention() else 2 * np.pi}
-        | {"y": float(each.density(1.0)), "power": 1}
-        for each in _CONVENTIONS
+        {
+            "label": convention.label,
+            "x": 1 if convention.unit == "Hz" or convention == Convention() else 2 * np.pi,
+        }
+        | {"y": float(convention.density(1.0)), "power": 1}
+        for convention in _CONVENTIONS
     ]
     root = units[1] | {"label": "One-sided amplitude density of the qubit frequency (Hz/√Hz)", "power": 0.5}
     return {
-        "stretches": [{key: _short(value) for key, value in each._asdict().items()} for each in stretches],
+        "stretches": [
+            {key: _short(value) for key, value in stretch._asdict().items()} for stretch in stretches
+        ],
         "gaps": _gaps(result),
         "relaxation": _relaxation_level(result),
         "truth": truth and list(map(_short, _true(result, truth))),
@@ -83,7 +88,7 @@ def explorer_data(result: Result, truth: Truth | None) -> dict[str, Any]:
 
 def _stretches(result: Result) -> list[_Stretch]:
     spectrum, found = result.spectrum(), []
-    for band in (each for each in result.bands if each.kind != "gap"):
+    for band in (band for band in result.bands if band.kind != "gap"):
         own = np.flatnonzero((spectrum.omega >= band.low) & (spectrum.omega <= band.high))
         hertz = np.concatenate([[band.low], spectrum.omega[own], [band.high]]) / (2 * np.pi)
         own = np.concatenate([own[:1], own, own[-1:]])
@@ -99,7 +104,7 @@ def _stretches(result: Result) -> list[_Stretch]:
 
 
 def _gaps(result: Result) -> list[tuple[float, float]]:
-    return [(each.low / (2 * np.pi), each.high / (2 * np.pi)) for each in result.bands if each.kind == "gap"]
+    return [(band.low / (2 * np.pi), band.high / (2 * np.pi)) for band in result.bands if band.kind == "gap"]
 
 
 def _relaxation_level(result: Result) -> float:
@@ -114,10 +119,10 @@ def _true(result: Result, truth: Truth) -> tuple[Floats, Floats]:
 
 def _ranges(result: Result, stretches: list[_Stretch]) -> tuple[tuple[float, float], tuple[float, float]]:
     spectrum = result.spectrum()
-    hertz = np.concatenate([each.hertz for each in stretches] or [spectrum.omega[1:] / (2 * np.pi)])
-    values = np.concatenate([each.value for each in stretches] or [spectrum.value[1:]])
+    hertz = np.concatenate([stretch.hertz for stretch in stretches] or [spectrum.omega[1:] / (2 * np.pi)])
+    values = np.concatenate([stretch.value for stretch in stretches] or [spectrum.value[1:]])
     return (hertz.min() / 1.3, hertz.max() * 1.3), (values.min() / 4, values.max() * 4)
 
 
 def _short(values: str | Floats) -> str | list[float]:
-    return values if isinstance(values, str) else [float(f"{each:.7g}") for each in values]
+    return values if isinstance(values, str) else [float(f"{value:.7g}") for value in values]

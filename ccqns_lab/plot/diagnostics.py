@@ -23,7 +23,7 @@ def draw_scores(axes: Axes, iterations: Sequence[Iteration]) -> None:
         if each.interval is not None:
             flagged = np.divide(each.interval, per_unit)
             axes.fill_between(flagged, 0, each.chi or 0, color=style["color"], alpha=0.15, lw=0)
-    levels = {each.threshold for each in iterations if each.threshold is not None}
+    levels = {iteration.threshold for iteration in iterations if iteration.threshold is not None}
     thresholds = [axes.axhline(level, color=INK, ls="--", lw=0.8, label="Threshold") for level in levels]
     axes.set_ylabel("Kramers–Kronig score χ")
     axes.set_ylim(-0.02 * axes.get_ylim()[1], None)
@@ -43,10 +43,14 @@ def draw_residuals(axes: Axes, iterations: Sequence[Iteration]) -> None:
 
 def _scored(axes: Axes, iterations: Sequence[Iteration]) -> Iterator[tuple[Iteration, float, dict[str, Any]]]:
     """Each iteration that has scores, with the rad/s in a unit of the x axis, and its colour and label."""
-    per_unit = frequency_axis(axes, max(each.omega.max(initial=0) for each in iterations))
-    for index, each in enumerate(iterations):
-        if each.scores.size:
-            yield each, per_unit, {"color": PALETTE[index % len(PALETTE)], "label": f"Iteration {index + 1}"}
+    per_unit = frequency_axis(axes, max(iteration.omega.max(initial=0) for iteration in iterations))
+    for index, iteration in enumerate(iterations):
+        if iteration.scores.size:
+            yield (
+                iteration,
+                per_unit,
+                {"color": PALETTE[index % len(PALETTE)], "label": f"Iteration {index + 1}"},
+            )
 
 
 def draw_diagnostic(axes: Axes, diagnostic: Diagnostic) -> None:
@@ -110,5 +114,5 @@ def windows(diagnostic: Diagnostic) -> list[Diagnostic]:
 
 
 def _part(series: Series, keep: np.ndarray) -> Series:
-    arrays = {name: each[keep] for name, each in vars(series).items() if isinstance(each, np.ndarray)}
+    arrays = {name: value[keep] for name, value in vars(series).items() if isinstance(value, np.ndarray)}
     return replace(series, **arrays)

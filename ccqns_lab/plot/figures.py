@@ -75,7 +75,7 @@ def result_plots(
     result: Result, sequences: Sequence[PulseSequence], truth: Truth | None = None
 ) -> list[Plot]:
     # The trains of `auto` are hundreds of one shape, which drawings would not tell apart.
-    designed = [each for each in drawn_trains(sequences) if not each.purpose.kind]
+    designed = [train for train in drawn_trains(sequences) if not train.purpose.kind]
     return [
         *_spectrum_plots(result, truth),
         *_bispectrum_plots(result),
@@ -103,7 +103,7 @@ def design_figure(design: Design) -> Figure:
 
 def _spectrum_plots(result: Result, truth: Truth | None) -> Iterator[Plot]:
     if result.qubits:
-        yield from (Plot(each[0], "spectra", *each[1:]) for each in pair_panels(result, truth))
+        yield from (Plot(panel[0], "spectra", *panel[1:]) for panel in pair_panels(result, truth))
     if result.bands:
         caption = "Colours say which measurement constrains each band."
         yield Plot(
@@ -129,18 +129,18 @@ def _bispectrum_plots(result: Result) -> Iterator[Plot]:
 
 
 def _check_plots(result: Result) -> Iterator[Plot]:
-    for each in result.diagnostics:
-        parts = windows(each)
+    for diagnostic in result.diagnostics:
+        parts = windows(diagnostic)
         for number, part in enumerate(parts, 1):
             suffix, caption = (f"_{number}", f"Window {number} of {len(parts)}.") if parts[1:] else ("", "")
             draw = partial(draw_diagnostic, diagnostic=part)
-            if any(series.residual is not None for series in each.series):
+            if any(series.residual is not None for series in diagnostic.series):
                 caption = f"{caption} Below are the residuals, in standard errors.".strip()
-                yield Plot(each.name + suffix, "data", each.title, caption, draw, _WITH_RESIDUALS)
+                yield Plot(diagnostic.name + suffix, "data", diagnostic.title, caption, draw, _WITH_RESIDUALS)
             else:
-                section: Section = "coherence" if each.name == "t2_cpmg" else "checks"
-                yield Plot(each.name + suffix, section, each.title, caption, draw)
-    if any(each.scores.size for each in result.iterations):
+                section: Section = "coherence" if diagnostic.name == "t2_cpmg" else "checks"
+                yield Plot(diagnostic.name + suffix, section, diagnostic.title, caption, draw)
+    if any(iteration.scores.size for iteration in result.iterations):
         caption = "How far each interval departs from causality. A flagged one is shaded."
         yield Plot("scores", "loop", "Scores", caption, partial(draw_scores, iterations=result.iterations))
         caption = "Measured Im S̃⁽⁺⁾ against the transform of Re S̃⁽⁺⁾. A hidden line flips the sign."

@@ -26,13 +26,13 @@ def pair_panels(
 ) -> Iterator[tuple[str, str, str, Callable[[Axes], None]]]:
     """The name, title, caption and drawing of each. `truth` is a simulated S₀₁."""
     for estimator, suffix, source in (("continuous", "", ""), ("record", "_slow", ", from timed shots")):
-        held = {each.quantity: each for each in result.spectra if each.estimator == estimator}
+        held = {spectrum.quantity: spectrum for spectrum in result.spectra if spectrum.estimator == estimator}
         if not held:
             continue
-        fitted = [each for each in result.spectra if each.estimator == "continuous"]
+        fitted = [spectrum for spectrum in result.spectra if spectrum.estimator == "continuous"]
         draw = partial(_draw, top=band_top(replace(result, spectra=tuple(fitted))) if not suffix else None)
         parts = {"Re": held["re_s_01"], "Im": held["im_s_01"]}
-        own = {f"Qubit {k}": each.spectrum("re_s_plus", estimator) for k, each in enumerate(result.qubits)}
+        own = {f"Qubit {k}": qubit.spectrum("re_s_plus", estimator) for k, qubit in enumerate(result.qubits)}
         panels: dict[str, tuple[str, str, dict[str, Any]]] = {
             "s_01": (
                 "S₀₁",
@@ -67,8 +67,8 @@ def pair_panels(
 def drawn_trains(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """A pair's trains once if they are the same, and otherwise each under its qubit's number."""
     drawn: list[PulseSequence] = []
-    for each in sequences:
-        trains = dict.fromkeys(each.trains) if isinstance(each, PairSequence) else [each]
+    for sequence in sequences:
+        trains = dict.fromkeys(sequence.trains) if isinstance(sequence, PairSequence) else [sequence]
         drawn += [replace(own, name=own.name + f" q{k}" * (len(trains) > 1)) for k, own in enumerate(trains)]
     return drawn
 
@@ -102,7 +102,7 @@ def _draw(
             grid / per_unit, np.c_[true.real, true.imag], "--", color=INK, lw=0.9, label="True"
         )[:1]
     if top:
-        bands = [band for each in curves.values() for band in unresolved_bands(each) if band[0] < top]
+        bands = [band for curve in curves.values() for band in unresolved_bands(curve) if band[0] < top]
         shade: dict[str, Any] = {"color": GREY, "alpha": 0.18, "lw": 0, "zorder": 0, "label": "Not resolved"}
         handles += [
             axes.axvspan(low / per_unit, high / per_unit, **shade) for low, high in dict.fromkeys(bands)
@@ -115,7 +115,7 @@ def _draw(
     elif top:
         spectrum_axis(axes.yaxis, label)
     else:
-        errors = np.concatenate([each.stderr for each in curves.values()])
+        errors = np.concatenate([curve.stderr for curve in curves.values()])
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(errors.min())))
         axes.set_ylabel(label)
         if first.quantity == "re_s_plus":

@@ -31,14 +31,14 @@ _ARRAYS = ("omega", "value", "stderr")
 
 def spectra_of(result: Result, quantity: str) -> list[Spectrum]:
     """Each estimator's finite values of the quantity, the best estimator first."""
-    held = {each.estimator: each for each in result.spectra if each.quantity == quantity}
+    held = {spectrum.estimator: spectrum for spectrum in result.spectra if spectrum.quantity == quantity}
     ordered = (_part(held[name], np.isfinite(held[name].value)) for name in MARKS if name in held)
     return [each for each in ordered if each.value.size]
 
 
 def band_top(result: Result) -> float | None:
     """The highest frequency worth showing: a little past the last at which the data say something."""
-    flat = [each for each in result.spectra if each.omega.ndim == 1 and each.omega.size]
+    flat = [spectrum for spectrum in result.spectra if spectrum.omega.ndim == 1 and spectrum.omega.size]
     if not flat:
         return None
     reach = max(_resolved(each).omega.max() for each in flat)
@@ -48,10 +48,14 @@ def band_top(result: Result) -> float | None:
         reach = max(
             reach,
             min(each.omega.max() for each in flat) / _WIDEST_ZOOM,
-            *(each.center.value for each in result.lines),
+            *(line.center.value for line in result.lines),
         )
     # Sharp pulses resolve a faint tail far above the band that a bispectrum is about.
-    planes = [np.abs(each.omega).max() for each in result.spectra if each.omega.ndim == 2 and each.omega.size]
+    planes = [
+        np.abs(spectrum.omega).max()
+        for spectrum in result.spectra
+        if spectrum.omega.ndim == 2 and spectrum.omega.size
+    ]
     lines = [line.center.value for line in result.lines]
     reach = min(reach, max(3 * max(planes, default=np.inf), *lines, 0))
     return min(1.15 * reach, 1.03 * max(each.omega.max() for each in flat)) or None
@@ -64,7 +68,7 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
     if quantity in _POWERS[1:] and (whole := result.spectrum(quantity)).upper is not None:
         return _draw_bound(axes, whole, top, per_unit)
     spectra = [_part(each, each.omega <= 1.1 * top) for each in spectra_of(result, quantity)]
-    known = [_resolved(each) for each in spectra]
+    known = [_resolved(spectrum) for spectrum in spectra]
     omega, value, stderr = (np.concatenate([getattr(each, name) for each in known]) for name in _ARRAYS)
     low = omega[omega > 0].min(initial=top) / 1.5
     wide = top > _WIDE_BAND * low and _spans_decades(result)
@@ -80,7 +84,7 @@ def draw_spectrum(axes: Axes, result: Result, quantity: str, truth: Truth | None
         grid = np.union1d((np.geomspace if wide else np.linspace)(low, top, 600), omega)
         true = truth(grid).real if quantity.startswith("re_") else truth(grid).imag
         handles += axes.plot(grid / per_unit, true, "--", color=INK, lw=0.9, label="True")
-    bands = [band for each in spectra for band in unresolved_bands(each) if band[0] < top]
+    bands = [band for spectrum in spectra for band in unresolved_bands(spectrum) if band[0] < top]
     shade: dict[str, Any] = {"color": GREY, "alpha": 0.18, "lw": 0, "zorder": 0, "label": "Not resolved"}
     handles += [axes.axvspan(start / per_unit, end / per_unit, **shade) for start, end in bands][:1]
     axes.set_xlim((low or -0.015 * top) / per_unit, top / per_unit)

@@ -122,7 +122,7 @@ def line_facts(line: Line) -> list[tuple[str, str]]:
             ("phase", keyed("", line.phase)),
         ]
     if line.aliases:
-        listed = [amount(each / math.tau, "Hz") for each in line.aliases[:_MOST_ALIASES]]
+        listed = [amount(alias / math.tau, "Hz") for alias in line.aliases[:_MOST_ALIASES]]
         facts.append(("aliases", " or ".join(listed) + " …" * (len(line.aliases) > _MOST_ALIASES)))
     return facts
 

@@ -72,9 +72,9 @@ def error_budget(fit: Result | NoiseModel, sequence: PulseSequence) -> ErrorBudg
 
 def budget_of(infidelity: Infidelity) -> ErrorBudget:
     sources, total = infidelity.sources, infidelity()
-    without = {each: infidelity([other for other in sources if other != each]) for each in sources}
-    parts = {each: (infidelity([each]) + total - without[each]) / 2 for each in sources}
-    order = sorted(sources, key=lambda each: -parts[each][0])
+    without = {source: infidelity([other for other in sources if other != source]) for source in sources}
+    parts = {source: (infidelity([source]) + total - without[source]) / 2 for source in sources}
+    order = sorted(sources, key=lambda source: -parts[source][0])
     return ErrorBudget(
         _estimate(total),
         {each: _estimate(parts[each]) for each in order},

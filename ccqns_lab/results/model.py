@@ -221,16 +221,16 @@ class NoiseModel:
         return {
             "backgrounds": [
                 {
-                    "channel": each.channel.name,
-                    "scale": each.spline.scale,
-                    "nodes": each.spline.nodes.tolist(),
+                    "channel": background.channel.name,
+                    "scale": background.spline.scale,
+                    "nodes": background.spline.nodes.tolist(),
                 }
-                for each in noise.backgrounds
+                for background in noise.backgrounds
             ],
             "coherencies": [each.channel.name for each in noise.all(Coherency)],
             **({"others": others} if others else {}),
             "fluctuators": len(noise.all(Fluctuator)),
-            "lines": [{"channel": each.channel.name, "shape": each.shape} for each in noise.lines],
+            "lines": [{"channel": line.channel.name, "shape": line.shape} for line in noise.lines],
             "names": list(noise.names),
             "values": noise.values.tolist(),
             "covariance": self.covariance.tolist(),
@@ -268,7 +268,7 @@ class NoiseModel:
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)
             finite = np.isfinite(values).all() and np.isfinite(covariance).all()
-            if not (finite and all(each.shape in get_args(Shape) for each in lines)):
+            if not (finite and all(line.shape in get_args(Shape) for line in lines)):
                 raise ValueError("a number is not finite, or a line's shape is unknown")
             bins = FrequencyBins.covering(float(fields["resolution"]), float(fields["top"]))
             return cls(replace(form, values=values), covariance, bins, Readout(**fields["readout"]))
@@ -280,7 +280,7 @@ class NoiseModel:
     @property
     def _has_record(self) -> bool:
         """Whether the spectrum reaches far below what the trains resolve."""
-        return any(each.spline.scale < self.bins.edges[1] for each in self.noise.backgrounds)
+        return any(background.spline.scale < self.bins.edges[1] for background in self.noise.backgrounds)
 
     def _static(self, name: str, unit: str) -> Estimate:
         index = STATIC_PARAMETERS.index(name)

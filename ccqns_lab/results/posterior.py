@@ -139,7 +139,7 @@ class Posterior:
                 background.on_bins(noise.values[part], bins)[0] * factors,
             )
         # Lines are numbered as `NoiseModel.lines` lists them. The others only give a background its shape.
-        numbers = {(each.center.value, each.channel): k for k, each in enumerate(self.model.lines, 1)}
+        numbers = {(line.center.value, line.channel): k for k, line in enumerate(self.model.lines, 1)}
         for component in noise.components:
             if isinstance(channel := component.channel, Channel) and not isinstance(component, Background):
                 source, values = component.name, noise.values_of(component)
@@ -178,7 +178,9 @@ class Infidelity:
         posterior = self._posterior
         static_values = [_SOURCE_OF[name] for name in STATIC_PARAMETERS if posterior.static(name).any()]
         return list(
-            dict.fromkeys([*static_values, "slow", *(each.sources[0] for each in posterior.components)])
+            dict.fromkeys(
+                [*static_values, "slow", *(component.sources[0] for component in posterior.components)]
+            )
         )
 
     def __call__(self, sources: Collection[str] | None = None, *, extra_amplitude: float = 0.0) -> Floats:
@@ -201,7 +203,9 @@ class Infidelity:
         response, _ = self._frame(posterior.static_values[0])
         weights = _weights(response.grid, posterior.static_values[:1])[0]
         losses = -weights @ np.trace(response.kernel().reshape(len(weights), 3, 3, -1), axis1=1, axis2=2) / 6
-        backgrounds = sum(each.spectra[0] for each in posterior.components if each.sources == ("background",))
+        backgrounds = sum(
+            component.spectra[0] for component in posterior.components if component.sources == ("background",)
+        )
         linear = -np.log1p(-2 * np.clip(self()[0], 1e-300, 0.499)) / 2
         return float(np.clip((losses * backgrounds)[posterior.reach != 0].sum() / linear, 0, 1))
 
@@ -219,9 +223,9 @@ class Infidelity:
                 FineResponse.in_frame_of(noise, [self._sequence], posterior.bins),
                 _Terms(),
             )
-            for each in self._parts:
-                overlaps = each.spectra @ response.kernel(each.channel).T
-                terms[each.sources] = terms.get(each.sources, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
+            for part in self._parts:
+                overlaps = part.spectra @ response.kernel(part.channel).T
+                terms[part.sources] = terms.get(part.sources, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
             self._frames[key] = response, terms
         return self._frames[key]
 
@@ -245,7 +249,7 @@ def _background_of(channel: Channel) -> str:
 
 
 def _summed(components: list[SampledSpectrum], channel: Channel | CrossChannel) -> Floats:
-    return np.sum([each.spectra for each in components if each.channel == channel], axis=0)
+    return np.sum([component.spectra for component in components if component.channel == channel], axis=0)
 
 
 def model_of(fit: Result | NoiseModel) -> NoiseModel:
@@ -259,7 +263,7 @@ def model_of(fit: Result | NoiseModel) -> NoiseModel:
 def measured_bands(result: Result) -> Bands | None:
     """Where a result gives the dephasing or bounds it. None if it does not say."""
     if result.bands:
-        return [(each.low, each.high) for each in result.bands if each.kind != "gap"]
+        return [(band.low, band.high) for band in result.bands if band.kind != "gap"]
     for spectrum in result.spectra:
         if (spectrum.quantity, spectrum.estimator) == ("re_s_plus", "continuous"):
             omega, seen = spectrum.omega, np.asarray(spectrum.resolved, dtype=bool)

@@ -57,7 +57,7 @@ class Result:
         doubts = [check.message for check in self.checks if check.verdict in ("warn", "fail")]
         if failed := [f"`{check.name}`" for check in self.checks if check.verdict == "fail"]:
             doubts.append(f"Failed checks: {', '.join(failed)}.")
-        power = (each.resolved for each in self.spectra if each.quantity == "re_s_plus")
+        power = (spectrum.resolved for spectrum in self.spectra if spectrum.quantity == "re_s_plus")
         if any(resolved is not None and not resolved.any() for resolved in power):
             part = "background" if self.lines else "spectrum"
             doubts.append(f"The data resolve no part of the {part}: it is only an upper bound, or a guess.")
@@ -72,5 +72,5 @@ class Result:
         for spectrum in self.spectra:
             if (spectrum.quantity, spectrum.estimator) == (quantity, estimator):
                 return spectrum
-        held = ", ".join(f"{each.quantity} ({each.estimator})" for each in self.spectra)
+        held = ", ".join(f"{spectrum.quantity} ({spectrum.estimator})" for spectrum in self.spectra)
         raise KeyError(f"The result has no {quantity} from {estimator}. It has: {held}.")

@@ -57,7 +57,8 @@ def conclude(result: Result, plan: Plan, causes: Mapping[str, str]) -> Result:
         }
         checks = tuple(outvoted.get(check.name, check) for check in checks)
     action = {
-        "needs_more": plan.action or f"measure {', '.join(each.sequence.name for each in plan.requests)}",
+        "needs_more": plan.action
+        or f"measure {', '.join(request.sequence.name for request in plan.requests)}",
         "budget_spent": plan.action or "stop: the budget is spent",
         "converged": "stop: nothing is left to resolve",
         "inconsistent": "stop: no spectrum explains the data",

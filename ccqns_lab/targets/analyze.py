@@ -80,7 +80,7 @@ def analyze(
 
         return analyze_pair(sequences, measurements, options, decays, as_records(records))
     sequences = of_one_qubit(sequences)
-    if any(each.purpose.kind for each in sequences):
+    if any(sequence.purpose.kind for sequence in sequences):
         return _analyze_auto(sequences, measurements, options, decays, as_records(records))
     found = findings(sequences, measurements, options, decays, as_records(records))
     measured, policies, causes = (
@@ -211,7 +211,7 @@ def _with_comb(
         comb, policies, causes = leading.result(), [leading], {}
     else:
         comb = survey.result()
-        causes = survey.causes() if any(each.verdict == "fail" for each in comb.checks) else {}
+        causes = survey.causes() if any(check.verdict == "fail" for check in comb.checks) else {}
         flagged = None if "kramers_kronig" in causes else comb.iterations[-1].interval
         policies = [LinePolicy(), GapPolicy(flagged)]
         # The comb's remarks on single trains and static terms would only mislead about the continuous fit.

@@ -75,7 +75,7 @@ def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterato
         / information
     )
     fitted, stderr = data.response.coherence(fit.noise)[0], information**-0.5
-    kinds, times = np.array([each.kind for each in data.points[:-1]]), data.response.filters.total
+    kinds, times = np.array([point.kind for point in data.points[:-1]]), data.response.filters.total
 
     def series(kind: str, x: Floats, *, joined: bool) -> Iterator[Series]:
         # The ground state has nowhere to decay to, and so shows no share.
@@ -88,12 +88,14 @@ def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterato
                 yield Series(TITLES[kind], x[own], fitted[own], curve=True)
 
     decays = tuple(
-        each for kind in ("ramsey", "echo", "t1") for each in series(kind, 1e6 * times, joined=True)
+        curve for kind in ("ramsey", "echo", "t1") for curve in series(kind, 1e6 * times, joined=True)
     )
     yield Diagnostic(
         "decay", "Decays: data and fit", "Total time (µs)", "Remaining coherence", decays, log_x=True
     )
-    hertz = np.array([band_of(each)[0] for each in data.points[:-1]]) / (2 * np.pi)
-    if trains := tuple(each for kind in ("cpmg", "spin_lock") for each in series(kind, hertz, joined=False)):
+    hertz = np.array([band_of(point)[0] for point in data.points[:-1]]) / (2 * np.pi)
+    if trains := tuple(
+        curve for kind in ("cpmg", "spin_lock") for curve in series(kind, hertz, joined=False)
+    ):
         title = "Trains of many lengths, at the peaks of their filters"
         yield Diagnostic("trains", title, "Frequency (Hz)", "Remaining coherence", trains, log_x=True)

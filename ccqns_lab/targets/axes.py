@@ -16,7 +16,7 @@ from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.targets.bands import ONE_SIDED_95
 from ccqns_lab.targets.resolved import box_errors, tabulated
 
-_OTHERS = tuple(each for each in CHANNELS.values() if each != DEPHASING)
+_OTHERS = tuple(channel for channel in CHANNELS.values() if channel != DEPHASING)
 
 # A bound holds for noise that is flat over this share of the frequency each way, or so many resolutions.
 _BOX_SHARE, _BOX_RESOLUTIONS = 0.2, 6.0
@@ -29,10 +29,10 @@ def with_channels(result: Result, found: Findings) -> Result:
     assert model is not None
     omega = result.spectrum().omega
     spectra = {
-        each: replace(tabulated(model, found, (), each)[0], weakest_line=None)
-        if each in fit.noise.channels
-        else _bound(fit, each, omega)
-        for each in _OTHERS
+        other: replace(tabulated(model, found, (), other)[0], weakest_line=None)
+        if other in fit.noise.channels
+        else _bound(fit, other, omega)
+        for other in _OTHERS
     }
     crossed = _cross_spectra(model, {DEPHASING: result.spectrum(), **spectra})
     return replace(
@@ -65,7 +65,7 @@ def _cross_spectra(model: NoiseModel, own: dict[Channel, Spectrum]) -> Iterator[
 
 
 def _channels_check(fit: Fit, support: dict[str, float]) -> Check:
-    present = [each.name for each in fit.noise.channels]
+    present = [channel.name for channel in fit.noise.channels]
     found, absent = (
         [text for name, text in _SPOKEN_OF.items() if (name in present) == held] for held in (True, False)
     )
@@ -77,7 +77,7 @@ def _channels_check(fit: Fit, support: dict[str, float]) -> Check:
         if found
         else "Dephasing alone explains the data.",
         *([f"Noise {_listed(absent)} has only an upper bound."] if absent else []),
-        *(f"The noise on {each} is correlated." for each in pairs),
+        *(f"The noise on {pair} is correlated." for pair in pairs),
     ]
     figures = {f"log_odds_{name}": value for name, value in support.items()}
     return Check("channels", "pass", " ".join(sentences), {"detected": len(found), **figures})

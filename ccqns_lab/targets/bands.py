@@ -40,7 +40,7 @@ def with_bands(result: Result, fit: Fit) -> Result:
     # A Ramsey train feels all slow noise, but not where it lies.
     ramsey, everything = shares.pop("Ramsey", 0.0), sum(shares.values()) + 1e-300
     sources = np.array(list(shares))[
-        np.argmax([near @ (each / everything) for each in shares.values()], axis=0)
+        np.argmax([near @ (share / everything) for share in shares.values()], axis=0)
     ]
     located = ((sources == "record") | (everything > ramsey)) & (omega < _highest(fit))
     background = _background(result.model, omega)[0]
@@ -106,10 +106,10 @@ def coherence_plot(model: NoiseModel, spectrum: Spectrum) -> Iterator[Diagnostic
 def _highest(fit: Fit) -> float:
     """Past the ladder's last filter, only its harmonics and smoothness would speak."""
     if (part := fit.part(LadderLikelihood)) is None or sum(
-        not each.is_slow for each in fit.likelihood.parts
+        not part.is_slow for part in fit.likelihood.parts
     ) > 1:
         return np.inf
-    return max(band_of(each)[0] for each in part[0].points if each.total and each.kind != "t1")
+    return max(band_of(point)[0] for point in part[0].points if point.total and point.kind != "t1")
 
 
 def _bands(omega: Floats, kinds: np.ndarray, sources: np.ndarray) -> Iterator[Band]:

@@ -58,7 +58,7 @@ def with_bispectrum(
     result = _with_continuous(second_order, residuals, grid, basis, fit)
 
     signals = comb_signals(residuals, fit, basis, "++", CHANNELS, options.logarithm)
-    on_comb = signals.select([each in base and each.drives_y_only for each in signals.sequences])
+    on_comb = signals.select([sequence in base and sequence.drives_y_only for sequence in signals.sequences])
     if (grid := _invertible(grid, on_comb)).harmonics < 2:
         reason = "Too few periodic trains of y pulses share a cycle time to form a comb for the bispectrum."
         skipped = (Check(name, "skipped", reason) for name in ("zzz_against_xzz", "kramers_kronig_xzz"))
@@ -110,7 +110,9 @@ def _with_continuous(
 
 def _base_sequences(sequences: Sequence[PulseSequence]) -> list[PulseSequence]:
     """The first round's trains of the commonest cycle time, each at its fewest repetitions."""
-    first = [each for each in sequences if not (each.purpose.round or each.purpose.is_holdout)]
+    first = [
+        sequence for sequence in sequences if not (sequence.purpose.round or sequence.purpose.is_holdout)
+    ]
     first = first or list(sequences)
     cycle = Counter(each.cycle for each in first).most_common(1)[0][0]
     return [each for each in shortest_of_each_cycle(first) if each.cycle == cycle]
@@ -136,7 +138,7 @@ def _with_comb(
 ) -> tuple[Result, CombEstimate]:
     """The stages are Re S̃_zzz, Im S̃_zzz, Re S̃_xzz and Im S̃_xzz. The mean of B is free throughout."""
     matrix = grid.matrix(signals.sequences)
-    areas = np.array([train_filter(each, 0.0).real for each in signals.sequences])
+    areas = np.array([train_filter(sequence, 0.0).real for sequence in signals.sequences])
     mean = np.concatenate([areas @ filter_weights(channel[0], channel[1], "").real for channel in CHANNELS])
     readout = grid.readout(basis.spectrum, basis.spectrum)
     comb = invert_comb(
@@ -158,11 +160,11 @@ def fit_third_order(residuals: ResidualGenerators, basis: LagBasis) -> CumulantF
     """
 
     def roots(shape: Floats) -> list[Roots]:
-        first, second = (tuned_covariance(basis, each) for each in np.split(shape, 2))
+        first, second = (tuned_covariance(basis, word) for word in np.split(shape, 2))
         either = root_of(first + second)
         return [(root_of(first), root_of(second)), (either, either)]
 
-    starts = np.array([np.append(each, [each[0], *SHAPE_CENTRE[1:]]) for each in shape_starts(12)])
+    starts = np.array([np.append(start, [start[0], *SHAPE_CENTRE[1:]]) for start in shape_starts(12)])
     family = Family(roots, np.tile(SHAPE_CENTRE, 2), np.tile(SHAPE_WIDTH, 2), starts)
     broad = root_of(broad_covariance(basis))
     needed = "y+ and y- measured along x and z, for the bispectrum"
@@ -200,7 +202,7 @@ def orders_check(residuals: ResidualGenerators, fit: CumulantFit) -> tuple[Check
     The fourth is that of Gaussian noise, and what the fitted S̃⁽⁺⁾ fails to explain in the decays.
     """
     trains = residuals.response.trains
-    turns = [2 * np.pi * fit.detuning_hz.value * np.linalg.norm(each.area) for each in trains]
+    turns = [2 * np.pi * fit.detuning_hz.value * np.linalg.norm(train.area) for train in trains]
     fourth = np.hypot(np.abs(residuals.fourth).max(axis=(1, 2)), residuals.misfit * residuals.decays)
     terms = (turns, residuals.decays, np.abs(fit.signals).max(axis=1), fourth)
     sizes = np.sqrt(np.mean(np.square(terms), axis=1))

@@ -78,7 +78,7 @@ def with_commutator(
 
 def _basis(residuals: ResidualGenerators) -> LagBasis:
     """Centred on the band that the trains probe, and fine enough for the gaps between their filters."""
-    peaks = [each.weight_quantile(0.5) for each in residuals.response.trains]
+    peaks = [train.weight_quantile(0.5) for train in residuals.response.trains]
     scale = max(float(np.quantile(peaks, 0.8)) / 1.5, residuals.response.bins.resolution)
     return LagBasis.around(scale, int(np.clip(6 * len(peaks), *_BASIS_SIZES)))
 

@@ -62,7 +62,7 @@ def with_welch_estimate(result: Result, own: Sequence[Record]) -> Result:
 
 
 def of_each_qubit(records: Sequence[Record]) -> tuple[Record, Record]:
-    joint = [each for each in records if isinstance(each, PairShotRecord)]
+    joint = [record for record in records if isinstance(record, PairShotRecord)]
     if len(joint) == len(records):
         return PairShotRecord.joined(joint).qubits
     if len(records) != 2 or joint:

@@ -47,7 +47,7 @@ def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
         t1_us = 1e6 / fit.noise.static("relaxation")
         yield f"T1 is held at {t1_us:.4g} µs, so no coherence can outlast twice that. Check it."
     contrasts = (fit.estimate({f"initial{k}": 1, f"offset{k}": -1}) for k in range(len(data.curves.labels)))
-    if not result.lines and not any(each.is_clear for each in contrasts):
+    if not result.lines and not any(contrast.is_clear for contrast in contrasts):
         yield "No curve shows a clear contrast. Measure from short times until the signal has decayed."
     left, curves = np.abs(data.response.coherence(fit.noise)[0]), data.curves
     unfinished = [
@@ -93,13 +93,14 @@ def _fringes(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
         prefix = f"ramsey{number + 1}_" if number else ""
         weights = np.abs([fit.estimate({name: 1}).value for name in shares])
         hertz = [fit.estimate({name: 1 / (2 * np.pi)}, "Hz") for name in frequencies]
-        weights *= [each.is_clear for each in hertz]
+        weights *= [frequency.is_clear for frequency in hertz]
         if weights.any():
             mean = dict(zip(frequencies, weights / weights.sum() / (2 * np.pi), strict=True))
             yield f"{prefix}fringe_hz", fit.estimate(mean, "Hz")
         if np.count_nonzero(weights) > 1:
             shown = sorted(
-                (each for each, weight in zip(hertz, weights, strict=True) if weight), key=lambda e: e.value
+                (frequency for frequency, weight in zip(hertz, weights, strict=True) if weight),
+                key=lambda e: e.value,
             )
             yield from ((f"{prefix}fringe_{index}_hz", each) for index, each in enumerate(shown, 1))
 
@@ -122,8 +123,8 @@ def _plots(data: DecayLikelihood, predicted: Floats) -> Iterator[Diagnostic]:
             residual = (value[rows] - predicted[rows]) / data.stderr[rows]
             series.append(Series(each.label, x[rows], value[rows], data.stderr[rows], residual=residual))
             series.append(Series(each.label, x[rows], predicted[rows], curve=True))
-        ends = [x[each.rows].max() for each in sweeps]
-        shown = np.concatenate([x[each.rows] for each in sweeps])
+        ends = [x[sweep.rows].max() for sweep in sweeps]
+        shown = np.concatenate([x[sweep.rows] for sweep in sweeps])
         wide = shown.min() > 0 and (max(ends) > 10 * min(ends) or shown.max() > 8 * np.median(shown))
         name = f"decay{number + 1}" if number else "decay"
         yield Diagnostic(
@@ -133,8 +134,8 @@ def _plots(data: DecayLikelihood, predicted: Floats) -> Iterator[Diagnostic]:
 
 def _swept(data: DecayLikelihood, sweep: Sweep) -> str:
     points = [data.curves.points[row] for row in sweep.rows]
-    if sweep.kind == "spin_lock" and len({each.rabi for each in points}) > len(
-        {each.total for each in points}
+    if sweep.kind == "spin_lock" and len({point.rabi for point in points}) > len(
+        {point.total for point in points}
     ):
         return "rabi"
     # Short scans around a resonance lie on top of each other only against the spacing.
@@ -144,8 +145,8 @@ def _swept(data: DecayLikelihood, sweep: Sweep) -> str:
 
 def _abscissa(data: DecayLikelihood, sweeps: Sequence[Sweep], swept: str) -> tuple[Floats, str]:
     if swept == "rabi":
-        return np.array([each.rabi or 0 for each in data.curves.points]) / (2e6 * np.pi), "Rabi rate (MHz)"
+        return np.array([point.rabi or 0 for point in data.curves.points]) / (2e6 * np.pi), "Rabi rate (MHz)"
     times = data.response.filters.spacing if swept == "spacing" else data.curves.total
-    longest = max(times[each.rows].max() for each in sweeps)
+    longest = max(times[sweep.rows].max() for sweep in sweeps)
     scale, unit = (1e3, "ms") if longest > 2e-3 else (1e6, "µs")
     return scale * times, f"{'Pulse spacing' if swept == 'spacing' else 'Total time'} ({unit})"

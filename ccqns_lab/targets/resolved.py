@@ -117,8 +117,8 @@ def weakest_line_plot(spectrum: Spectrum, model: NoiseModel, *, log_x: bool) -> 
     shown, unit = spectrum.omega > 0, 2e6 * np.pi
     weights = np.asarray(spectrum.weakest_line)[shown] / (2 * np.pi)
     series = [Series("Weakest that would be found", spectrum.omega[shown] / unit, weights, curve=True)]
-    if lines := [each for each in model.lines if each.channel == DEPHASING.name]:
-        found = np.transpose([(each.center.value, each.weight.value, each.weight.stderr) for each in lines])
+    if lines := [line for line in model.lines if line.channel == DEPHASING.name]:
+        found = np.transpose([(line.center.value, line.weight.value, line.weight.stderr) for line in lines])
         series.append(Series("Found", found[0] / unit, *found[1:] / (2 * np.pi)))
     return Diagnostic(
         "weakest_line",
@@ -161,7 +161,7 @@ def _grid(fit: Fit) -> Floats:
         grid = np.append(grid, np.geomspace(lowest, bins.top, _LOGARITHMIC_POINTS))
     if (part := fit.part(TrainLikelihood)) is None:
         return grid
-    fundamental = Counter(each.fundamental for each in part[0].sequences).most_common(1)[0][0]
+    fundamental = Counter(sequence.fundamental for sequence in part[0].sequences).most_common(1)[0][0]
     harmonics = int(np.ceil(part[0].bins.top / fundamental))
     if harmonics > _MOST_POINTS:
         return np.append(grid, fundamental * np.unique(np.geomspace(1, harmonics, _MOST_POINTS).round()))

@@ -88,7 +88,7 @@ def selection_rule(
     column = _component(alpha, gamma)
     terms = []
     for cumulants, tensor in _expansion(order, alpha, logarithm).items():
-        if not mean and any(len(each.times) == 1 for each in cumulants):
+        if not mean and any(len(cumulant.times) == 1 for cumulant in cumulants):
             continue
         weights = np.round(tensor[..., column] / (-1j) ** order, 12)
         for index, word in product(np.argwhere(weights), product(couplings, repeat=order)):

@@ -76,7 +76,8 @@ class StationBackend(TrainBackend):
         station = load_station(path)
         try:
             of_pair = any(
-                isinstance(each, Controller) and each.qubits == 2 for each in station.components.values()
+                isinstance(component, Controller) and component.qubits == 2
+                for component in station.components.values()
             )
             backend = PairStationBackend(station) if of_pair else cls(station)
         except BaseException as error:
@@ -207,7 +208,7 @@ class StationBackend(TrainBackend):
         fastest = (
             self.default_rep_delay
             + gap
-            + np.mean([length_of(compile_circuit(each, drive)) for each in circuits]) * drive.dt
+            + np.mean([length_of(compile_circuit(circuit, drive)) for circuit in circuits]) * drive.dt
         )
         period, times, bits, lasted = max(period, float(fastest)), list[Floats](), [], 0.0
         with reset.set_to(reset() + (period - fastest) * 1e6):
@@ -247,7 +248,7 @@ class StationBackend(TrainBackend):
         gap = drive.samples_covering(self._calibration.readout_gap_ns() * 1e-9)
 
         def compiled(circuits: Sequence[QuantumCircuit]) -> list[Program]:
-            return [compile_circuit(each, drive, gap) for each in circuits]
+            return [compile_circuit(circuit, drive, gap) for circuit in circuits]
 
         states = GUARD_STATES if guarded and not self._controller.counts_its_shots else ()
         guards = [_REFERENCES[state] for state in states]

@@ -89,7 +89,9 @@ def calibrate(
     try:
         write_calibration(station, station if out is None else out, values)
     except (OSError, InputError) as error:
-        error.add_note(f"The values are {', '.join(f'{name} = {each!r}' for name, each in values.items())}.")
+        error.add_note(
+            f"The values are {', '.join(f'{name} = {value!r}' for name, value in values.items())}."
+        )
         raise
     return found
 
@@ -196,7 +198,7 @@ class _Calibrator:
                 if length == 1:
                     raise
                 return
-            means = np.array([1 - 2 * each.get("1", 0) / self._shots for each in counts.get_counts()])
+            means = np.array([1 - 2 * count.get("1", 0) / self._shots for count in counts.get_counts()])
             # Opposite preparations cancel the readout's offset.
             along, across = (means[::2] - means[1::2]) / 2
             spread = 1 / math.sqrt(2 * self._shots)

@@ -37,7 +37,7 @@ class PairStationBackend(StationBackend):
         circuits = [tomography_circuit(None, Setting(prepare * 2, "zz")) for prepare in ("z+", "z-")]
         shots = self._calibration.reference_shots()
         with outputs_guarded(self._controller):
-            states = [np.hstack(list(self._joint_shots(self._batch(each), shots))) for each in circuits]
+            states = [np.hstack(list(self._joint_shots(self._batch(circuit), shots))) for circuit in circuits]
         self._discriminators = tuple(map(train, *states))
 
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
@@ -67,7 +67,8 @@ class PairStationBackend(StationBackend):
             raise
         counts = ({"counts": {hex(word): count for word, count in (+each).items()}} for each in tallies)
         results = (
-            circuit_result(each, chosen["shots"], data) for each, data in zip(circuits, counts, strict=True)
+            circuit_result(circuit, chosen["shots"], data)
+            for circuit, data in zip(circuits, counts, strict=True)
         )
         return FinishedJob(self, list(results))
 
@@ -84,7 +85,7 @@ class PairStationBackend(StationBackend):
         drive = self._drive()
         gap = drive.samples_covering(self._calibration.readout_gap_ns() * 1e-9)
         parts = _by_qubit(circuit)
-        own = [compile_circuit(each, drive, gap) for each in parts]
+        own = [compile_circuit(part, drive, gap) for part in parts]
         tails = [_after_train(program, part, drive.dt) for program, part in zip(own, parts, strict=True)]
         waits = ((idle(max(tails) - tail),) * (tail < max(tails)) for tail in tails)
         programs = [program + wait for program, wait in zip(own, waits, strict=True)]
@@ -103,7 +104,7 @@ def _by_qubit(circuit: QuantumCircuit) -> list[QuantumCircuit]:
     )
     for item in circuit.data:
         qubits, clbits = (
-            [circuit.find_bit(each).index for each in bits] for bits in (item.qubits, item.clbits)
+            [circuit.find_bit(bit).index for bit in bits] for bits in (item.qubits, item.clbits)
         )
         if item.name == "barrier":
             # Beside a train it would keep φ_R from merging with the gate.

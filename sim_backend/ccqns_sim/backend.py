@@ -78,13 +78,13 @@ class SimulatedBackend(TrainBackend):
     ) -> None:
         super().__init__(name="ccqns_simulator", backend_version=version("ccqns-lab"))
         self._devices = [device] if isinstance(device, Device) else list(device)
-        if not self._devices or not all(isinstance(each, Device) for each in self._devices):
+        if not self._devices or not all(isinstance(device, Device) for device in self._devices):
             raise InputError(f"A backend must be given a Device or a list of them, but is given {device!r}.")
         for each in self._devices:
             choose_engine(each, engine)
         self._ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
         self._gates, qubits = self._devices[0].gates, len(self._devices)
-        if any(each.gates != self._gates for each in self._devices):
+        if any(device.gates != self._gates for device in self._devices):
             raise InputError("All devices of a backend must have the same [gates], or none, but they differ.")
         if self._gates:
             durations = dict.fromkeys(("sx", "x"), self._gates.ticks * self._gates.dt)
@@ -160,7 +160,7 @@ class SimulatedBackend(TrainBackend):
 
     @property
     def default_rep_delay(self) -> float:
-        return max(each.rep_delay_us for each in self._devices) / 1e6
+        return max(device.rep_delay_us for device in self._devices) / 1e6
 
     @property
     def keeps_time(self) -> bool:
@@ -183,7 +183,7 @@ class SimulatedBackend(TrainBackend):
         """
         readings = [each for circuit in circuits for each in self._read(circuit)]
         timeline, qubit = readings[0].timeline, readings[0].qubit
-        alike = all((each.timeline, each.qubit) == (timeline, qubit) for each in readings)
+        alike = all((reading.timeline, reading.qubit) == (timeline, qubit) for reading in readings)
         if not (
             self.keeps_time and alike and timeline and not timeline.kicks and len(timeline.knots(1)) == 2
         ):
@@ -193,9 +193,9 @@ class SimulatedBackend(TrainBackend):
         times = start + period * np.arange(shots * len(readings))
         angles, coherence = precession(device, self._ensemble.entropy("drift", qubit), times, wait, period)
         means = np.empty(len(times))
-        for index, each in enumerate(readings):
+        for index, reading in enumerate(readings):
             own = slice(index, None, len(readings))
-            means[own] = after_precession(device, each.state, each.zero, angles[own], coherence, wait)
+            means[own] = after_precession(device, reading.state, reading.zero, angles[own], coherence, wait)
         random = np.random.default_rng(self._ensemble.entropy("timed", qubit, start))
         return times, random.random(len(times)) < (1 - means) / 2
 
@@ -203,13 +203,14 @@ class SimulatedBackend(TrainBackend):
         """For going on with a run of format 1, in which `detuning_hz` added +π·detuning_hz·σz."""
         other = copy(self)
         other._devices = [
-            each.model_copy(update={"detuning_hz": -each.detuning_hz}) for each in self._devices
+            device.model_copy(update={"detuning_hz": -device.detuning_hz}) for device in self._devices
         ]
         return other
 
     def _read(self, circuit: QuantumCircuit) -> list[Reading]:
         fresh = [
-            partial(GateHistory, each, each.gates) if each.gates else TrainHistory for each in self._devices
+            partial(GateHistory, device, device.gates) if device.gates else TrainHistory
+            for device in self._devices
         ]
         return read_circuit(circuit, fresh)
 

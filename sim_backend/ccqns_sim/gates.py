@@ -116,7 +116,7 @@ class GateHistory:
     def _cycle(self, gates: list[_Gate], begin: float, end: float) -> tuple[int, float, float]:
         """The gates in the shortest cycle that fills this time, its length, and the wait before its first."""
         ticks, rows = self.timing.ticks, np.array(gates).reshape(-1, 3)
-        for count in (each for each in range(1, len(gates) // 2 + 1) if not len(gates) % each):
+        for count in (index for index in range(1, len(gates) // 2 + 1) if not len(gates) % index):
             cycle = gates[count].start - gates[0].start
             overhang = end - begin - cycle * len(gates) // count
             if (
@@ -132,7 +132,7 @@ class GateHistory:
         # Rounding keeps a train's map the same wherever in a circuit it starts.
         dt, width = self.timing.dt, self.timing.duration_ns / 1e9
         pulses = tuple(
-            Pulse(round(each.start - start, 4) * dt, each.area, width, each.phase) for each in gates
+            Pulse(round(gate.start - start, 4) * dt, gate.area, width, gate.phase) for gate in gates
         )
         length = round(cycle, 4) * dt
         return Timeline(PulseSequence("gates", length, repetitions, pulses) if pulses else idle(length))
@@ -167,7 +167,7 @@ def readings_together(histories: Sequence[GateHistory], clbits: Sequence[int]) -
     cuts = [[(0, 0), (round(end), len(each.gates))] for each in histories]
     if all(len(h.marks) == 2 and h.marks[0][1] <= 1 >= len(h.gates) - h.marks[1][1] for h in histories):
         cuts, exposed = [each.marks for each in histories], _EXPOSED * histories[0].timing.ticks
-        begin, end = min(each[0][0] for each in cuts), max(each[1][0] for each in cuts)
+        begin, end = min(cut[0][0] for cut in cuts), max(cut[1][0] for cut in cuts)
         begin, end = (
             (begin - exposed, end + exposed)
             if any(h.marks[0][0] < h.marks[1][0] for h in histories)

@@ -86,7 +86,7 @@ def simulate(
     if reference:
         estimates[REFERENCE] = MapEstimate.exact(np.eye(4))
     rows: list[Count | Expectation] = []
-    ratios, kept = {}, {each.name: read_settings(each) for each in sequences}
+    ratios, kept = {}, {sequence.name: read_settings(sequence) for sequence in sequences}
     for name, estimate in estimates.items():
         values, errors = (array.ravel() for array in outcomes(device, estimate, STATES, STATES[::2]))
         read = kept.get(name, np.ones(len(ALL_SETTINGS), dtype=bool))

@@ -61,7 +61,7 @@ class Advice:
 
     @property
     def sequences(self) -> list[PulseSequence]:
-        return [each.sequence for each in self.candidates]
+        return [candidate.sequence for candidate in self.candidates]
 
 
 def tie_break(pulses: int) -> float:
@@ -103,7 +103,7 @@ def advise(
         sorted((_Judged(posterior, each, robust=robust) for each in group), key=lambda each: each.merit)
         for group in (standard, tailored)
     )
-    affordable = _ROBUSTNESS_COST * min(each.calibrated[1:].mean() for each in alternatives)
+    affordable = _ROBUSTNESS_COST * min(alternative.calibrated[1:].mean() for alternative in alternatives)
 
     def preferred(ranked: list[_Judged]) -> _Judged:
         cheap = (each for each in ranked if each.calibrated[1:].mean() <= affordable)

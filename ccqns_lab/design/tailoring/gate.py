@@ -75,8 +75,8 @@ def tailor_gate(
     angle = ANGLES[gate]
     limits = replace(limits, max_rabi=limits.max_rabi or math.tau / shortest_width(math.pi, limits))
     rows = list(_rows(angle, limits))
-    standard = [each for each in standard_gates(angle, limits) if not broken_limit(each, limits)]
-    longest = max([each.duration for each in rows] + [each.duration for each in standard])
+    standard = [gate for gate in standard_gates(angle, limits) if not broken_limit(gate, limits)]
+    longest = max([row.duration for row in rows] + [each.duration for each in standard])
     posterior = Posterior(fit, longest, DRAWS, measured)
     search = _Search(Objective(posterior, longest, 0.0, 256), angle)
     return advise(fit, posterior, standard, search.run(rows), robust=False)
@@ -170,11 +170,13 @@ class _Search:
 
     def run(self, rows: list[_Row]) -> list[PulseSequence]:
         """A short descent from every start, then long ones. Gives the two best that reach the target."""
-        found = [self._minimised(row, each, _FIRST_ITERATIONS) for row in rows for each in self._starts(row)]
+        found = [
+            self._minimised(row, start, _FIRST_ITERATIONS) for row in rows for start in self._starts(row)
+        ]
         found.sort(key=lambda each: each[0])
         # Long rows start worse and descend slower, so each row's best goes on.
         leaders = {id(row): (row, values) for _, row, values in reversed(found)}
-        found = [self._minimised(*each, _ITERATIONS) for each in leaders.values()]
+        found = [self._minimised(*leader, _ITERATIONS) for leader in leaders.values()]
         found.sort(key=lambda each: each[0])
         exact = (self._on_target(row, values) for _, row, values in found[:_KEPT])
         return [each for each in exact if each][:2]

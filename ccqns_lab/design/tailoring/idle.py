@@ -139,7 +139,7 @@ class _Search:
 
     def costs(self, sequence: PulseSequence) -> Floats:
         """With the amplitude error, and without."""
-        starts, phases = np.reshape([(each.start, each.phase) for each in sequence.pulses], (-1, 2)).T
+        starts, phases = np.reshape([(pulse.start, pulse.phase) for pulse in sequence.pulses], (-1, 2)).T
         steps = self._steps(starts, phases, _STEPS_PER_PULSE)
         values = [self._objective(*steps, members=each).value for each in (None, self._calibrated)]
         return np.array(values) * tie_break(len(phases))
@@ -161,10 +161,10 @@ class _Search:
             (replace(each, cost=self._cost(each, _STEPS_PER_PULSE)[0]) for each in starts + known),
             key=lambda each: each.cost,
         )
-        spent = np.cumsum([len(each.phases) for each in starts])
+        spent = np.cumsum([len(start.phases) for start in starts])
         polished = [
-            self._minimised(each, _STEPS_PER_PULSE)
-            for each in starts[: 1 + spent.searchsorted(_POLISHED_PULSES)]
+            self._minimised(start, _STEPS_PER_PULSE)
+            for start in starts[: 1 + spent.searchsorted(_POLISHED_PULSES)]
         ]
         best = min(polished, key=lambda each: each.cost)
         if len(best.phases) <= _FEW_PULSES:
@@ -260,7 +260,7 @@ class _Search:
         return edges, areas
 
     def _train_of(self, sequence: PulseSequence) -> _Train:
-        starts, phases = np.transpose([(each.start, each.phase) for each in sequence.pulses])
+        starts, phases = np.transpose([(pulse.start, pulse.phase) for pulse in sequence.pulses])
         gaps = np.diff(starts, prepend=-self._width, append=self._duration) - self._width
         return _Train(np.maximum(gaps / self._duration, 1e-9), phases)
 
@@ -291,6 +291,6 @@ def _closed(phases: Floats) -> Floats:
 
 def _distinct(trains: list[_Train]) -> list[_Train]:
     """The best first. Of those that cost alike, such as mirror images, one is kept."""
-    ranked = sorted(trains, key=lambda each: each.cost)
+    ranked = sorted(trains, key=lambda train: train.cost)
     steps = np.diff([each.cost for each in ranked], prepend=-np.inf)
     return [each for each, step in zip(ranked, steps, strict=True) if step > 1e-3]

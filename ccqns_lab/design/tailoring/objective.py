@@ -45,7 +45,7 @@ class Objective:
     def __init__(self, posterior: Posterior, duration: float, amplitude_error: float, lags: int) -> None:
         noise, self._duration = posterior.model.noise, duration
         self._relaxation = posterior.static("relaxation").mean()
-        spectra = {each: posterior.mean_spectrum(each) for each in noise.channels}
+        spectra = {channel: posterior.mean_spectrum(channel) for channel in noise.channels}
         # Noise that two axes share lies along their sum. The imaginary part is left to the forward model.
         for cross in (term for term in noise.terms if isinstance(term, CrossChannel) and not term.imaginary):
             spectra[cross.summed] = shared = posterior.mean_spectrum(cross)

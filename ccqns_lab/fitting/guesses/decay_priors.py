@@ -43,7 +43,7 @@ def level_priors(
         natural: Whether the reading has a natural scale and zero, as coherences and counts do.
         free: Whether a fit starts with the offsets free.
     """
-    contrasts, offsets = np.array([(each.contrast, each.offset) for each in guesses]).T
+    contrasts, offsets = np.array([(guess.contrast, guess.offset) for guess in guesses]).T
     initials, scale, own = contrasts + offsets, max(np.abs(contrasts).max(), least), np.eye(len(curves))
 
     commons = [(float(np.median(initials)), scale)]
@@ -51,26 +51,26 @@ def level_priors(
         commons.insert(0, (1.0, _NORMALISED * scale))
     members = list(product(commons, _OWN_INITIALS.items()))
     initial = Prior.mixture(
-        [f"initial{each}" for each in curves],
+        [f"initial{curve}" for curve in curves],
         [[mean] for (mean, _), _ in members],
         [std**2 + (size * scale) ** 2 * own for (_, std), (size, _) in members],
         [chance / len(commons) for _, (_, chance) in members],
         step=scale / 2,
         first=len(members) - 1,
     )
-    doubts = [each.doubt(time) for each, time in zip(guesses, spans[:, 0], strict=True)]
+    doubts = [guess.doubt(time) for guess, time in zip(guesses, spans[:, 0], strict=True)]
     initial = initial.near(initials, np.hypot(_HIDDEN_LOSS * np.maximum(np.abs(contrasts), least), doubts))
 
     # An offset that may be anything is centred on the guesses', as a population's can be many contrasts.
     sizes = list(product(_COMMON_OFFSETS.items() if natural else [(1.0, 1.0)], _OWN_OFFSETS.items()))
-    if free and any(each.scans for each in guesses):
+    if free and any(guess.scans for guess in guesses):
         # Until its dips are fitted, a scan would seem to need no offset, and lose its sign.
-        sizes = [each for each in sizes if each[0][0] == 1]
-    unseen = max(each.left(time) for each, time in zip(guesses, spans[:, 1], strict=True))
+        sizes = [size for size in sizes if size[0][0] == 1]
+    unseen = max(guess.left(time) for guess, time in zip(guesses, spans[:, 1], strict=True))
     widest = max(_FREE_OFFSET, free * unseen)
     usual = np.full(len(curves), np.median(offsets))
     offset = Prior.mixture(
-        [f"offset{each}" for each in curves],
+        [f"offset{curve}" for curve in curves],
         [offsets if size == 1 else usual * (common == 1) for (common, _), (size, _) in sizes],
         [
             scale**2 * (min(common, widest) ** 2 + min(size, widest) ** 2 * own)

@@ -65,7 +65,7 @@ class CurveGuess:
 
 def curve_guesses(curves: Curves) -> Iterator[list[tuple[bool, list[CurveGuess]]]]:
     """Groups of starts. Each has a guess for every sweep, and says whether their offsets are free."""
-    data = [(curves.total[each.rows], curves.value[each.rows]) for each in curves.sweeps]
+    data = [(curves.total[sweep.rows], curves.value[sweep.rows]) for sweep in curves.sweeps]
     # Of the two ways to guess at a sweep, one keeps its offset at 0 where its reading allows that.
     free = [_decay(*each, offset=True) for each in data]
     anchored = [
@@ -123,7 +123,7 @@ def _decay(times: Floats, values: Floats, *, offset: bool) -> CurveGuess:
             else CurveGuess(plateau, 0.0, 2 * longest, 1.0, values - plateau, scans=True)
         )
     shapes = list(product(np.geomspace(longest * (1 if offset else 10), shortest, 40), _POWERS))
-    envelopes = np.array([_envelope(times, *each) for each in shapes])
+    envelopes = np.array([_envelope(times, *shape) for shape in shapes])
     centred = envelopes - offset * envelopes.mean(axis=1, keepdims=True)
     # The ridge keeps a nearly constant envelope from being scaled up without end.
     contrasts = centred @ values / ((centred**2).sum(axis=1) + 1e-4 * len(times))
@@ -165,7 +165,7 @@ def _fringes(times: Floats, values: Floats, plain: CurveGuess) -> list[CurveGues
                 doubled = np.append(np.delete(known, strongest), known[strongest] + np.array([-split, split]))
                 starts.append((np.abs(doubled), 2 * last.time, last.power))
             trials = [each for start in starts if (each := _polished(times, values, *start))]
-            best = min(trials, key=lambda each: each.squares, default=None)
+            best = min(trials, key=lambda trial: trial.squares, default=None)
             if best is None or (known.any() and best.penalised > last.penalised):
                 break
             found.append(best)

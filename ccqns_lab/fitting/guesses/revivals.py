@@ -32,22 +32,22 @@ class Revivals(NamedTuple):
 
 def strongest_line(curves: Curves, response: DecayResponse) -> Revivals | None:
     """The line under which the sweeps of π pulses are most nearly plain exponentials, if there are any."""
-    sweeps = [each for each in curves.sweeps if each.kind not in ("ramsey", "t1", "spin_lock")]
+    sweeps = [sweep for sweep in curves.sweeps if sweep.kind not in ("ramsey", "t1", "spin_lock")]
     if not sweeps:
         return None
-    stride = 1 + sum(len(each.rows) for each in sweeps) // _MOST_ROWS
-    bins, rows = response.bins, [each.rows[::stride] for each in sweeps]
+    stride = 1 + sum(len(sweep.rows) for sweep in sweeps) // _MOST_ROWS
+    bins, rows = response.bins, [sweep.rows[::stride] for sweep in sweeps]
     columns = np.flatnonzero((bins.centres > bins.resolution) & (bins.centres < bins.top))[:_MOST_CENTERS]
-    overlaps = [response.kernel[np.ix_(each, columns)] / bins.widths[columns] for each in rows]
-    peak = np.max([each.max(axis=0) for each in overlaps], axis=0) + 1e-300
+    overlaps = [response.kernel[np.ix_(row, columns)] / bins.widths[columns] for row in rows]
+    peak = np.max([overlap.max(axis=0) for overlap in overlaps], axis=0) + 1e-300
     trials = []
     for shape, phase in product(_SHAPES, _PHASES):
-        factors = (line_factor(shape, each * (phase**2 / 2 / peak)) for each in overlaps)
+        factors = (line_factor(shape, overlap * (phase**2 / 2 / peak)) for overlap in overlaps)
         squares = (
             _regress(curves, own, factor)[0].min(axis=0) for own, factor in zip(rows, factors, strict=True)
         )
         costs = np.sum(
-            [len(own) * np.log(each + 1e-300) for own, each in zip(rows, squares, strict=True)], axis=0
+            [len(own) * np.log(square + 1e-300) for own, square in zip(rows, squares, strict=True)], axis=0
         )
         best = int(costs.argmin())
         trials.append((costs[best], shape, columns[best], phase**2 / 2 / peak[best]))
@@ -61,7 +61,7 @@ def strongest_line(curves: Curves, response: DecayResponse) -> Revivals | None:
         residual = values - offset - contrasts[best] * factor[:, 0] * np.exp(-times / time)
         return CurveGuess(float(contrasts[best]), float(offset), float(time), 1.0, residual)
 
-    guesses = [guess(each.rows) if each in sweeps else None for each in curves.sweeps]
+    guesses = [guess(sweep.rows) if sweep in sweeps else None for sweep in curves.sweeps]
     return Revivals(shape, float(bins.centres[column]), float(weight), guesses)
 
 

@@ -32,7 +32,7 @@ def white_level(sequences: Sequence[PulseSequence], means: Floats, measured: np.
     """The level of white noise that shortens the Bloch vectors about as much as was measured."""
     ideal = np.maximum(measured.sum(axis=1) / 3, 1)
     length = np.sqrt(np.clip((means**2).sum(axis=1) / ideal, 1e-3, 0.98))
-    return float(np.median(-np.log(length) / [1.3 * each.duration for each in sequences]))
+    return float(np.median(-np.log(length) / [1.3 * sequence.duration for sequence in sequences]))
 
 
 def rough_statics(
@@ -44,10 +44,10 @@ def rough_statics(
     detuning acts like slow noise.
     """
     trains = response.trains
-    area, drive = np.array([each.area for each in trains]), np.array([each.drive for each in trains])
-    ordered = np.array([each.ordered * each.stretch for each in trains])
+    area, drive = np.array([train.area for train in trains]), np.array([train.drive for train in trains])
+    ordered = np.array([train.ordered * train.stretch for train in trains])
     second = (ordered - ordered.transpose(0, 2, 1))[:, [1, 2, 0], [2, 0, 1]] / 2
-    length = np.exp(-1.3 * level * np.array([each.sequence.duration for each in trains]))
+    length = np.exp(-1.3 * level * np.array([train.sequence.duration for train in trains]))
 
     def mismatch(detuning: Floats, error: Floats) -> Floats:
         """With the rotation to second order in the detuning."""
@@ -59,8 +59,8 @@ def rough_statics(
         )
         return ((rows * length[:, None] - means) ** 2 * measured).sum(axis=(1, 2)) / measured.sum()
 
-    longest = max(each.sequence.duration for each in trains)
-    shortest_cycle = min(each.sequence.cycle for each in trains)
+    longest = max(train.sequence.duration for train in trains)
+    shortest_cycle = min(train.sequence.cycle for train in trains)
     detunings = _grid(max(2 / shortest_cycle, 10 / longest), longest / 2)
     errors = _grid(_LARGEST_AMPLITUDE_ERROR, np.linalg.norm(drive, axis=1).max())
     error = _minima(
@@ -106,7 +106,10 @@ class DetuningScan:
         measured: np.ndarray,
     ) -> None:
         self._sequences, self._means, self._measured = sequences, means * measured, measured
-        self._durations, self._centers = np.array([each.duration for each in sequences]), sorted(centers)
+        self._durations, self._centers = (
+            np.array([sequence.duration for sequence in sequences]),
+            sorted(centers),
+        )
 
     @cached_property
     def gaussian(self) -> Distribution:
@@ -134,7 +137,7 @@ class DetuningScan:
         return found if mismatch < self.gaussian.mismatch else None
 
     def _rows(self, detunings: Floats) -> Floats:
-        turned = np.stack([ideal_rotations(each, detunings) for each in self._sequences], axis=1)
+        turned = np.stack([ideal_rotations(sequence, detunings) for sequence in self._sequences], axis=1)
         return (PREPARED_VECTORS @ turned.swapaxes(-1, -2)).reshape(len(detunings), -1, 18) * self._measured
 
     def _best(self, trials: Floats) -> tuple[int, float, float]:

@@ -170,7 +170,7 @@ class Screen:
         self.gain = float(self._costs(without.residual[:, None])[0]) - self.own
 
     def best(self, shape: Shape, centers: Floats, fwhm: float, weights: Floats) -> _Candidate:
-        costs = self._costs(np.hstack([self._probe(shape, each, fwhm, weights) for each in centers]))
+        costs = self._costs(np.hstack([self._probe(shape, center, fwhm, weights) for center in centers]))
         place, weight = divmod(int(costs.argmin()), len(weights))
         return _Candidate(
             costs.min(), shape, np.array([centers[place], np.log(fwhm), np.log(weights[weight])])
@@ -207,7 +207,7 @@ def other_places(fit: Fit, index: int) -> Iterator[Hypothesis]:
         }
         weights = weight * ratio**2 * np.sqrt(max(ratio, 1)) * _WEIGHT_LADDER
         wide = min(
-            (screen.best(profile, np.array([alias]), each, weights) for each in widths),
+            (screen.best(profile, np.array([alias]), width, weights) for width in widths),
             key=attrgetter("cost"),
         )
         if alias != center or line.shape in COHERENT:
@@ -276,4 +276,4 @@ def is_artefact(fit: Fit, index: int) -> bool:
     if noise.lines[index].shape in COHERENT or center * min(spacings, default=0) < 2 * np.pi:
         return False
     others = (noise.line(k)[0] for k, line in enumerate(noise.lines) if line.shape in COHERENT)
-    return any(center > 2 * each and abs(center % (2 * each) - each) < fwhm / 2 for each in others)
+    return any(center > 2 * other and abs(center % (2 * other) - other) < fwhm / 2 for other in others)

@@ -67,10 +67,13 @@ def listed_datasets(datasets: Iterable[Dataset]) -> str:
     """The last ones, as a database grows at its end."""
     rows = [
         (
-            quoted(each.name),
-            *(quoted(text) if text else "" for text in (each.title, each.qubit, ", ".join(each.arrays))),
+            quoted(dataset.name),
+            *(
+                quoted(text) if text else ""
+                for text in (dataset.title, dataset.qubit, ", ".join(dataset.arrays))
+            ),
         )
-        for each in datasets
+        for dataset in datasets
     ]
     return f"It holds these, with their titles, qubits and arrays:\n{_aligned(rows[::-1])}"
 

@@ -51,10 +51,10 @@ def netcdf3_dataset(opened: Opener) -> tuple[Dataset, dict[str, str]]:
     with netcdf_file(io.BytesIO(_whole(opened)), mmap=False) as file:
         arrays = {
             name: Array.of(
-                _calibrated(each.data.copy(), each._attributes),
-                **_about(name, each._attributes, each.dimensions),
+                _calibrated(variable.data.copy(), variable._attributes),
+                **_about(name, variable._attributes, variable.dimensions),
             )
-            for name, each in file.variables.items()
+            for name, variable in file.variables.items()
         }
         return Dataset(arrays, "netCDF"), _texts(file._attributes)
 
@@ -117,7 +117,9 @@ def matlab_dataset(opened: Opener) -> Dataset:
     content = _whole(opened)
     _require_small_matlab(content)
     variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    return tree_dataset({name: each for name, each in variables.items() if name[:2] != "__"}, "MATLAB")
+    return tree_dataset(
+        {name: variable for name, variable in variables.items() if name[:2] != "__"}, "MATLAB"
+    )
 
 
 def tree_dataset(tree: Any, program: str) -> Dataset:

@@ -75,7 +75,11 @@ class Choices:
 
     @property
     def made(self) -> dict[str, Any]:
-        return {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+        return {
+            attribute.name: value
+            for attribute in fields(self)
+            if (value := getattr(self, attribute.name)) is not None
+        }
 
     def over(self, said: Self) -> Self:
         """These choices, and the file's own where these leave them open and they still apply."""

@@ -27,7 +27,7 @@ _MANY_REPEATS = 20
 
 def decay_points(dataset: Dataset, choices: Choices, given: Choices, place: Place) -> list[DecayPoint]:
     columns = _selected(dataset, choices, given, place)
-    complete = np.all([np.isfinite(each) for role, each in columns.items() if role != "stderr"], axis=0)
+    complete = np.all([np.isfinite(column) for role, column in columns.items() if role != "stderr"], axis=0)
     require_enough(complete, place, "point")
     columns = {role: values[complete] for role, values in columns.items()}
     columns["time"] = columns["time"] * float(UNITS["time"][str(choices.time_unit)])
@@ -140,7 +140,8 @@ def _other_sweeps(
 
 def _words(values: np.ndarray) -> list[str]:
     return [
-        each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values.tolist()
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for value in values.tolist()
     ]
 
 
@@ -221,7 +222,7 @@ def _real_signal(columns: Columns, dataset: Dataset, choices: Choices, place: Pl
     if min(map(len, sweeps)) < 4:  # The number of pulses is what was swept.
         sweeps = [np.arange(len(columns["time"]))]
     parts = [
-        _real_sweep({role: each[rows] for role, each in columns.items()}, dataset, choices, place)
+        _real_sweep({role: column[rows] for role, column in columns.items()}, dataset, choices, place)
         for rows in sweeps
     ]
     return {role: np.concatenate([part[role] for part in parts]) for role in parts[0]}

@@ -140,7 +140,7 @@ def qudi_dataset(grid: Grid) -> Dataset | None:
     if "error2" in arrays:
         errors = [arrays[name] for name in ("error", "error2")]
         arrays["error_of_difference"] = replace(
-            errors[0], read=lambda: np.hypot(*(each.values for each in errors))
+            errors[0], read=lambda: np.hypot(*(error.values for error in errors))
         )
     method = re.search(r"generation method parameters\W+\{(.*?)\}", header, re.DOTALL | re.IGNORECASE)
     sequence = re.search(r"'name': '([^']*)'", method[1]) if method else None

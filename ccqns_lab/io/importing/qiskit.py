@@ -60,7 +60,7 @@ def _unwrapped(node: Any) -> Any:
 def _live_config(experiment: Any) -> tuple[Mapping[str, Any], list[Any]]:
     """An experiment's options, and the same of each of its components."""
     parts = experiment.component_experiment() if hasattr(experiment, "component_experiment") else []
-    return vars(experiment.experiment_options) if experiment else {}, [_live_config(each) for each in parts]
+    return vars(experiment.experiment_options) if experiment else {}, [_live_config(part) for part in parts]
 
 
 def _stored_config(experiment: Any) -> tuple[Mapping[str, Any], list[Any]]:
@@ -68,7 +68,7 @@ def _stored_config(experiment: Any) -> tuple[Mapping[str, Any], list[Any]]:
     arguments = config.get("kwargs", {})
     parts = arguments.get("experiments") or next(iter(config.get("args", ())), ())
     inner = (
-        [_stored_config(each) for each in parts if isinstance(each, Mapping)]
+        [_stored_config(part) for part in parts if isinstance(part, Mapping)]
         if isinstance(parts, list)
         else []
     )

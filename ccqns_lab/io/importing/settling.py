@@ -23,27 +23,33 @@ def chosen_datasets(datasets: Sequence[Dataset], given: Choices, place: Place) -
     if not datasets:
         raise InputError("The file must hold some data, but is without any.")
     if given.dataset is not None:
-        found = [each for each in datasets if given.dataset in (each.name, each.name.partition(".")[0])]
-        found = found or [each for each in datasets if given.dataset in (each.qubit, *each.title.split(", "))]
+        found = [
+            dataset for dataset in datasets if given.dataset in (dataset.name, dataset.name.partition(".")[0])
+        ]
+        found = found or [
+            dataset for dataset in datasets if given.dataset in (dataset.qubit, *dataset.title.split(", "))
+        ]
         if not found:
             cause = f"--dataset must name one of the file's datasets, but is {quoted(given.dataset)}."
             raise Unsaid(f"{place}: {cause} {listed_datasets(datasets)}", given.made | {"dataset": "NAME"})
         datasets = found
     if len(datasets) == 1:
         return list(datasets)
-    decays = [each for each in datasets if each.said.family]
+    decays = [dataset for dataset in datasets if dataset.said.family]
     if given.family:
-        decays = [each for each in decays if each.said.family == _SAME_FAMILY.get(given.family, given.family)]
-    kinds = {(each.said.family, each.said.pulses) for each in decays}
+        decays = [
+            decay for decay in decays if decay.said.family == _SAME_FAMILY.get(given.family, given.family)
+        ]
+    kinds = {(decay.said.family, decay.said.pulses) for decay in decays}
     shared = given.made.keys() - {"dataset", "pulse_width", "calibration_points"}
     if (
         len(kinds) == len(decays)
-        and len({each.qubit for each in decays}) == 1
+        and len({decay.qubit for decay in decays}) == 1
         and not (shared and decays[1:])
     ):
         if others := len(datasets) - len(decays):
             place.warn(
-                f"Of its datasets only {', '.join(quoted(each.name) for each in decays)} is read, "
+                f"Of its datasets only {', '.join(quoted(decay.name) for decay in decays)} is read, "
                 f"and not the other {others}. --dataset names one."
             )
         return decays

@@ -76,7 +76,7 @@ class VirtualQubit:
 
     def joint_shots(self, samples: Sequence[Complexes], dt: float, count: int) -> Complexes:
         """`count` IQ points of a pair, its two qubits' in turn, after each has played its samples."""
-        chances = self._respond([self._drive(each, dt) for each in samples], dt)
+        chances = self._respond([self._drive(sample, dt) for sample in samples], dt)
         bits = np.column_stack(np.divmod(self._rng.choice(4, count // 2, p=chances), 2))
         return self.shots(bits.ravel().astype(float), count)
 

@@ -54,7 +54,7 @@ def bursts(samples: Complexes, gap: int) -> list[tuple[int, int]]:
     """The start and end of each stretch between silences of at least `gap` samples."""
     loud = np.flatnonzero(samples)
     stretches = np.split(loud, np.flatnonzero(np.diff(loud) > gap) + 1)
-    return [(int(each[0]), int(each[-1]) + 1) for each in stretches if each.size]
+    return [(int(stretch[0]), int(stretch[-1]) + 1) for stretch in stretches if stretch.size]
 
 
 def quantise(samples: Inexact, steps: int) -> Inexact:

@@ -75,7 +75,11 @@ class LabOneQController(Controller):
     @property
     def sample_rate(self) -> float:
         """An HDAWG slows down to the rate of any SHF instrument beside it."""
-        return 2e9 if any(type(each).__name__[:3] == "SHF" for each in self._setup.instruments) else 2.4e9
+        return (
+            2e9
+            if any(type(instrument).__name__[:3] == "SHF" for instrument in self._setup.instruments)
+            else 2.4e9
+        )
 
     def build(self, programs: Sequence[Program], calibration: Calibration) -> Upload:
         program = playlist(programs, LABONEQ)

@@ -139,7 +139,9 @@ class NativeGates:
         made: dict[tuple[float, int, float, int], list[CircuitInstruction]] = {}
         for count, azimuth, after in [(0, 0.0, wait), *turns, (0, 0.0, 0)]:
             if (key := (frame, count, azimuth, after)) not in made:
-                made[key] = [CircuitInstruction(each, circuit.qubits) for each in self._operations(*key)]
+                made[key] = [
+                    CircuitInstruction(operation, circuit.qubits) for operation in self._operations(*key)
+                ]
             for instruction in made[key]:
                 circuit._append(instruction)  # Qiskit's documented fast path.
             frame = azimuth

@@ -57,7 +57,7 @@ class GateTiming:
         pulses = tuple(replace(p, start=start * self.grid) for p, start in zip(wanted, starts, strict=True))
         turns = [each / QUARTER for each in (sequence.phi_r, *(pulse.area for pulse in sequence.pulses))]
         moved = max((abs(new.start - old.start) for new, old in zip(pulses, wanted, strict=True)), default=0)
-        if moved > self.grid or any(abs(each - round(each)) > 1e-3 for each in turns):
+        if moved > self.grid or any(abs(turn - round(turn)) > 1e-3 for turn in turns):
             warnings.warn(
                 "Some trains overlap their pulses or turn by other angles than the gates do. The nearest "
                 "trains of gates are played and analysed, and their filters differ.",
@@ -69,7 +69,7 @@ class GateTiming:
     def _gates(self, sequence: PulseSequence) -> Iterator[Pulse]:
         """Centred on their pulses. What rounding leaves of an area goes to the next about the same axis."""
         owed: dict[float, float] = {}
-        for pulse in sorted(sequence.pulses, key=lambda each: each.start + each.width / 2):
+        for pulse in sorted(sequence.pulses, key=lambda pulse: pulse.start + pulse.width / 2):
             area = owed.get(pulse.phase, 0.0) + pulse.area
             quarters = round(area / QUARTER)
             owed[pulse.phase], gates = area - quarters * QUARTER, self.widths(abs(quarters))

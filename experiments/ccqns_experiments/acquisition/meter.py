@@ -135,8 +135,12 @@ class Meter:
     def playable(self, requests: Sequence[Request]) -> list[Request]:
         """The requests as the backend will play them. Raises InputError if it cannot."""
         if self.gates is None:
-            return [replace(each, sequence=as_played(self.backend, each.sequence)) for each in requests]
-        return [replace(each, sequence=self._as_gates(each.sequence)) for each in in_round_numbers(requests)]
+            return [
+                replace(request, sequence=as_played(self.backend, request.sequence)) for request in requests
+            ]
+        return [
+            replace(number, sequence=self._as_gates(number.sequence)) for number in in_round_numbers(requests)
+        ]
 
     def _as_gates(self, sequence: PulseSequence) -> PulseSequence:
         own = zip(filter(None, (self.gates, self.partner_gates)), single_trains([sequence]), strict=True)
@@ -209,11 +213,11 @@ def measure_together(orders: Sequence[Order]) -> None:
     circuits = min(filter(None, (lead.backend.max_circuits, lead.max_circuits, math.inf)))
     shots = min(filter(None, (shots_limit(lead.backend), lead.run_options.get("shots"), math.inf)))
     if lead.gates is None:
-        for job in jobs_of_equal_shots(shared_slots([each.batches for each in orders]), circuits, shots):
+        for job in jobs_of_equal_shots(shared_slots([order.batches for order in orders]), circuits, shots):
             _run_trains(job, orders)
         return
     # Trains of like length share a circuit, so that little time goes to waiting.
-    slots = shared_slots([_by_length(each.batches) if orders[1:] else each.batches for each in orders])
+    slots = shared_slots([_by_length(order.batches) if orders[1:] else order.batches for order in orders])
     # IBM's sampler takes one number of shots for a job, so a circuit that needs more is copied.
     copied = lead.gates.has_rz and not isinstance(_sampler(orders), BackendSamplerV2)
     unit = common_shots(slots, shots) if copied else 1
@@ -221,9 +225,9 @@ def measure_together(orders: Sequence[Order]) -> None:
     def parts_of(slot: Slot) -> list[tuple[NativeGates, PulseSequence | None, Setting]]:
         own = slot.parts.items()
         return [
-            each
+            part
             for k, (batch, setting) in own
-            for each in orders[k].meter.gate_parts(batch.sequence, setting)
+            for part in orders[k].meter.gate_parts(batch.sequence, setting)
         ]
 
     def size(slot: Slot) -> int:
@@ -312,7 +316,7 @@ def _by_length(batches: Sequence[Batch]) -> list[Batch]:
 
 def _seed_and_clock(orders: Sequence[Order]) -> tuple[int | None, int]:
     """A simulated qubit that drifts keeps time by its shots, which a resumed run must tell it."""
-    seed, rows = orders[0].meter.seed, [each.journal.rows for each in orders]
+    seed, rows = orders[0].meter.seed, [order.journal.rows for order in orders]
     if seed is not None:
         seed = int(np.random.SeedSequence([seed, *map(len, rows)]).generate_state(1)[0])
     return seed, max(sum(row.shots for row in own) for own in rows)
@@ -355,14 +359,14 @@ def _tallies(result: Any) -> list[Tally]:
     registers = [next(iter(pub.data.values())) for pub in result]
     return [
         (
-            each.size * each.num_shots,
+            register.size * register.num_shots,
             [
-                int(np.count_nonzero(each.array[..., -1 - bit // 8] & 1 << bit % 8))
-                for bit in range(each.num_bits)
+                int(np.count_nonzero(register.array[..., -1 - bit // 8] & 1 << bit % 8))
+                for bit in range(register.num_bits)
             ],
-            int(np.count_nonzero(each.array[..., -1] & 3 == 3)),
+            int(np.count_nonzero(register.array[..., -1] & 3 == 3)),
         )
-        for each in registers
+        for register in registers
     ]
 
 

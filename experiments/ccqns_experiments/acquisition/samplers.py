@@ -12,15 +12,15 @@ from ccqns_lab.core.errors import DoubtfulResult
 def sampler_for(backend: BackendV2, seed: int | None, shots_before: int) -> BaseSamplerV2:
     """IBM's sampler would hand any other backend to Aer, and never call it."""
     modules = [each.__module__ for each in type(backend).__mro__]
-    if any(each.startswith("qiskit_ibm_runtime.fake_provider") for each in modules):
+    if any(module.startswith("qiskit_ibm_runtime.fake_provider") for module in modules):
         from ccqns_experiments.acquisition.fake_sampler import FakeSampler
 
         return FakeSampler(backend, seed)
-    if any(each.startswith("qiskit_ibm_runtime") for each in modules):
+    if any(module.startswith("qiskit_ibm_runtime") for module in modules):
         from qiskit_ibm_runtime import SamplerV2
 
         return SamplerV2(mode=backend)
-    if any(each.startswith("ccqns_sim") for each in modules):
+    if any(module.startswith("ccqns_sim") for module in modules):
         return backend.sampler(seed=seed, shots_before=shots_before)
     return BackendSamplerV2(backend=backend, options={"seed_simulator": seed})
 

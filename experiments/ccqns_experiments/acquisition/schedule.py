@@ -59,7 +59,7 @@ def _passes(requests: Sequence[Request], target: Target, passes: int) -> Iterato
 
 def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[list[Batch]]:
     """A round's batches, grouped by job. The many trains of `auto` share jobs where their shots agree."""
-    if not all(each.sequence.purpose.kind for each in requests):
+    if not all(request.sequence.purpose.kind for request in requests):
         return [[batch] for batch in interleave(requests, target, passes)]
     jobs: list[list[Batch]] = []
     for number, batches in enumerate(_passes(requests, target, passes)):
@@ -73,17 +73,17 @@ def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[li
 
 def in_round_numbers(requests: Sequence[Request]) -> list[Request]:
     """With shots cut to multiples of one large number, as all circuits of an IBM job get the same."""
-    unit = _unit_of(min(each.shots for each in requests))
-    return [replace(each, shots=each.shots // unit * unit) for each in requests]
+    unit = _unit_of(min(request.shots for request in requests))
+    return [replace(request, shots=request.shots // unit * unit) for request in requests]
 
 
 def whole_round(requests: Sequence[Request], target: Target) -> list[Batch]:
     """One visit to each sequence, for a backend that queues. Requests must be `in_round_numbers`."""
     reference = reference_shots(requests)
-    unit = _unit_of(min(reference, *(each.shots for each in requests)))
+    unit = _unit_of(min(reference, *(request.shots for request in requests)))
     shots = reference // unit * unit
     batches = interleave(requests, target, 1)
-    return [each if each.sequence else replace(each, shots=shots, total_shots=shots) for each in batches]
+    return [batch if batch.sequence else replace(batch, shots=shots, total_shots=shots) for batch in batches]
 
 
 def _unit_of(fewest: int) -> int:

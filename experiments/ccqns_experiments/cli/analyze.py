@@ -103,7 +103,7 @@ def _inputs_in(folder: Path) -> Inputs:
     settings = files.read_settings(folder)
     kinds = ((files.SEQUENCES, files.COUNTS), (files.DECAY,), files.records_in(folder))
     paths = {name: files.table_in(folder, name) for names in kinds for name in names}
-    if held := [name for names in kinds if all(paths[each].is_file() for each in names) for name in names]:
+    if held := [name for names in kinds if all(paths[name].is_file() for name in names) for name in names]:
         return Inputs({name: [paths[name]] for name in held}, settings, folder)
     if several := files.qubit_folders(folder):
         raise InputError(f"RUN_DIR must be one qubit's, such as {several[0]}, but {folder} holds several.")
@@ -121,8 +121,8 @@ def _records(inputs: Inputs, out: Path) -> tuple[list[Record], dict[str, Table]]
             return [ShotRecord.joined(blocks)], {}
         records[files.record_name(len(records))] = ShotRecord.joined(blocks)
     copies = {
-        name: Table(sources.get(name, ()), partial(write_record, record=each))
-        for name, each in records.items()
+        name: Table(sources.get(name, ()), partial(write_record, record=record))
+        for name, record in records.items()
     }
     return list(records.values()), copies
 
@@ -160,7 +160,9 @@ def _tomography(
         ),
         files.COUNTS: Table(paths, lambda path: write_measurements(path, measurements)),
     }
-    return _Analysed(result, [each for each in sequences if each.name in measurements], options, tables)
+    return _Analysed(
+        result, [sequence for sequence in sequences if sequence.name in measurements], options, tables
+    )
 
 
 def _warn_if_unfinished(run: RunState, measurements: Measurements) -> None:
@@ -189,7 +191,7 @@ def _joined_sequences(paths: list[Path]) -> list[PulseSequence]:
 def _decay(
     inputs: Inputs, records: list[Record], choices: dict[str, Any], limits: dict[str, Any]
 ) -> _Analysed:
-    joint = any(isinstance(each, PairShotRecord) for each in records)
+    joint = any(isinstance(record, PairShotRecord) for record in records)
     if choices.get("target", "cross" if joint else inputs.settings.analysis.target) == "cross":
         from ccqns_lab.targets.analyze import analyze
 

@@ -1,12 +1,13 @@
 """The commands and their flags. Each imports its work when called, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option, Typer, echo
 
 from ccqns_experiments.cli import flags
-from ccqns_experiments.cli.flags import file, folder, positive, whole, word
+from ccqns_experiments.cli.flags import file, folder, given, positive, whole, word
+from ccqns_experiments.cli.import_command import import_
 from ccqns_experiments.cli.outcome import reported
 from ccqns_experiments.cli.search_log import search_log
 
@@ -25,10 +26,6 @@ def _show_version(asked: bool) -> None:
 
         echo(f"ccqns-lab {version('ccqns-lab')}")
         raise Exit
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
 
 
 @app.callback()
@@ -85,13 +82,13 @@ def run(
     """Measure a qubit adaptively, and write a report."""
     from ccqns_experiments.cli.run import run_protocol
 
-    setup = _given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
-    choices = _given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
+    setup = given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
+    choices = given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
     setup, choices = (
-        setup | _given(backend=backend, qubits=qubits),
-        choices | _given(total_shots=total_shots, record_s=record_s, max_evaluations=max_evaluations),
+        setup | given(backend=backend, qubits=qubits),
+        choices | given(total_shots=total_shots, record_s=record_s, max_evaluations=max_evaluations),
     )
-    limits = _given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
+    limits = given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
     with search_log(verbose=verbose):
         run_protocol(protocol, setup, choices, limits, out=out, resume=resume, scheduler=scheduler)
 
@@ -131,7 +128,7 @@ def analyze(
     """Analyse measured data, and say what to measure next."""
     from ccqns_experiments.cli.analyze import analyze_inputs, find_inputs
 
-    choices = _given(
+    choices = given(
         target=target,
         method=method,
         precision=precision,
@@ -142,76 +139,16 @@ def analyze(
         total_shots=total_shots,
         max_evaluations=max_evaluations,
     )
-    limits = _given(
+    limits = given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
-    limits |= _given(max_duration_us=max_duration_us)
+    limits |= given(max_duration_us=max_duration_us)
     inputs = find_inputs(run_dir, sequences or [], counts or [], decay or [], record or [])
     with search_log(verbose=verbose):
         analyze_inputs(inputs, out or run_dir, choices, limits)
 
 
-@app.command("import")
-@reported
-def import_(
-    source: Annotated[
-        Path,
-        Argument(
-            metavar="FILE",
-            help="Of Quantify, QCoDeS, qibocal, Qudi or qiskit-experiments. Or any HDF5, netCDF, npz, npy, "
-            "mat or JSON file, or a table.",
-        ),
-    ],
-    out: Annotated[Path | None, file("Where the decay table goes.")] = None,
-    family: Annotated[str | None, word("NAME", "t1, ramsey, echo, cpmg, xy8, spin_lock and so on.")] = None,
-    pulses: Annotated[str | None, word("N", "The number of pi pulses, or the array of them.")] = None,
-    swept: Annotated[
-        Literal["total", "spacing", "half-spacing"] | None, Option(help="What the file's time is.")
-    ] = None,
-    pulse_width_ns: Annotated[float | None, positive("The length of a pi pulse.", or_zero=True)] = None,
-    rabi_mhz: Annotated[float | None, positive("The Rabi rate of a spin lock.")] = None,
-    dataset: Annotated[str | None, word("NAME", "The run, qubit or sheet, if the file has several.")] = None,
-    time: Annotated[str | None, word("ARRAY", "The swept time. Name a part as in 'data[:,0]'.")] = None,
-    time_unit: Annotated[str | None, word("UNIT", "ns, us, ms or s.")] = None,
-    signal: Annotated[str | None, word("ARRAY", "The readings: real, complex, I, or the magnitude.")] = None,
-    quadrature: Annotated[str | None, word("ARRAY", "Q, if the signal is I.")] = None,
-    phase: Annotated[str | None, word("ARRAY", "The phase, if the signal is the magnitude.")] = None,
-    phase_unit: Annotated[str | None, word("UNIT", "deg or rad.")] = None,
-    minus: Annotated[str | None, word("ARRAY", "The opposite projection, to subtract.")] = None,
-    stderr: Annotated[str | None, word("ARRAY", "The standard errors of the readings.")] = None,
-    ones: Annotated[str | None, word("ARRAY", "Counts of the outcome 1, in place of a signal.")] = None,
-    shots: Annotated[str | None, word("N", "The shots behind those counts, or the array of them.")] = None,
-    where: Annotated[list[str] | None, word("ARRAY=VALUE", "Keep only these points. It may repeat.")] = None,
-    average: Annotated[bool, Option("--average", help="All readings at one time are repeats.")] = False,
-    calibration_points: Annotated[
-        int | None, whole("So many last points read state 0 and then state 1. Default: detected.")
-    ] = None,
-) -> None:
-    """Turn another program's file into a decay table."""
-    from ccqns_experiments.cli.importing import import_file
-
-    arrays = _given(
-        time=time,
-        signal=signal,
-        quadrature=quadrature,
-        phase=phase,
-        minus=minus,
-        stderr=stderr,
-        ones=ones,
-        shots=shots,
-    )
-    reading = _given(
-        dataset=dataset,
-        time_unit=time_unit,
-        phase_unit=phase_unit,
-        where=where,
-        average=average or None,
-        calibration_points=calibration_points,
-    )
-    sequence = _given(
-        family=family, pulses=pulses, swept=swept, pulse_width_ns=pulse_width_ns, rabi_mhz=rabi_mhz
-    )
-    import_file(source, out, arrays | reading | sequence)
+app.command("import")(import_)
 
 
 @app.command()
@@ -272,7 +209,7 @@ def design(
     """Design sequences for a band, within the hardware's limits."""
     from ccqns_experiments.cli.design import design_file
 
-    limits = _given(
+    limits = given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     request = {"cycle": cycle_ns / 1e9, "repetitions": repetitions, "seed": seed, "shots": shots}
@@ -308,7 +245,7 @@ def tailor(
     """Design decoupling or a gate for the fitted noise."""
     from ccqns_experiments.cli.tailor import tailor_file
 
-    limits = _given(
+    limits = given(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     tailor_file(run_dir, out, idle_us, gate, limits)

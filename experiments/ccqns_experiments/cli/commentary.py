@@ -58,10 +58,14 @@ class AutoCommentary(Commentary):
 
     def planned(self, round_number: int, requests: Sequence[Request], earlier: int) -> None:
         shots = shots_of_round(requests)
-        own = [(each, each.shots * len(required_settings("psd", each.sequence))) for each in requests]
+        own = [
+            (request, request.shots * len(required_settings("psd", request.sequence))) for request in requests
+        ]
         self._now = sum(each.sequence.duration * count for each, count in own) + shots * self._rep_delay
         lengths = [
-            each.sequence.duration for each in requests if each.sequence.purpose.kind in ("cpmg", "scan")
+            request.sequence.duration
+            for request in requests
+            if request.sequence.purpose.kind in ("cpmg", "scan")
         ]
         left = max(self._total * (0.9 if self._options.record else 1) - earlier - shots, 0)
         self._later = left * (self._rep_delay + sum(lengths) / max(len(lengths), 1)) + self._options.record
@@ -86,10 +90,10 @@ class AutoCommentary(Commentary):
             )
 
     def recorded(self, done: int, blocks: Sequence[TimedBlock]) -> None:
-        left = sum(each.shots * each.period for each in blocks[done:])
+        left = sum(block.shots * block.period for block in blocks[done:])
         if not done:
             say(
-                f"{self._prefix}Slow noise: {sum(each.shots for each in blocks):,} timed shots "
+                f"{self._prefix}Slow noise: {sum(block.shots for block in blocks):,} timed shots "
                 f"take the qubit {_duration(left)}."
             )
         self._show("Timed shots" if done < len(blocks) else "Analysing", done, len(blocks), left)

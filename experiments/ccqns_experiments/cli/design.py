@@ -46,7 +46,7 @@ def design_file(
             target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request
         )
     if target == "cross":
-        write_requests(out, [Request(each, request["shots"]) for each in made.sequences])
+        write_requests(out, [Request(sequence, request["shots"]) for sequence in made.sequences])
     else:
         write_sequences(out, made.sequences)
     show_table((name, f"{value:.4g}") for name, value in made.figures.items())

@@ -6,6 +6,11 @@ from typing import Annotated, Any, Literal
 from typer import BadParameter, Option
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """The flags that the user did not leave out."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def whole(flag_help: str, least: int = 0) -> Any:
     """A flag for a whole number, which may be written as 1e5."""
 

@@ -15,7 +15,7 @@ def ibm_backend(name: str) -> Any:
             "--backend must have qiskit-ibm-runtime, but it is missing. Install ccqns-lab[ibm]."
         ) from error
     if name.startswith("fake_"):
-        fakes = {getattr(each, "backend_name", None) or "": each for each in vars(fake_provider).values()}
+        fakes = {getattr(value, "backend_name", None) or "": value for value in vars(fake_provider).values()}
         if name not in fakes:
             raise InputError(
                 f"--backend must name a fake backend, but is {name!r}.{suggest(name, sorted(fakes))}"

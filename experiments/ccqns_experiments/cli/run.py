@@ -142,8 +142,8 @@ def _pair(folder: Path, given: str | None, *, resume: bool) -> dict[str, Any]:
 
 
 def _qubits_in(text: str) -> list[int]:
-    words = [each.strip() for each in text.split(",")]
-    if not all(each.isdecimal() for each in words) or len(set(map(int, words))) < len(words):
+    words = [word.strip() for word in text.split(",")]
+    if not all(word.isdecimal() for word in words) or len(set(map(int, words))) < len(words):
         raise InputError(f"--qubits must list different whole numbers, such as 0,3,5, but is {text!r}.")
     return sorted(map(int, words))
 
@@ -178,7 +178,7 @@ def _truths(device: Any, protocol: Protocol) -> tuple[Any, ...]:
     if device is None or not protocol.is_of_pair:
         return (device and device.spectrum,)
     if hasattr(device, "qubits"):
-        return device.cross_spectrum, [each.spectrum for each in device.qubits]
+        return device.cross_spectrum, [qubit.spectrum for qubit in device.qubits]
     return None, [device.spectrum] * 2
 
 

@@ -60,4 +60,4 @@ def _by_shots(table: Path, shots: int | None) -> list[tuple[int, list[PulseSeque
             f"--shots must be given, as {table} does not give every sequence's shots."
         ) from error
     counts = sorted({request.shots for request in requests}, reverse=True)
-    return [(count, [each.sequence for each in requests if each.shots == count]) for count in counts]
+    return [(count, [request.sequence for request in requests if request.shots == count]) for count in counts]

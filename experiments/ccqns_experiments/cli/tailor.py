@@ -76,7 +76,7 @@ def stored_bands(summary: dict[str, Any], model: NoiseModel) -> Bands:
     """Where the stored result gives the spectrum or bounds it, in rad/s."""
     try:
         if bands := summary.get("bands"):
-            hertz = [(each["low_hz"], each["high_hz"]) for each in bands if each["kind"] != "gap"]
+            hertz = [(band["low_hz"], band["high_hz"]) for band in bands if band["kind"] != "gap"]
         else:
             ends = [0, *np.ravel(summary.get("unresolved_hz", [])), model.bins.top / math.tau]
             hertz = list(zip(ends[::2], ends[1::2], strict=True))
@@ -102,7 +102,7 @@ def _limits(folder: Path, given: dict[str, Any]) -> tuple[DriveLimits, str]:
 def _limits_of_data(folder: Path) -> DriveLimits | None:
     if (folder / files.SEQUENCES).is_file():
         sequences = read_sequences(folder / files.SEQUENCES)
-        if any(each.pulses for each in sequences):
+        if any(sequence.pulses for sequence in sequences):
             return limits_of(sequences)
     if (folder / files.DECAY).is_file():
         widths = [each.pulse_width for each in read_decay(folder / files.DECAY) if each.pulse_width]
@@ -125,21 +125,18 @@ def _show(advice: Advice, model: NoiseModel) -> None:
         ("Sequence", "Pulses", "Length", "Infidelity", "With the drive 1% off"),
         *(
             (
-                each.sequence.name,
-                str(len(each.sequence.pulses)),
-                amount(each.sequence.duration, "s"),
-                figure_of(each.infidelity),
-                figure_of(each.miscalibrated),
+                candidate.sequence.name,
+                str(len(candidate.sequence.pulses)),
+                amount(candidate.sequence.duration, "s"),
+                figure_of(candidate.infidelity),
+                figure_of(candidate.miscalibrated),
             )
-            for each in advice.candidates
+            for candidate in advice.candidates
         ),
     )
     _show_columns(
         (f"Error of {advice.sequences[0].name}", "Part", "Share", "Removing it gains"),
-        *(
-            (each.source, each.part, f"{each.share:.0%}", each.gain)
-            for each in budget_rows(advice.budget, model)
-        ),
+        *((row.source, row.part, f"{row.share:.0%}", row.gain) for row in budget_rows(advice.budget, model)),
     )
     say(recommendation(advice))
 

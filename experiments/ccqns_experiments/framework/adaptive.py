@@ -162,7 +162,7 @@ def _analysed(
         data.metadata["record"] = record
     if journal.blocks:
         data.metadata["timed_shots"] = {
-            key: each.tolist() for key, each in vars(ShotRecord.joined(journal.blocks)).items()
+            key: value.tolist() for key, value in vars(ShotRecord.joined(journal.blocks)).items()
         }
     labels = {each.name: train_label(each) for each in map(sequence_from_json, data.metadata["sequences"])}
     data.add_data(

@@ -164,7 +164,7 @@ def _sequences(experiment_data: ExperimentData) -> tuple[PulseSequence, ...]:
 
 def _require_own_trains(sequences: tuple[PulseSequence, ...], data: list[dict[str, Any]]) -> None:
     """Data of an earlier release do not say which train was played, and pass."""
-    trains = {each.name: train_label(each)["train"] for each in sequences}
+    trains = {sequence.name: train_label(sequence)["train"] for sequence in sequences}
     for metadata in (datum["metadata"] for datum in data):
         if (own := trains.get(metadata["sequence"])) and metadata.get("train", own) != own:
             raise InputError(

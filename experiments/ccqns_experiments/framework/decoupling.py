@@ -39,15 +39,15 @@ def decoupling_pass_options(sequence: PulseSequence) -> dict[str, Any]:
         >>> durations = InstructionDurations([("x", None, 11), ("rz", None, 0)])
         >>> padding = PadDynamicalDecoupling(durations, **options)
     """
-    pulses = sorted(sequence.pulses, key=lambda each: each.start)
-    starts = np.add.outer(sequence.cycle * np.arange(sequence.repetitions), [each.start for each in pulses])
+    pulses = sorted(sequence.pulses, key=lambda pulse: pulse.start)
+    starts = np.add.outer(sequence.cycle * np.arange(sequence.repetitions), [pulse.start for pulse in pulses])
     pulses *= sequence.repetitions
-    ends = starts.ravel() + [each.width for each in pulses]
+    ends = starts.ravel() + [pulse.width for pulse in pulses]
     gaps = np.append(starts, sequence.duration) - np.append(0, ends)
-    phases = np.array([each.phase + math.pi * (each.area < 0) for each in pulses])
+    phases = np.array([pulse.phase + math.pi * (pulse.area < 0) for pulse in pulses])
     faults = {
         "has no pulse": not pulses,
-        "has a pulse of another area": any(abs(abs(each.area) - math.pi) > _TOLERANCE for each in pulses),
+        "has a pulse of another area": any(abs(abs(pulse.area) - math.pi) > _TOLERANCE for pulse in pulses),
         "has a φ_R": sequence.phi_r != 0,
         "has pulses that overlap": gaps.min() < -_TOLERANCE * sequence.cycle,
         "has no free time, which the pass would leave unfilled": gaps.sum() < _TOLERANCE * sequence.cycle,

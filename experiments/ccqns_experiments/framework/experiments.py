@@ -70,7 +70,7 @@ class SpectroscopyExperiment(BaseExperiment):
                 f"physical_qubits must name one qubit, but names {len(physical_qubits)}. "
                 "Use a ParallelExperiment for several."
             )
-        qubits = [require_whole("A qubit", each, 0) for each in physical_qubits]
+        qubits = [require_whole("A qubit", qubit, 0) for qubit in physical_qubits]
         super().__init__(qubits, analysis=self.analysis_class(), backend=backend, backend_run=True)
         self.set_experiment_options(sequences=sequences)
 
@@ -146,7 +146,7 @@ class SpectroscopyExperiment(BaseExperiment):
     def config(self) -> ExperimentConfig:
         """The configuration, with each sequence as JSON text."""
         config = super().config()
-        texts = [sequence_to_json(each) for each in self.experiment_options.sequences]
+        texts = [sequence_to_json(sequence) for sequence in self.experiment_options.sequences]
         return replace(
             config,
             args=(list(self.physical_qubits), []),
@@ -164,7 +164,7 @@ class SpectroscopyExperiment(BaseExperiment):
         return super()._metadata() | {"sequences": texts, "limits": limits and asdict(limits)}
 
     def _played(self) -> list[PulseSequence]:
-        return [as_played(self.backend, each) for each in self.experiment_options.sequences]
+        return [as_played(self.backend, sequence) for sequence in self.experiment_options.sequences]
 
 
 class PsdExperiment(SpectroscopyExperiment):

@@ -43,7 +43,7 @@ def usual_budgets(
     limits = None
     if stated := {key: settings[key] for key in LimitsTable.model_fields if key in settings}:
         limits = LimitsTable(**stated).limits()
-    elif any(each.pulses for each in sequences):
+    elif any(sequence.pulses for sequence in sequences):
         limits = limits_of(sequences)
     longest = math.tau / result.model.bins.resolution
     posterior, shown = Posterior(result, longest, DRAWS), []

@@ -21,7 +21,7 @@ def write_comparison(folder: Path, results: Mapping[str, Result], source: str) -
         .render(
             results=results,
             source=source,
-            columns=[key for key in _COLUMNS if any(key in each.estimates for each in results.values())],
+            columns=[key for key in _COLUMNS if any(key in result.estimates for result in results.values())],
             plots=[(title, caption, png(figure)) for title, caption, figure in comparison_figures(results)],
         )
     )

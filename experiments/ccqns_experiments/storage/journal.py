@@ -101,7 +101,7 @@ class StoredJournal(Journal):
 
     def add_round(self, requests: Sequence[Request]) -> None:
         path = self._folder / SEQUENCES
-        write_sequences(path, [*self._as_stored(), *(each.sequence for each in requests)])
+        write_sequences(path, [*self._as_stored(), *(request.sequence for request in requests)])
         # Play the sequences as the file has them, to the last digit, as a resumed run would.
         stored = read_sequences(path)[-len(requests) :]
         super().add_round([replace(old, sequence=new) for new, old in zip(stored, requests, strict=True)])
@@ -187,7 +187,10 @@ class StoredJournal(Journal):
     def _load_rounds(self, rounds: list[dict[str, int]]) -> None:
         path = self._folder / SEQUENCES
         # A train that began mirrored goes on so, or its rows would be of two trains.
-        known = {each.name: each for each in corrected_sequences(read_sequences(path), self._state.old_signs)}
+        known = {
+            sequence.name: sequence
+            for sequence in corrected_sequences(read_sequences(path), self._state.old_signs)
+        }
         if missing := [name for shots in rounds for name in shots if name not in known]:
             raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
         self.rounds = [
@@ -198,7 +201,7 @@ class StoredJournal(Journal):
         if holds_counts(self._folder):
             path = table_in(self._folder, COUNTS)
             self._on_spare = path.name != COUNTS
-            measurements = read_measurements(path, sequences=[each.name for each in self.sequences])
+            measurements = read_measurements(path, sequences=[sequence.name for sequence in self.sequences])
             if not measurements.are_counts:
                 raise InputError(f"{path} must hold the counts of the run, but holds expectations.")
             self.rows = cast(list[Count], list(measurements.rows))

@@ -39,6 +39,6 @@ def store_result(
     }
     write_result(folder, result, seed=setup.get("seed"), settings=shown)
     for qubit, own in enumerate(result.qubits):
-        trains = [as_pair(each).trains[qubit] for each in sequences]
+        trains = [as_pair(sequence).trains[qubit] for sequence in sequences]
         write_report(qubit_folder(folder, qubit), own, trains, settings=shown, truth=own_truths[qubit])
     write_report(folder, result, sequences, settings=shown, truth=truth)

@@ -50,10 +50,10 @@ def corrected_sequences(sequences: Sequence[PulseSequence], signs: OldSigns | No
     """The trains as the qubit saw them. Applied again, this gives those of the file."""
     names = set(signs.sequences) if signs and signs.mirrored else set()
     return [
-        replace(each, pulses=tuple(replace(pulse, phase=0.0 - pulse.phase) for pulse in each.pulses))
-        if each.name in names
-        else each
-        for each in sequences
+        replace(sequence, pulses=tuple(replace(pulse, phase=0.0 - pulse.phase) for pulse in sequence.pulses))
+        if sequence.name in names
+        else sequence
+        for sequence in sequences
     ]
 
 
@@ -88,5 +88,5 @@ def _readout_offset(old: Measurements, stored: Sequence[PulseSequence], target: 
         return estimates["p0_given_1"].value - estimates["p1_given_0"].value
     # Too few rows for a fit. Opposite preparations average to the offset.
     grids = [old.grid(name) for name in old.names]
-    pairs = [(each.mean[::2] + each.mean[1::2])[each.measured[::2] & each.measured[1::2]] for each in grids]
+    pairs = [(grid.mean[::2] + grid.mean[1::2])[grid.measured[::2] & grid.measured[1::2]] for grid in grids]
     return float(np.mean(sums)) / 2 if (sums := np.concatenate(pairs)).size else 0.0

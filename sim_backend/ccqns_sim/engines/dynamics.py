@@ -36,7 +36,7 @@ class Dynamics:
         self._space = space = _Space(device, plan.rates.size)
         static, jumps = _static_terms(device, space)
         couplings = [space.coupling(channel.axis, channel.through_bath) for channel in plan.channels]
-        jumps += [math.sqrt(each.white) * op for each, op in zip(plan.channels, couplings, strict=True)]
+        jumps += [math.sqrt(channel.white) * op for channel, op in zip(plan.channels, couplings, strict=True)]
         steady = space.lift(space.generator(static, jumps))
         steady -= sparse.kron(sparse.diags_array(plan.rates), sparse.eye_array(space.size**2))
         for value, coupling in zip(plan.values, couplings, strict=True):
@@ -62,7 +62,7 @@ class Dynamics:
         start = self._space.initial[..., None]
         groups = gathered(batches, _TRACES_AT_ONCE)
         return np.concatenate(
-            [self._train(np.repeat(start, each.shape[-1], axis=-1), each) for each in groups]
+            [self._train(np.repeat(start, group.shape[-1], axis=-1), group) for group in groups]
         )
 
     def _train(self, state: Floats, traces: Singles | None) -> Floats:

@@ -133,7 +133,7 @@ class Ensemble:
 def read_settings(sequence: PulseSequence) -> np.ndarray:
     """Which of the 18 settings a train is simulated for: all, unless it is one of `auto`."""
     wanted = required_settings("psd", sequence) if sequence.purpose.kind else ALL_SETTINGS
-    return np.array([each in wanted for each in ALL_SETTINGS])
+    return np.array([setting in wanted for setting in ALL_SETTINGS])
 
 
 def _simplified(job: Job) -> Job:

@@ -29,12 +29,15 @@ def choose_cells(
     `survival` bounds the length of the Bloch vector that is left at the end. Errors shrink with it.
     """
     peak = max((source.highest_peak for channel in channels for source in channel.sources), default=0.0)
-    decay = device.relaxation_rate + sum(each.gain**2 / 2 * each.white for each in channels if not each.drive)
+    decay = device.relaxation_rate + sum(
+        channel.gain**2 / 2 * channel.white for channel in channels if not channel.drive
+    )
     rate = max(_PEAK_OVERSAMPLING * peak / math.pi, decay / _DECAY_PER_CELL, _LEAST_CELLS / timeline.duration)
     candidates = np.unique(np.ceil(rate * timeline.cycle * _REFINEMENTS))
     nyquists = math.pi / timeline.cycle * candidates
     spectra = [
-        _DriveTails(each, nyquists, each.drive) if each.drive else _Tails(each, nyquists) for each in channels
+        _DriveTails(channel, nyquists, channel.drive) if channel.drive else _Tails(channel, nyquists)
+        for channel in channels
     ]
     turn = total_turn(device, timeline)
     for cells in candidates[candidates * timeline.repetitions <= caps.NOISE_STEPS]:

@@ -93,7 +93,7 @@ def _detuning(device: Device, entropy: int, times: Floats) -> Floats:
         return np.full(len(times), device.static_field[2])
     known = np.linspace(times[0], times[-1], _DRIFT_POINTS)
     states = (device.drifted(1e6 * each / device.drift.shot_period_us, entropy) for each in known)
-    return np.interp(times, known, [each.static_field[2] for each in states])
+    return np.interp(times, known, [state.static_field[2] for state in states])
 
 
 def _gaussian(

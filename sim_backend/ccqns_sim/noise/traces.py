@@ -86,11 +86,13 @@ class TraceSampler:
         self._step = timeline.cycle / plan.cells
         self._length = plan.cells * timeline.repetitions + 2
         self._window = fft.next_fast_len(self._length, real=True)
-        power = np.array([_bin_power(each, self._step, _WINDOWS * self._window) for each in self._channels])
+        power = np.array(
+            [_bin_power(channel, self._step, _WINDOWS * self._window) for channel in self._channels]
+        )
         self._amplitudes = np.repeat(np.sqrt(power / 4), 2, axis=1).astype(np.float32)
         self._amplitudes[:, [0, -2]] *= 2
         self._readers, self._shapes = _leading_directions(probes, power)
-        tones = [(index, tone) for index, each in enumerate(self._channels) for tone in each.tones]
+        tones = [(index, tone) for index, channel in enumerate(self._channels) for tone in channel.tones]
         quadratures = np.zeros((len(self._channels), self._length, 2, len(tones)), dtype=np.float32)
         for column, (index, tone) in enumerate(tones):
             quadratures[index, :, :, column] = tone.quadratures(self._step, self._length)
@@ -100,7 +102,7 @@ class TraceSampler:
     def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Batch]:
         """Batches of `size` traces in all, a power of two. They are dependent; their mean is unbiased."""
         windows = min(size, _WINDOWS)
-        batch = windows if any(each.non_gaussian for each in self._channels) else min(size, MAX_BATCH)
+        batch = windows if any(channel.non_gaussian for channel in self._channels) else min(size, MAX_BATCH)
         dimensions = self._tones + _DIRECTIONS
         shift = rng.integers(1 << _BITS, size=(dimensions, 1), dtype=np.uint16)
         phases, digits = np.split(sobol_points(dimensions)[:, :size] ^ shift, [self._tones])

@@ -140,7 +140,7 @@ class SimulatedPair(SimulatedBackend):
             raise InputError("Timed shots must be of one free evolution under noise on z alone, but are not.")
         period = max(period, timeline.duration + self.default_rep_delay)
         times = start + period * np.arange(shots * len(readings))
-        edges = np.tile(np.swapaxes([each.edges for each in readings], 0, 1), (1, shots, 1, 1))
+        edges = np.tile(np.swapaxes([reading.edges for reading in readings], 0, 1), (1, shots, 1, 1))
         rng = np.random.default_rng(self._ensemble.entropy("timed", start))
         chances = timed_chances(self._pair, self._ensemble, rng, edges, times, timeline.duration, period)
         outcomes = (chances.cumsum(axis=1)[:, :3] < rng.random((len(times), 1))).sum(axis=1)
@@ -150,7 +150,7 @@ class SimulatedPair(SimulatedBackend):
         if "reset" in circuit.count_ops():
             raise InputError("A circuit for a simulated pair must have no reset, but has one.")
         histories = [
-            GateHistory(each, self._gates) if self._gates else TrainHistory() for each in self._devices
+            GateHistory(device, self._gates) if self._gates else TrainHistory() for device in self._devices
         ]
         read = read_circuit(circuit, [lambda: histories[0], lambda: histories[1]])
         clbits = {0: -1, 1: -1} | {each.qubit: each.clbit for each in read}
@@ -163,11 +163,12 @@ class SimulatedPair(SimulatedBackend):
     ) -> list[dict[int, float]]:
         """For each circuit, the probability of each word of classical bits."""
         pooled = [
-            max(count, total_shots(each.metadata, 0)) for each, count in zip(circuits, shots, strict=True)
+            max(count, total_shots(circuit.metadata, 0))
+            for circuit, count in zip(circuits, shots, strict=True)
         ]
         jobs = [
-            PairJob(timelines, max(total, _LEAST_SHOTS)) if (timelines := each.timelines) else None
-            for each, total in zip(readings, pooled, strict=True)
+            PairJob(timelines, max(total, _LEAST_SHOTS)) if (timelines := reading.timelines) else None
+            for reading, total in zip(readings, pooled, strict=True)
         ]
         missing = [job for job in dict.fromkeys(jobs) if job and job not in self._pair_maps]
         self._pair_maps.update(zip(missing, pair_maps(self._ensemble, self._pair, missing), strict=True))

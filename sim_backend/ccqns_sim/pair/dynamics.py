@@ -29,19 +29,21 @@ class PairDynamics:
         for qubit, (device, plan) in enumerate(zip(noise.devices, noise.plans, strict=True)):
             static = static + _on(qubit, along(device.static_field / 2))
             jumps.append(math.sqrt(device.relaxation_rate) * _on(qubit, LOWERING))
-            jumps += [math.sqrt(each.white) * _on(qubit, along(each.axis)) for each in plan.channels]
+            jumps += [math.sqrt(channel.white) * _on(qubit, along(channel.axis)) for channel in plan.channels]
         self._steady = _generator(static, jumps)
         self._turns = np.array([[_generator(_on(qubit, each)) for each in PAULIS[1:]] for qubit in range(2)])
 
     def evolved(self, batches: Sequence[Batch], states: Floats) -> Floats:
         """The mean over the traces of some states, which are the columns of `states`."""
-        timelines, traces = self._noise.timelines, [each.traces() for each in batches]
+        timelines, traces = self._noise.timelines, [batch.traces() for batch in batches]
         state = np.repeat(states[None], batches[0].size, axis=0)
-        knots = np.union1d(*(each.knots(1) for each in timelines))
+        knots = np.union1d(*(timeline.knots(1) for timeline in timelines))
         for start, end in pairwise(knots):
             state = self._kicks(start) @ state
             solution = qiskit_dynamics.solve_ode(
-                self._slope(state.shape, [each.drive_between(start, end) for each in timelines], traces),
+                self._slope(
+                    state.shape, [timeline.drive_between(start, end) for timeline in timelines], traces
+                ),
                 [start, end],
                 state.ravel(),
                 method="DOP853",
@@ -84,7 +86,7 @@ class PairDynamics:
                 axes = np.array([half if each.drive else each.axis for each in plan.sampled])
                 values = spline_basis(position - cell) @ traces[qubit][:, cell : cell + 3]
                 fields[:, qubit] = half + values.T @ axes
-                if white := sum(each.white for each in plan.channels if each.drive):
+                if white := sum(channel.white for channel in plan.channels if channel.drive):
                     turn = np.tensordot(half, self._turns[qubit], 1)
                     steady = steady + white / 2 * turn @ turn
             generators = (fields.reshape(-1, 6) @ self._turns.reshape(6, -1)).reshape(-1, 16, 16) + steady

@@ -46,7 +46,7 @@ def unrolled(timeline: Timeline, duration: float) -> Timeline:
     count = len(control.pulses) * control.repetitions
     caps.require_at_most("The number of pulses in a simulated train of a pair", count, caps.PULSES_PER_CYCLE)
     starts = (control.cycle * np.arange(control.repetitions)).tolist()
-    pulses = tuple(replace(each, start=start + each.start) for start in starts for each in control.pulses)
+    pulses = tuple(replace(pulse, start=start + pulse.start) for start in starts for pulse in control.pulses)
     # The kicks of a repeated cycle are those of φ_R, which cancel between two cycles.
     kicks = (Kick(duration if time >= control.cycle else time, turn) for time, turn in timeline.kicks)
     return Timeline(PulseSequence("train", duration, 1, pulses), tuple(kicks))
@@ -61,7 +61,7 @@ def pair_maps(ensemble: Ensemble, pair: PairDevice, jobs: Sequence[PairJob]) -> 
 
 def _replicates(task: tuple[PairDevice, PairJob, str, int | None, int]) -> Floats:
     pair, job, engine, traces, entropy = task
-    noise = PairNoise(pair, [unrolled(each, job.timelines[0].duration) for each in job.timelines])
+    noise = PairNoise(pair, [unrolled(timeline, job.timelines[0].duration) for timeline in job.timelines])
     solver: PairStepper | PairDynamics
     if engine == "dynamics":
         from ccqns_sim.pair import dynamics
@@ -71,8 +71,8 @@ def _replicates(task: tuple[PairDevice, PairJob, str, int | None, int]) -> Float
         solver = PairStepper(noise, pair.zz)
     states = np.eye(16)
     if job.ground_only:
-        lengths = [1 - 2 * each.preparation_error for each in pair.qubits]
-        states = np.kron(*(GROUND * [1, 1, 1, each] for each in lengths)).T
+        lengths = [1 - 2 * qubit.preparation_error for qubit in pair.qubits]
+        states = np.kron(*(GROUND * [1, 1, 1, length] for length in lengths)).T
     planned = traces or 3 * job.shots**0.75
     size = min(1 << int(math.log2(max(planned / _REPLICATES, 1))), MAX_REPLICATE)
 

@@ -53,7 +53,7 @@ class PairNoise:
             cells = max(cells, needed, _cells_for_tails(self.devices[qubit], common, timeline))
             channels.append([*common, *alone])
         self.cells = math.ceil(cells)
-        self.plans = [_plan(each, self.cells) for each in channels]
+        self.plans = [_plan(channel, self.cells) for channel in channels]
         self.frames = [
             toggling_frame(*each, self.cells) for each in zip(self.devices, timelines, strict=True)
         ]
@@ -64,10 +64,10 @@ class PairNoise:
         margin = math.ceil(max(map(abs, delays))) + _TAPS
         length = self.cells + 2 * margin
         caps.require_at_most("The number of time steps of a pair's noise", length, caps.NOISE_STEPS)
-        first, second = (each.sampled for each in self.plans)
+        first, second = (plan.sampled for plan in self.plans)
         self._rows = [np.arange(len(first)), np.r_[:count, len(first) : len(first) + len(second) - count]]
         prompt = _reader(margin, self.cells + 2, length + 2)
-        late = [_reader(margin - each, self.cells + 2, length + 2) for each in delays]
+        late = [_reader(margin - delay, self.cells + 2, length + 2) for delay in delays]
         self._readers = [[prompt] * len(first), late + [prompt] * (len(second) - count)]
         probes = []
         for qubit in range(2):

@@ -52,11 +52,12 @@ def timed_chances(
     states, zeros = edges[0].copy(), edges[1]
     across = (states[..., 1] + 1j * states[..., 2]) * np.exp(1j * turns.T)
     states[..., 1], states[..., 2] = across.real, across.imag
-    states[..., 1:] *= np.array([[1 - 2 * each.preparation_error] for each in pair.qubits])
+    states[..., 1:] *= np.array([[1 - 2 * qubit.preparation_error] for qubit in pair.qubits])
     lowerings = np.kron(LOWERING, np.eye(2)), np.kron(np.eye(2), LOWERING)
     generator = commutator(pair.zz / 4 * np.kron(PAULIS[3], PAULIS[3]))
     generator += sum(
-        own.relaxation_rate * dissipator(each) for own, each in zip(pair.qubits, lowerings, strict=True)
+        own.relaxation_rate * dissipator(lowering)
+        for own, lowering in zip(pair.qubits, lowerings, strict=True)
     )
     basis = PRODUCTS.reshape(16, 16) / 2
     waited = (basis.conj() @ expm(generator * wait) @ basis.T).real

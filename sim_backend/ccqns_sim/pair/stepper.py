@@ -43,23 +43,23 @@ class PairStepper:
         )
         coupled = _coupling(noise.frames, zz, halves)
         opening, closing = opening @ coupled[::2], coupled[1::2] @ closing
-        net = np.kron(*(each.net for each in noise.frames))
+        net = np.kron(*(frame.net for frame in noise.frames))
         self._first = opening[0]
         self._between = (np.concatenate([opening[1:], net[None]]) @ closing).astype(np.float32)
-        self._weights = [packed(each) for each in noise.weights]
+        self._weights = [packed(weight) for weight in noise.weights]
 
     def evolved(self, batches: Sequence[Batch], states: Floats) -> Floats:
         """The mean over the traces of some states, which are the columns of `states`."""
         lanes = batches[0].size
         state = np.repeat((self._first @ states).astype(np.float32), lanes, axis=1)
-        traces = (np.ascontiguousarray(each.traces()) for each in batches)
+        traces = (np.ascontiguousarray(batch.traces()) for batch in batches)
         final = _run(*traces, *self._weights, self._bounds, self._between, state)
         return final.reshape(16, -1, lanes).mean(axis=-1, dtype=float)
 
 
 def _coupling(frames: Sequence[Frame], zz: float, times: Floats) -> Floats:
     """What ZZ alone does from each time to the next in the toggling frames, to second order."""
-    edges = np.unique(np.concatenate([times, *(each.times.ravel() for each in frames)]))
+    edges = np.unique(np.concatenate([times, *(frame.times.ravel() for frame in frames)]))
     middles, operators = (edges[1:] + edges[:-1]) / 2, []
     for frame in frames:
         rows = frame.rotations[:, :, 3, 1:].reshape(-1, 3).T

@@ -37,9 +37,9 @@ def simulate_pair(
 ) -> Measurements:
     if not shots:
         raise InputError("shots must be at least 1 for a pair, whose table holds counts, but is 0.")
-    trains = [as_pair(each).trains for each in sequences]
+    trains = [as_pair(sequence).trains for sequence in sequences]
     jobs = [PairJob((Timeline.of(first), Timeline.of(second)), shots) for first, second in trains]
-    maps = dict(zip((each.name for each in sequences), pair_maps(ensemble, pair, jobs), strict=True))
+    maps = dict(zip((sequence.name for sequence in sequences), pair_maps(ensemble, pair, jobs), strict=True))
     rows, ratios, settings = [], dict[str, float](), tuple(settings)
     for name, replicates in (maps | ({REFERENCE: np.eye(16)[None]} if reference else {})).items():
         rng = np.random.default_rng(ensemble.entropy(name, shots))

@@ -28,7 +28,7 @@ class WaveformPair:
 
     def __call__(self, drives: Sequence[Complexes], dt: float) -> Floats:
         longest = max(map(len, drives))
-        padded = (np.pad(np.asarray(each, dtype=complex), (longest - len(each), 0)) for each in drives)
+        padded = (np.pad(np.asarray(drive, dtype=complex), (longest - len(drive), 0)) for drive in drives)
         return self._play(*(each.tobytes() for each in padded), float(dt))
 
     def _chances(self, first: bytes, second: bytes, dt: float) -> Floats:

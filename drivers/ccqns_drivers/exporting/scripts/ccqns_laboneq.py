@@ -91,7 +91,10 @@ def logical_signal(setup: Any, name: str) -> Any:
 
 def require_sample_rate(compiled: Any, rate: float) -> None:
     """LabOne Q plays samples at whatever rate the instrument has."""
-    rates = {each.config.sampling_rate for each in compiled.scheduled_experiment.recipe.initializations}
+    rates = {
+        initialization.config.sampling_rate
+        for initialization in compiled.scheduled_experiment.recipe.initializations
+    }
     if rate not in rates:
         found = ", ".join(f"{each / 1e9:g}" for each in sorted(filter(None, rates)))
         raise ValueError(f"The drive must run at {rate / 1e9:g} GS/s, but the setup runs at {found} GS/s.")
