@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,8 @@ class Count(_Row):
         measure: The measured axis: x, y or z.
         shots: The number of outcomes.
         ones: How many of them were −1, which is the bit 1.
+        time_s: When they were measured, in seconds from any origin. Without it, the order of the rows stands
+            for time. Rows that differ only in this are equal.
 
     Examples:
         >>> row = Count("echo", prepare="x+", measure="x", shots=1000, ones=250)
@@ -67,6 +69,7 @@ class Count(_Row):
 
     shots: int
     ones: int
+    time_s: float | None = field(default=None, compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,7 +16,9 @@ from ccqns_lab.io.text import Place, decode, quoted
 from ccqns_lab.io.writing import Cell, csv_text, write_atomically
 
 _SETTING = (Column("sequence", "name"), Column("prepare", "word"), Column("measure", "word"))
-_COUNTS = Layout("counts", (*_SETTING, Column("shots", "whole"), Column("ones", "whole")))
+# Tables have always been free to hold a column of dates, so this one need not be numeric.
+_TIME = Column("time_s", "word", required=False)
+_COUNTS = Layout("counts", (*_SETTING, Column("shots", "whole"), Column("ones", "whole"), _TIME))
 _EXPECTATIONS = Layout("expectations", (*_SETTING, Column("expectation", "real"), STDERR))
 _PAIR = Layout(
     "counts of a pair",
@@ -24,6 +26,7 @@ _PAIR = Layout(
         _SETTING[0],
         *(Column(name, "word") for name in ("prepare0", "prepare1", "measure0", "measure1")),
         *(Column(name, "whole") for name in ("shots", "ones0", "ones1", "both")),
+        _TIME,
     ),
 )
 _SIGNED_AXIS = re.compile(r"=?([+-]?) ?([xyz])\.?|([xyz]) ?([+-])\.?")
@@ -36,7 +39,7 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
         path: A file, a DataFrame or an xarray dataset with one row a setting. Its columns are `sequence`,
             `prepare` and `measure`, and then either `shots` and `ones`, or `expectation` and optionally
             `stderr`. Those of a pair are `sequence`, `prepare0`, `prepare1`, `measure0`, `measure1`, `shots`,
-            `ones0`, `ones1` and `both`.
+            `ones0`, `ones1` and `both`. Counts may say under `time_s` when they were measured.
         sequences: The names of the known sequences. If they are given, a row of any other but `reference`
             is refused, and letter case is forgiven.
 
@@ -66,7 +69,7 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
             if row.block.header.layout is _PAIR:
                 read.append(_pair_count(setting[0], row))
             elif row.block.header.layout is _COUNTS:
-                read.append(Count(*setting, row.whole("shots"), row.whole("ones")))
+                read.append(Count(*setting, row.whole("shots"), row.whole("ones"), time_s=_time(row)))
             else:
                 read.append(Expectation(*setting, row.number("expectation"), _stderr(row, with_errors)))
     measurements = Measurements(read)
@@ -77,38 +80,47 @@ def read_measurements(path: Any, *, sequences: Iterable[str] | None = None) -> M
 
 def write_measurements(path: str | Path, measurements: Measurements) -> None:
     """Write the table that `read_measurements` reads."""
-    layout = _EXPECTATIONS if measurements.rows and not measurements.are_counts else _COUNTS
-    layout = _PAIR if measurements.are_of_pair else layout
-    write_atomically(path, csv_text([layout.titles, *map(_cells, measurements.rows)]))
+    write_atomically(path, csv_text(_table(measurements)))
 
 
 def append_counts(path: str | Path, rows: Sequence[Count]) -> None:
     """Add rows to a table, or start one. After a crash it holds all of them or none."""
-    path, header = (
-        Path(path),
-        csv_text([(_PAIR if Measurements(rows).are_of_pair else _COUNTS).titles]).encode(),
+    path, (titles, *cells) = Path(path), _table(Measurements(rows))
+    earlier, header = path.read_bytes() if path.exists() else b"", csv_text([titles]).encode()
+    headers = (
+        line for line in reversed(earlier.splitlines(keepends=True)) if line.startswith(b"sequence,prepare")
     )
-    earlier = path.read_bytes() if path.exists() else b""
-    if not (earlier.startswith(header) and earlier.endswith(b"\n")):
+    if not (next(headers, None) == header and earlier.endswith(b"\n")):
         # A file that a spreadsheet has saved may have another encoding, separator or order of columns.
         earlier = f"{decode(earlier, path).content}\n".lstrip().encode() + header
-    write_atomically(path, earlier + csv_text(map(_cells, rows)).encode())
+    write_atomically(path, earlier + csv_text(cells).encode())
+
+
+def _table(measurements: Measurements) -> list[Sequence[Cell]]:
+    """The header, and then the rows. The column of times is left out if none has one."""
+    if measurements.rows and not measurements.are_counts:
+        return [_EXPECTATIONS.titles, *map(_cells, measurements.rows)]
+    titles = (_PAIR if measurements.are_of_pair else _COUNTS).titles
+    end = None if any(getattr(row, "time_s", None) is not None for row in measurements.rows) else -1
+    return [titles[:end], *(_cells(row)[:end] for row in measurements.rows)]
 
 
 def _cells(row: Count | Expectation) -> list[Cell]:
     if isinstance(row, PairCount):
-        return [
-            row.sequence,
-            row.prepare[:2],
-            row.prepare[2:],
-            *row.measure,
-            row.shots,
-            row.ones,
-            row.ones1,
-            row.both,
-        ]
-    values = (row.shots, row.ones) if isinstance(row, Count) else (row.expectation, row.stderr or 0)
+        setting = row.prepare[:2], row.prepare[2:], *row.measure
+        return [row.sequence, *setting, row.shots, row.ones, row.ones1, row.both, row.time_s]
+    values = (
+        (row.shots, row.ones, row.time_s) if isinstance(row, Count) else (row.expectation, row.stderr or 0)
+    )
     return [row.sequence, row.prepare, row.measure, *values]
+
+
+def _time(row: Row) -> float | None:
+    try:
+        return row.optional("time_s")
+    except InputError as reason:
+        row.block.warn_once("time_s", row.place, f"{reason} The order of the rows stands for time instead.")
+        return None
 
 
 def _known_name(name: str, known: set[str] | None) -> str:
@@ -133,7 +145,11 @@ def _pair_count(name: str, row: Row) -> PairCount:
         require_one_of(f"prepare{qubit}", prepare[qubit], PREPARATIONS)
         require_one_of(f"measure{qubit}", measure[qubit], AXES)
     return PairCount(
-        name, "".join(prepare), "".join(measure), *map(row.whole, ("shots", "ones0", "ones1", "both"))
+        name,
+        "".join(prepare),
+        "".join(measure),
+        *map(row.whole, ("shots", "ones0", "ones1", "both")),
+        time_s=_time(row),
     )
 
 
