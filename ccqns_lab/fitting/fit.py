@@ -90,6 +90,13 @@ class Hypothesis:
         self.work.spent += _REWEIGHTING * self.likelihood.cost
         return self.under(self.likelihood.reweighted(self.noise, self.nuisance))
 
+    def reweighted(self) -> Fit:
+        return self.with_own_weights().solve()
+
+    def at(self, values: Floats) -> Hypothesis:
+        noise, nuisance = np.split(values, [len(self.noise.values)])
+        return replace(self.with_noise(replace(self.noise, values=noise)), nuisance=nuisance)
+
     def blocks(self) -> Iterator[Block]:
         names, likelihood = self.names, self.likelihood
         priors = (*likelihood.static_priors, *likelihood.nuisance_priors)
@@ -202,10 +209,6 @@ class Fit(Hypothesis):
             replace(each, stderr=max(each.stderr, each.value)) for each in (line.fwhm, line.height)
         )
         return replace(line, fwhm=fwhm, height=height)
-
-    def reweighted(self) -> Fit:
-        """Fitted again, with the weights that these values imply."""
-        return self.with_own_weights().solve()
 
     def finished(self) -> Fit:
         """With a few more descents, if the last one did not converge."""

@@ -181,7 +181,7 @@ def _with_slow_noise(fit: Fit) -> Iterator[Proposal]:
         # A variance says the same as a line at zero frequency, and says it better.
         yield Proposal(
             f"allow for {_SLOW.value}",
-            lambda: improved(_allowing(start, _SLOW).with_own_weights().solve(), FAINT_LINES),
+            lambda: improved(_allowing(start, _SLOW).reweighted(), FAINT_LINES),
             least_gain=SEARCH.established * (-1 if stand_ins else 1),
             cost=100,
         )

@@ -142,7 +142,7 @@ def _loosen(fit: Fit) -> Iterator[Proposal]:
     def loosened() -> Fit:
         start: Hypothesis = fit
         if (likelihood := fit.likelihood.with_model_error()) is not fit.likelihood:
-            start = fit.under(likelihood).with_own_weights().solve()
+            start = fit.under(likelihood).reweighted()
         noise = start.noise
         for background in noise.backgrounds:
             noise = noise.with_component(
@@ -156,10 +156,16 @@ def _loosen(fit: Fit) -> Iterator[Proposal]:
 
 def with_settled_weights(fit: Fit) -> Fit:
     """What the likelihood holds fixed depends on the fit in turn, so the two are brought to agree."""
+    start: Hypothesis = fit
+    last = 0 * fit.values
     for _ in range(SEARCH.most_reweightings):
-        before, fit = fit.values, fit.reweighted()
-        if (fit.values - before) @ fit.laplace.hessian @ (fit.values - before) < _UNMOVED:
+        fit = start.reweighted()
+        step = fit.values - start.values
+        if step @ fit.laplace.hessian @ step < _UNMOVED:
             break
+        # An iteration that swings back and forth has its fixed point in between.
+        swings = step @ fit.laplace.hessian @ last < 0
+        start, last = fit.at(fit.values - swings * step / 2), step * (not swings)
     return fit
 
 
