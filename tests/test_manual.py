@@ -93,7 +93,16 @@ def finds_the_shared_noise(names, _):
     assert names["result"].spectrum("re_s_01").value[0] == pytest.approx(-2.5e4, rel=0.1)
 
 
+def finds_the_pump(names, _):
+    assert names["result"].estimates["pump_center"].value / tau == pytest.approx(2.1e6, rel=0.01)
+    assert names["result"].lines == ()
+    assert (
+        names["analyze"](names["paper_sequences"](), names["counts"], names["options"]).status == "needs_more"
+    )
+
+
 FINDINGS = {
+    "docs/extending.md": finds_the_pump,
     "docs/axes.md": finds_the_noise_on_x,
     "docs/cross.md": finds_the_shared_noise,
     "README.md": finds_the_line,

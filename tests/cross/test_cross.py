@@ -10,7 +10,18 @@ import pytest
 from ccqns_drivers import virtual_station_file
 from ccqns_experiments import CrossExperiment, run_adaptive
 from ccqns_experiments.cli import main
-from ccqns_lab import AnalysisOptions, DriveLimits, InputError, analyze, design_sequences, paper_sequences
+from ccqns_experiments.storage.folder import read_blocks
+from ccqns_lab import (
+    AnalysisOptions,
+    DriveLimits,
+    InputError,
+    analyze,
+    design_sequences,
+    paper_sequences,
+    read_measurements,
+    read_sequences,
+)
+from ccqns_lab.core.timed import PairShotRecord
 from ccqns_sim import Device, PairDevice, SimulatedPair, simulate
 
 CYCLE = 4e-6
@@ -165,6 +176,33 @@ def test_a_run_writes_each_qubit_and_its_timed_shots_give_the_slow_cross_spectru
         for qubit in ("qubit0", "qubit1")
         for name in ("spectrum.csv", "model.json")
     )
+
+
+def test_a_qubits_slow_noise_comes_from_its_record_and_is_not_resolved_without_one(finished):
+    run, record = finished / "run", PairShotRecord.joined(read_blocks(finished / "run"))
+    tables = read_sequences(run / "sequences.csv"), read_measurements(run / "counts.csv")
+    for records in ([], [record]):
+        result = analyze(*tables, records=records)
+        own, shared = result.qubits[1].spectrum(), result.spectrum("re_s_01")
+        slow = own.omega < 2 * np.pi * 1e3
+        truth = 4e7 / (1 + (own.omega / (4 * np.pi)) ** 2) + 0.49 * 1.5e4
+        assert (np.abs(own.value - truth) < 4 * own.stderr)[slow & own.resolved].all()
+        assert own.resolved[slow].any() == bool(records)
+        assert not shared.resolved[slow].any()
+
+
+def test_quasi_static_noise_on_a_pair_is_fitted_as_such(trains):
+    slow = {"noise": lorentzian(4e8, 1), "weight": 1}
+    result = measured(trains, PairDevice(**QUBITS, shared=[slow]))
+    assert result.status == "converged"
+    for qubit, own in zip(QUBITS.values(), result.qubits, strict=True):
+        # B has the variance level·cutoff/2, and the qubit's frequency is B/π.
+        assert own.estimates["static_frequency_std_hz"].value == pytest.approx(
+            np.sqrt(4e8 * np.pi) / np.pi, rel=0.1
+        )
+        assert at(own, "re_s_plus", OMEGA[1:]) == pytest.approx(
+            Device(**qubit).spectrum(OMEGA[1:]).real, rel=0.1
+        )
 
 
 def test_a_run_is_analysed_again_to_the_same_result(finished, tmp_path, no_report):

@@ -41,7 +41,7 @@ NUMBERS = [np.uint8, np.int16, np.uint32, np.uint64, np.float16, np.float32, np.
 def test_counts_of_any_type(kind, shots, share):
     ones = round(share * shots)
     row = Count("a", "x+", "x", kind(shots), kind(ones))
-    assert [type(each) for each in astuple(row)[3:]] == [int, int]
+    assert [type(each) for each in astuple(row)[3:5]] == [int, int]
     assert Measurements([row, row]).grid("a").mean[0, 0] == pytest.approx(1 - 2 * ones / shots)
     point = DecayPoint(kind(200), np.float32(0.5), shots=kind(shots), ones=kind(ones))
     assert repr(point) == repr(DecayPoint(200, 0.5, shots=shots, ones=ones))

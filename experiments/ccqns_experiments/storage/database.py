@@ -161,4 +161,5 @@ def _as_text(value: object) -> str:
 
 def _record(index: int, row: Count) -> dict[str, Any]:
     expectation = 1 - 2 * row.ones / row.shots if row.shots else math.nan
-    return vars(row) | {"row": index, "expectation": expectation, "stored_at": time.time()}
+    own = {name: value for name, value in vars(row).items() if name != "time_s"}
+    return own | {"row": index, "expectation": expectation, "stored_at": time.time()}
