@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from ccqns_lab import (
     fit_decay_model,
     paper_sequences,
     read_model,
+    read_sequences,
     write_sequences,
 )
 from ccqns_lab.control.purpose import KINDS, Purpose, purpose_of
@@ -193,7 +195,7 @@ def test_a_run_takes_a_component_and_a_policy_and_stores_what_they_gave(tmp_path
     backend = SimulatedBackend(Device(noise=[*WHITE.noise, line]), seed=1)
     result = experiment.analysis.result(run_adaptive(experiment, backend, shots=4000, out=tmp_path))
     assert (result.status, result.lines) == ("budget_spent", ())
-    assert experiment.experiment_options.sequences[-1].duration == 7e-6
+    assert read_sequences(tmp_path / "sequences.csv")[-1] == replace(free, name="next1_1")
     assert result.estimates["peak_height"].value == pytest.approx(5e4, rel=0.1)
     assert read_model(tmp_path).spectrum(2 * np.pi * 2.1e6).real == pytest.approx(6e4, rel=0.1)
 

@@ -57,9 +57,9 @@ def every_channel(model_of):
     }
     model = model_of(spectra, [(9e5, 2e4, 3e9)], error=0, static_variance=3e10, relaxation=1e3)
     # Noise on x and z is correlated, with a coherency of 0.6.
-    noise, place = model.noise, model.noise.line_slice(0).start
+    noise = model.noise
     tie = Coherency.beside(CROSS_CHANNELS["re_s_xz"], noise.backgrounds[0].spline)
-    noise = replace(noise, coherencies=(tie,), values=np.insert(noise.values, place, [0.6] * len(tie.names)))
+    noise = noise.with_component(tie, [0.6] * len(tie.names))
     model = replace(model, noise=noise, covariance=np.zeros((len(noise.values),) * 2))
     return model, Objective(Posterior(model, 1e-6, 2), 1e-6, 0.0, 256)
 
