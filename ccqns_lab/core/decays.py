@@ -8,7 +8,7 @@ from typing import Literal
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
-from ccqns_lab.core.scalars import make_plain
+from ccqns_lab.core.scalars import make_plain, plain_number
 
 DECAY_FAMILIES = (
     "cpmg",
@@ -26,9 +26,10 @@ DECAY_FAMILIES = (
 )
 
 Reading = Literal["coherence", "signal", "counts"]
+Coordinate = str | float
 
 # Fewer times than this are no curve of their own, but part of a sweep of the pulse count or the Rabi rate.
-_FEWEST_TIMES = 4
+FEWEST_TIMES = 4
 _TITLES = {"ramsey": "Ramsey", "echo": "echo", "uhrig": "Uhrig", "spin_lock": "spin lock", "t1": "T1"}
 
 
@@ -51,6 +52,8 @@ class DecayPoint:
         shots: With `ones`, the outcomes of a readout in single shots.
         curve: Points of one name share a contrast and an offset. By default those of one sequence do.
         rabi: The Rabi rate of a spin lock, in rad/s.
+        coordinates: The names and values of its table's further columns, such as `qubit`, `time_s`,
+            `qubit_hz` or `flux_phi0`. They may be given as a dict, and are kept as pairs in order of name.
 
     Examples:
         >>> DecayPoint(8, 16e-6, 0.42, stderr=0.03, family="xy8").value
@@ -71,8 +74,12 @@ class DecayPoint:
     ones: int | None = None
     curve: str | None = None
     rabi: float | None = None
+    coordinates: tuple[tuple[str, Coordinate], ...] | None = None
 
     def __post_init__(self) -> None:
+        pairs = ((str(name), plain_number(value)) for name, value in dict(self.coordinates or ()).items())
+        plain = ((name, value if isinstance(value, int | float) else str(value)) for name, value in pairs)
+        vars(self)["coordinates"] = tuple(sorted(plain)) or None
         make_plain(self, counts=("pulses", "shots", "ones"))
         require_one_of("family", self.family, DECAY_FAMILIES)
         cap = caps.UHRIG_PULSES if self.family == "uhrig" else caps.PULSES_PER_CYCLE
@@ -138,7 +145,7 @@ class DecayPoint:
 
 
 def sweep_labels(points: Sequence[DecayPoint]) -> list[str]:
-    """For each point, a name for the sweep that it is part of, whatever its `curve`."""
+    """For each point, a name for the sweep that it is part of, without the name of its `curve`."""
 
     def label(point: DecayPoint) -> tuple[str, str]:
         family = _TITLES.get(point.kind, point.kind.upper())
@@ -148,8 +155,11 @@ def sweep_labels(points: Sequence[DecayPoint]) -> list[str]:
 
     labels, times = [label(point) for point in points], defaultdict(set)
     for point, (_, full) in zip(points, labels, strict=True):
-        times[full].add(point.total)
-    return [full if len(times[full]) >= _FEWEST_TIMES else family for family, full in labels]
+        times[point.curve, full].add(point.total)
+    return [
+        full if len(times[point.curve, full]) >= FEWEST_TIMES else family
+        for point, (family, full) in zip(points, labels, strict=True)
+    ]
 
 
 def joined_tables(tables: Mapping[str, Sequence[DecayPoint]]) -> list[DecayPoint]:

@@ -1,0 +1,178 @@
+"""The further columns of decay points, such as a qubit or a flux, and which of them tell sweeps apart."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.decays import FEWEST_TIMES, Coordinate, DecayPoint, sweep_labels
+from ccqns_lab.core.errors import InputError, suggest
+
+QUBIT, CLOCK, FREQUENCY, FLUX = "qubit", "time_s", "qubit_hz", "flux_phi0"
+
+_REPEAT = re.compile(
+    r"(?<![a-z])(reps?|repeats?|repetitions?|shots?|averages?|avgs?|iterations?|trials?)(?![a-z])"
+)
+_WORKING_POINT = re.compile("flux|bias|field")
+_QUBIT_NUMBER = re.compile(r"(?:qubit|qb|q)?[ _]?0*(\d+)")
+# So many of the rows must lie in sweeps for a column to be taken for what parts them.
+_IN_SWEEPS = 0.8
+# A qubit's frequency drifts by less than this share, and is tuned by more.
+_DRIFT = 1e-4
+_MOST_NAMED = 6
+
+
+class Mixed(InputError):
+    """Points of several qubits or working points, which have no spectrum in common.
+
+    Attributes:
+        explanation: The cause, without the advice for Python.
+        where: A choice that would leave one of them.
+    """
+
+    def __init__(self, explanation: str, where: Mapping[str, Coordinate]) -> None:
+        super().__init__(explanation, where)
+        self.explanation, self.where = explanation, where
+
+    def __str__(self) -> str:
+        return f"{self.explanation} Pick one, as in import_decay(source, where={self.where!r})."
+
+
+def values_by_name(points: Iterable[DecayPoint]) -> dict[str, list[Coordinate]]:
+    """The distinct values of each coordinate, in order of first appearance."""
+    values: dict[str, dict[Coordinate, None]] = defaultdict(dict)
+    for coordinates in dict.fromkeys(point.coordinates or () for point in points):
+        for name, value in coordinates:
+            values[name][value] = None
+    return {name: list(own) for name, own in values.items()}
+
+
+def as_text(value: Coordinate) -> str:
+    return value if isinstance(value, str) else f"{value:z.15g}"
+
+
+def listed(values: Sequence[Coordinate]) -> str:
+    more = f" and {len(values) - _MOST_NAMED:,} more" * (len(values) > _MOST_NAMED)
+    return ", ".join(map(as_text, values[:_MOST_NAMED])) + more
+
+
+def qubit_key(name: Coordinate) -> str:
+    """The same for `q3`, `Q3`, `qubit 3` and 3."""
+    text = as_text(name).casefold().strip()
+    return number[1] if (number := _QUBIT_NUMBER.fullmatch(text)) else text
+
+
+def names_repeats(name: str) -> bool:
+    return bool(_REPEAT.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def require_one_qubit(points: Sequence[DecayPoint]) -> None:
+    """Refuse points of several qubits, or of one qubit at several fluxes or frequencies."""
+    values = values_by_name(points)
+    qubits = list({qubit_key(name): name for name in values.get(QUBIT, ())}.values())
+    hertz = [value for value in values.get(FREQUENCY, ()) if not isinstance(value, str)] or [0.0]
+    differing = {
+        QUBIT: qubits,
+        FLUX: values.get(FLUX, []),
+        FREQUENCY: values[FREQUENCY] if np.ptp(hertz) > _DRIFT * np.abs(hertz).max() else [],
+    }
+    if mixed := {name: own for name, own in differing.items() if len(own) > 1}:
+        name, own = next(iter(mixed.items()))
+        raise Mixed(
+            f"A spectrum must be of one qubit at one working point, but the decays have {len(own):,} values "
+            f"of {name!r}: {listed(own)}.",
+            {name: own[0]},
+        )
+
+
+def matching(values: Sequence[Coordinate], wanted: Any, name: str) -> set[Coordinate]:
+    """Those of a coordinate's distinct values that a user means. A number may be rounded to six digits."""
+    found = {value for value in values if as_text(value) == str(wanted).strip()}
+    numbers = np.array([value for value in values if not isinstance(value, str)], dtype=float)
+    if (
+        not found
+        and numbers.size
+        and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", str(wanted).strip())
+    ):
+        distances = np.abs(numbers - float(wanted))
+        found = set(numbers[distances <= min(distances.min(), 1e-6 * np.abs(numbers).max())].tolist())
+    if name == QUBIT:
+        found |= {value for value in values if qubit_key(value) == qubit_key(str(wanted))}
+    if not found:
+        raise InputError(f"{name!r} must be {wanted} somewhere, but its values are {listed(values)}.")
+    return found
+
+
+def selected(points: Sequence[DecayPoint], where: Mapping[str, Any]) -> list[DecayPoint]:
+    """The points whose coordinates have these values."""
+    for given, wanted in where.items():
+        values = values_by_name(points)
+        name = next((name for name in values if name.casefold() == given.casefold()), given)
+        if name not in values:
+            held = f"one of {listed(list(values))}" if values else "a further column, of which there is none"
+            raise InputError(f"--where must name {held}, but names {name!r}.{suggest(name, values)}")
+        kept = {(name, value) for value in matching(values[name], wanted, name)}
+        points = [point for point in points if kept.intersection(point.coordinates or ())]
+    return list(points)
+
+
+def numbered(keys: Iterable[Hashable]) -> np.ndarray:
+    """For each key, its place among the distinct ones."""
+    places: dict[Hashable, int] = {}
+    return np.array([places.setdefault(key, len(places)) for key in keys], dtype=int)
+
+
+def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From two numberings of the rows, one of their combinations."""
+    return np.unique(first * (second.max(initial=0) + 1) + second, return_inverse=True)[1]
+
+
+def parts_sweeps(values: np.ndarray, sequences: np.ndarray, times: Floats) -> bool:
+    """Whether one sequence was swept over the same times at several values. Both come as numberings."""
+    groups = crossed(sequences, values)
+    count = groups.max(initial=-1) + 1
+    distinct = np.unique(crossed(groups, np.unique(times, return_inverse=True)[1]), return_index=True)[1]
+    is_sweep = np.bincount(groups[distinct], minlength=count) >= FEWEST_TIMES
+    if not count or is_sweep[groups].mean() < _IN_SWEEPS:
+        return False
+    first, last, owner = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count, dtype=int)
+    np.minimum.at(first, groups, times)
+    np.maximum.at(last, groups, times)
+    owner[groups] = sequences
+    order = np.flatnonzero(is_sweep)[np.lexsort((first[is_sweep], owner[is_sweep]))]
+    return bool(((np.diff(owner[order]) == 0) & (first[order][1:] < last[order][:-1])).any())
+
+
+def in_own_curves(points: Sequence[DecayPoint]) -> tuple[list[DecayPoint], list[str]]:
+    """The points with a curve for each sweep that their coordinates tell apart, and the names of those.
+
+    Rows that differ only in a count of repeats stay one curve.
+    """
+    require_one_qubit(points)
+    values = {name: own for name, own in values_by_name(points).items() if len(own) > 1}
+    if not values:
+        return list(points), []
+    labels, rows = sweep_labels(points), [dict(point.coordinates or ()) for point in points]
+    sequences, times = numbered(labels), np.array([point.total for point in points])
+    curves = crossed(sequences, numbered(point.curve for point in points))
+    differing, naming = list[str](), list[str]()
+    for name in sorted(name for name in values if not names_repeats(name)):
+        column = numbered(row.get(name) for row in rows)
+        if parts_sweeps(column, sequences, times):
+            differing.append(name)
+            if (finer := crossed(curves, column)).max() > curves.max():
+                curves, naming = finer, [*naming, name]
+        elif _WORKING_POINT.search(name.lower()):
+            differing.append(name)
+
+    def curve(point: DecayPoint, label: str, row: Mapping[str, Coordinate]) -> str:
+        return ", ".join(
+            [point.curve or label, *(f"{name}={as_text(row[name])}" for name in naming if name in row)]
+        )
+
+    named = zip(points, labels, rows, strict=True)
+    return [replace(own[0], curve=curve(*own)) if naming else own[0] for own in named], differing
