@@ -16,11 +16,16 @@ Shape = Literal["gaussian", "lorentzian", "tone", "spin"]
 
 @dataclass(frozen=True)
 class Estimate:
-    """A posterior mean and standard deviation."""
+    """A posterior mean and standard deviation.
+
+    Attributes:
+        predicted: Whether it is the time of a sequence that was not measured, and follows from the spectrum.
+    """
 
     value: float
     stderr: float
     unit: str = ""
+    predicted: bool = False
 
     @property
     def is_clear(self) -> bool:

@@ -181,7 +181,7 @@ def _with_aliases(fit: Fit, index: int) -> list[Fit]:
     if not (alternatives := list(other_places(fit, index))):
         return [fit]
     swept = fit.likelihood.spans_decades
-    fits, best, misses, gain = [fit], fit, 0, Screen(fit, index).gain if swept else 0.0
+    fits, best, misses, gain = [fit], fit, 0, max(Screen(fit, index).gain, 0.0) if swept else 0.0
 
     def center(other: Fit) -> float:
         return other.noise.line(index)[0]

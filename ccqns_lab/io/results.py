@@ -167,6 +167,7 @@ def _summary(result: Result) -> dict[str, Any]:
         "checks": [vars(check) for check in result.checks],
         "warnings": result.warnings,
         "estimates": _with_errors(result.estimates),
+        "predicted": [key for key, estimate in result.estimates.items() if estimate.predicted],
         "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
         "bands": [
             dict(zip(("low_hz", "high_hz"), _in_hertz((band.low, band.high)), strict=True))

@@ -259,7 +259,8 @@ class JointLikelihood(Likelihood):
     def at(self, omega: float) -> Likelihood:
         if self._slow is None:
             return self
-        return self._slow.at(omega) if omega < min(self._slow.bins.top, self.bins.resolution) else self._fast
+        is_slow = omega < min(self._slow.bins.top, self.bins.resolution)
+        return (self._slow if is_slow else self._fast).at(omega)
 
     @cached_property
     def _fast(self) -> Likelihood:

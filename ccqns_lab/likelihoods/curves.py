@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.coordinates import in_own_curves
 from ccqns_lab.core.decays import DecayPoint, Reading, sweep_labels
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.core.measurements import binomial_variance
 
 _FEWEST_POINTS = 5
 # With fewer rows, two distinct values could be a coincidence of rounding.
@@ -19,13 +21,22 @@ _FEWEST_SINGLE_SHOTS = 20
 _POOLING = 5
 # Sweeps whose variances differ by more than this factor are in other units, or had other shots.
 _ALIKE = 10.0
+# A sweep that begins this far into its longest time scans for dips, and cannot show its own contrast.
+_SCAN = 0.4
+# Beyond these sizes of a reading, the squares and inverses of a fit overflow.
+_SMALLEST, _LARGEST = 1e-50, 1e50
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The rows of one sequence family in one curve, which follow one smooth function or its fringes."""
+    """The rows of one sequence family in one curve, which follow one smooth function or its fringes.
+
+    Attributes:
+        sequence: The label without the curve's name.
+    """
 
     label: str
+    sequence: str
     rows: np.ndarray
     curve: int
     kind: str
@@ -40,14 +51,23 @@ class Curves:
         shots: 0 where the readings are not counts.
         repeats: How many readings each value is the mean of.
         curve: The index of each row's curve, whose name is in `labels`.
+        differ_in: The coordinates that tell sweeps of one sequence apart, or name a working point.
     """
 
     def __init__(self, points: Sequence[DecayPoint]) -> None:
+        points, self.differ_in = in_own_curves(points)
+        if (
+            size := max((abs(point.value) for point in points), default=0)
+        ) and not _SMALLEST < size < _LARGEST:
+            raise InputError(
+                f"The largest reading must lie between {_SMALLEST:g} and {_LARGEST:g} in size, but is "
+                f"{size:g}. Leave out any value that stands for a missing one, or change the unit."
+            )
         grouped: dict[tuple, list[DecayPoint]] = defaultdict(list)
         for point, label in zip(points, sweep_labels(points), strict=True):
             grouped[point.curve or label, point.reading, label].append(point)
         pooled, self.sweeps = list[list[DecayPoint]](), list[Sweep]()
-        curves: dict[tuple[str, Reading], int] = {}
+        curves, titles = dict[tuple[str, Reading], int](), set[str]()
         for (name, _, label), own in sorted(grouped.items(), key=lambda item: (item[1][0].flips, item[0])):
             own, repeats = _as_single_shots(own), defaultdict(list)
             for point in own:
@@ -57,10 +77,12 @@ class Curves:
             pooled += [repeats[key] for key in sorted(repeats)]
             curve = curves.setdefault((name, first.reading), len(curves))
             title = name if label.casefold() in name.casefold() else f"{name}: {label}"
-            if any(sweep.label == title for sweep in self.sweeps):
+            if title in titles:
                 title = f"{title} ({first.reading})"
-            self.sweeps.append(Sweep(title, rows, curve, first.kind, first.reading))
-        self.points, self.labels = [each[0] for each in pooled], [name for name, _ in curves]
+            titles.add(title)
+            self.sweeps.append(Sweep(title, label, rows, curve, first.kind, first.reading))
+        self.points, self.labels = [repeats[0] for repeats in pooled], [name for name, _ in curves]
+        self._given = pooled
         timed = {
             (point.flips, point.rabi, point.total, point.kind) for point in self.points if point.total > 0
         }
@@ -71,14 +93,27 @@ class Curves:
             )
         self.total = np.array([point.total for point in self.points], dtype=float)
         self.curve = np.concatenate([np.full(len(sweep.rows), sweep.curve) for sweep in self.sweeps])
-        self.repeats = np.array([len(each) for each in pooled])
-        self.value, self.stderr, self.shots, self._within = np.array([_pooled(each) for each in pooled]).T
+        self.repeats = np.array(list(map(len, pooled)))
+        self.value, self.stderr, self.shots, self._within = np.array(list(map(_pooled, pooled))).T
         if not self.value.any():
             raise InputError("Some decay point must show a signal, but all are 0.")
 
     @property
     def without_errors(self) -> np.ndarray:
         return np.isnan(self.stderr) & (self.shots == 0)
+
+    def given(self, sweep: Sweep) -> list[DecayPoint]:
+        """The sweep's points before they were pooled."""
+        return [point for row in sweep.rows for point in self._given[row]]
+
+    def variance(self, residual: Floats) -> Floats:
+        """Of each row, under a fit that leaves this residual: as given, binomial, or from the scatter."""
+        variance = self.stderr**2
+        if self.without_errors.any():
+            # Held below the data's own roughness, or a jagged fit would excuse itself.
+            estimated = np.minimum(self.scatter(residual), self.scatter(self.value))
+            variance = np.where(np.isnan(self.stderr), estimated, variance)
+        return np.where(self.shots > 0, binomial_variance(self.value - residual, self.shots), variance)
 
     def scatter(self, residual: Floats) -> Floats:
         """Each row's variance, from its sweep's repeats and second differences, blind to a smooth misfit."""
@@ -96,6 +131,10 @@ class Curves:
         usual = np.where(counts >= _POOLING, np.clip(overall, own / _ALIKE, own * _ALIKE), overall)
         variances = (sums + _POOLING * usual) / (counts + _POOLING)
         return np.repeat(variances, [len(sweep.rows) for sweep in self.sweeps]) / self.repeats
+
+
+def is_scan(times: Floats) -> bool:
+    return bool(times.min() > _SCAN * times.max())
 
 
 def _as_single_shots(points: list[DecayPoint]) -> list[DecayPoint]:

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
-from ccqns_lab.core.measurements import binomial_variance
 from ccqns_lab.likelihoods.base import Linearisation
 from ccqns_lab.likelihoods.coherences import CoherenceLikelihood, band_of
-from ccqns_lab.likelihoods.curves import Curves, Sweep
+from ccqns_lab.likelihoods.curves import Curves, Sweep, is_scan
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.priors import Prior
@@ -26,8 +27,10 @@ from ccqns_lab.spectra.priors import Prior
 _BULK_HARMONIC = 8
 # Lines are looked for up to this harmonic of a typical point.
 _HIGHEST_HARMONIC = 52
+# Lines are looked for over at least so many times the resolution.
+_FEWEST_RESOLUTIONS = 4
 # The filters are computed to about this share of the contrast.
-_MODEL_ERROR = 1e-3
+MODEL_ERROR = 1e-3
 
 
 class DecayLikelihood(CoherenceLikelihood):
@@ -48,19 +51,30 @@ class DecayLikelihood(CoherenceLikelihood):
     _initials: np.ndarray
     _offsets: np.ndarray
 
-    def __init__(self, points: Sequence[DecayPoint]) -> None:
-        self.curves = curves = Curves(points)
+    def __init__(self, points: Sequence[DecayPoint] | Curves) -> None:
+        self.curves = curves = points if isinstance(points, Curves) else Curves(points)
+        caps.require_at_most("The number of different decay points", len(curves.total), caps.DECAY_POINTS)
         self.groups = {
             sweep.label: np.isin(np.arange(len(curves.total)), sweep.rows) for sweep in curves.sweeps
         }
         timed = [point for point in curves.points if point.total > 0]
         fundamentals, cutoffs = np.array([band_of(point) for point in timed]).T
+        seen = max(_highest_line(curves, sweep) for sweep in curves.sweeps)
+        # A finely sampled decay that begins late shows lines far above the harmonics of its typical point.
+        fine = [
+            _highest_line(curves, sweep) for sweep in curves.sweeps if not is_scan(curves.total[sweep.rows])
+        ]
         top = max(
+            min(max(fine, default=0), np.minimum(_HIGHEST_HARMONIC * fundamentals, cutoffs).max()),
             np.minimum(_BULK_HARMONIC * fundamentals, cutoffs).max(),
             np.median(np.minimum(_HIGHEST_HARMONIC * fundamentals, cutoffs)),
         )
         bins = FrequencyBins.covering(2 * np.pi / curves.total.max(), top)
         self._set_filters(curves.points, bins, float(np.median([point.total for point in timed])))
+        self._line_bins = bins
+        if 0 < seen < bins.top:
+            top = max(seen, _FEWEST_RESOLUTIONS * bins.resolution)
+            self._line_bins = replace(bins, edges=bins.edges[: bins.edges.searchsorted(top) + 2], top=top)
         self.value, self.point_of = curves.value, np.arange(len(curves.points))
         self.most_lines = sum(point.kind != "t1" for point in timed) // 10
         self.static_priors = self.nuisance_priors = ()
@@ -69,6 +83,27 @@ class DecayLikelihood(CoherenceLikelihood):
 
     def sweeps_of(self, kind: str) -> list[Sweep]:
         return [sweep for sweep in self.curves.sweeps if sweep.kind == kind]
+
+    def moving(self, sweep: Sweep) -> np.ndarray:
+        """Which of the sweep's fringes oscillate. The prior holds the others at a frequency of 0."""
+        return self.usual_nuisance[self.fringes[sweep][0]] > 0
+
+    def at(self, omega: float) -> DecayLikelihood:
+        """With bins that end where the sampling stops seeing a line, so that none is sought beyond."""
+        if self._line_bins is self.bins:
+            return self
+        near = copy(self)
+        near.bins = self._line_bins
+        return near
+
+    def usual_weight(self, center: Floats, fwhm: Floats, level: float) -> Floats:
+        whole = copy(self)
+        whole.bins = self.response.bins
+        return CoherenceLikelihood.usual_weight(whole, center, fwhm, level)
+
+    def aliases(self, noise: Noise, nuisance: Floats, index: int) -> Floats:
+        others = super().aliases(noise, nuisance, index)
+        return others[others < self._line_bins.top]
 
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         (offset, contrast), (modulation, by_fringes) = self._levels(nuisance), self._modulation(nuisance)
@@ -114,14 +149,8 @@ class DecayLikelihood(CoherenceLikelihood):
 
     def set_errors(self, residual: Floats, nuisance: Floats) -> None:
         curves = self.curves
-        # Held below the data's own roughness, or a jagged fit would excuse itself.
-        estimated = np.minimum(curves.scatter(residual), curves.scatter(curves.value))
-        variance = np.where(np.isnan(curves.stderr), estimated, curves.stderr**2)
-        variance = np.where(
-            curves.shots > 0, binomial_variance(curves.value - residual, curves.shots), variance
-        )
-        floor = _MODEL_ERROR * np.abs(self._levels(nuisance)[1]) + 1e-9 * np.abs(curves.value).max()
-        self.stderr = np.sqrt(variance + floor**2)
+        floor = MODEL_ERROR * np.abs(self._levels(nuisance)[1]) + 1e-9 * np.abs(curves.value).max()
+        self.stderr = np.sqrt(curves.variance(residual) + floor**2)
         self.log_scale = float(np.log(self.stderr).sum())
 
     def with_readout(
@@ -134,3 +163,18 @@ class DecayLikelihood(CoherenceLikelihood):
         new = copy(self)
         new.nuisance_priors, (new._initials, new._offsets), new.fringes = tuple(priors), levels, fringes
         return new
+
+
+def _highest_line(curves: Curves, sweep: Sweep) -> float:
+    """Nyquist's limit for the dips of a line in this sweep, or twice its highest fundamental if that is more.
+
+    A line at f dips a train at spacings 1/f apart, and an echo at times 2/f apart.
+    """
+    points = [point for row in sweep.rows if (point := curves.points[row]).total > 0]
+    if not points or sweep.kind == "t1":
+        return 0.0
+    direct = 2 * max(band_of(point)[0] for point in points)
+    steps = np.diff(np.unique([point.total / max(point.flips, 1) for point in points]))
+    if sweep.kind == "spin_lock" or not steps.size:
+        return direct
+    return max(direct, float((1 + (sweep.kind == "echo")) * np.pi / np.quantile(steps, 0.1)))

@@ -34,6 +34,8 @@ _LABELS = {
     "holdout_decays": "Hold-out prediction of the decays",
     "t2_star": "T2*",
     "t2_echo": "T2, echo",
+    "t1_rho": "T1ρ",
+    "repeats": "Agreement of repeats",
     "fringe": "Ramsey fringe",
     "static_frequency_std": "Static spread of the frequency",
     "drive_unevenness": "Spread of the drive between trains",
@@ -55,6 +57,10 @@ _LABELS = {
     "readout_crosstalk_0": "Readout crosstalk into qubit 0",
     "readout_crosstalk_1": "Readout crosstalk into qubit 1",
 }
+_OWN_TIME = re.compile(
+    r"(?!t1_spread)(?:(?P<known>t1_rho|t1|t2_star|t2_echo)|t2_(?P<family>[a-z]+\d*)_(?P<length>\d+|train))"
+    r"(?P<envelope>_envelope)?(?:_(?P<name>.+))?"
+)
 TIMES = ("t1_s", "t2_star_s", "t2_echo_s")
 SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "Fixed tone", "spin": "Single spin"}
 ROLES = {
@@ -91,6 +97,8 @@ def verdict(result: Result) -> tuple[str, str]:
             "The loop stopped before it reached the precision asked for. The error bars say how far it got."
         )
     failed = ", ".join(label(check.name) for check in result.checks if check.verdict == "fail")
+    if result.status == "inconsistent" and any(check.name == "signal" for check in result.checks):
+        return "The data show no signal", "No curve changes beyond its noise, so nothing is measured."
     if result.status == "inconsistent":
         return "The data are inconsistent", (
             f"No spectrum passes every check{f' (failed: {failed})' if failed else ''}. "
@@ -142,13 +150,21 @@ def label(key: str) -> str:
     if at := re.fullmatch(r"(.+)_at_([\d.]+(?:e[+-]\d+)?)hz", _split_unit(key)[0]):
         return f"{label(at[1])} at {amount(float(at[2]), 'Hz')}"
     stem = _split_unit(key)[0]
+    if stem not in _LABELS and (own := _OWN_TIME.fullmatch(stem)):
+        sequence = _LABELS.get(
+            own["known"] or "", "T1" if own["known"] else f"T2, {(own['family'] or '').upper()}"
+        )
+        length = {None: "", "train": " train"}.get(own["length"], f"-{own['length']}")
+        name = f" ({own['name'].replace('_', ' ')})" if own["name"] else ""
+        return f"{sequence}{length}{', envelope' * bool(own['envelope'])}{name}"
     words = stem.replace("_", " ")
     return _LABELS.get(stem, words[:1].upper() + words[1:])
 
 
 def keyed(key: str, estimate: Estimate) -> str:
     """An estimate in its own unit, or else in the one that its key ends in."""
-    return amount(estimate.value, estimate.unit.replace("1/", "/") or _split_unit(key)[1], estimate.stderr)
+    text = amount(estimate.value, estimate.unit.replace("1/", "/") or _split_unit(key)[1], estimate.stderr)
+    return f"{text} (predicted)" if estimate.predicted else text
 
 
 def amount(value: float, unit: str = "", stderr: float = 0.0) -> str:

@@ -1,18 +1,22 @@
-"""What decay curves add to a result: their readout, fringes, checks and plots."""
+"""What decay curves add to a result: their times, readout, fringes, checks and plots."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.records import Diagnostic, Estimate, Series
+from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series
+from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.fitting.holdout import decay_holdout
+from ccqns_lab.fitting.repeats import MergedDecays
 from ccqns_lab.likelihoods.curves import Sweep
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.results.result import Result
+from ccqns_lab.targets.curve_times import timed_curves, with_own_times
 
 # A curve whose coherence stays above this has not shown its floor.
 _UNFINISHED = 0.2
@@ -23,20 +27,96 @@ _NO_T1 = (
     "T1 is not known, so the spectrum includes it: relaxation adds 1/(4·T1) at every frequency. "
     "Add a `t1` curve, or give `--t1-us`."
 )
+_ONLY_RAMSEY = (
+    "Ramsey alone cannot tell fast noise from a static spread that is not Gaussian, which an echo would "
+    "undo. So the spectrum may be far too high, and no echo time is given. Measure an echo."
+)
+_NO_SIGNAL = (
+    "No curve shows a clear contrast: none changes beyond its noise. There is no signal, or it decays before "
+    "the first point or long after the last. Check the readout, and measure from short times to the floor."
+)
+_DEAD_TIME = (
+    "A sweep with pulses begins at the time 0, so its axis may lack a dead time. That would shift the lines "
+    "and add false ones. Give it to `ccqns import` as `--time-offset-ns`."
+)
+# How often noise alone may pass for a signal.
+_FALSE_SIGNAL = 1e-4
+# A row this many errors from the fit is no noise. Calibration points are the last 2 to so many of a sweep.
+_FAR_OFF, _MOST_CALIBRATION_POINTS = 5.0, 4
 
 
 def with_decays(result: Result, fit: Fit) -> Result:
     if (part := fit.part(DecayLikelihood)) is None:
         return result
     data, rows, nuisance = part
-    estimates = {**result.estimates, **dict(_fringes(fit, data)), **dict(_readout(fit, data))}
-    return replace(
+    result = replace(
         result,
-        checks=(*result.checks, decay_holdout(fit, data, rows)),
-        warnings=(*result.warnings, *_cautions(fit, data, result)),
-        estimates=estimates,
+        checks=(*result.checks, decay_holdout(fit, data, rows), *_repeats_check(data)),
         diagnostics=(*_plots(data, data.predict(fit.noise, nuisance)), *result.diagnostics),
     )
+    if fit.likelihood is data and (refusal := _no_signal(fit, data)):
+        given = {
+            key: result.estimates[key]
+            for key in ("t1_s",)
+            if "relaxation" in fit.noise.held and key in result.estimates
+        }
+        return replace(result, checks=(*result.checks, refusal), lines=(), estimates=given)
+    times, reasons = with_own_times(result.estimates, timed_curves(fit, data, nuisance))
+    hints = _calibration_hint(data, fit.linear.residual[rows])
+    return replace(
+        result,
+        warnings=(*result.warnings, *reasons, *_pooling(data), *hints, *_cautions(fit, data, result)),
+        estimates={**times, **dict(_fringes(fit, data)), **dict(_readout(fit, data))},
+    )
+
+
+def _no_signal(fit: Fit, data: DecayLikelihood) -> Check | None:
+    """A failed check, unless the fit explains clearly more than a constant for each curve would."""
+    curves, weights = data.curves, data.stderr**-2
+    # Curves with a natural scale may hold a signal in how their levels differ.
+    levels = np.where([point.reading == "signal" for point in curves.points], curves.curve + 1, 0)
+    means = np.bincount(levels, weights * curves.value) / np.maximum(np.bincount(levels, weights), 1e-300)
+    gain = (weights @ (curves.value - means[levels]) ** 2 - fit.laplace.chi2) / fit.laplace.variance_scale
+    # The decay's time and shape were searched for, even where the fit then had no use for them.
+    used = max(data.rows - fit.laplace.freedom - len(np.unique(levels)), 0) + 2
+    if (
+        gain > chdtri(used, _FALSE_SIGNAL)
+        or judge(fit.laplace.chi2, fit.laplace.freedom, data.tolerance)[0] == "fail"
+    ):
+        return None
+    return Check("signal", "fail", _NO_SIGNAL, {"chi2_gain": float(gain)})
+
+
+def _repeats_check(data: DecayLikelihood) -> Iterator[Check]:
+    """Merging hides from the fit how far the repeats differ, so they are judged here by the fit's rule."""
+    if isinstance(data, MergedDecays):
+        chi2, freedom = map(float, data.misfit)
+        verdict, p = judge(chi2, freedom, data.tolerance)
+        message = (
+            f"{len(data.own):,} curves that repeat a sequence were merged. Each with its own contrast and "
+            f"offset, they {'follow' if verdict == 'pass' else 'depart from'} one shape with "
+            f"χ² = {chi2 / freedom:.2f} a degree of freedom."
+        )
+        yield Check("repeats", verdict, message, {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": p})
+
+
+def _pooling(data: DecayLikelihood) -> Iterator[str]:
+    if names := (data.measured if isinstance(data, MergedDecays) else data.curves).differ_in:
+        yield (
+            f"The curves differ in {' and '.join(map(repr, names[:_MOST_LISTED]))}, and one spectrum is "
+            "fitted to them all. If that changes the noise, pick one value with `--where`."
+        )
+
+
+def _calibration_hint(data: DecayLikelihood, residual: Floats) -> Iterator[str]:
+    for sweep in (sweep for sweep in data.curves.sweeps if len(sweep.rows) > 3 * _MOST_CALIBRATION_POINTS):
+        body, end = np.split(np.abs(residual[sweep.rows]), [-_MOST_CALIBRATION_POINTS])
+        if end.max() > max(_FAR_OFF, 1.5 * body.max()):
+            yield (
+                f"The last points of {sweep.label} lie far off the fit. If they are the calibration of "
+                "|0⟩ and |1⟩, leave them out, or give `ccqns import` their number as `--calibration-points`."
+            )
+            return
 
 
 def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
@@ -46,9 +126,10 @@ def _cautions(fit: Fit, data: DecayLikelihood, result: Result) -> Iterator[str]:
     if is_held and result.checks[0].verdict != "pass":
         t1_us = 1e6 / fit.noise.static("relaxation")
         yield f"T1 is held at {t1_us:.4g} µs, so no coherence can outlast twice that. Check it."
-    contrasts = (fit.estimate({f"initial{k}": 1, f"offset{k}": -1}) for k in range(len(data.curves.labels)))
-    if not result.lines and not any(contrast.is_clear for contrast in contrasts):
-        yield "No curve shows a clear contrast. Measure from short times until the signal has decayed."
+    if fast == 1 and {sweep.kind for sweep in data.curves.sweeps} - {"t1"} == {"ramsey"}:
+        yield _ONLY_RAMSEY
+    if len(result.lines) > 1 and any(point.flips and not point.total for point in data.points):
+        yield _DEAD_TIME
     left, curves = np.abs(data.response.coherence(fit.noise)[0]), data.curves
     unfinished = [
         label
@@ -87,22 +168,38 @@ def _readout(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
 
 
 def _fringes(fit: Fit, data: DecayLikelihood) -> Iterator[tuple[str, Estimate]]:
-    """Each Ramsey sweep's mean fringe frequency and, if it beats, each frequency in rising order."""
-    for number, indices in enumerate(data.fringes.values()):
-        frequencies, _, shares = np.array(data.nuisance_names)[indices].tolist()
+    """Each Ramsey sweep's strongest fringe and, if it beats, each frequency in rising order."""
+    names = np.array(data.nuisance_names)
+    sweeps = [
+        [
+            (fit.estimate({frequency: 1 / (2 * np.pi)}, "Hz"), fit.estimate({share: 1}))
+            for frequency, _, share in names[indices].T.tolist()
+        ]
+        for indices in data.fringes.values()
+    ]
+    if isinstance(data, MergedDecays):
+        sweeps += [list(decay.fringes) for decay in data.own.values() if decay.fringes and decay.has_signal]
+    for number, fringes in enumerate(sweeps):
         prefix = f"ramsey{number + 1}_" if number else ""
-        weights = np.abs([fit.estimate({name: 1}).value for name in shares])
-        hertz = [fit.estimate({name: 1 / (2 * np.pi)}, "Hz") for name in frequencies]
-        weights *= [frequency.is_clear for frequency in hertz]
-        if weights.any():
-            mean = dict(zip(frequencies, weights / weights.sum() / (2 * np.pi), strict=True))
-            yield f"{prefix}fringe_hz", fit.estimate(mean, "Hz")
-        if np.count_nonzero(weights) > 1:
-            shown = sorted(
-                (frequency for frequency, weight in zip(hertz, weights, strict=True) if weight),
-                key=lambda e: e.value,
-            )
-            yield from ((f"{prefix}fringe_{index}_hz", each) for index, each in enumerate(shown, 1))
+        clear = sorted(
+            (fringe for fringe in fringes if fringe[0].is_clear), key=lambda fringe: fringe[0].value
+        )
+        if clear:
+            yield f"{prefix}fringe_hz", _strongest(clear)
+        if len(clear) > 1:
+            yield from ((f"{prefix}fringe_{index}_hz", hertz) for index, (hertz, _) in enumerate(clear, 1))
+
+
+def _strongest(fringes: Sequence[tuple[Estimate, Estimate]]) -> Estimate:
+    """The frequency of the largest amplitude. Of several that tie, as in a triplet, it is the middle one."""
+    ranked = sorted(fringes, key=lambda fringe: -abs(fringe[1].value))
+    top = ranked[0][1]
+    tied = [
+        hertz
+        for hertz, size in fringes
+        if abs(top.value) - abs(size.value) <= 3 * np.hypot(top.stderr, size.stderr)
+    ]
+    return tied[len(tied) // 2] if len(tied) % 2 else ranked[0][0]
 
 
 def _plots(data: DecayLikelihood, predicted: Floats) -> Iterator[Diagnostic]:
@@ -118,11 +215,11 @@ def _plots(data: DecayLikelihood, predicted: Floats) -> Iterator[Diagnostic]:
     for number, ((title, reading, swept), sweeps) in enumerate(parts):
         x, x_label = _abscissa(data, sweeps, swept)
         value, series = data.curves.value, []
-        for each in sweeps:
-            rows = each.rows
+        for sweep in sweeps:
+            rows = sweep.rows
             residual = (value[rows] - predicted[rows]) / data.stderr[rows]
-            series.append(Series(each.label, x[rows], value[rows], data.stderr[rows], residual=residual))
-            series.append(Series(each.label, x[rows], predicted[rows], curve=True))
+            series.append(Series(sweep.label, x[rows], value[rows], data.stderr[rows], residual=residual))
+            series.append(Series(sweep.label, x[rows], predicted[rows], curve=True))
         ends = [x[sweep.rows].max() for sweep in sweeps]
         shown = np.concatenate([x[sweep.rows] for sweep in sweeps])
         wide = shown.min() > 0 and (max(ends) > 10 * min(ends) or shown.max() > 8 * np.median(shown))

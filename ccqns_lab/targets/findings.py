@@ -13,10 +13,10 @@ from ccqns_lab.core.measurements import Measurements
 from ccqns_lab.core.options import AnalysisOptions
 from ccqns_lab.core.timed import Record
 from ccqns_lab.fitting.multistart import Multistart
+from ccqns_lab.fitting.repeats import decay_likelihood
 from ccqns_lab.fitting.search import Findings, search
 from ccqns_lab.io.arguments import unit_doubts
 from ccqns_lab.likelihoods.base import Likelihood
-from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.likelihoods.effects import Effect
 from ccqns_lab.likelihoods.first_look import FirstLook
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
@@ -45,7 +45,7 @@ def findings(
     if measurements is not None:
         measured, left_out = measured_sequences(sequences, measurements)
         parts, warnings = list(_trains(measured, measurements)), [*warnings, *left_out]
-    parts += [DecayLikelihood(decays)] if decays or not (parts or records) else []
+    parts += [decay_likelihood(decays)] if decays or not (parts or records) else []
     try:
         if options.target == "cross":
             parts += [QubitRecordLikelihood([record], qubit) for qubit, record in enumerate(records)]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.likelihoods.curves import Curves
+from ccqns_lab.likelihoods.curves import Curves, is_scan
 
 _POWERS = (1.0, 2.0, 3.0)
 _MOST_FRINGES, _FEWEST_FOR_FRINGES = 3, 12
@@ -20,8 +20,6 @@ _HOPELESS = 4.0
 _SLIGHT_OFFSET = 0.05
 # The share of a sweep's variance that a plain decay must explain for the sweep to be taken for one.
 _DECAY_LIKE = 0.7
-# A sweep that begins this far into its longest time scans for dips, and cannot show its own contrast.
-_SCAN = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +101,13 @@ def curve_guesses(curves: Curves) -> Iterator[list[tuple[bool, list[CurveGuess]]
         yield [(True, [_dips(*points, side) if is_flat else each for each, points, is_flat in pairs])]
 
 
+def fringe_frequencies(times: Floats, values: Floats, most: int | None) -> Floats:
+    """Those of the best guess. A search for a known number of fringes at `most` is several times faster."""
+    plain = _decay(times, values, offset=True)
+    best = _fringes(times, values, plain, most or _MOST_FRINGES, steady=most is None)[0]
+    return (best or plain).frequencies
+
+
 def _envelope(times: Floats, time: float, power: float) -> Floats:
     return np.exp(-((times / time) ** power))
 
@@ -115,7 +120,7 @@ def _time_range(times: Floats) -> tuple[float, float]:
 
 def _decay(times: Floats, values: Floats, *, offset: bool) -> CurveGuess:
     shortest, longest = _time_range(times)
-    if times.min() > _SCAN * times.max():
+    if is_scan(times):
         plateau = np.quantile(values, 0.8 if np.median(values) > 0 else 0.2)
         return (
             _dips(times, values, 1)
@@ -146,7 +151,9 @@ def nyquist(times: Floats) -> float:
     return float(np.pi / np.quantile(np.diff(np.unique(times)), 0.25))
 
 
-def _fringes(times: Floats, values: Floats, plain: CurveGuess) -> list[CurveGuess | None]:
+def _fringes(
+    times: Floats, values: Floats, plain: CurveGuess, most: int = _MOST_FRINGES, *, steady: bool = True
+) -> list[CurveGuess | None]:
     """The guesses worth fitting, the best first. None stands for the one without fringes."""
     if len(np.unique(times)) < _FEWEST_FOR_FRINGES:
         return [None]
@@ -155,9 +162,9 @@ def _fringes(times: Floats, values: Floats, plain: CurveGuess) -> list[CurveGues
     waves = np.exp(1j * np.outer(times, grid))
     plain = _polished(times, values, np.zeros(1), plain.time, plain.power) or plain
     found = [plain]
-    for known in (np.zeros(0), np.zeros(1)):
+    for known in (np.zeros(0), np.zeros(1))[: 1 + steady]:
         last = plain
-        while np.count_nonzero(known) < _MOST_FRINGES:
+        while np.count_nonzero(known) < most:
             starts = [_next_fringe(times, values, known, grid, waves)]
             if known.any():
                 # Two close frequencies first show as one, with an envelope that ends at their first node.

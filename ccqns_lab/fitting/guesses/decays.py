@@ -25,7 +25,7 @@ def decay_guesses(data: DecayLikelihood, held: Mapping[str, float]) -> Iterator[
     _, plain = (first := next(groups))[0]
     for group in chain([first], groups):
         yield [_guess(data, shapes, held, free_offsets=free) for free, shapes in group]
-    if not all(shape.scans for shape in plain) and (found := strongest_line(data.curves, data.response)):
+    if not all(shape.scans for shape in plain) and (found := strongest_line(data)):
         shapes = [new or old for new, old in zip(found.guesses, plain, strict=True)]
         line = found.shape, found.center, found.weight
         yield [replace(_guess(data, shapes, held, free_offsets=True), line=line)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ccqns_lab.fitting.checks import scatters
 from ccqns_lab.fitting.fit import Fit, Hypothesis
+from ccqns_lab.fitting.guesses.revivals import without_reviving_background
 from ccqns_lab.fitting.moves.alternatives import merged, other_channels, other_places, other_profile, split
 from ccqns_lab.fitting.moves.scans import line_candidates, shared_backgrounds
 from ccqns_lab.fitting.selection import Move, Moves, Proposal, improved
@@ -93,7 +94,7 @@ def remove_line(*, cost: float = Proposal.cost) -> Move:
     """Drops lines that the background or other lines make needless, and merges those that act as one."""
 
     def without(fit: Fit, index: int) -> Fit:
-        fewer = fit.with_noise(fit.noise.without_lines([index])).solve(rounds=2)
+        fewer = without_reviving_background(fit.with_noise(fit.noise.without_lines([index])).solve(rounds=2))
         merges = (one.solve() for lighter, one in merged(fit) if lighter == index)
         return max([fewer, *merges], key=lambda trial: trial.evidence)
 

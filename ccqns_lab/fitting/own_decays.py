@@ -1,0 +1,167 @@
+"""One curve's own decay time, from a fit that assumes no spectrum.
+
+    y = offset + exp(−(t/time)^power) · m(t) · Σ (a·cos ωt + b·sin ωt)
+
+m is a known modulation, such as the collapses under a line. Without fringes the sum is one constant.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Estimate
+from ccqns_lab.fitting.solver import Block, Region, maximise
+from ccqns_lab.spectra.priors import NONE, Prior
+
+# A curve gives a decay time up to this many times its own length.
+EXTRAPOLATED = 3.0
+# The χ² that a decay must gain over a constant. Noise gains as much in one curve of 6,000.
+_SIGNAL = 20.0
+# Of the power's logarithm. Two deviations span 0.4 to 3.2, from an ensemble's decay to that under 1/f² noise.
+_POWER_MEAN, _POWER_STD = 0.15, 0.5
+# In units of the curve's range and length. They are wide, and only keep an open fit finite.
+_LEVEL_STD, _LOG_TIME_STD = 10.0, 3.0
+_START_TIMES = np.geomspace(3e-3, 3, 13)
+
+
+class _Linear(NamedTuple):
+    residual: Floats
+    jacobian: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class OwnDecay:
+    """A curve reads offset + contrast·envelope·modulation.
+
+    Attributes:
+        time: At which the envelope is 1/e, in seconds.
+        span: The curve's first and last time.
+        gain: In χ², over a constant.
+        fringes: In Hz, each with its amplitude.
+    """
+
+    time: Estimate
+    span: tuple[float, float]
+    gain: float
+    contrast: float
+    offset: float
+    modulation: Floats
+    predicted: Floats
+    fringes: tuple[tuple[Estimate, Estimate], ...]
+
+    @property
+    def has_signal(self) -> bool:
+        return self.gain > _SIGNAL
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the time cannot be quoted, if it cannot."""
+        if not self.has_signal:
+            return "it does not change beyond its noise"
+        if self.time.value < self.span[0]:
+            return "it has decayed before its first point. Begin at shorter times"
+        if self.time.value < self.span[1] / 2 and not self.time.is_clear:
+            return "too few of its points lie within the decay. Measure more at short times"
+        if self.time.value > EXTRAPOLATED * self.span[1] or not self.time.is_clear:
+            return "it ends before it has decayed. Measure to longer times"
+        return None
+
+
+def own_decay(
+    times: Floats,
+    values: Floats,
+    stderr: Floats,
+    *,
+    frequencies: Floats,
+    modulation: Floats | float = 1.0,
+    is_exponential: bool = False,
+    has_natural_zero: bool = False,
+) -> OwnDecay:
+    """The errors are scaled up to suit the scatter, so unknown ones may be given as very small.
+
+    Args:
+        frequencies: Of the fringes to begin with, in rad/s. 0 is a part that does not oscillate.
+        has_natural_zero: Whether the offset is likely to be 0, as that of a coherence is.
+    """
+    length, scale, centre = times.max(), np.ptp(values) or stderr.mean(), values.mean()
+    x, y, weight = times / length, (values - centre) / scale, scale / stderr
+    moving = frequencies[frequencies > 0] * length
+    count, steady = len(moving), int(len(moving) < len(frequencies) or not len(moving))
+    levels, turns = slice(3, 3 + steady + 2 * count), slice(3 + steady + 2 * count, None)
+
+    def waves(at: Floats) -> Floats:
+        angles = np.outer(x, at)
+        return np.hstack([np.ones((len(x), steady)), np.cos(angles), np.sin(angles)]) * np.c_[modulation]
+
+    def evaluate(at: Floats) -> _Linear:
+        """`at` holds log time, log power, the offset, the amplitudes and the frequencies."""
+        logarithm = np.exp(at[1]) * (np.log(np.maximum(x, 1e-30)) - at[0])
+        exponent = np.exp(np.minimum(logarithm, 6))
+        columns = np.exp(-exponent)[:, None] * waves(at[turns])
+        signal, (cos, sin) = columns @ at[levels], np.hsplit(columns[:, steady:], 2)
+        a, b = np.split(at[levels][steady:], 2)
+        by_shape = [signal * exponent * np.exp(at[1]), -signal * exponent * logarithm, np.ones(len(x))]
+        jacobian = np.column_stack([*by_shape, columns, x[:, None] * (b * cos - a * sin)])
+        return _Linear(weight * (y - at[2] - signal), weight[:, None] * jacobian)
+
+    start = _start(x, y, weight, waves(moving))
+    start = np.concatenate([[start[0], 0.0], start[1:], moving])
+    priors = [
+        Prior.mixture(["time"], start[0], _LOG_TIME_STD**2, 1.0, step=1.0),
+        _either("power", (_POWER_MEAN, _POWER_STD), (0.0, NONE), 1.0 if is_exponential else 0.5, step=0.5),
+        _either("offset", (0.0, _LEVEL_STD), (-centre / scale, NONE), 0.5 * has_natural_zero, step=1.0),
+        Prior.independent([""] * (steady + 2 * count), 0, _LEVEL_STD),
+        *(Prior.mixture(["frequency"], turn, np.pi**2 * len(x), 1.0, step=1.0) for turn in moving),
+    ]
+    places = np.split(np.arange(len(start)), np.cumsum([len(prior.names) for prior in priors])[:-1])
+    unbounded = np.full(len(start), np.inf)
+    region = Region(-unbounded, unbounded, np.concatenate([prior.step for prior in priors]))
+    blocks = [Block(own, prior, 0) for own, prior in zip(places, priors, strict=True)]
+    best = maximise(evaluate, start, blocks, lambda _: region, rounds=2)
+    # The mean over the priors rests on a linear model, so it only widens the error of the maximum.
+    mean, covariance = best.posterior()
+    errors = np.sqrt(np.diag(covariance) + (mean - best.values) ** 2)
+    # The solver scales the errors by χ² a row, which the fitted parameters have lowered.
+    spare = len(x) / max(len(x) - len(start), 1) if best.variance_scale > 1 else 1.0
+    at, errors, flat = best.values, errors * np.sqrt(spare), weight * (y - np.average(y, weights=weight**2))
+    sizes = np.hypot(*np.split(at[levels][steady:], 2))
+    size = np.copysign(
+        sizes.sum() + np.abs(at[levels][:steady]).sum() + 1e-300, at[levels][: steady + count].sum()
+    )
+    time, hertz = length * np.exp(at[0]), 1 / (2 * np.pi * length)
+    fringes = zip(at[turns], errors[turns], sizes, errors[levels][steady : steady + count], strict=True)
+    return OwnDecay(
+        Estimate(float(time), float(time * errors[0]), "s"),
+        (float(times.min()), float(length)),
+        float((flat @ flat - best.chi2) / best.variance_scale / spare),
+        float(scale * size),
+        float(centre + scale * at[2]),
+        waves(at[turns]) @ at[levels] / size,
+        values - stderr * best.evaluation.residual,
+        tuple(
+            (Estimate(float(abs(turn) * hertz), float(error * hertz), "Hz"), Estimate(*amplitude))
+            for turn, error, *amplitude in fringes
+        ),
+    )
+
+
+def _start(x: Floats, y: Floats, weight: Floats, waves: Floats) -> Floats:
+    """The log time, the offset and the amplitudes of the best of a few exponentials."""
+    columns = np.exp(-x / _START_TIMES[:, None])[..., None] * waves
+    design = np.concatenate([np.ones((*columns.shape[:2], 1)), columns], axis=2) * weight[:, None]
+    normal = design.swapaxes(1, 2) @ design + 1e-5 * (weight @ weight) * np.eye(design.shape[2])
+    projections = (weight * y) @ design
+    solutions = np.linalg.solve(normal, projections[..., None])[..., 0]
+    best = int((solutions * projections).sum(axis=1).argmax())
+    return np.append(np.log(_START_TIMES[best]), solutions[best])
+
+
+def _either(
+    name: str, free: tuple[float, float], fixed: tuple[float, float], chance: float, *, step: float
+) -> Prior:
+    """A parameter that is fixed with this chance. Both cases come as a mean and a standard deviation."""
+    cases = [(*case, odds) for case, odds in ((free, 1 - chance), (fixed, chance)) if odds]
+    means, stds, chances = np.transpose(cases)
+    return Prior.mixture([name], means[:, None], stds**2, chances, step=step)
