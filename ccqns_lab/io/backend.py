@@ -123,16 +123,25 @@ class LocalSampler(BaseSamplerV2):
         return _LocalJob(partial(self._result, given))
 
     def _result(self, pubs: list[SamplerPub]) -> PrimitiveResult:
-        circuits, shots, places = list[QuantumCircuit](), [], []
+        circuits, shots, places = list[QuantumCircuit](), list[int](), []
+        # A circuit that stands in several pubs is worked out once.
+        known: dict[tuple[int, bytes], int] = {}
         for pub in pubs:
             values = pub.parameter_values.as_array(pub.circuit.parameters)
             rows = values.reshape(pub.size, pub.circuit.num_parameters)
             distinct, place, copies = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
-            places.append(len(circuits) + place.reshape(pub.shape))
-            circuits += [pub.circuit.assign_parameters(row) for row in distinct]
-            shots += (pub.shots * copies).tolist()
+            keys = [(id(pub.circuit), row.tobytes()) for row in distinct]
+            for key, row, count in zip(keys, distinct, copies.tolist(), strict=True):
+                if key not in known:
+                    known[key] = len(circuits)
+                    circuits.append(pub.circuit.assign_parameters(row))
+                    shots.append(0)
+                shots[known[key]] += pub.shots * count
+            places.append(np.array([known[key] for key in keys])[place].reshape(pub.shape))
         chances = self._chances(circuits, shots)
-        return PrimitiveResult([self._drawn(*each, chances) for each in zip(pubs, places, strict=True)])
+        return PrimitiveResult(
+            [self._drawn(pub, own, chances) for pub, own in zip(pubs, places, strict=True)]
+        )
 
     def _drawn(
         self, pub: SamplerPub, places: np.ndarray, chances: list[dict[int, float]]

@@ -15,13 +15,12 @@ from pyvisa import VisaIOError
 from ccqns_drivers.calibration import Calibration
 from ccqns_drivers.controller import Controller, InstrumentError
 from ccqns_drivers.discriminator import Discriminator
-from ccqns_drivers.triggers import GUARD_STATES, ambiguous, slipped, spare_passes
+from ccqns_drivers.triggers import GUARD_STATES, ambiguous, is_worth_guarding, slipped, spare_passes
 from ccqns_drivers.waveforms.program import Program, TooLarge, require_room
 from ccqns_lab.core.arrays import Complexes
 
 _TRANSIENT = (TimeoutError, ConnectionError, VisaIOError)
 _FATAL_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
-_FEW_PASSES = 200
 _log = logging.getLogger(__name__)
 
 
@@ -76,8 +75,7 @@ def take_shots(
     columns = own + batch.guarded * len(GUARD_STATES)
     spare = spare_passes(discriminator) if batch.guarded and discriminator else 0
     at_once = controller.max_records() // columns - spare
-    # Interleaving is not worth more spare shots than wanted ones, unless they are few.
-    worthwhile = at_once >= max(spare, 1) and spare <= max(shots, _FEW_PASSES)
+    worthwhile = is_worth_guarding(shots, spare, at_once)
     while shots and worthwhile:
         wanted = min(at_once, shots)
         records = _acquire(controller, calibration, batch.upload, wanted + spare, columns)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -21,7 +22,7 @@ from ccqns_drivers.controller import Controller
 from ccqns_drivers.discriminator import Discriminator, train
 from ccqns_drivers.station import load_station, the_one
 from ccqns_drivers.tally import Tally
-from ccqns_drivers.triggers import GUARD_STATES
+from ccqns_drivers.triggers import FEW_PASSES, GUARD_STATES, is_worth_guarding, spare_passes
 from ccqns_drivers.waveforms.circuits import compile_circuit
 from ccqns_drivers.waveforms.drive import Drive
 from ccqns_drivers.waveforms.gates import gate_samples
@@ -51,6 +52,7 @@ class StationBackend(TrainBackend):
     """
 
     _qubits = 1
+    _will_train = False
 
     def __init__(self, station: Station) -> None:
         self.station = station
@@ -128,6 +130,40 @@ class StationBackend(TrainBackend):
         calibration = self._calibration
         nanoseconds = calibration.required("readout_duration_ns") + calibration.init_duration_ns()
         return (calibration.required("reset_time_us") + nanoseconds / 1e3) / 1e6
+
+    @property
+    def edge_seconds(self) -> float:
+        """At most what a shot adds to its train: two pulses on either side, and the readout's gap."""
+        drive = self._drive()
+        return 4 * gate_samples(drive) * drive.dt + self._calibration.readout_gap_ns() * 1e-9
+
+    @property
+    def is_simulated(self) -> bool:
+        return self._controller.is_simulated
+
+    def setup_seconds(self, most: float, **options: Any) -> float:
+        """The qubit time that training the classifier will take, if that is still to come."""
+        shots = 2 * self._calibration.reference_shots() * (not (self._is_trained or self._will_train))
+        return shots * (self.default_rep_delay + self.edge_seconds)
+
+    def set_up(self, *run: Any, **options: Any) -> None:
+        """The next job trains the classifier, as it brings the seed of a simulated instrument."""
+        self._will_train = True
+
+    def spare_shots(self, circuits: int, shots: int) -> tuple[int, int]:
+        """What guarding a job against missed triggers adds: its guard shots, and passes over its circuits."""
+        if self._controller.counts_its_shots or circuits == 1:
+            return 0, 0
+        spare = spare_passes(self._discriminator) if self._discriminator else FEW_PASSES
+        at_once = self._controller.max_records() // (circuits + len(GUARD_STATES)) - spare
+        if not is_worth_guarding(shots, spare, at_once):
+            return 0, 0
+        passes = spare * math.ceil(shots / at_once)
+        return len(GUARD_STATES) * (shots + passes), passes
+
+    @property
+    def _is_trained(self) -> bool:
+        return self._discriminator is not None
 
     @property
     def keeps_time(self) -> bool:

@@ -34,6 +34,9 @@ class Controller(SoftwareInstrument):
     qubits = 1
     """With 2, each two programs in a row play at once, one on each qubit, and end together."""
 
+    is_simulated = False
+    """If so, counts are stamped with the qubit's own time, so that a seed repeats them."""
+
     keeps_time = True
     """Whether its shots follow each other evenly, so that their times are known."""
     most_samples = MAX_SAMPLES

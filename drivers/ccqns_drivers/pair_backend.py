@@ -33,6 +33,14 @@ class PairStationBackend(StationBackend):
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"discriminator": list(map(asdict, self._discriminators)) or None}
 
+    @property
+    def _is_trained(self) -> bool:
+        return bool(self._discriminators)
+
+    def spare_shots(self, circuits: int, shots: int) -> tuple[int, int]:
+        """None, as circuits are measured one after the other."""
+        return 0, 0
+
     def train_readout(self) -> None:
         circuits = [tomography_circuit(None, Setting(prepare * 2, "zz")) for prepare in ("z+", "z-")]
         shots = self._calibration.reference_shots()

@@ -14,6 +14,7 @@ from ccqns_drivers.discriminator import Discriminator
 from ccqns_lab.core.arrays import Complexes
 
 GUARD_STATES = (1, 1, 0)
+FEW_PASSES = 200
 # Halfway between the trained contrast and the half of it that a state on the equator shows.
 _LEAST_SHARE = 0.75
 # Of a false alarm, from any one pass on. It only costs time.
@@ -43,6 +44,11 @@ def spare_passes(discriminator: Discriminator) -> int:
     This is twice what it takes on average to see the loss of all contrast.
     """
     return math.ceil(2 * _alarm(discriminator.contrast) / (_LEAST_SHARE * discriminator.contrast))
+
+
+def is_worth_guarding(shots: int, spare: int, at_once: int) -> bool:
+    """Interleaving is not worth more spare shots than wanted ones, unless they are few."""
+    return at_once >= max(spare, 1) and spare <= max(shots, FEW_PASSES)
 
 
 def _contrasts(records: Complexes, discriminator: Discriminator, columns: list[int]) -> NDArray[np.int8]:

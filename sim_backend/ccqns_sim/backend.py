@@ -163,6 +163,11 @@ class SimulatedBackend(TrainBackend):
         return max(device.rep_delay_us for device in self._devices) / 1e6
 
     @property
+    def shot_period(self) -> float | None:
+        """The seconds by which each shot advances the clock of a device that drifts."""
+        return next((device.drift.shot_period_us / 1e6 for device in self._devices if device.drift), None)
+
+    @property
     def keeps_time(self) -> bool:
         return not self._gates and all(map(only_dephases, self._devices))
 

@@ -28,7 +28,7 @@ def files(ccqns, no_report):
     Path("gates.toml").write_text(DEVICE)
 
 
-def test_auto_finds_a_fake_backends_stated_times_in_six_jobs(ccqns, summary):
+def test_auto_finds_a_fake_backends_stated_times_in_one_job_a_round(ccqns, summary):
     pytest.importorskip("qiskit_aer")
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
@@ -37,7 +37,8 @@ def test_auto_finds_a_fake_backends_stated_times_in_six_jobs(ccqns, summary):
     assert found["estimates"]["t1_s"] == pytest.approx(stated.t1, rel=0.1)
     assert found["estimates"]["t2_echo_s"] == pytest.approx(stated.t2, rel=0.1)
     assert not found["lines"]
-    assert len(json.loads(Path("run/jobs.json").read_text())["job_ids"]) <= 6
+    rounds = json.loads(Path("run/settings.json").read_text())["run"]["rounds"]
+    assert len(json.loads(Path("run/jobs.json").read_text())["job_ids"]) == len(rounds)
     assert sum(row.shots for row in read_measurements("run/counts.csv").rows) <= 40_000
 
 

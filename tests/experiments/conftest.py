@@ -12,6 +12,8 @@ from ccqns_lab.io.circuits import PULSE_TRAIN, PulseTrain
 class CoinBackend(BackendV2):
     """A stranger's backend: other gates than ours, small jobs, and coin tosses for counts."""
 
+    is_simulated = True
+
     def __init__(self, max_circuits=None):
         super().__init__(name="coin")
         self._max_circuits = max_circuits

@@ -22,8 +22,9 @@ from ccqns_experiments import PsdExperiment, run_adaptive
 from ccqns_experiments.acquisition import loop, packing
 from ccqns_experiments.acquisition.gate_circuits import NativeGates, shared_circuit
 from ccqns_experiments.acquisition.gate_trains import GateTiming
+from ccqns_experiments.acquisition.jobs import Order, measure_together
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.meter import Meter, Order, measure_together
+from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.acquisition.samplers import sampler_for
 from ccqns_experiments.acquisition.schedule import Batch, in_round_numbers, whole_round
 from ccqns_experiments.framework import analyses
@@ -179,10 +180,11 @@ def test_jobs_keep_to_the_limits_and_give_each_qubit_its_shots(asked):
     ]
     owed = [whole_round(in_round_numbers(each), "psd") for each in rounds]
     slots, taken = packing.shared_slots(owed), Counter()
-    unit = packing.common_shots(slots, 100_000)
-    for job in packing.large_jobs(slots, unit, 7, np.inf, lambda _: 5_000_000):
+    unit = packing.common_shots(slots, 100_000, lambda _: 1e-3)
+    for job in packing.large_jobs(slots, unit, 7, np.inf, lambda _: 5_000_000, lambda _: 1e-3):
         assert len(job) <= 5
         assert sum(slot.shots for slot in job) <= 10**7
+        assert sum(slot.shots for slot in job) * 1e-3 <= 3600
         for slot in job:
             assert slot.shots % unit == 0
             taken.update({(place, b.name, s): slot.shots for place, (b, s) in slot.parts.items()})
@@ -201,7 +203,7 @@ def test_each_qubit_of_a_shared_circuit_gets_its_own_counts(gates):
         batch = Batch(wait, (Setting("z-", "z"),), shots, shots)
         orders.append(Order(Meter(backend, 0, qubit), [batch], Journal()))
     measure_together(orders)
-    for meter, (batch,), journal in orders:
+    for meter, (batch,), journal, _ in orders:
         assert sum(row.shots for row in journal.rows) == batch.shots
         left = np.exp(-batch.sequence.duration * 1e6 / lifetimes[meter.qubit])
         assert sum(row.ones for row in journal.rows) / batch.shots == pytest.approx(left, abs=0.015)
@@ -287,8 +289,8 @@ def test_ibms_sampler_takes_the_pubs_and_its_fake_backend_has_aers_noise():
     flip = meter.gates.timing.as_played(PulseSequence("flip", 1e-5, 3, (Pulse(5e-6, pi, 3e-8),)))
     settings = (Setting("z+", "z"), Setting("x+", "x"), Setting("y-", "y"))
     meter.measure([Batch(flip, settings, 200, 200), Batch(None, settings[:1], 100, 100)], journal)
-    assert [row.shots for row in journal.rows] == [200, 200, 200, 100]
-    assert {SamplerPub.coerce(each).shots for each in submitted} == {100}
+    assert sorted(row.shots for row in journal.rows) == [100, 200, 200, 200]
+    assert {SamplerPub.coerce(each).shots for each in submitted} == {25}
 
     circuits = [circuit_of(backend, flip, each, 3) for each in settings]
     by_aer = backend.run(circuits, shots=200_000, seed_simulator=0).result().get_counts()

@@ -115,8 +115,12 @@ class QbloxController(Controller):
                 self._cluster.name,
             )
 
+    @property
+    def is_simulated(self) -> bool:  # type: ignore[override]
+        return hasattr(self._cluster, "reseed")
+
     def reseed(self, seed: int) -> None:
-        if hasattr(self._cluster, "reseed"):
+        if self.is_simulated:
             self._cluster.reseed(seed)
 
     def _readout_lo_frequency(self, calibration: Calibration) -> float:

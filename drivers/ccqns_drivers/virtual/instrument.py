@@ -26,7 +26,7 @@ class VirtualInstrument(AwgController):
     granule = 4
     max_samples = 16_000_000
     max_elements = 8000
-    can_initialise = True
+    can_initialise = is_simulated = True
     most_samples = MOST_SAMPLES
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], **kwargs: Any) -> None:

@@ -42,8 +42,6 @@ class LabOneQController(Controller):
         readout_lo: The frequency parameter of a UHFQA's external source.
     """
 
-    _emulated = False
-
     def __init__(
         self,
         name: str,
@@ -142,7 +140,7 @@ class LabOneQController(Controller):
 
     def _connected(self) -> Any:
         session = self._lq.Session(self._setup, configure_logging=False)
-        session.connect(do_emulation=self._emulated)
+        session.connect(do_emulation=self.is_simulated)
         return session
 
     def _signal_calibration(self, calibration: Calibration) -> Any:

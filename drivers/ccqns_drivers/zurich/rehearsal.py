@@ -25,7 +25,7 @@ class RehearsalController(LabOneQController):
         setup: By default, one SHFQC.
     """
 
-    _emulated = True
+    is_simulated = True
     keeps_time, most_samples = False, MOST_SAMPLES
 
     def __init__(self, name: str, *, qubit: Mapping[str, Any], setup: Any = _SETUP, **kwargs: Any) -> None:

@@ -21,11 +21,16 @@ COPY = Parameter("copy")
 # While a quarter turn tips the qubit off the pole, it dephases for ∫ sin θ dt. That is 0.58 of the gate for a
 # cosine envelope, and 2/π for a square one.
 _EXPOSED = 0.6
-_NANOSECOND = 1e-9
+_PICOSECOND = 1e-12
 
 
 class NativeGates:
-    """One qubit's gates and timing, from the backend's target."""
+    """One qubit's gates and timing, from the backend's target.
+
+    Attributes:
+        shortest_wait: In the unit of delays.
+        edge_seconds: At most what a shot takes beside its train and the `rep_delay`.
+    """
 
     def __init__(self, backend: BackendV2, qubit: int) -> None:
         target, self.qubit = backend.target, qubit
@@ -33,8 +38,11 @@ class NativeGates:
         def has(name: str) -> bool:
             return name in target and target.instruction_supported(name, (qubit,))
 
+        def stated(name: str) -> float | None:
+            return getattr((target[name] or {}).get((qubit,)), "duration", None)
+
         def duration(name: str) -> float:
-            if not (seconds := getattr((target[name] or {}).get((qubit,)), "duration", None)):
+            if not (seconds := stated(name)):
                 raise InputError(
                     f"The target must state how long {name} takes on qubit {qubit}, but {backend.name}'s "
                     "does not."
@@ -52,10 +60,22 @@ class NativeGates:
                 f"qubit {qubit}."
             )
         self._names = {1: quarter, 2: half}
-        self._tick: float = target.dt or _NANOSECOND
-        self._unit = "dt" if target.dt else "ns"
-        grid = self._tick * math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
-        self.timing = GateTiming(grid, duration(quarter), duration(half) if half else None)
+        widths = duration(quarter), duration(half) if half else None
+        self._tick: float = target.dt or _PICOSECOND
+        self._counts_dt = bool(target.dt)
+        if target.dt:
+            step = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+            self.shortest_wait: int = target.min_length if target.min_length > 1 else 0
+        else:
+            # The clock is not known, but it ticks a whole number of times in each gate. Any other delay
+            # might be rounded, and the trains would then not be those that are analysed.
+            step, self.shortest_wait = math.gcd(*(self._ticks(width) for width in widths if width)), 0
+        self.timing = GateTiming(step * self._tick, *widths, self.shortest_wait * self._tick)
+        turn = sum(self._slot(width) for _, width in self.timing.widths(2))
+        ends = sum(stated(name) or 0.0 for name in ("measure", "reset") if has(name))
+        self.edge_seconds: float = (
+            2 * max(turn, self._slot(widths[0])) + 4 * self.shortest_wait
+        ) * self._tick + ends
         self._train = lru_cache(maxsize=16)(self._compile_train)
         self._edges = lru_cache(maxsize=64)(self._compile_edges)
 
@@ -79,8 +99,9 @@ class NativeGates:
         before = self._edges(sequence.phi_r if sequence else 0.0, setting)[0][1]
         if sequence is None:
             return before
-        first = sequence.pulses[0].start if sequence.pulses else sequence.duration / 2
-        return before - min(self._edge_cut, self._ticks(first))
+        if sequence.pulses:
+            return before - self._cut(self._ticks(sequence.pulses[0].start))
+        return before - min(self._edge_cut, self._ticks(sequence.duration / 2))
 
     def size(self, sequence: PulseSequence | None) -> int:
         """An upper bound on the instructions that IBM's controls need: 2 a gate, 1 a delay or an rz."""
@@ -90,8 +111,25 @@ class NativeGates:
         axes = {(pulse.phase, pulse.area > 0) for pulse in sequence.pulses}
         return 80 + (3 if len(axes) == 1 else 4) * len(sequence.pulses) * sequence.repetitions
 
+    def padded(self, waits: list[int]) -> list[int]:
+        """Waits of several qubits, in which they rest along z. All grow alike if one is too short."""
+        if any(0 < wait < self.shortest_wait for wait in waits):
+            return [wait + self._ticks(self._shortest_on_grid) for wait in waits]
+        return waits
+
+    @property
+    def _shortest_on_grid(self) -> float:
+        return math.ceil(self.timing.shortest_wait / self.timing.grid - 1e-6) * self.timing.grid
+
     def delay(self, ticks: int) -> Delay:
-        return Delay(ticks, self._unit)
+        return Delay(ticks, "dt") if self._counts_dt else Delay(ticks / 1000, "ns")
+
+    def _cut(self, wait: int, padding: int = 0) -> int:
+        """How much of a first or last wait is left out. What stays is no delay, or a long enough one."""
+        cut = min(self._edge_cut, wait)
+        if 0 < (left := wait - cut + padding) < self.shortest_wait:
+            return wait if 2 * left <= self.shortest_wait else wait - self._ticks(self._shortest_on_grid)
+        return cut
 
     @property
     def _edge_cut(self) -> int:
@@ -114,10 +152,11 @@ class NativeGates:
         if sequence is None:
             return QuantumCircuit(1), 0
         self._require_played(sequence)
-        edge, cycle = self._edge_cut, self._ticks(sequence.cycle)
+        cycle = self._ticks(sequence.cycle)
         total = cycle * sequence.repetitions
         if not (pulses := sequence.pulses):
-            total = max(total - 2 * edge, 0)
+            total -= min(self._edge_cut, total)
+            total -= self._cut(total)
             return self._written(total, []), total
         starts = [self._ticks(pulse.start) for pulse in pulses]
         turns = [
@@ -128,8 +167,8 @@ class NativeGates:
             )
             for pulse, start, following in zip(pulses, starts, [*starts[1:], cycle + starts[0]], strict=True)
         ] * sequence.repetitions
-        first_cut = min(edge, starts[0])
-        last_cut = min(edge, cycle - starts[-1] - self._slot(pulses[-1].width))
+        first_cut, slot = self._cut(starts[0]), self._slot(pulses[-1].width)
+        last_cut = self._cut(cycle - starts[-1] - slot, slot - self._ticks(pulses[-1].width))
         turns[-1] = (*turns[-1][:2], turns[-1][2] - starts[0] - last_cut)
         return self._written(starts[0] - first_cut, turns), total - first_cut - last_cut
 
@@ -160,8 +199,9 @@ class NativeGates:
 
     def _require_played(self, sequence: PulseSequence) -> None:
         """A stored run may meet gates that have been calibrated anew."""
-        timing = self.timing
-        times = np.array([sequence.cycle, *(pulse.start for pulse in sequence.pulses)]) / timing.grid
+        # Without a dt, earlier releases planned on a grid of their own.
+        timing, grid = self.timing, self.timing.grid if self._counts_dt else self._tick
+        times = np.array([sequence.cycle, *(pulse.start for pulse in sequence.pulses)]) / grid
         widths = [(p.width, timing.half if abs(p.area) > 2 else timing.quarter) for p in sequence.pulses]
         if np.abs(times - times.round()).max() > 0.01 or not all(
             math.isclose(width, now or 0, rel_tol=1e-4) for width, now in widths
@@ -195,12 +235,14 @@ def shared_circuit(
     marks = [gates.origin(sequence, setting) for gates, sequence, setting in parts] if together else ends
     longest = max(length - mark for length, mark in zip(ends, marks, strict=True))
     circuit = QuantumCircuit(max(gates.qubit for gates, *_ in made) + 1, len(made), metadata=dict(metadata))
-    for (gates, own, length), mark in zip(made, marks, strict=True):
-        if mark < max(marks):
-            circuit.append(gates.delay(max(marks) - mark), [gates.qubit])
+    leads = made[0][0].padded([max(marks) - mark for mark in marks])
+    trails = made[0][0].padded([longest - end + mark for end, mark in zip(ends, marks, strict=True)])
+    for (gates, own, _), lead, trail in zip(made, leads, trails, strict=True):
+        if lead:
+            circuit.append(gates.delay(lead), [gates.qubit])
         circuit.compose(own, [gates.qubit], inplace=True, copy=False)
-        if length - mark < longest:
-            circuit.append(gates.delay(longest - length + mark), [gates.qubit])
+        if trail:
+            circuit.append(gates.delay(trail), [gates.qubit])
     if copied:
         circuit.rz(COPY, made[0][0].qubit)
     circuit.measure([gates.qubit for gates, *_ in made], range(len(made)))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ccqns_experiments.acquisition.cost import Cost
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.measurements import Count
@@ -18,11 +19,13 @@ class SubmittedJob:
 
     Attributes:
         rows_before: The job's counts are stored once the journal has more rows than this.
+        circuits: How many the job has. Earlier releases did not store it.
     """
 
     job_id: str
     rows_before: int
     readings: Readings
+    circuits: int | None = None
 
 
 class Journal:
@@ -33,6 +36,7 @@ class Journal:
         self.rows: list[Count] = []
         self.blocks: list[ShotRecord] = []
         self.last_job: SubmittedJob | None = None
+        self.spent: Cost | None = None
 
     @property
     def sequences(self) -> list[PulseSequence]:
@@ -46,8 +50,17 @@ class Journal:
     def add_round(self, requests: Sequence[Request]) -> None:
         self.rounds.append(list(requests))
 
+    def begin_anew(self, requests: Sequence[Request]) -> None:
+        """Replace the first round, of which nothing has been measured."""
+        self.rounds = []
+        self.add_round(requests)
+
     def add_job(self, job: SubmittedJob) -> None:
         self.last_job = job
+
+    def set_spent(self, spent: Cost) -> None:
+        """The qubit time of the whole run, with all its qubits and the job that is about to start."""
+        self.spent = spent
 
     def add_rows(self, rows: Sequence[Count]) -> None:
         self.rows += rows

@@ -6,41 +6,38 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from ccqns_experiments.acquisition.clock import seconds_of_rows
+from ccqns_experiments.acquisition.cost import Allowance, Cost, in_seconds
+from ccqns_experiments.acquisition.jobs import Order, fetch_queued, measure_together
 from ccqns_experiments.acquisition.journal import Journal
-from ccqns_experiments.acquisition.meter import Meter, Order, fetch_queued, measure_together
+from ccqns_experiments.acquisition.meter import Meter
+from ccqns_experiments.acquisition.observer import Forecast, Observer
+from ccqns_experiments.acquisition.planner import Planner
 from ccqns_experiments.acquisition.schedule import Batch, require_measurable
 from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.control.requests import Request, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.control.spin_lock import limits_of
+from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements, Setting
 from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.records import Estimate
 from ccqns_lab.core.timed import ShotRecord
-from ccqns_lab.design.auto_policy import AutoPolicy
 from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_lab.design.pairs import pair_holdouts
-from ccqns_lab.design.timed_shots import TimedBlock, pair_blocks, timed_blocks
+from ccqns_lab.design.timed_shots import pair_blocks, timed_blocks
 from ccqns_lab.estimators.comb import find_comb
 from ccqns_lab.results.result import Result
+from ccqns_lab.results.verdict import Plan, conclude
 from ccqns_lab.spectra.formula import checked_components
 from ccqns_lab.targets.analyze import analyze
 from ccqns_lab.targets.cross import require_pair_options
 
+Credit = Counter[tuple[str, Setting]]
+"""The stored shots of each setting that have not yet been counted towards a round."""
 
-class Observer:
-    """Is told how a run proceeds. Rounds count from 0."""
-
-    def planned(self, round_number: int, requests: Sequence[Request], earlier: int) -> None:
-        """The round is about to be measured, or to be completed. Those before took `earlier` shots."""
-
-    def recorded(self, done: int, blocks: Sequence[TimedBlock]) -> None:
-        """`done` of these blocks of timed shots are stored."""
-
-    def measured(self, round_number: int, done: int, total: int) -> None:
-        """`done` of the round's `total` jobs are stored."""
-
-    def analysed(self, round_number: int, result: Result) -> None:
-        """The round has been analysed."""
+# A round that the cap has cut by less than this share is as good as whole.
+_NEARLY_ALL = 0.9
 
 
 @lru_cache(maxsize=8)
@@ -94,84 +91,237 @@ class QubitRun(NamedTuple):
     observer: Observer = Observer()
 
 
-def run_loop(runs: Sequence[QubitRun]) -> list[Result]:
+class Outcome(NamedTuple):
+    """How one qubit's part ended.
+
+    Attributes:
+        options: Those of the last analysis. A cap may have set the budget of `auto` in them.
+        seconds: The qubit time of the whole run, with the waits between shots.
+        shortfall: What the cap kept from being measured, as a warning.
+    """
+
+    analysed: Result
+    options: AnalysisOptions
+    seconds: float = 0.0
+    shortfall: str | None = None
+
+    @property
+    def result(self) -> Result:
+        return with_cost(self.analysed, self.seconds, self.shortfall)
+
+
+def with_cost(result: Result, seconds: float, shortfall: str | None) -> Result:
+    """The result with its qubit time. After a `shortfall` it is unfinished, and asks for nothing."""
+    if shortfall:
+        plan = Plan(unfinished=True, warnings=(shortfall,), action="stop: the qubit time is spent")
+        result = conclude(result, plan, {})
+        result = replace(result, warnings=tuple(dict.fromkeys(result.warnings)))
+    return replace(result, estimates={**result.estimates, "qubit_seconds": Estimate(seconds, 0.0, "s")})
+
+
+def announce(runs: Sequence[QubitRun], allowance: Allowance, *, new: Sequence[bool]) -> Forecast:
+    """Fit the first round of each `new` run to the cap, and tell what all will cost. Nothing is measured."""
+    planners = _planners(runs, allowance)
+    for planner, is_new in zip(planners, new, strict=True):
+        if is_new:
+            planner.fit_first_round()
+    forecasts = [planner.forecast(_owed_in_all(planner)) for planner in planners]
+    # Trains share their circuits, but each qubit takes its timed shots alone.
+    slowest = max(range(len(runs)), key=lambda place: forecasts[place].coming.total)
+    others = sum(planner.record_left for planner in planners) - planners[slowest].record_left
+    forecast = _within(forecasts[slowest], allowance)
+    forecast = replace(forecast, later=Cost.sum((forecast.later, Cost(others))))
+    runs[0].observer.announced(forecast)
+    return forecast
+
+
+def run_loop(runs: Sequence[QubitRun], allowance: Allowance | None = None) -> list[Outcome]:
     """Carry each qubit on to its final result. They adapt each on its own, and are measured together."""
-    fetch_queued([Order(run.meter, (), run.journal) for run in runs])
-    going, results = {place: _steps(*run) for place, run in enumerate(runs)}, {}
+    allowance = allowance or Allowance()
+    fetch_queued([Order(run.meter, (), run.journal, run.observer) for run in runs])
+    planners = _planners(runs, allowance)
+    if any(any(_owed_in_all(planner)) for planner in planners):
+        timing = runs[0].meter.timing
+        if _is_set_up(planners[0], runs[0].observer) and runs[0].meter.timing != timing:
+            unbegun = [not (run.journal.rows or run.journal.last_job) for run in runs]
+            announce(runs, allowance, new=unbegun)
+    going = {place: _steps(planners[place], run.observer) for place, run in enumerate(runs)}
+    outcomes: dict[int, Outcome] = {}
     while going:
         orders = []
         for place, steps in list(going.items()):
             try:
-                orders.append(Order(runs[place].meter, next(steps), runs[place].journal))
+                orders.append(
+                    Order(runs[place].meter, next(steps), runs[place].journal, runs[place].observer)
+                )
             except StopIteration as end:
-                results[place] = end.value
+                outcomes[place] = end.value
                 del going[place]
-        if orders:
-            measure_together(orders)
-    return [results[place] for place in range(len(runs))]
+        if orders and _is_set_up(planners[0], runs[0].observer):
+            measure_together(orders, allowance)
+    return [outcomes[place]._replace(seconds=allowance.spent.playing) for place in range(len(runs))]
 
 
-def _steps(
-    journal: Journal, meter: Meter, options: AnalysisOptions, passes: int, observer: Observer
-) -> Generator[list[Batch], None, Result]:
+def _planners(runs: Sequence[QubitRun], allowance: Allowance) -> list[Planner]:
+    """They also tell the allowance what has been spent, and what to keep for timed shots."""
+    planners = [Planner(run.journal, run.meter, run.options, run.passes, allowance) for run in runs]
+    for planner in planners:
+        planner.peers = planners
+    allowance.spent = max((_spent(run.journal, run.meter) for run in runs), key=lambda cost: cost.total)
+    allowance.reserved = sum(planner.record_left for planner in planners)
+    return planners
+
+
+def _spent(journal: Journal, meter: Meter) -> Cost:
+    """A folder of an earlier release holds no account, so its shots are counted."""
+    if journal.spent is not None:
+        return journal.spent
+    timed = sum(float(block.times[-1] - block.times[0]) for block in journal.blocks)
+    return Cost(seconds_of_rows(journal, meter.timing) + timed)
+
+
+def _is_set_up(planner: Planner, observer: Observer) -> bool:
+    """Let the backend take the shots that it needs for itself. False if the cap leaves no time for them."""
+    allowance, journals = planner.allowance, [peer.journal for peer in planner.peers]
+    if not (seconds := planner.setup_seconds):
+        return True
+    if seconds > allowance.left:
+        allowance.is_exhausted = True
+        return False
+    backend, qubits = planner.meter.backend, [qubit for peer in planner.peers for qubit in peer.meter.qubits]
+    allowance.charge(Cost(seconds), journals)
+    try:
+        if report := backend.set_up(seconds, qubits, planner.uncapped.target, **planner.meter.run_options):
+            observer.waiting(report)
+    finally:
+        allowance.charge(Cost(getattr(backend, "setup_took", seconds) - seconds), journals)
+    return True
+
+
+def _steps(planner: Planner, observer: Observer) -> Generator[list[Batch], None, Outcome]:
     """Yields what must be in the journal before it goes on.
 
     The plan is walked from its start, and only the shots that the journal lacks are measured. So a run
     that was broken off anywhere goes on with nothing lost and nothing counted twice.
     """
-    credit: Counter[tuple[str, Setting]] = Counter()
-    for row in journal.corrected_rows:
-        credit[row.sequence, Setting(row.prepare, row.measure)] += row.shots
-    number = 0
+    journal, allowance = planner.journal, planner.allowance
+    credit, number = _credit(journal), 0
     while True:
-        jobs = meter.visits(journal.rounds[number], options.target, passes)
-        if number + 1 == len(journal.rounds):
-            earlier = sum(shots_of_round(each, options.target) for each in journal.rounds[:number])
-            observer.planned(number, journal.rounds[number], earlier)
+        jobs, is_last = _owed(planner, number, credit), number + 1 == len(journal.rounds)
+        if is_last or any(jobs):
+            forecast = _within(planner.forecast(jobs), allowance)
+            if forecast.shots and not allowance.is_exhausted:
+                observer.planned(number, forecast)
+                allowance.require_consent(forecast.coming.total)
         for done, job in enumerate(jobs):
             observer.measured(number, done, len(jobs))
-            if owed := _still_owed(job, credit):
-                yield owed
+            if job and not allowance.is_exhausted:
+                yield job
         observer.measured(number, len(jobs), len(jobs))
-        if number + 1 == len(journal.rounds):
-            result = analyze_rows(tuple(journal.sequences), tuple(journal.corrected_rows), options, None)
-            observer.analysed(number, result)
-            if not result.requests:
-                return _with_record(result, journal, meter, options, observer)
-            # `auto` ends by its budget of shots.
-            if number >= options.budget and not journal.sequences[0].purpose.kind:
-                return result
-            journal.add_round(_playable(result.requests, meter, passes))
+        if is_last:
+            outcome, requests = _analysed(planner, number)
+            observer.analysed(number, outcome.result)
+            if not requests:
+                return _with_record(outcome, planner, observer)
+            journal.add_round(requests)
         number += 1
 
 
-def _with_record(
-    result: Result, journal: Journal, meter: Meter, options: AnalysisOptions, observer: Observer
-) -> Result:
-    """The result once the timed shots that `auto` or a pair still owes are taken, if it wants any."""
-    of_pair = options.target == "cross"
-    if not (options.record and meter.keeps_time and (of_pair or journal.sequences[0].purpose.kind)):
-        return result
-    limits = options.limits or limits_of(journal.sequences)
-    if of_pair:
-        blocks = pair_blocks(result, limits, options.record, meter.rep_delay)
-    else:
-        policy = AutoPolicy(journal.sequences, Measurements(journal.rows), options, limits)
-        blocks = timed_blocks(policy, result, meter.rep_delay)
-    for done, block in list(enumerate(blocks))[len(journal.blocks) :]:
-        observer.recorded(done, blocks)
-        meter.measure_timed(
-            journal.blocks[0].waits[0] if journal.blocks else block.wait, block.shots, block.period, journal
+def _within(forecast: Forecast, allowance: Allowance) -> Forecast:
+    """A run that is resumed under a lower cap may owe more than it will be let to measure."""
+    if forecast.now.total <= allowance.left_for_trains:
+        return forecast
+    share = allowance.left_for_trains / forecast.now.total
+    now = Cost(share * forecast.now.playing, share * forecast.now.loading)
+    return replace(forecast, shots=int(share * forecast.shots), now=now, later=Cost(allowance.reserved))
+
+
+def _analysed(planner: Planner, number: int) -> tuple[Outcome, list[Request]]:
+    """The analysis of all rows, and the next round as it will be played."""
+    journal, allowance, options = planner.journal, planner.allowance, planner.options()
+    cap = f"The cap of {in_seconds(allowance.cap or 0)} on qubit time"
+    if not journal.rows:
+        raise InputError(
+            f"{cap} must leave time for the first round, but is spent. Resume with a higher one."
         )
+
+    def analysis(chosen: AnalysisOptions) -> Result:
+        return analyze_rows(tuple(journal.sequences), tuple(journal.corrected_rows), chosen, None)
+
+    result = analysis(options)
+    # `auto` ends by its budget of shots.
+    if result.requests and (planner.is_auto or number < options.budget):
+        requests = planner.affordable(_playable(result.requests, planner.meter, planner.passes), options)
+        if requests:
+            return Outcome(result, options), requests
+        if planner.is_auto:
+            # While it asks for more, `auto` leaves out its slow checks.
+            result = analysis(options := planner.with_shots_left(0))
+    elif not (_was_cut(planner) or (options != planner.uncapped and analysis(planner.uncapped).requests)):
+        return Outcome(result, options), []
+    return Outcome(
+        result, options, shortfall=f"{cap} ended the run early. To go on, resume with a higher one."
+    ), []
+
+
+def _was_cut(planner: Planner) -> bool:
+    """Whether the cap has cost the last round much of its shots."""
+    if not planner.allowance.is_exhausted:
+        return False
+    lacking = sum(batch.shots * len(batch.settings) for job in _owed_in_all(planner) for batch in job)
+    return lacking > (1 - _NEARLY_ALL) * shots_of_round(planner.journal.rounds[-1], planner.uncapped.target)
+
+
+def _with_record(outcome: Outcome, planner: Planner, observer: Observer) -> Outcome:
+    """The outcome once the timed shots that `auto` or a pair still owes are taken, if it wants any."""
+    journal, meter, allowance, options = planner.journal, planner.meter, planner.allowance, outcome.options
+    of_pair, timing = options.target == "cross", meter.timing
+    if not (options.record and meter.keeps_time and (of_pair or planner.is_auto)):
+        return outcome
+    if of_pair:
+        limits = options.limits or limits_of(journal.sequences)
+        blocks = pair_blocks(outcome.analysed, limits, options.record, timing.rep_delay)
+    else:
+        blocks = timed_blocks(planner.policy(options), outcome.analysed, timing.rep_delay)
+    allowance.reserved = max(allowance.reserved - planner.record_left, 0.0)
+    for done, block in list(enumerate(blocks))[len(journal.blocks) :]:
+        wait = journal.blocks[0].waits[0] if journal.blocks else block.wait
+        period = max(block.period, meter.timing.of_shot(None) + wait)
+        if not _is_set_up(planner, observer):
+            break
+        shots = int(min(block.shots, allowance.left_for_trains / period)) // meter.phases * meter.phases
+        if shots < block.shots / 2:
+            break
+        observer.recorded(done, blocks)
+        allowance.charge(Cost(shots * period), [journal])
+        meter.measure_timed(wait, shots, block.period, journal)
     if not journal.blocks:
-        return result
+        return outcome
     observer.recorded(len(blocks), blocks)
-    return analyze_rows(
-        tuple(journal.sequences), tuple(journal.rows), options, ShotRecord.joined(journal.blocks)
-    )
+    record = ShotRecord.joined(journal.blocks)
+    analysed = analyze_rows(tuple(journal.sequences), tuple(journal.rows), options, record)
+    return outcome._replace(analysed=analysed)
 
 
-def _still_owed(job: Sequence[Batch], credit: Counter[tuple[str, Setting]]) -> list[Batch]:
+def _credit(journal: Journal) -> Credit:
+    credit = Credit()
+    for row in journal.corrected_rows:
+        credit[row.sequence, Setting(row.prepare, row.measure)] += row.shots
+    return credit
+
+
+def _owed(planner: Planner, number: int, credit: Credit) -> list[list[Batch]]:
+    """What is left of each job of a round."""
+    jobs = planner.meter.visits(planner.journal.rounds[number], planner.uncapped.target, planner.passes)
+    return [_still_owed(job, credit) for job in jobs]
+
+
+def _owed_in_all(planner: Planner) -> list[list[Batch]]:
+    credit = _credit(planner.journal)
+    return [job for number in range(len(planner.journal.rounds)) for job in _owed(planner, number, credit)]
+
+
+def _still_owed(job: Sequence[Batch], credit: Credit) -> list[Batch]:
     """What is left of a job once the shots stored earlier count towards it. They are used up here."""
     owed: dict[int, list[Batch]] = defaultdict(list)
     for batch in job:

@@ -14,6 +14,7 @@ from ccqns_lab.core.options import Target
 
 PASSES = 4
 AUTO_PASSES, _SHARED_JOB = 2, 48
+_ODD_END = 0.05
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,32 @@ def whole_round(requests: Sequence[Request], target: Target) -> list[Batch]:
     shots = reference // unit * unit
     batches = interleave(requests, target, 1)
     return [batch if batch.sequence else replace(batch, shots=shots, total_shots=shots) for batch in batches]
+
+
+def scaled_batches(owed: Sequence[Sequence[Batch]], share: float) -> list[list[Batch]]:
+    """Each qubit's batches with at most this share of their shots, in round numbers."""
+    wanted = [int(batch.shots * share) for own in owed for batch in own]
+    unit = _unit_of(min(filter(None, wanted), default=1))
+    return [
+        [
+            replace(batch, shots=shots, total_shots=shots)
+            for batch in own
+            if (shots := int(batch.shots * share) // unit * unit)
+        ]
+        for own in owed
+    ]
+
+
+def without_odd_ends(batches: Sequence[Batch]) -> list[Batch]:
+    """What a job that came back short leaves owed, in round numbers again.
+
+    A few odd shots would force every circuit of an IBM job into as many tiny copies.
+    """
+    if all(batch.shots == batch.total_shots for batch in batches):
+        return list(batches)
+    worthwhile = [batch for batch in batches if batch.shots >= _ODD_END * batch.total_shots]
+    unit = _unit_of(min((batch.shots for batch in worthwhile), default=1))
+    return [replace(batch, shots=batch.shots // unit * unit) for batch in worthwhile]
 
 
 def _unit_of(fewest: int) -> int:

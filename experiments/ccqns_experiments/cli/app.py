@@ -75,12 +75,21 @@ def run(
     max_rabi_mhz: flags.MaxRabi = None,
     min_width_ns: Annotated[float | None, positive("The narrowest pulse.")] = None,
     max_duration_us: flags.MaxDuration = None,
+    max_seconds: Annotated[
+        float | None, positive("A cap on the qubit's time, with the waits between shots, over all resumes.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the qubit time, and measure nothing.")] = False,
+    yes: Annotated[
+        bool, Option("--yes", help="Do not ask before more than 10 minutes on a backend that may charge.")
+    ] = False,
+    rep_delay_us: flags.RepDelay = None,
+    run_option: flags.RunOptions = None,
     scheduler: flags.Scheduler = None,
     max_evaluations: flags.MaxEvaluations = None,
     verbose: flags.Verbose = False,
 ) -> None:
     """Measure a qubit adaptively, and write a report."""
-    from ccqns_experiments.cli.run import run_protocol
+    from ccqns_experiments.cli.run import Spending, run_protocol
 
     setup = given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
     choices = given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
@@ -89,8 +98,9 @@ def run(
         choices | given(total_shots=total_shots, record_s=record_s, max_evaluations=max_evaluations),
     )
     limits = given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
+    spending = Spending(max_seconds, dry_run, yes, flags.run_options(run_option, rep_delay_us))
     with search_log(verbose=verbose):
-        run_protocol(protocol, setup, choices, limits, out=out, resume=resume, scheduler=scheduler)
+        run_protocol(protocol, setup, choices, limits, spending, out=out, resume=resume, scheduler=scheduler)
 
 
 @app.command()

@@ -1,14 +1,33 @@
 """The flags that several commands share."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
+from ccqns_lab.core.errors import InputError
+
 
 def given(**values: Any) -> dict[str, Any]:
     """The flags that the user did not leave out."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def run_options(pairs: list[str] | None, rep_delay_us: float | None) -> dict[str, Any]:
+    """A value is a number, true or false if it reads as one, and else text."""
+    options = given(rep_delay=rep_delay_us and rep_delay_us / 1e6)
+    for pair in pairs or ():
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not (name and text):
+            raise InputError(f"--run-option must be NAME=VALUE, but is {pair!r}.")
+        if name in options:
+            raise InputError(f"A run option must be given once, but {name} is given twice.")
+        try:
+            options[name] = json.loads(text.lower() if text in ("True", "False") else text)
+        except ValueError:
+            options[name] = text
+    return options
 
 
 def whole(flag_help: str, least: int = 0) -> Any:
@@ -87,3 +106,7 @@ TotalShots = Annotated[
     int | None, whole("For auto: the shots of all settings. Default: a million over the squared contrast.", 1)
 ]
 MaxDuration = Annotated[float | None, positive("For auto: the longest train. Default: 30 s.")]
+RepDelay = Annotated[float | None, positive("The wait between two shots.", or_zero=True)]
+RunOptions = Annotated[
+    list[str] | None, word("NAME=VALUE", "An option of the backend, in SI units. It may repeat.")
+]

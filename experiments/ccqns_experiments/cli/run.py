@@ -2,22 +2,26 @@
 
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from hashlib import sha256
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich.progress import Progress
 
-from ccqns_experiments.acquisition.capabilities import tighter_limits
+from ccqns_experiments.acquisition.capabilities import may_charge, tighter_limits, why_uncalibrated, within
+from ccqns_experiments.acquisition.consent import ask_to_spend
+from ccqns_experiments.acquisition.cost import Allowance
 from ccqns_experiments.acquisition.loop import with_holdouts
 from ccqns_experiments.acquisition.meter import Meter
 from ccqns_experiments.cli.commentary import AutoCommentary, Commentary
 from ccqns_experiments.cli.display import progress, say, show_comparison, show_result, with_doubts
 from ccqns_experiments.cli.ibm import ibm_backend
+from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import device_at, station_at
 from ccqns_experiments.protocols.protocol import Protocol, load_protocol
 from ccqns_experiments.report.comparison import write_comparison
@@ -30,8 +34,8 @@ from ccqns_experiments.storage.folder import (
     writing_to,
 )
 from ccqns_experiments.storage.results import store_result
-from ccqns_experiments.storage.run import Recording, record_runs
-from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
+from ccqns_experiments.storage.run import Recording, foresee, record_runs
+from ccqns_experiments.storage.settings import OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
@@ -46,6 +50,16 @@ from ccqns_lab.results.result import Result
 _FLAGS = ("device", "station", "backend", "engine", "traces", "shots", "seed")
 _MOST_SIMULATED = 10_000
 _OF_AUTO = ("total_shots", "record_s", "max_duration_us")
+_REMEDY = "Set a cap with --max-seconds, or agree with --yes."
+
+
+class Spending(NamedTuple):
+    """The flags on qubit time, and the run options for the backend."""
+
+    max_seconds: float | None
+    dry_run: bool
+    yes: bool
+    run_options: dict[str, Any]
 
 
 def run_protocol(
@@ -53,6 +67,7 @@ def run_protocol(
     flags: dict[str, Any],
     choices: dict[str, Any],
     limits: dict[str, Any],
+    spending: Spending,
     *,
     out: Path | None,
     resume: bool,
@@ -66,26 +81,35 @@ def run_protocol(
     _require_one_qubit_source(flags)
     folder = out or _new_folder(protocol.name)
     # The lock comes first: a second process must not even connect to the instruments of a running one.
-    with writing_to(folder), ExitStack() as locks:
+    lock = nullcontext if spending.dry_run and out is None else writing_to
+    with lock(folder), ExitStack() as locks:
         pair = _pair(folder, flags.get("qubits"), resume=resume) if protocol.is_of_pair else {}
         folders = {None: folder} if pair else _folders(folder, flags.get("qubits"), resume=resume)
         for own in set(folders.values()) - {folder}:
-            locks.enter_context(writing_to(own))
+            locks.enter_context(lock(own))
         stored = {qubit: run_to_continue(own, resume=resume) for qubit, own in folders.items()}
         earlier = next(filter(None, stored.values()), None)
         setup, device = _setup(protocol, flags, earlier)
+        if spending.run_options and not setup["backend"]:
+            raise InputError("Run options must be for a --backend, but the run has none.")
         states = {}
         for qubit, own in folders.items():
             analysis = (begun.analysis if (begun := stored[qubit] or earlier) else protocol.analysis).changed(
                 choices
             )
             places = {"qubit": qubit} | ({"qubits": _listed(folders)} if len(folders) > 1 else {})
-            states[own] = RunState(setup=setup | places | pair, analysis=analysis).continuing(stored[qubit])
+            states[own] = RunState(
+                setup=setup | places | pair,
+                analysis=analysis,
+                max_seconds=spending.max_seconds or (earlier.max_seconds if earlier else None),
+                run_options=(earlier.run_options if earlier else {}) | spending.run_options,
+            ).continuing(stored[qubit])
         if earlier and earlier.reverses_detuning and setup["station"]:
             _require_no_detuning(station_at(Path(setup["station"])))
-        say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
+        if not spending.dry_run:
+            say(f"{'Resuming' if earlier else 'Running'} {protocol.name} in {folder}, seed {setup['seed']}.")
         try:
-            results = _measure(protocol, states, device, limits, scheduler)
+            results = _measure(protocol, states, device, limits, spending, scheduler)
         except BaseException as error:
             if any(map(holds_shots, states)):
                 again = command_line(["ccqns", "run", name, "--out", folder, "--resume"])
@@ -93,13 +117,15 @@ def run_protocol(
                 jobs = ", with the id of each job" * any((own / JOBS).exists() for own in states)
                 error.add_note(f"The counts so far are safe in {folder}{jobs}.{advice}")
             raise
+        if spending.dry_run:
+            say("Nothing was measured, as this is a dry run.")
+            return
         if len(folders) > 1:
-            by_folder = {own.name: result for own, result in zip(states, results, strict=True)}
-            write_comparison(folder, by_folder, setup["backend"] or Path(setup["device"]).name)
+            write_comparison(folder, results, setup["backend"] or Path(setup["device"]).name)
     if len(folders) > 1:
-        show_comparison(by_folder, folder)
+        show_comparison(results, folder)
     else:
-        show_result(results[0], folder)
+        show_result(results[folder.name], folder)
 
 
 def _folders(folder: Path, given: str | None, *, resume: bool) -> dict[int | None, Path]:
@@ -157,20 +183,48 @@ def _measure(
     states: dict[Path, RunState],
     device: Any,
     given: dict[str, Any],
+    spending: Spending,
     scheduler: str | None,
-) -> list[Result]:
-    setups, results = [state.setup for state in states.values()], []
+) -> dict[str, Result]:
+    """By the name of each qubit's folder. A dry run has none."""
+    setups, results = [state.setup for state in states.values()], {}
     qubits = max(setup.get(key) or 0 for setup in setups for key in ("qubit", "partner")) + 1
     with progress("Preparing") as bar:
         with connect(scheduler) as client, _backend(setups[0], device, qubits, client) as backend:
-            recordings = [_recording(*each, protocol, backend, given, client, bar) for each in states.items()]
-            recorded = record_runs(recordings)
+            recordings = [
+                _recording(folder, state, protocol, backend, given, client, bar)
+                for folder, state in _calibrated(states, backend).items()
+            ]
+            ask = partial(ask_to_spend, backend=backend.name, remedy=_REMEDY)
+            allowance = Allowance(
+                recordings[0].state.max_seconds,
+                ask if may_charge(backend) and not spending.yes else None,
+                may_scale=setups[0]["shots"] is None,
+            )
+            if spending.dry_run:
+                foresee(recordings, allowance)
+                return {}
+            recorded = record_runs(recordings, allowance)
         bar.update(bar.task_ids[0], description="Writing the report")
-        for (folder, state, *_), (journal, result) in zip(recordings, recorded, strict=True):
-            results.append(with_doubts(result))
-            settings = FolderSettings(analysis=state.analysis, run=state)
-            store_result(folder, results[-1], journal.sequences, settings, *_truths(device, protocol))
+        for (folder, *_), (journal, outcome) in zip(recordings, recorded, strict=True):
+            results[folder.name] = result = with_doubts(outcome.result)
+            store_result(folder, result, journal.sequences, journal.settings, *_truths(device, protocol))
     return results
+
+
+def _calibrated(states: dict[Path, RunState], backend: Any) -> dict[Path, RunState]:
+    """Those of several qubits that are worth measuring. If none is, the first one's meter says why."""
+    reasons = {
+        folder: reason
+        for folder, state in states.items()
+        if (qubit := state.setup["qubit"] or 0) < backend.num_qubits
+        and (reason := why_uncalibrated(backend, qubit))
+    }
+    if len(reasons) == len(states):
+        return states
+    for folder, reason in reasons.items():
+        warn(f"Qubit {states[folder].setup['qubit']} is skipped: {reason}.")
+    return {folder: state for folder, state in states.items() if folder not in reasons}
 
 
 def _truths(device: Any, protocol: Protocol) -> tuple[Any, ...]:
@@ -191,13 +245,21 @@ def _recording(
     client: Any,
     bar: Progress,
 ) -> Recording:
-    meter = Meter(backend, state.setup["seed"], state.setup["qubit"] or 0, partner=state.setup.get("partner"))
+    setup = state.setup
+    meter = Meter(
+        backend,
+        setup["seed"],
+        setup["qubit"] or 0,
+        run_options=state.run_options,
+        partner=setup.get("partner"),
+    )
     options = state.analysis.options()
     limits = options.limits
     if given or protocol.is_auto:
         usual = LimitsTable.of(limits or meter.limits or DriveLimits())
         limits = validate(LimitsTable, usual.model_dump() | given).limits()
     limits = tighter_limits(meter.limits, limits)
+    meter.backend = within(backend, limits)
     options = replace(options, limits=limits, record=options.record * meter.keeps_time)
 
     def first_round() -> list[Request]:
@@ -207,7 +269,7 @@ def _recording(
         return with_holdouts(requests, limits) if protocol.table.holdout else requests
 
     prefix = f"Qubit {meter.qubit}. " * ("qubits" in state.setup)
-    commentary = AutoCommentary(bar, prefix, options, meter) if protocol.is_auto else Commentary(bar, prefix)
+    commentary = (AutoCommentary if protocol.is_auto else Commentary)(bar, prefix)
     chosen = state.model_copy(update={"analysis": OptionsTable.of(options)})
     return Recording(folder, chosen, first_round, meter, commentary)
 

@@ -16,8 +16,9 @@ from qiskit_experiments.framework import (
 from uncertainties import ufloat
 
 from ccqns_experiments.acquisition.capabilities import playable_limits, tighter_limits
-from ccqns_experiments.acquisition.loop import analyze_rows
-from ccqns_experiments.acquisition.meter import as_count, train_label
+from ccqns_experiments.acquisition.loop import analyze_rows, with_cost
+from ccqns_experiments.acquisition.meter import train_label
+from ccqns_experiments.acquisition.tallies import as_count
 from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_experiments.storage.settings import OptionsTable
 from ccqns_lab.control.sequence import PulseSequence
@@ -95,7 +96,12 @@ class SpectroscopyAnalysis(BaseAnalysis):
             experiment_data.metadata.get("record", 0.0),
         )
         record = (PairShotRecord if "outcomes1" in shots else ShotRecord)(**shots) if shots else None
-        return analyze_rows(sequences, rows, replace(asked, limits=limits, record=duration), record)
+        options = replace(asked, limits=limits, record=duration)
+        if (cost := experiment_data.metadata.get("qubit_time")) is None:
+            return analyze_rows(sequences, rows, options, record)
+        # A cap on the run's time may have set the budget of `auto`.
+        options = replace(options, total_shots=cost["total_shots"] or options.total_shots)
+        return with_cost(analyze_rows(sequences, rows, options, record), cost["seconds"], cost["shortfall"])
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         result = self._result(experiment_data)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, cast
 
+from ccqns_experiments.acquisition.cost import Cost
 from ccqns_experiments.acquisition.journal import Journal, SubmittedJob
 from ccqns_experiments.storage.folder import (
     COUNTS,
@@ -22,7 +23,7 @@ from ccqns_experiments.storage.folder import (
     write_settings,
 )
 from ccqns_experiments.storage.interrupts import uninterrupted
-from ccqns_experiments.storage.settings import FolderSettings, JobsFile, RunState
+from ccqns_experiments.storage.settings import FolderSettings, JobsFile, OptionsTable, RunState, TimeFile
 from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
@@ -37,10 +38,54 @@ from ccqns_lab.io.settings import validate
 from ccqns_lab.io.system import give_qcodes_a_home, remove, remove_if_free
 from ccqns_lab.io.text import Place
 
+QUBIT_TIME = "qubit_time.json"
 _BATCH_BYTES, _BLOCK_BYTES = 1 << 14, 1 << 19
 
 
-class StoredJournal(Journal):
+class FolderJournal(Journal):
+    """All that a folder holds of a run. Nothing that is added to it is written."""
+
+    def __init__(self, folder: Path, state: RunState) -> None:
+        super().__init__()
+        self._folder, self._state = folder, state
+        self._on_spare = False
+        if state.rounds:
+            self._load_rounds(state.rounds)
+        self._load_rows()
+        self.blocks = read_blocks(folder)
+        self._job_ids: list[str] = []
+        if (path := folder / JOBS).is_file():
+            jobs = validate(JobsFile, read_json(path), source=path)
+            self._job_ids = jobs.job_ids
+            self.last_job = SubmittedJob(jobs.job_ids[-1], jobs.rows_before, jobs.readings, jobs.circuits)
+        if state.rounds and (path := folder / QUBIT_TIME).is_file():
+            spent = validate(TimeFile, read_json(path), source=path)
+            self.spent = Cost(spent.playing_s, spent.loading_s)
+
+    def _load_rounds(self, rounds: list[dict[str, int]]) -> None:
+        path = self._folder / SEQUENCES
+        # A train that began mirrored goes on so, or its rows would be of two trains.
+        known = {
+            sequence.name: sequence
+            for sequence in corrected_sequences(read_sequences(path), self._state.old_signs)
+        }
+        if missing := [name for shots in rounds for name in shots if name not in known]:
+            raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
+        self.rounds = [
+            [Request.by_name(known[name], count) for name, count in shots.items()] for shots in rounds
+        ]
+
+    def _load_rows(self) -> None:
+        if holds_counts(self._folder):
+            path = table_in(self._folder, COUNTS)
+            self._on_spare = path.name != COUNTS
+            measurements = read_measurements(path, sequences=[sequence.name for sequence in self.sequences])
+            if not measurements.are_counts:
+                raise InputError(f"{path} must hold the counts of the run, but holds expectations.")
+            self.rows = cast(list[Count], list(measurements.rows))
+
+
+class StoredJournal(FolderJournal):
     """The journal of the run in a locked folder, with all that the folder holds of it already.
 
     counts.csv is the record, and the database follows it. A round exists once settings.json lists it.
@@ -51,25 +96,14 @@ class StoredJournal(Journal):
         give_qcodes_a_home()
         from ccqns_experiments.storage.database import Database
 
-        super().__init__()
-        self._folder, self._state, self._snapshot = folder, state, snapshot
-        self._reserve = folder / ".reserve"
-        self._on_spare = False
-        if state.rounds:
-            self._load_rounds(state.rounds)
-        self._load_rows()
+        super().__init__(folder, state)
+        self._snapshot, self._reserve = snapshot, folder / ".reserve"
         self._corrected = corrected_rows(self.rows, self._as_stored(), state.old_signs, state.analysis.target)
-        self.blocks = read_blocks(folder)
-        self._job_ids: list[str] = []
-        if (path := folder / JOBS).is_file():
-            jobs = validate(JobsFile, read_json(path), source=path)
-            self._job_ids, self.last_job = (
-                jobs.job_ids,
-                SubmittedJob(jobs.job_ids[-1], jobs.rows_before, jobs.readings),
-            )
         self._save_state()
         if not self.rows:
             remove(folder / DATABASE)  # Of an attempt that measured nothing.
+        if not state.rounds:
+            remove(folder / QUBIT_TIME)
         metadata = {"setup": state.setup, "analysis": state.analysis.model_dump(), "versions": versions()}
         self._database = Database(
             folder / DATABASE,
@@ -113,8 +147,22 @@ class StoredJournal(Journal):
     def add_job(self, job: SubmittedJob) -> None:
         super().add_job(job)
         self._job_ids.append(job.job_id)
-        jobs = JobsFile(job_ids=self._job_ids, rows_before=job.rows_before, readings=job.readings)
+        jobs = JobsFile(
+            job_ids=self._job_ids, rows_before=job.rows_before, readings=job.readings, circuits=job.circuits
+        )
         write_json(self._folder / JOBS, jobs.model_dump())
+
+    def note_analysis(self, analysis: OptionsTable) -> None:
+        """The options of the last analysis, for `ccqns analyze`. A cap may have set the budget of `auto`."""
+        self.settings = FolderSettings(analysis=analysis, run=self._state)
+        write_settings(self._folder, self.settings)
+
+    def set_spent(self, spent: Cost) -> None:
+        super().set_spent(spent)
+        account = TimeFile(playing_s=max(spent.playing, 0), loading_s=max(spent.loading, 0))
+        # While another program holds the file, the run keeps its account in memory. The next job stores it.
+        with suppress(PermissionError):
+            write_json(self._folder / QUBIT_TIME, account.model_dump())
 
     def add_rows(self, rows: Sequence[Count]) -> None:
         with uninterrupted():
@@ -179,32 +227,10 @@ class StoredJournal(Journal):
                 remove_if_free(path)
 
     def _save_state(self) -> None:
-        write_settings(self._folder, FolderSettings(analysis=self._state.analysis, run=self._state))
+        self.note_analysis(self._state.analysis)
 
     def _mirror_sequences(self) -> None:
         self._database.store_sequences((self._folder / SEQUENCES).read_text(encoding="utf-8-sig"))
-
-    def _load_rounds(self, rounds: list[dict[str, int]]) -> None:
-        path = self._folder / SEQUENCES
-        # A train that began mirrored goes on so, or its rows would be of two trains.
-        known = {
-            sequence.name: sequence
-            for sequence in corrected_sequences(read_sequences(path), self._state.old_signs)
-        }
-        if missing := [name for shots in rounds for name in shots if name not in known]:
-            raise InputError(f"{path} must hold every sequence of the run, but lacks {missing[0]!r}.")
-        self.rounds = [
-            [Request.by_name(known[name], count) for name, count in shots.items()] for shots in rounds
-        ]
-
-    def _load_rows(self) -> None:
-        if holds_counts(self._folder):
-            path = table_in(self._folder, COUNTS)
-            self._on_spare = path.name != COUNTS
-            measurements = read_measurements(path, sequences=[sequence.name for sequence in self.sequences])
-            if not measurements.are_counts:
-                raise InputError(f"{path} must hold the counts of the run, but holds expectations.")
-            self.rows = cast(list[Count], list(measurements.rows))
 
     def _keep_room(self) -> None:
         """Hold back the space to write counts.csv once more, with one more batch, should the disk fill up."""

@@ -1,4 +1,4 @@
-"""The content of settings.json and jobs.json: how a folder's data were measured and analysed."""
+"""settings.json, jobs.json and qubit_time.json: how a folder's data were measured and analysed."""
 
 from __future__ import annotations
 
@@ -89,12 +89,16 @@ class RunState(StrictModel):
         analysis: The options that steer the loop.
         rounds: For each round, the shots of each setting by sequence name.
         old_signs: Set if the run was begun in format 1.
+        max_seconds: The cap on its qubit time, over all sessions.
+        run_options: Those that the command line passes to the backend.
     """
 
     setup: dict[str, Any]
     analysis: OptionsTable
     rounds: list[dict[str, int]] = Field(default_factory=list)
     old_signs: OldSigns | None = None
+    max_seconds: float | None = Field(default=None, gt=0)
+    run_options: dict[str, Any] = Field(default_factory=dict)
 
     @property
     def reverses_detuning(self) -> bool:
@@ -107,12 +111,19 @@ class RunState(StrictModel):
             return self
         for key in self.setup | earlier.setup:
             began, now = earlier.setup.get(key), self.setup.get(key)
+            # A function that failed is mended or replaced, and each session tests it anew.
+            if key == "function" and began and now:
+                continue
             # A file may move or be renamed: its content decides.
             if began != now and f"{key}_digest" not in earlier.setup:
                 what = key.removesuffix("_digest").replace("_", " ")
                 values = "" if key.endswith("_digest") else f" from {began} to {now}"
                 raise InputError(f"A run must be resumed as it began, but its {what} changed{values}.")
-        return self.model_copy(update={"rounds": earlier.rounds, "old_signs": earlier.old_signs})
+        kept = {
+            "max_seconds": self.max_seconds or earlier.max_seconds,
+            "run_options": earlier.run_options | self.run_options,
+        }
+        return self.model_copy(update={"rounds": earlier.rounds, "old_signs": earlier.old_signs} | kept)
 
 
 class JobsFile(StrictModel):
@@ -122,6 +133,15 @@ class JobsFile(StrictModel):
     job_ids: list[str] = Field(min_length=1)
     rows_before: int = Field(ge=0)
     readings: list[tuple[int, int, str, str, str]]
+    circuits: int | None = None
+
+
+class TimeFile(StrictModel):
+    """qubit_time.json: the `Cost` of the run so far, with the last job that was begun."""
+
+    format: int = FORMAT
+    playing_s: float = Field(ge=0)
+    loading_s: float = Field(ge=0)
 
 
 class FolderSettings(StrictModel):
