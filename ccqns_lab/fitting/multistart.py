@@ -92,7 +92,8 @@ class Multistart:
         most = None if self.data.spans_decades else SEARCH.starts_grown
         starts = chain.from_iterable(group[:most] for group in self._groups(fit.effects))
         for number, start in islice(enumerate(starts, start=1), 1, None):
-            yield Proposal(f"begin from initial guess {number}", partial(improved, start, CLEAR_LINES))
+            if self.data.spans_decades or not _has_lines_of(fit, start):
+                yield Proposal(f"begin from initial guess {number}", partial(improved, start, CLEAR_LINES))
             if self.work.untried:
                 return
 
@@ -117,3 +118,10 @@ class Multistart:
     @cached_property
     def _searched(self) -> dict[tuple[frozenset[Effect], bool], Fit]:
         return {}
+
+
+def _has_lines_of(fit: Fit, start: Fit) -> bool:
+    """Whether a start has lines, and its first fit has moved them to where this fit has found them."""
+    found, own = ([one.noise.line(k)[0] for k in range(len(one.noise.lines))] for one in (fit, start))
+    reach = fit.likelihood.bins.resolution / 2
+    return bool(own) and all(any(abs(center - other) < reach for other in found) for center in own)

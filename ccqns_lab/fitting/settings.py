@@ -63,6 +63,8 @@ class SearchSettings:
     """
     left_by_variation: float = 0.1
     """A line also makes trains decay, so amplitude variation would leave over this share of its misfit."""
+    left_by_slow_noise: float = 1 / 3
+    """Where quasi-static noise decides a fit, it leaves under a quarter of the rotations' mismatch."""
     many_detunings: int = 25
     """Noise realisations on a larger grid take minutes. Shorter trains then mend a fit sooner."""
 

@@ -288,7 +288,7 @@ class Response:
     def _drawn(self, noise: Noise) -> list[Drawn]:
         return drawn_parts(noise) if self.draws else []
 
-    def _drawing(self) -> list[DrawnTrain]:
+    def drawn_trains(self) -> list[DrawnTrain]:
         if not self._drawn_trains:
             count, weights = len(self.sequences), self.grid.usual_weights if self.grid else np.ones(1)
             self._drawn_trains += [
@@ -297,13 +297,13 @@ class Response:
         return self._drawn_trains
 
     def _shares(self, part: Drawn) -> Floats:
-        return share_of(part, *np.transpose([(each.duration, each.step) for each in self._drawing()]))
+        return share_of(part, *np.transpose([(each.duration, each.step) for each in self.drawn_trains()]))
 
     def _by_train(
         self, parts: Sequence[Drawn], generators: Floats
     ) -> Iterator[tuple[DrawnTrain, Shares, Floats]]:
         shares = [self._shares(part) for part in parts]
-        for index, train in enumerate(self._drawing()):
+        for index, train in enumerate(self.drawn_trains()):
             own = [(part, share[index]) for part, share in zip(parts, shares, strict=True)]
             yield train, own, self._by_detuning(generators)[:, index]
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, factorial
@@ -29,6 +30,17 @@ _LARGEST_PHASE, _MOST_SWITCHES = 1.5, 6.0
 _DIFFERENCE = 1e-6
 
 
+class Traces(NamedTuple):
+    """B in each step of each realisation is a·`first` + b·`second`, and so are its three derivatives.
+
+    The shapes are (4, steps, 2) for a and b, (1 or steps, realisations), and (realisations,).
+    """
+
+    coefficients: Floats
+    first: np.ndarray
+    second: np.ndarray
+
+
 @lru_cache(maxsize=32)
 def _points(count: int, replica: int, dimensions: int) -> Floats:
     return qmc.Sobol(dimensions, seed=replica).random_base2(int(np.ceil(np.log2(count))))[:count]
@@ -39,9 +51,8 @@ def _phasors(count: int, replica: int, slot: int, *, steady: bool) -> Floats:
     """The two quadratures of a line of unit variance, shape (2, count)."""
     phase, power = _points(count, replica, 2 * _MOST_LINES).T.reshape(-1, 2, count)[slot % _MOST_LINES]
     power = np.ones(count) if steady else -np.log1p(-power)
-    return np.sqrt(2 * power / power.mean()) * np.stack(
-        [np.cos(2 * np.pi * phase), np.sin(2 * np.pi * phase)]
-    )
+    quadratures = np.stack([np.cos(2 * np.pi * phase), np.sin(2 * np.pi * phase)])
+    return (np.sqrt(2 * power / power.mean()) * quadratures).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,19 +76,15 @@ class DrawnLine:
         spectrum, jacobian = SpectralLine("gaussian").on_bins(values, bins)
         return spectrum, jacobian * [1, values[1] == self.values[1], 1]
 
-    def traces(self, edges: Floats, count: int, replica: int, *, mixing: Floats) -> np.ndarray:
-        """`mixing` times B in each step and its derivatives by the parameters: (1 or 4, steps, count)."""
+    def traces(self, edges: Floats, count: int, replica: int) -> Traces:
         center, times = self.values[0], (edges[1:] + edges[:-1] - edges[-1]) / 2
         phasors = _phasors(count, replica, self.line.slot, steady=self.line.shape == "tone")
-        cos, sin = np.cos(center * times), np.sin(center * times)
-        waves = np.zeros((len(mixing), len(times), 2))
-        waves[0] = np.column_stack([cos, sin])
-        if len(mixing) > 1:
-            waves[1], waves[3] = np.column_stack([-sin, cos]) * times[:, None], waves[0] / 2
-        mixed = mixing * np.sqrt(np.exp(self.values[2]) / np.pi) @ waves.reshape(len(waves), -1)
-        return (mixed.astype(np.float32).reshape(-1, 2) @ phasors.astype(np.float32)).reshape(
-            len(waves), -1, count
-        )
+        # Single precision is ten times as fast, and all that the propagation keeps.
+        phases, wave = (center * times).astype(np.float32), np.empty(len(times), complex)
+        wave.real, wave.imag = np.cos(phases), np.sin(phases)
+        wave *= np.sqrt(np.exp(self.values[2]) / np.pi)
+        waves = np.stack([wave, 1j * times * wave, 0 * wave, wave / 2])
+        return Traces(waves.view(float).reshape(4, -1, 2), phasors[:1], phasors[1])
 
     def weights(self, duration: float, count: int, replica: int) -> Floats:
         return np.array([[1.0], [0.0], [0.0], [0.0]])
@@ -96,13 +103,12 @@ class DrawnFluctuator:
     def on_bins(self, bins: FrequencyBins) -> tuple[Floats, Floats]:
         return Fluctuator().on_bins(self.values, bins)
 
-    def traces(self, edges: Floats, count: int, replica: int, *, mixing: Floats) -> np.ndarray:
-        amplitude, upper = np.exp(self.values[0]), expit(self.values[2])
-        up = _jumps(count, replica).time_up(len(edges) - 1)
+    def traces(self, edges: Floats, count: int, replica: int) -> Traces:
+        amplitude, upper, steps = np.exp(self.values[0]), expit(self.values[2]), len(edges) - 1
         # B and its derivatives are all linear in the share of a step that is spent on the upper level.
         terms = 2 * amplitude * np.array([[1, -upper], [1, -upper], [0, 0], [0, -upper * (1 - upper)]])
-        slope, constant = (mixing @ terms[: len(mixing)]).astype(np.float32).T[..., None, None]
-        return slope * up + constant
+        up = _jumps(count, replica).time_up(steps)
+        return Traces(terms[:, None].repeat(steps, axis=1), up, np.ones(count, np.float32))
 
     def weights(self, duration: float, count: int, replica: int) -> Floats:
         """Each realisation's weight, which is 1 on average, then the derivatives of its logarithm."""

@@ -49,10 +49,10 @@ class DrawnTrain:
         sequence, self._frames, self._weights = frames[0].sequence, frames, weights
         turns = max(turns_of(sequence) * sequence.repetitions, top * sequence.duration / (2 * np.pi))
         steps = round(np.clip(_STEPS_PER_TURN * turns, _FEWEST_STEPS, _MOST_STEPS))
-        self._steps = min(steps, frames[0].control.shape[1])
-        self.duration, self.step = sequence.duration, sequence.duration / self._steps
+        self.steps = min(steps, frames[0].control.shape[1])
+        self.duration, self.step = sequence.duration, sequence.duration / self.steps
         self._controls: dict[int, np.ndarray] = {}
-        self._few = self._realisations(_FEW, self._steps)
+        self._few = self._realisations(_FEW, self.steps)
 
     def mean(self, parts: Shares, generators: Floats, *, derivatives: bool) -> MeanMaps:
         """`generators` are those of the frames, shape (m, 4, 4)."""
@@ -62,7 +62,7 @@ class DrawnTrain:
         self, parts: Shares, generators: Floats, weights: Floats, relaxation: float
     ) -> tuple[Floats, float]:
         """What two larger sets on finer steps add to the mean map, and the error that their gap shows."""
-        steps = min(_FINER * self._steps, self._frames[0].control.shape[1])
+        steps = min(_FINER * self.steps, self._frames[0].control.shape[1])
         rotations, local = (
             np.stack([frame.rotation for frame in self._frames]),
             self._local(generators, relaxation),
@@ -76,7 +76,7 @@ class DrawnTrain:
         first, second = (averaged(self._realisations(_MANY, steps, replica), local) for replica in (1, 2))
         few = averaged(self._few, _half_decays(generators, _SEGMENTS))
         offset = (first + second) / 2 - few
-        if (ratio := steps / self._steps) > _LEAST_RATIO:
+        if (ratio := steps / self.steps) > _LEAST_RATIO:
             # The steps' error falls as their square, so the rest of it can be extrapolated.
             finer = self._realisations(_FEW, steps)
             offset += (averaged(finer, _half_decays(generators, _SEGMENTS)) - few) / (ratio**2 - 1)
@@ -131,42 +131,57 @@ class _Realisations:
     def mean(self, parts: Shares, half_decays: Floats, *, derivatives: bool = True) -> MeanMaps:
         """`half_decays` act before and after each segment. The parameters are the `parts`' in turn."""
         count, steps = len(self._owners), len(self._edges) - 1
-        traces = np.zeros((1 + 3 * len(parts) * derivatives, steps, count), np.float32)
+        traces = [part.traces(self._edges, count, self._replica) for part, _ in parts]
+        coefficients = np.empty((len(parts), 4 if derivatives else 1, steps, 2), np.float32)
         weights, by_log = 1.0 / self._sizes[self._owners], []
         for index, (part, shares) in enumerate(parts):
-            share, gradient = shares[0], shares[1:]
             # The trace scales as the root of the share, which the parameters move too.
-            mixing = np.sqrt(share) * np.eye(4 if derivatives else 1)
-            mixing[1:, 0] = np.sqrt(share) * gradient[: len(mixing) - 1] / 2
-            own = part.traces(self._edges, count, self._replica, mixing=mixing)
-            traces[0] += own[0]
-            traces[1 + 3 * index : 4 + 3 * index] = own[1:]
+            own = np.sqrt(shares[0]) * traces[index].coefficients[: coefficients.shape[1]]
+            own[1:] += own[0] * shares[1 : len(own), None, None] / 2
+            coefficients[index] = own
             factors = np.broadcast_to(part.weights(self._edges[-1], count, self._replica), (4, count))
             weights = weights * factors[0]
             by_log.append(factors[1:])
         bounds = np.linspace(0, steps, half_decays.shape[1] + 1).round().astype(np.int64)
-        quaternions, turns = _segments(self._halves, traces, bounds)
+        rows = np.vstack([row for trace in traces for row in (trace.second, trace.first)])
+        starts = np.cumsum([0, *(1 + len(trace.first) for trace in traces)])
+        quaternions, turns = _segments(self._halves, coefficients, rows, starts, bounds)
         return MeanMaps(*_chained(quaternions, turns, half_decays, self._owners, weights, np.vstack(by_log)))
 
 
 @compiled(nogil=True, fastmath=True, error_model="numpy")
-def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _segments(
+    halves: np.ndarray, coefficients: np.ndarray, rows: np.ndarray, starts: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each realisation's rotation over each segment, and how far each parameter turns the state at its start.
 
+    From each part's place in `starts` on, `rows` holds the `second` and the `first` of its `Traces`.
     For r realisations, shapes (segments, 4, r), with the scalar part first, and (segments, parameters, 3, r).
-    The realisations lie side by side in the innermost loops, which are vectorised.
+    The realisations lie side by side in the innermost loops. Those are vectorised only while each writes to
+    arrays of its own, and not to views, which makes this five times as fast.
     """
     count, one, two = halves.shape[2], np.float32(1), np.float32(2)
     quaternions = np.zeros((len(bounds) - 1, 4, count), np.float32)
-    turns = np.zeros((len(bounds) - 1, len(traces) - 1, 3, count), np.float32)
-    seen = np.empty((3, count), np.float32)
+    parts, slopes = len(coefficients), coefficients.shape[1] - 1
+    turns, fields = (
+        np.zeros((len(bounds) - 1, parts * slopes, 3, count), np.float32),
+        np.empty(count, np.float32),
+    )
+    sx, sy, sz = np.empty(count, np.float32), np.empty(count, np.float32), np.empty(count, np.float32)
     for segment in range(len(bounds) - 1):
-        qs, qi, qj, qk = quaternions[segment]
-        qs[:] = 1
-        for step in range(bounds[segment], bounds[segment + 1]):
-            field, (hx, hy, hz) = traces[0, step], halves[step]
+        qs, qi = np.ones(count, np.float32), np.zeros(count, np.float32)
+        qj, qk = np.zeros(count, np.float32), np.zeros(count, np.float32)
+        for step in range(np.uint64(bounds[segment]), np.uint64(bounds[segment + 1])):
             for n in range(count):
-                x, y, z = field[n] * hx[n], field[n] * hy[n], field[n] * hz[n]
+                fields[n] = 0
+            for part in range(parts):
+                a, b = coefficients[part, 0, step, 0], coefficients[part, 0, step, 1]
+                first, second = min(starts[part] + 1 + np.int64(step), starts[part + 1] - 1), starts[part]
+                for n in range(count):
+                    fields[n] += a * rows[first, n] + b * rows[second, n]
+            for n in range(count):
+                field = fields[n]
+                x, y, z = field * halves[step, 0, n], field * halves[step, 1, n], field * halves[step, 2, n]
                 square = x * x + y * y + z * z
                 tangent = one + square * (np.float32(1 / 3) + square * np.float32(2 / 15))
                 x, y, z = tangent * x, tangent * y, tangent * z
@@ -174,22 +189,28 @@ def _segments(halves: np.ndarray, traces: np.ndarray, bounds: np.ndarray) -> tup
                 s, i, j, k = qs[n], qi[n], qj[n], qk[n]
                 qs[n], qi[n] = norm * (s - x * i - y * j - z * k), norm * (i + x * s + y * k - z * j)
                 qj[n], qk[n] = norm * (j + y * s + z * i - x * k), norm * (k + z * s + x * j - y * i)
-            if len(traces) == 1:
+            if not slopes:
                 continue
             for n in range(count):
-                s, i, j, k, x, y, z = qs[n], qi[n], qj[n], qk[n], two * hx[n], two * hy[n], two * hz[n]
+                s, i, j, k = qs[n], qi[n], qj[n], qk[n]
+                x, y, z = two * halves[step, 0, n], two * halves[step, 1, n], two * halves[step, 2, n]
                 u, v, w = two * (y * k - z * j), two * (z * i - x * k), two * (x * j - y * i)
-                seen[0, n], seen[1, n] = x + s * u + v * k - w * j, y + s * v + w * i - u * k
-                seen[2, n] = z + s * w + u * j - v * i
-            for parameter in range(len(traces) - 1):
-                for axis in range(3):
-                    total, change, along = (
-                        turns[segment, parameter, axis],
-                        traces[parameter + 1, step],
-                        seen[axis],
-                    )
+                sx[n], sy[n] = x + s * u + v * k - w * j, y + s * v + w * i - u * k
+                sz[n] = z + s * w + u * j - v * i
+            for parameter in range(parts * slopes):
+                part, slope = divmod(parameter, slopes)
+                a, b = coefficients[part, slope + 1, step, 0], coefficients[part, slope + 1, step, 1]
+                if a == 0 and b == 0:
+                    continue
+                first, second = min(starts[part] + 1 + np.int64(step), starts[part + 1] - 1), starts[part]
+                for n in range(count):
+                    fields[n] = a * rows[first, n] + b * rows[second, n]
+                for axis, seen in enumerate((sx, sy, sz)):
                     for n in range(count):
-                        total[n] += change[n] * along[n]
+                        turns[segment, parameter, axis, n] += fields[n] * seen[n]
+        for axis, component in enumerate((qs, qi, qj, qk)):
+            for n in range(count):
+                quaternions[segment, axis, n] = component[n]
     return quaternions, turns
 
 
@@ -200,6 +221,14 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
         for b in range(4):
             out[a, b] = left[a, 0] * right[0, b] + left[a, 1] * right[1, b] + left[a, 2] * right[2, b]
         out[a, 3] += left[a, 3]
+
+
+@compiled(nogil=True, inline="always")
+def _copy(affine: Floats, out: Floats) -> None:
+    """Numba takes ten seconds to compile an assignment to a slice."""
+    for a in range(3):
+        for b in range(4):
+            out[a, b] = affine[a, b]
 
 
 @compiled(nogil=True, fastmath=True)
@@ -219,7 +248,7 @@ def _chained(
     state, spare, after = np.empty((3, 4)), np.empty((3, 4)), np.empty((3, 4))
     for n in range(len(owners)):
         frame, weight, decay = owners[n], weights[n], decays[owners[n]]
-        before[0] = decay[0, :3]
+        _copy(decay[0], before[0])
         for segment in range(segments):
             s, i = np.float64(quaternions[segment, 0, n]), np.float64(quaternions[segment, 1, n])
             j, k = np.float64(quaternions[segment, 2, n]), np.float64(quaternions[segment, 3, n])
@@ -238,7 +267,7 @@ def _chained(
                     by_parameters[frame, parameter, a, b] += weight * by_log[parameter, n] * state[a, b]
         if not parameters:
             continue
-        spare[:] = decay[-1, :3]
+        _copy(decay[-1], spare)
         for segment in range(segments - 1, -1, -1):
             _multiply(spare, rotations[segment], after)
             start, share = before[segment], weight / segments

@@ -142,7 +142,7 @@ class Likelihood(ABC):
 
     @property
     def cost(self) -> float:
-        """How many evaluations one counts as, where it averages over detunings or noise realisations."""
+        """How many evaluations one counts as, for its many trains, detunings or noise realisations."""
         return 1.0
 
     @property

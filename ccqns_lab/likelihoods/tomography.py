@@ -33,8 +33,9 @@ from ccqns_lab.spectra.priors import Prior
 
 # A Jacobian over few noise realisations is only approximate, so a fit ends at this gain.
 _ROUGHLY_SETTLED = 0.15
-# Measured on the paper's trains: the time that noise realisations add to an evaluation, over its own.
-_COST_OF_DRAWS = 10.0
+# An evaluation is that of so many trains. Timed on an ion, a train with noise realisations takes as long as
+# 4 without, and as one more for every 70 steps.
+_USUAL_TRAINS, _COST_OF_DRAWS, _STEPS_PER_COST = 12, 4, 70
 
 # Only a start, and the centre of a prior that spans a factor of 20 each way.
 _OTHER_CHANNELS = 0.3
@@ -78,7 +79,11 @@ class TomographyLikelihood(TrainLikelihood):
 
     @property
     def cost(self) -> float:
-        return len(self.response.rotations) / len(self.sequences) + _COST_OF_DRAWS * self.response.draws
+        drawn = self.response.drawn_trains() if self.response.draws else []
+        trains = len(self.response.rotations) + sum(
+            _COST_OF_DRAWS + train.steps / _STEPS_PER_COST for train in drawn
+        )
+        return max(trains / _USUAL_TRAINS, 1)
 
     @property
     def usual_shots(self) -> int:

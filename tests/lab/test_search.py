@@ -104,7 +104,8 @@ def test_the_command_shows_the_moves_if_asked_or_if_it_takes_long(
     write_measurements("counts.csv", with_line)
     command = "analyze --sequences sequences.csv --counts counts.csv --out out --max-evaluations 5000"
     assert main([*command.split(), *flags]) == 0
-    assert ("of 5000 evaluations" in capsys.readouterr().err) == is_shown
+    shown = capsys.readouterr()
+    assert ("of 5000 evaluations" in (shown.err if flags else shown.out)) == is_shown
     settings = json.loads((tmp_path / "out/settings.json").read_text(encoding="utf-8"))
     assert settings["analysis"]["max_evaluations"] == 5000
 

@@ -124,6 +124,11 @@ class DetuningScan:
             trials.append(Distribution(mismatch, center, stds[best], level))
         return min(trials)
 
+    @property
+    def share_unexplained(self) -> float:
+        """The mismatch that the best Gaussian leaves, over that of a steady detuning."""
+        return self.gaussian.mismatch / self._best(self._rows(np.array(self._centers)))[1]
+
     @cached_property
     def two_levels(self) -> Distribution | None:
         """Two equally likely detunings, if they do better than a Gaussian."""

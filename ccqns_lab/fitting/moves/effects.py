@@ -127,6 +127,11 @@ class TomographyMoves:
         def evidence(*more: Effect) -> float:
             return self._starts.first_fits(fit.effects | {*more})[0].evidence
 
+        # A first fit of quasi-static noise takes seconds, so it waits where rotations alone speak against it.
+        # A fluctuator could stand in for it, and is never tried first.
+        is_unlikely = self._scan.share_unexplained > SEARCH.left_by_slow_noise
+        if is_unlikely and self._hides_strong_lines(fit) and self._scan.two_levels is None:
+            yield restart(self._starts, fit.effects | {_STRONG})
         # While the series holds, a spectrum can stand in for quasi-static noise.
         is_far_off = (
             fit.laplace.variance_scale > SEARCH.far_off

@@ -1,4 +1,4 @@
-"""Shows the search for a model on standard error: every move, or now and then a sign of life."""
+"""Shows the search for a model: every move on standard error, or now and then a line of progress."""
 
 import logging
 import sys
@@ -20,7 +20,8 @@ class _Moves(logging.Handler):
         seconds = getattr(record, "seconds", 0.0)
         if self._verbose or min(seconds, time.monotonic() - self._shown) >= _QUIET_SECONDS:
             self._shown = time.monotonic()
-            print(printable(f"Search, {seconds:.1f} s: {record.getMessage()}."), file=sys.stderr)
+            line = printable(f"Search, {seconds:.1f} s: {record.getMessage()}.")
+            print(line, file=sys.stderr if self._verbose else sys.stdout, flush=True)
 
 
 @contextmanager
