@@ -265,7 +265,13 @@ def _recording(
     def first_round() -> list[Request]:
         if protocol.is_auto:
             return list(first_requests(options))
-        requests = protocol.requests(limits, shots=state.setup["shots"], client=client)
+        choices = {"shots": setup["shots"], "client": client}
+        if meter.gates or setup.get("function"):
+            requests, stretch = protocol.fitted_requests(limits, meter.playable, **choices)
+            if stretch > 1:
+                say(f"{prefix}To fit the qubit's pulses, the protocol's cycles are {stretch:g} times as long.")
+        else:
+            requests = protocol.requests(limits, **choices)
         return with_holdouts(requests, limits) if protocol.table.holdout else requests
 
     prefix = f"Qubit {meter.qubit}. " * ("qubits" in state.setup)

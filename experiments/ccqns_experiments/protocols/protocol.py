@@ -1,5 +1,7 @@
 """A protocol: what to measure first, with how many shots, within which limits, and how to analyse it."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -22,6 +24,8 @@ from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import StrictModel, place_of, read_toml, validate
 
 AUTO = "auto"
+# Up to cycles of 4 ms, which suit the gates of ions.
+_STRETCHES = tuple(step * 2**octave for octave in range(12) for step in (1, 1.25, 1.5))
 
 
 class ProtocolTable(StrictModel):
@@ -69,10 +73,10 @@ class Protocol:
         )
 
     def requests(
-        self, limits: DriveLimits | None, *, shots: int | None = None, client: Any = None
+        self, limits: DriveLimits | None, *, shots: int | None = None, client: Any = None, stretch: float = 1
     ) -> list[Request]:
         """The sequences of the first round. `shots` overrides all those that the file gives."""
-        context = Context(self.path.parent, self.table.target, limits, self.table.shots, client)
+        context = Context(self.path.parent, self.table.target, limits, self.table.shots, client, stretch)
         requests = []
         for index, source in enumerate(self.table.sequences):
             each = shots or source.shots or self.table.shots
@@ -81,6 +85,31 @@ class Protocol:
                 own = map(on_both, made) if self.is_of_pair else of_one_qubit(made)
                 requests += [Request(sequence, each) for sequence in own]
         return requests
+
+    def fitted_requests(
+        self, limits: DriveLimits | None, play: Callable[[list[Request]], object], **choices: Any
+    ) -> tuple[list[Request], float]:
+        """`requests`, and the least factor by which their cycles had to grow for the limits and for `play`.
+
+        `play` raises InputError for what the backend cannot play. A user's own protocol is never changed.
+        """
+        if not self.bundled:
+            return self.requests(limits, **choices), 1
+        if limits and limits.one_pulse and self.table.target == "bispectrum":
+            raise InputError(
+                "The protocol bispectrum must play pulses of any area, but the backend has only its gates."
+            )
+        refusals = []
+        for stretch in _STRETCHES:
+            try:
+                requests = self.requests(limits, stretch=stretch, **choices)
+                with warnings.catch_warnings(action="ignore"):
+                    play(requests)
+            except InputError as refusal:
+                refusals.append(refusal)
+            else:
+                return requests, stretch
+        raise refusals[0]
 
 
 def load_protocol(given: str | Path) -> Protocol:

@@ -19,13 +19,14 @@ from ccqns_lab.io.settings import StrictModel
 
 @dataclass(frozen=True)
 class Context:
-    """What a source takes from the rest of its protocol."""
+    """What a source takes from the rest of its protocol. `stretch` lengthens the cycles of the bundled kinds."""
 
     folder: Path
     target: Target
     limits: DriveLimits | None
     shots: int
     client: Any
+    stretch: float = 1.0
 
 
 def as_list(given: Any) -> Any:
@@ -43,7 +44,12 @@ class PaperSource(_Source):
     refine: bool = False
 
     def build(self, context: Context) -> Sequence[PulseSequence]:
-        return paper_sequences(refine=self.refine)
+        return [_stretched(sequence, context.stretch) for sequence in paper_sequences(refine=self.refine)]
+
+
+def _stretched(sequence: PulseSequence, factor: float) -> PulseSequence:
+    pulses = (replace(pulse, start=factor * pulse.start, width=factor * pulse.width) for pulse in sequence.pulses)
+    return replace(sequence, cycle=factor * sequence.cycle, pulses=tuple(pulses))
 
 
 class FileSource(_Source):
@@ -94,7 +100,7 @@ class DesignSource(_Source):
         made = design_sequences(
             self.target or context.target,
             self.harmonics,
-            cycle=self.cycle_ns / 1e9,
+            cycle=context.stretch * self.cycle_ns / 1e9,
             repetitions=self.repetitions,
             limits=context.limits or DriveLimits(),
             seed=self.seed,
