@@ -50,6 +50,20 @@ class DriveLimits:
                 raise InputError(f"The limit {name} must be positive and finite, but is {value:g}.")
 
 
+def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> DriveLimits | None:
+    """The tighter of the two, limit by limit."""
+    if hardware is None or asked is None:
+        return hardware or asked
+    return DriveLimits(
+        min_width=max(hardware.min_width, asked.min_width),
+        max_rabi=min(filter(None, (hardware.max_rabi, asked.max_rabi)), default=None),
+        max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
+        grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
+        one_pulse=hardware.one_pulse or asked.one_pulse,
+        max_duration=min(filter(None, (hardware.max_duration, asked.max_duration)), default=None),
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class AnalysisOptions:
     """How to analyse, and when to stop asking for more.

@@ -141,12 +141,12 @@ class StationBackend(TrainBackend):
     def is_simulated(self) -> bool:
         return self._controller.is_simulated
 
-    def setup_seconds(self, most: float, **options: Any) -> float:
+    def setup_seconds(self, most: float, qubits: Sequence[int]) -> float:
         """The qubit time that training the classifier will take, if that is still to come."""
         shots = 2 * self._calibration.reference_shots() * (not (self._is_trained or self._will_train))
         return shots * (self.default_rep_delay + self.edge_seconds)
 
-    def set_up(self, *run: Any, **options: Any) -> None:
+    def set_up(self, seconds: float, qubits: Sequence[int], target: str) -> None:
         """The next job trains the classifier, as it brings the seed of a simulated instrument."""
         self._will_train = True
 

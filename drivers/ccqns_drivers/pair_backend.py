@@ -14,7 +14,7 @@ from qiskit.providers import JobV1
 from ccqns_drivers.acquisition import Batch, outputs_guarded, take_shots
 from ccqns_drivers.backend import StationBackend
 from ccqns_drivers.discriminator import Discriminator, train
-from ccqns_drivers.waveforms.circuits import compile_circuit
+from ccqns_drivers.waveforms.circuits import by_bit, compile_circuit
 from ccqns_drivers.waveforms.program import Program, idle, length_of
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import InputError
@@ -106,25 +106,10 @@ def _by_qubit(circuit: QuantumCircuit) -> list[QuantumCircuit]:
             "A circuit for a station of a pair must have two qubits and two bits, "
             f"but has {circuit.num_qubits} and {circuit.num_clbits}."
         )
-    parts, has_train = (
-        [QuantumCircuit(1, 1, name=circuit.name) for _ in range(2)],
-        PULSE_TRAIN in circuit.count_ops(),
-    )
-    for item in circuit.data:
-        qubits, clbits = (
-            [circuit.find_bit(bit).index for bit in bits] for bits in (item.qubits, item.clbits)
-        )
-        if item.name == "barrier":
-            # Beside a train it would keep φ_R from merging with the gate.
-            for qubit in () if has_train else qubits:
-                parts[qubit].barrier()
-        elif len(qubits) == 1 and clbits in ([], qubits):
-            parts[qubits[0]].append(item.operation, [0], [0] * len(clbits))
-        else:
-            raise InputError(
-                f"An instruction must act on one qubit and its own bit, but {item.name!r} does not."
-            )
-    return parts
+    qubits, parts = zip(*by_bit(circuit), strict=True)
+    if qubits != (0, 1):
+        raise InputError("An instruction must act on one qubit and its own bit, but 'measure' does not.")
+    return list(parts)
 
 
 def _after_train(program: Program, circuit: QuantumCircuit, dt: float) -> int:

@@ -131,11 +131,13 @@ def test_qua_measures_the_train_with_the_labs_names(tmp_path, lab):
         )
         return SimpleNamespace(result_handles=handles)
 
-    manager = SimpleNamespace(
-        open_qm=lambda config, close_other_machines: SimpleNamespace(
-            execute=partial(execute, config), close=lambda: None
-        )
-    )
+    events = []
+
+    def open_qm(config, close_other_machines):
+        events.append("open")
+        return SimpleNamespace(execute=partial(execute, config), close=lambda: events.append("close"))
+
+    manager = SimpleNamespace(open_qm=open_qm)
     config = copy.deepcopy(CONFIG)
     measure = partial(
         counts["measure"], partial(qua["acquire"], manager, config), SHOTS, tmp_path / "counts.csv"
@@ -147,6 +149,9 @@ def test_qua_measures_the_train_with_the_labs_names(tmp_path, lab):
     measure(passes=2, reset_time_us=1, init_duration_ns=400)
     assert_counts_are_the_trains(tmp_path)
     assert config == CONFIG
+    assert events == ["open"]
+    qua["close"]()
+    assert events == ["open", "close"]
     assert scripts[-2].replace("'", '"').count('play("readout", "rr", duration=100)') == 18
     assert not any("ERROR" in script or "NOT COMPLETE" in script for script in scripts)
 

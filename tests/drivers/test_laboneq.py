@@ -128,3 +128,22 @@ def test_a_wrong_setup_is_refused(instruments, write_station, wiring, message):
     instruments["controller"]["init"] |= wiring
     with pytest.raises(InputError, match=message):
         StationBackend.from_file(write_station(instruments))
+
+
+@pytest.mark.parametrize(("hertz", "lo"), [(0.7e9, 1e9), (8.8e9, 8.4e9), (0.3e9, None), (9.5e9, None)])
+def test_the_lo_keeps_to_its_range(instruments, write_station, hertz, lo):
+    path = write_station(instruments, qubit={"qubit_frequency_hz": hertz})
+    if lo is None:
+        with pytest.raises(InputError, match=r"q0/drive must lie between 0\.5 and 8\.9 GHz"):
+            StationBackend.from_file(path)
+        return
+    with StationBackend.from_file(path) as backend:
+        drive = backend._plan([ONE])[0].upload.signals["drive"]
+    assert (drive.local_oscillator.frequency, drive.oscillator.frequency) == pytest.approx((lo, hertz - lo))
+
+
+def test_a_long_readout_without_its_option_is_named_and_not_retried(instruments, write_station, caplog):
+    path = write_station(instruments, qubit={"readout_duration_ns": 3008})
+    with StationBackend.from_file(path) as backend, pytest.raises(InputError, match=r"2,048 .* option LRT"):
+        backend.run(ONE, shots=3)
+    assert "tried again" not in caplog.text

@@ -274,3 +274,43 @@ def test_impossible_stations_are_refused(instruments, write_station, wiring, cal
     instruments["controller"]["init"] |= wiring
     with pytest.raises(InputError, match=message):
         StationBackend.from_file(write_station(instruments, qubit=calibration))
+
+
+@pytest.mark.parametrize(
+    ("wiring", "lo"),
+    [
+        ({"drive_output": 4, "drive_sequencer": 9, "readout_output": 1}, "out4_lo_freq"),
+        ({"drive_output": 1, "drive_sequencer": 1, "readout_output": 0}, "out1_in1_lo_freq"),
+    ],
+)
+def test_one_qrc_drives_and_reads(instruments, write_station, drives, paper, intended, wiring, lo):
+    instruments["cluster"]["init"]["modules"] = {2: "QRC"}
+    instruments["controller"]["init"] |= wiring | {"readout_slot": 2}
+    with StationBackend.from_file(
+        write_station(instruments, qubit={"qubit_frequency_hz": 5.123e9})
+    ) as backend:
+        counts = backend.run([ONE, tomography_circuit(paper[1], BARE)], shots=20).result().get_counts()
+        module = backend.station["cluster"].module2
+        drive, readout = module.sequencers[wiring["drive_sequencer"]], module.sequencers[0]
+        assert module.parameters[lo]() % 1e8 == 0
+        assert module.parameters[lo]() + drive.nco_freq() == 5.123e9
+        assert readout.connect_acq() == f"in{wiring['readout_output']}"
+        assert drive.parameters[f"connect_out{wiring['drive_output']}"]() == "off"
+    assert counts[0] == {"1": 20}
+    got, wanted = drives[-1] / (200 * MHZ), intended(paper[1], 1e9).conj()
+    assert np.abs(np.pad(got, (wanted.size - got.size, 0)) - wanted).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("wiring", "hertz", "message"),
+    [
+        ({"drive_output": 3, "drive_sequencer": 2}, 5e9, r"outputs \[0, 1, 4\]"),
+        ({"drive_output": 0, "drive_sequencer": 1}, 5e9, "neither of them the drive's"),
+        ({"drive_output": 2, "drive_sequencer": 8}, 11e9, "within 500 MHz of a QRC's centre"),
+    ],
+)
+def test_what_a_qrc_cannot_do_is_refused(instruments, write_station, wiring, hertz, message):
+    instruments["cluster"]["init"]["modules"] = {2: "QRC"}
+    instruments["controller"]["init"] |= wiring | {"readout_slot": 2}
+    with pytest.raises(InputError, match=message):
+        StationBackend.from_file(write_station(instruments, qubit={"qubit_frequency_hz": hertz}))

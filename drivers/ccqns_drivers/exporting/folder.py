@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ccqns_drivers.exporting import experiments, openpulse, seqc
 from ccqns_drivers.qblox import q1asm
 from ccqns_drivers.waveforms.drive import MHZ, Drive
-from ccqns_drivers.waveforms.gates import plain_pulse
+from ccqns_drivers.waveforms.gates import gate_segment, plain_pulse
 from ccqns_drivers.waveforms.program import Program, length_of, silence_note
 from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
@@ -138,7 +138,7 @@ def _drive(
 
 def _train_and_comments(sequence: PulseSequence, drive: Drive) -> tuple[Program, list[str]]:
     angle = math.remainder(sequence.phi_r, 2 * math.pi)
-    before, after = plain_pulse(angle, 1j, drive), plain_pulse(-angle, 1j, drive)
+    before, after = (gate_segment(plain_pulse(turn, 1j, drive), drive) for turn in (angle, -angle))
     comments = [
         f"Sequence {_plain(sequence.name)}, {sequence.repetitions} cycles of {sequence.cycle * 1e9:.10g} ns.",
         "The signal must be I cos(wt) - Q sin(wt). I then turns the qubit about x, and Q about -y.",

@@ -25,13 +25,14 @@ _log = logging.getLogger(__name__)
 
 
 class QbloxController(Controller):
-    """Drives through a QCM or QRM and reads through a QRM, each baseband or RF.
+    """Drives through a QCM or QRM and reads through a QRM, each baseband or RF. A QRC does either, or both.
 
     Only the two sequencers named here, and their LOs, are touched.
 
     Args:
         cluster: The name of the station's `qblox_instruments.Cluster`.
         drive_output: The RF output, or the pair of baseband outputs, that drives the qubit.
+        readout_output: On a QRC, the output and input of the readout: 0 or 1.
         readout_lo: The frequency parameter of a baseband readout's external source.
     """
 
@@ -46,14 +47,24 @@ class QbloxController(Controller):
         drive_sequencer: int = 0,
         readout_sequencer: int = 0,
         readout_lo: str | None = None,
+        readout_output: int = 0,
         **kwargs: Any,
     ) -> None:
         self._cluster = instrument = find_instrument(cluster)
         if hasattr(instrument, "reseed"):  # A rehearsal, whose qubit forgets its noise from shot to shot.
             self.keeps_time, self.most_samples = False, MOST_SAMPLES
         self._drive = Port(instrument, drive_slot, drive_sequencer, drive_output)
-        self._readout = Port(instrument, readout_slot, readout_sequencer)
-        if not self._readout.can_read or drive_slot == readout_slot:
+        self._readout = Port(instrument, readout_slot, readout_sequencer, readout_output)
+        if self._readout.is_qrc:
+            is_shared = drive_slot == readout_slot and (
+                drive_output == readout_output or drive_sequencer == readout_sequencer
+            )
+            if is_shared or not self._readout.can_read:
+                raise InputError(
+                    "On a QRC, the readout must have output 0 or 1 and one of the sequencers 0 to 7, neither "
+                    f"of them the drive's, but has output {readout_output} and sequencer {readout_sequencer}."
+                )
+        elif not self._readout.can_read or drive_slot == readout_slot:
             raise InputError(
                 f"readout_slot must hold a QRM that does not drive the qubit, but is {readout_slot}."
             )
@@ -70,16 +81,15 @@ class QbloxController(Controller):
         return q1asm.SAMPLE_RATE
 
     def build(self, programs: Sequence[Program], calibration: Calibration) -> ShotPrograms:
-        self._drive.require_lo(self.drive_lo_frequency(calibration), "drive")
-        self._readout.require_lo(self._readout_lo_frequency(calibration), "readout")
+        self._tunings(calibration)
         build = partial(shot_programs, programs, calibration, self._drive.max_instructions)
         # Several circuits that do not fit are split up, which keeps them exact.
         return q1asm.exact_or_compact(build) if len(programs) == 1 else build(False)
 
     def prepare(self, calibration: Calibration) -> None:
         self.stop()
-        self._drive.configure(self.drive_lo_frequency(calibration), self.drive_if_mhz() * 1e6)
-        self._readout.configure(self._readout_lo_frequency(calibration), self.readout_if_mhz() * 1e6)
+        for port, tuning in zip((self._drive, self._readout), self._tunings(calibration), strict=True):
+            port.configure(*tuning)
         self._readout.listen(integration_length(calibration))
         if self._readout_lo is not None:
             self._readout_lo.set(self._readout_lo_frequency(calibration))
@@ -122,6 +132,14 @@ class QbloxController(Controller):
     def reseed(self, seed: int) -> None:
         if self.is_simulated:
             self._cluster.reseed(seed)
+
+    def _tunings(self, calibration: Calibration) -> list[tuple[float, float]]:
+        return [
+            self._drive.tuning(self.drive_lo_frequency(calibration), self.drive_if_mhz() * 1e6, "drive"),
+            self._readout.tuning(
+                self._readout_lo_frequency(calibration), self.readout_if_mhz() * 1e6, "readout"
+            ),
+        ]
 
     def _readout_lo_frequency(self, calibration: Calibration) -> float:
         return float(calibration.required("readout_frequency_hz") - self.readout_if_mhz() * 1e6)

@@ -20,7 +20,7 @@ class RehearsalCluster(Cluster):
     pass of them, what it renders drives the qubit, and the qubit's shots become the acquisition.
 
     Args:
-        modules: For each slot in use, "QCM", "QRM", "QCM-RF" or "QRM-RF".
+        modules: For each slot in use, "QCM", "QRM", "QCM-RF", "QRM-RF" or "QRC".
         qubit: `factory`, `options`, `full_scale_rabi_mhz` and `separation`, as in the bundled station file.
     """
 
@@ -51,9 +51,18 @@ class RehearsalCluster(Cluster):
     def _measure(self, drive: Any, readout: Any) -> None:
         (driven, tone), acquisitions = render([drive, readout], self._kinds, skip_loop=SHOT_LABEL)
         if drive.parent.is_rf_type:
-            output = int(drive.parent.is_qcm_type and drive.connect_out1() == "IQ")
-            lo = "out0_in0_lo_freq" if drive.parent.is_qrm_type else f"out{output}_lo_freq"
-            self._qubit.drive_at(drive.parent.parameters[lo]() + drive.nco_freq())
+            settings = {
+                name: parameter.cache.get(get_if_invalid=False)
+                for name, parameter in drive.parameters.items()
+            }
+            output = next(
+                name[-1] for name, value in settings.items() if "connect_out" in name and value == "IQ"
+            )
+            lo = (
+                drive.parent.parameters.get(f"out{output}_in{output}_lo_freq")
+                or drive.parent.parameters[f"out{output}_lo_freq"]
+            )
+            self._qubit.drive_at(lo() + drive.nco_freq())
         # A tone during which nothing is acquired is the initialisation pulse.
         probabilities = self._qubit.read_during(tone, driven, 1 / SAMPLE_RATE, acquisitions)
         count = readout.sequence.cache.get()["acquisitions"][ACQUISITION]["num_bins"]

@@ -25,25 +25,34 @@ def render(
         kinds: The type of module in each slot.
         skip_loop: The label of a loop that is to run only once.
     """
-    simulator = Cluster("ccqns_q1simulator", dict(kinds))
+    # q1simulator knows no QRC, so each sequencer gets a module of its own, and an RF one stands in for that.
+    own = [kinds[sequencer.parent.slot_idx] for sequencer in sequencers]
+    stand_ins = ["QCM-RF"] * (len(own) - 1) + ["QRM-RF"]
+    modules = {slot: stand_ins[slot - 1] if kind == "QRC" else kind for slot, kind in enumerate(own, 1)}
+    simulator = Cluster("ccqns_q1simulator", modules)
     try:
         simulator.config("skip_loops", (skip_loop,))
         simulator.config("max_render_time", _LONGEST_NS)
-        twins = [_twin(sequencer, simulator) for sequencer in sequencers]
+        twins = [
+            _twin(sequencer, simulator.submodules[f"module{slot}"])
+            for slot, sequencer in enumerate(sequencers, 1)
+        ]
         simulator.start_sequencer()
         for twin in twins:
             _wait_for(twin)
-        envelopes = [_envelope(twin, _FULL_SCALE_VOLTS[kinds[twin.parent.slot_idx]]) for twin in twins]
+        envelopes = [_envelope(twin, _FULL_SCALE_VOLTS[modules[twin.parent.slot_idx]]) for twin in twins]
         return envelopes, [int(times[1]) for times, *_ in twins[-1].get_acquisition_windows()]
     finally:
         simulator.stop_sequencer()
         simulator.close()
 
 
-def _twin(sequencer: Any, simulator: Cluster) -> Any:
-    twin = simulator.submodules[f"module{sequencer.parent.slot_idx}"].sequencers[sequencer.seq_idx]
+def _twin(sequencer: Any, module: Any) -> Any:
+    twin, is_qrc = module.sequencers[0], sequencer.parent.is_qrc_type
+    if is_qrc:
+        twin.connect_out0("IQ")
     for name, parameter in twin.parameters.items():
-        if name in sequencer.parameters and not name.startswith("trigger"):
+        if name in sequencer.parameters and not name.startswith(("trigger", *["connect"] * is_qrc)):
             value = sequencer.parameters[name].cache.get(get_if_invalid=False)
             if value is not None:
                 parameter.set(value)

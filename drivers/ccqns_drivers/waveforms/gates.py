@@ -19,19 +19,24 @@ from ccqns_lab.core.errors import InputError
 _NO_ROTATION = 1e-9
 
 
-def plain_pulse(angle: float, axis: complex, drive: Drive) -> Segment:
-    """One cosine pulse about the axis x + iy, a complex number of magnitude 1."""
+def plain_pulse(angle: float, axis: complex, drive: Drive) -> PulseSequence | None:
+    """One cosine pulse about the axis x + iy, a complex number of magnitude 1. None if it would not turn."""
     return _pulses((angle,) if abs(angle) > _NO_ROTATION else (), axis, drive)
 
 
-def from_pole(angle: float, axis: complex, drive: Drive) -> Segment:
+def from_pole(angle: float, axis: complex, drive: Drive) -> PulseSequence | None:
     """Tips |0⟩ by an angle of 0 to π about the axis."""
     return _pulses(_refocused(angle, drive), axis, drive)
 
 
-def to_pole(angle: float, axis: complex, drive: Drive) -> Segment:
+def to_pole(angle: float, axis: complex, drive: Drive) -> PulseSequence | None:
     """The same rotation with its pulses in reverse, for a state that it takes to the pole."""
     return _pulses(_refocused(angle, drive)[::-1], axis, drive)
+
+
+@lru_cache(maxsize=256)
+def gate_segment(gate: PulseSequence | None, drive: Drive) -> Segment:
+    return Segment(drive.samples(gate, "a gate")) if gate else idle(0)
 
 
 def gate_samples(drive: Drive) -> int:
@@ -58,13 +63,10 @@ def _refocused(angle: float, drive: Drive) -> tuple[float, ...]:
     return (-_back_swing(angle), _back_swing(angle) + angle) if drive.refocus else (angle,)
 
 
-@lru_cache(maxsize=256)
-def _pulses(areas: tuple[float, ...], axis: complex, drive: Drive) -> Segment:
+def _pulses(areas: tuple[float, ...], axis: complex, drive: Drive) -> PulseSequence | None:
     width, phase = gate_samples(drive) * drive.dt, math.atan2(axis.real, axis.imag)
-    if not areas:
-        return idle(0)
     pulses = tuple(Pulse(index * width, area, width, phase) for index, area in enumerate(areas))
-    return Segment(drive.samples(PulseSequence("gate", len(areas) * width, 1, pulses), "a gate"))
+    return PulseSequence("gate", len(areas) * width, 1, pulses) if areas else None
 
 
 @lru_cache(maxsize=256)

@@ -15,6 +15,8 @@ from ccqns_lab.core.errors import InputError
 
 # The SHF instruments' own LOs move in steps. Some take 100 MHz, and all take this.
 _LO_STEP = 200e6
+# The multiples of it within LabOne Q's 1 to 8.5 GHz, and half the band around an LO.
+_LO_RANGE, _HALF_BAND = (1e9, 8.4e9), 500e6
 # Loops are written out, and no sequencer holds more instructions.
 _MAX_COMMANDS = 32_768
 _NEEDED = ("init_duration_ns", "reset_time_us", "readout_duration_ns", "readout_amplitude")
@@ -103,6 +105,11 @@ class LabOneQController(Controller):
                 self._session = self._connected()
             return self._script.run(self._session, compiled, len(batch.program["circuits"])).ravel()
         except LabOneQException as error:
+            if "requires long readout" in str(error):
+                raise InputError(
+                    "readout_duration_ns must be at most 2,048 on an instrument without the option LRT, but "
+                    f"is {batch.settings['readout_duration_ns']:g}."
+                ) from error
             # The experiment has compiled, so what is left is the instruments and the connection to them.
             raise ConnectionError(str(error)) from error
         except RuntimeError as error:
@@ -149,6 +156,13 @@ class LabOneQController(Controller):
         def tuned(role: str, frequency: float, intermediate: float, modulation: Any, **more: Any) -> Any:
             if lq.has_onboard_lo(self._setup, self._signals[role].path):
                 lo = round((frequency - intermediate) / _LO_STEP) * _LO_STEP
+                if self._signals[role].port_mode != lq.PortMode.LF:
+                    lo = min(max(lo, _LO_RANGE[0]), _LO_RANGE[1])
+                    if not _LO_RANGE[0] - _HALF_BAND <= frequency <= _LO_RANGE[1] + _HALF_BAND:
+                        raise InputError(
+                            f"The frequency of {self._names[role]} must lie between 0.5 and 8.9 GHz, as its "
+                            f"LO keeps within 1 to 8.5 GHz, but is {frequency / 1e9:g} GHz."
+                        )
                 intermediate, more["local_oscillator"] = frequency - lo, lq.Oscillator(frequency=lo)
             oscillator = lq.Oscillator(frequency=intermediate, modulation_type=modulation)
             return lq.SignalCalibration(oscillator=oscillator, **more)

@@ -8,7 +8,7 @@ from qiskit.providers import BackendV2
 from ccqns_lab.control.pairs import PairSequence
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits, tighter_limits
 from ccqns_lab.io.circuits import PULSE_TRAIN
 
 # IBM's page "Workload usage" gives this many seconds for loading a job into the control electronics.
@@ -119,20 +119,6 @@ def drive_limits(backend: BackendV2 | None) -> DriveLimits | None:
 
 def playable_limits(backend: BackendV2 | None, options: AnalysisOptions) -> DriveLimits | None:
     return tighter_limits(drive_limits(backend), options.limits)
-
-
-def tighter_limits(hardware: DriveLimits | None, asked: DriveLimits | None) -> DriveLimits | None:
-    """The tighter of the two, limit by limit."""
-    if hardware is None or asked is None:
-        return hardware or asked
-    return DriveLimits(
-        min_width=max(hardware.min_width, asked.min_width),
-        max_rabi=min(filter(None, (hardware.max_rabi, asked.max_rabi)), default=None),
-        max_pulses=min(filter(None, (hardware.max_pulses, asked.max_pulses)), default=None),
-        grid=hardware.grid * max(1, round(asked.grid / hardware.grid)),
-        one_pulse=hardware.one_pulse or asked.one_pulse,
-        max_duration=min(filter(None, (hardware.max_duration, asked.max_duration)), default=None),
-    )
 
 
 def require_pulse_trains(backend: BackendV2) -> None:

@@ -209,6 +209,9 @@ def _run_trains(job: Job, orders: Sequence[Order], allowance: Allowance) -> None
     except BaseException:
         with uninterrupted():
             _keep_unfinished(job, orders, (began + time.time()) / 2)
+            unplayed = job.slots[len(job.slots) - getattr(lead.backend, "unplayed", 0) :]
+            unused = sum(slot.shots * lead.timing.of_shot(slot.longest) for slot in unplayed)
+            allowance.charge(Cost(-unused), [order.journal for order in orders])
         raise
     with uninterrupted():
         _store(job, orders, tallies, (began + time.time()) / 2, f"A job of {lead.backend.name}")

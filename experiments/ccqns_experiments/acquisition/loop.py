@@ -25,7 +25,7 @@ from ccqns_lab.core.records import Estimate
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.design.holdouts import holdout_sequences
 from ccqns_lab.design.pairs import pair_holdouts
-from ccqns_lab.design.timed_shots import pair_blocks, timed_blocks
+from ccqns_lab.design.timed_shots import TimedBlock, pair_blocks, timed_blocks
 from ccqns_lab.estimators.comb import find_comb
 from ccqns_lab.results.result import Result
 from ccqns_lab.results.verdict import Plan, conclude
@@ -188,10 +188,10 @@ def _is_set_up(planner: Planner, observer: Observer) -> bool:
     if seconds > allowance.left:
         allowance.is_exhausted = True
         return False
-    backend, qubits = planner.meter.backend, [qubit for peer in planner.peers for qubit in peer.meter.qubits]
+    backend = planner.meter.backend
     allowance.charge(Cost(seconds), journals)
     try:
-        if report := backend.set_up(seconds, qubits, planner.uncapped.target, **planner.meter.run_options):
+        if report := backend.set_up(seconds, planner.qubits, planner.uncapped.target):
             observer.waiting(report)
     finally:
         allowance.charge(Cost(getattr(backend, "setup_took", seconds) - seconds), journals)
@@ -275,20 +275,22 @@ def _was_cut(planner: Planner) -> bool:
 def _with_record(outcome: Outcome, planner: Planner, observer: Observer) -> Outcome:
     """The outcome once the timed shots that `auto` or a pair still owes are taken, if it wants any."""
     journal, meter, allowance, options = planner.journal, planner.meter, planner.allowance, outcome.options
-    of_pair, timing = options.target == "cross", meter.timing
+    of_pair = options.target == "cross"
     if not (options.record and meter.keeps_time and (of_pair or planner.is_auto)):
         return outcome
-    if of_pair:
-        limits = options.limits or limits_of(journal.sequences)
-        blocks = pair_blocks(outcome.analysed, limits, options.record, timing.rep_delay)
-    else:
-        blocks = timed_blocks(planner.policy(options), outcome.analysed, timing.rep_delay)
+
+    def planned() -> list[TimedBlock]:
+        if of_pair:
+            limits = options.limits or limits_of(journal.sequences)
+            return pair_blocks(outcome.analysed, limits, options.record, meter.timed_rep_delay)
+        return timed_blocks(planner.policy(options), outcome.analysed, meter.timed_rep_delay)
+
+    # Setting the backend up may change how fast it is known to be.
+    blocks = planned() if planned()[len(journal.blocks) :] and _is_set_up(planner, observer) else []
     allowance.reserved = max(allowance.reserved - planner.record_left, 0.0)
     for done, block in list(enumerate(blocks))[len(journal.blocks) :]:
         wait = journal.blocks[0].waits[0] if journal.blocks else block.wait
-        period = max(block.period, meter.timing.of_shot(None) + wait)
-        if not _is_set_up(planner, observer):
-            break
+        period = max(block.period, meter.timed_rep_delay + meter.timing.edges + wait)
         shots = int(min(block.shots, allowance.left_for_trains / period)) // meter.phases * meter.phases
         if shots < block.shots / 2:
             break
@@ -297,7 +299,8 @@ def _with_record(outcome: Outcome, planner: Planner, observer: Observer) -> Outc
         meter.measure_timed(wait, shots, block.period, journal)
     if not journal.blocks:
         return outcome
-    observer.recorded(len(blocks), blocks)
+    if blocks:
+        observer.recorded(len(blocks), blocks)
     record = ShotRecord.joined(journal.blocks)
     analysed = analyze_rows(tuple(journal.sequences), tuple(journal.rows), options, record)
     return outcome._replace(analysed=analysed)

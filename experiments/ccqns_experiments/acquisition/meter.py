@@ -16,7 +16,6 @@ from ccqns_experiments.acquisition.capabilities import (
     loading_seconds,
     rep_delay_of,
     require_two_qubits,
-    tighter_limits,
     why_uncalibrated,
 )
 from ccqns_experiments.acquisition.cost import ShotTiming
@@ -28,9 +27,10 @@ from ccqns_experiments.acquisition.schedule import Batch, in_round_numbers, jobs
 from ccqns_lab.control.pairs import PairSequence, single_trains
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Setting
-from ccqns_lab.core.options import DriveLimits, Target
+from ccqns_lab.core.options import DriveLimits, Target, tighter_limits
 from ccqns_lab.core.pairs import of_qubit
 from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
@@ -161,10 +161,15 @@ class Meter:
         """Whether the backend has yet to find out how long it waits between shots."""
         return self._rep_delay is None and getattr(self.backend, "lacks_rep_delay", False)
 
-    def setup_seconds(self, most: float) -> float:
+    def setup_seconds(self, most: float, qubits: Sequence[int]) -> float:
         """What the backend may take for itself before its first job. It keeps to `most` if it can."""
         ask = getattr(self.backend, "setup_seconds", None)
-        return ask(most, **self.run_options) if ask else 0.0
+        return ask(most, qubits) if ask else 0.0
+
+    @property
+    def timed_rep_delay(self) -> float:
+        """The least that a timed shot takes beside its own pulses."""
+        return getattr(self.backend, "timed_rep_delay", self.timing.rep_delay)
 
     @property
     def phases(self) -> int:
@@ -177,16 +182,25 @@ class Meter:
         cycle: Mapping[Setting, Any] = _PHASES if self.partner is None else _PAIR_PHASES
         circuits = self._placed(Batch(ramsey, tuple(cycle), shots, shots))
         start = journal.blocks[-1].times[-1] + period if journal.blocks else 0.0
-        times, bits = self.backend.run_timed(
-            circuits, shots // len(circuits), period=period, start=float(start)
-        )
-        phases, waits = np.resize(list(cycle.values()), np.shape(bits)), np.array([ramsey.duration])
-        if self.partner is None:
-            journal.add_block(ShotRecord(times, waits, phases, bits))
-        else:
-            journal.add_block(
-                PairShotRecord(times, waits, phases[:, 0], bits[:, 0], phases[:, 1], bits[:, 1])
+
+        def store(times: Floats, bits: np.ndarray) -> None:
+            phases, waits = np.resize(list(cycle.values()), np.shape(bits)), np.array([ramsey.duration])
+            if self.partner is None:
+                journal.add_block(ShotRecord(times, waits, phases, bits))
+            else:
+                journal.add_block(
+                    PairShotRecord(times, waits, phases[:, 0], bits[:, 0], phases[:, 1], bits[:, 1])
+                )
+
+        try:
+            block = self.backend.run_timed(
+                circuits, shots // len(circuits), period=period, start=float(start)
             )
+        except BaseException:
+            if (taken := getattr(self.backend, "partial_block", None)) and len(taken[0]):
+                store(*taken)
+            raise
+        store(*block)
 
     def circuits(self, batch: Batch) -> list[QuantumCircuit]:
         made = self._made.setdefault((batch.name, batch.total_shots), {})

@@ -52,6 +52,11 @@ class Planner:
         self._length = _MEAN_LENGTH * (stated_t2(meter.backend, meter.qubit) or 0.0)
 
     @property
+    def qubits(self) -> list[int]:
+        """Those of the whole run."""
+        return [qubit for peer in self.peers for qubit in peer.meter.qubits]
+
+    @property
     def is_auto(self) -> bool:
         return bool(self.journal.rounds[0][0].sequence.purpose.kind)
 
@@ -75,7 +80,7 @@ class Planner:
         return self._setup_under(self.allowance.cap or math.inf)
 
     def _setup_under(self, cap: float) -> float:
-        return self.meter.setup_seconds(_SETUP_SHARE * cap)
+        return self.meter.setup_seconds(_SETUP_SHARE * cap, self.qubits)
 
     def policy(self, options: AnalysisOptions) -> AutoPolicy:
         sequences = self.journal.sequences
@@ -151,7 +156,6 @@ class Planner:
         """With these visits left of the round at hand."""
         shots = sum(batch.shots * len(batch.settings) for visit in owed for batch in visit)
         now, later = self._cost_of(owed), Cost(self.record_left)
-        now = now._replace(playing=now.playing + self.setup_seconds * bool(shots))
         may_add, remarks, self._remarks = 0, self._remarks, []
         if not self.is_auto:
             added = sum(sequence.purpose.role == "adaptive" for sequence in self.journal.sequences)
@@ -164,10 +168,21 @@ class Planner:
         unknown = self.is_auto and bool(self._rounds_to_come) and not self._length
         cap, spent = self.allowance.cap, self.allowance.spent
         has_room = now.total + later.total < 0.99 * self.allowance.left
+        if shots and self.setup_seconds:
+            remarks.append(f"Checking the set-up first adds up to {in_seconds(self.setup_seconds)}.")
         if self.meter.lacks_rep_delay:
             unknown = True
             remarks.append("The wait between shots is not known yet, and is left out.")
-        return Forecast(shots, now, later, spent, cap, unknown and has_room, may_add, tuple(remarks))
+        return Forecast(
+            shots,
+            now,
+            later,
+            spent,
+            cap,
+            unknown and (has_room or self.meter.lacks_rep_delay),
+            may_add,
+            tuple(remarks),
+        )
 
     @property
     def _seconds_left(self) -> float:

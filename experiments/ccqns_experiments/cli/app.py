@@ -56,6 +56,7 @@ def run(
     backend: Annotated[
         str | None, word("NAME", "An IBM backend of your saved account, or a fake one such as fake_torino.")
     ] = None,
+    function: Annotated[str | None, word("MODULE:NAME", flags.FUNCTION)] = None,
     engine: Annotated[flags.Engine | None, Option(help="The simulator's engine. Default: auto.")] = None,
     traces: flags.Traces = None,
     shots: Annotated[int | None, whole("For each setting, in place of the protocol's.", 1)] = None,
@@ -94,7 +95,7 @@ def run(
     setup = given(device=device, station=station, engine=engine, traces=traces, shots=shots, seed=seed)
     choices = given(method=method, precision=precision, budget=budget, logarithm=logarithm, model=model)
     setup, choices = (
-        setup | given(backend=backend, qubits=qubits),
+        setup | given(backend=backend, function=function, qubits=qubits),
         choices | given(total_shots=total_shots, record_s=record_s, max_evaluations=max_evaluations),
     )
     limits = given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
@@ -303,3 +304,22 @@ def calibrate(
     from ccqns_experiments.cli.calibrate import calibrate_file
 
     calibrate_file(station, out, shots=shots, seed=seed)
+
+
+@app.command("self-test")
+@reported
+def self_test(
+    function: Annotated[str, word("MODULE:NAME", flags.FUNCTION)],
+    qubits: Annotated[str, word("N,N", "The qubits to test.")] = "0",
+    max_rabi_mhz: flags.MaxRabi = None,
+    min_width_ns: Annotated[float | None, positive("The narrowest pulse.")] = None,
+    max_duration_us: Annotated[float | None, positive("The longest shot.")] = None,
+    rep_delay_us: flags.RepDelay = None,
+    run_option: flags.RunOptions = None,
+) -> None:
+    """Check in a few seconds that a function plays what it is given."""
+    from ccqns_experiments.cli.function import self_test_function
+    from ccqns_experiments.cli.run import qubits_in
+
+    limits = given(max_rabi_mhz=max_rabi_mhz, min_width_ns=min_width_ns, max_duration_us=max_duration_us)
+    self_test_function(function, qubits_in(qubits), limits, flags.run_options(run_option, rep_delay_us))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from ccqns_experiments.cli.display import progress, say, show_table
+from ccqns_experiments.cli.display import progress, reference_advice, say, show_table
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.cli.paths import require_output_file
 from ccqns_lab.control.requests import Request
@@ -36,23 +36,23 @@ def design_file(
         write_requests(
             out, requests := first_requests(AnalysisOptions(limits=LimitsTable(**limits).limits()))
         )
-        say(
-            f"Wrote {len(requests)} sequences to {out}. Measure them and the `reference` rows, then run "
-            "`ccqns analyze`."
-        )
+        say(f"Wrote {len(requests)} sequences to {out}. Measure them, then run `ccqns analyze`.")
+        say(reference_advice(requests, "psd"))
         return
     with connect(scheduler) as client, progress("Designing"):
         made = design_sequences(
             target, harmonics, limits=LimitsTable(**limits).limits(), client=client, **request
         )
+    asked = [Request(sequence, request["shots"]) for sequence in made.sequences]
     if target == "cross":
-        write_requests(out, [Request(sequence, request["shots"]) for sequence in made.sequences])
+        write_requests(out, asked)
     else:
         write_sequences(out, made.sequences)
     show_table((name, f"{value:.4g}") for name, value in made.figures.items())
     for doubt in made.warnings:
         warn(doubt)
     say(f"Wrote {len(made.sequences)} sequences to {out}.")
+    say(reference_advice(asked, target))
     if out.is_file():
         from ccqns_lab.plot.canvas import png
         from ccqns_lab.plot.figures import design_figure

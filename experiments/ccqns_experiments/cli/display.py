@@ -1,6 +1,6 @@
 """Progress bars on a terminal, and short tables on standard output."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +10,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from ccqns_experiments.cli.outcome import doubts, printable, warn
+from ccqns_lab.control.requests import Request, reference_shots, required_settings
+from ccqns_lab.core.options import Target
 from ccqns_lab.io.results import line_in_hertz
 from ccqns_lab.plot.wording import TIMES, keyed, label, line_facts
 from ccqns_lab.results.result import Result
@@ -69,7 +71,17 @@ def show_result(result: Result, folder: Path) -> None:
         warn(warning)
     if result.requests:
         say(f"Measure next: {folder / 'next_sequences.csv'}")
+        say(reference_advice(result.requests, "cross" if result.target == "cross" else "psd"))
     say(f"Report: {folder / 'report.html'}")
+
+
+def reference_advice(requests: Sequence[Request], target: Target) -> str:
+    """A table of sequences cannot list the settings that have no train."""
+    settings = " ".join(map("/".join, required_settings(target, None)))
+    return (
+        f"With them, measure the sequence `reference`, which plays no train: "
+        f"{reference_shots(requests):,} shots for each prepare/measure of {settings}."
+    )
 
 
 def show_comparison(results: Mapping[str, Result], folder: Path) -> None:

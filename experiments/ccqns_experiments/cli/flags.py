@@ -73,6 +73,8 @@ def folder(flag_help: str) -> Any:
 Target = Literal["psd", "quantum", "bispectrum", "axes", "cross"]
 Engine = Literal["auto", "fast", "dynamics"]
 
+FUNCTION = "Your own play(program, shots), or a FunctionBackend, for any control stack."
+
 Sequences = Annotated[Path, file("A table of sequences.")]
 Seed = Annotated[int | None, whole("One seed gives one result. Without it, one is drawn and shown.")]
 Traces = Annotated[

@@ -21,10 +21,23 @@ Flags = ParamSpec("Flags")
 
 doubts: list[str] = []
 """The warnings that the running command has shown."""
+_notices: set[str] = set()
 
 _BAD_INPUT = (InputError, FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 # A second Ctrl-C this soon would break into the clean-up that switches outputs off.
 _GRACE_SECONDS = 10.0
+# What these say is about the account and the queue, and casts no doubt on a result.
+_SERVICES = ("qiskit_ibm_runtime",)
+_INSTRUMENTS = ("laboneq", "zhinst", "qblox_instruments", "qm", "qibolab")
+_OWN_ERRORS = ("FunctionError", "IncompleteResult")
+_LAB_FUNCTION = "ccqns_drivers.function.deadline"
+_FOR_PROGRAMMERS = (
+    DeprecationWarning,
+    PendingDeprecationWarning,
+    FutureWarning,
+    ImportWarning,
+    ResourceWarning,
+)
 
 
 def printable(text: object) -> str:
@@ -48,7 +61,7 @@ def reported(command: Callable[Flags, None]) -> Callable[Flags, None]:
     def guarded(*args: Flags.args, **kwargs: Flags.kwargs) -> None:
         stop = _Stop()
         try:
-            with handling_stop_signals(stop), _own_warnings_only():
+            with handling_stop_signals(stop), _showing_warnings():
                 command(*args, **kwargs)
         except (Exception, KeyboardInterrupt) as error:
             if os.environ.get("CCQNS_TRACEBACK"):
@@ -72,29 +85,48 @@ class _Stop:
 
 
 def _describe(error: BaseException) -> str:
-    if isinstance(error, InputError):
+    if isinstance(error, InputError) or type(error).__name__ in _OWN_ERRORS:
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     return f"{type(error).__name__}: {error}".rstrip(": .") + "."
 
 
-class _OwnLogRecords(logging.Handler):
+class _LogRecords(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.name.startswith("ccqns"):
             warn(record.getMessage())
+        else:
+            _pass_on(record.getMessage(), record.name)
+
+
+def _pass_on(message: object, logger: str = "") -> None:
+    """Show it if it comes from a vendor's package or a lab's function, or from anything that those called."""
+    modules = [logger, *(frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))]
+    packages = [module.partition(".")[0] for module in modules]
+    if vendor := next((name for name in packages if name in _SERVICES), None):
+        if (text := f"{vendor}: {message}") not in _notices:
+            _notices.add(text)
+            print(f"Warning: {printable(text)}", file=sys.stderr)
+    elif vendor := next((name for name in packages if name in _INSTRUMENTS), None):
+        warn(f"{vendor}: {message}")
+    elif _LAB_FUNCTION in modules:
+        warn(f"The function: {message}")
 
 
 @contextmanager
-def _own_warnings_only() -> Iterator[None]:
-    """Show our doubts as they arise. Those of libraries mean nothing to the user, and bring tracebacks."""
+def _showing_warnings() -> Iterator[None]:
+    """Show our doubts and the vendors' as they arise. Other libraries' warnings mean nothing to the user."""
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, DoubtfulResult):
             warn(message)
+        elif not issubclass(category, _FOR_PROGRAMMERS):
+            _pass_on(message)
 
+    _notices.clear()
     doubts.clear()
-    handler = _OwnLogRecords(logging.WARNING)
+    handler = _LogRecords(logging.WARNING)
     logging.root.addHandler(handler)
     try:
         with warnings.catch_warnings():

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from rich.progress import Progress
 
-from ccqns_experiments.acquisition.capabilities import may_charge, tighter_limits, why_uncalibrated, within
+from ccqns_experiments.acquisition.capabilities import may_charge, why_uncalibrated, within
 from ccqns_experiments.acquisition.consent import ask_to_spend
 from ccqns_experiments.acquisition.cost import Allowance
 from ccqns_experiments.acquisition.loop import with_holdouts
@@ -39,7 +39,7 @@ from ccqns_experiments.storage.settings import OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.options import DriveLimits
+from ccqns_lab.core.options import DriveLimits, tighter_limits
 from ccqns_lab.core.parallel import connect
 from ccqns_lab.design.auto_policy import first_requests
 from ccqns_lab.io.limits import LimitsTable
@@ -47,7 +47,8 @@ from ccqns_lab.io.settings import read_yaml, validate
 from ccqns_lab.io.system import command_line
 from ccqns_lab.results.result import Result
 
-_FLAGS = ("device", "station", "backend", "engine", "traces", "shots", "seed")
+_FLAGS = ("device", "station", "backend", "function", "engine", "traces", "shots", "seed")
+_REAL = ("station", "backend", "function")
 _MOST_SIMULATED = 10_000
 _OF_AUTO = ("total_shots", "record_s", "max_duration_us")
 _REMEDY = "Set a cap with --max-seconds, or agree with --yes."
@@ -90,8 +91,15 @@ def run_protocol(
         stored = {qubit: run_to_continue(own, resume=resume) for qubit, own in folders.items()}
         earlier = next(filter(None, stored.values()), None)
         setup, device = _setup(protocol, flags, earlier)
-        if spending.run_options and not setup["backend"]:
-            raise InputError("Run options must be for a --backend, but the run has none.")
+        if setup["function"] and "function" not in flags:
+            raise InputError(
+                f"A run through a function must be given --function again, as a folder never makes us "
+                f"import a module. This one had {setup['function']}."
+            )
+        if spending.run_options and not (setup["backend"] or setup["function"]):
+            raise InputError("Run options must be for a --backend or a --function, but the run has neither.")
+        if setup["function"] and choices.get("record_s"):
+            spending = spending._replace(run_options={"single_shots": True} | spending.run_options)
         states = {}
         for qubit, own in folders.items():
             analysis = (begun.analysis if (begun := stored[qubit] or earlier) else protocol.analysis).changed(
@@ -112,7 +120,8 @@ def run_protocol(
             results = _measure(protocol, states, device, limits, spending, scheduler)
         except BaseException as error:
             if any(map(holds_shots, states)):
-                again = command_line(["ccqns", "run", name, "--out", folder, "--resume"])
+                function = ["--function", setup["function"]] if setup["function"] else []
+                again = command_line(["ccqns", "run", name, *function, "--out", folder, "--resume"])
                 advice = "" if isinstance(error, InputError) else f" To go on: {again}"
                 jobs = ", with the id of each job" * any((own / JOBS).exists() for own in states)
                 error.add_note(f"The counts so far are safe in {folder}{jobs}.{advice}")
@@ -121,7 +130,9 @@ def run_protocol(
             say("Nothing was measured, as this is a dry run.")
             return
         if len(folders) > 1:
-            write_comparison(folder, results, setup["backend"] or Path(setup["device"]).name)
+            write_comparison(
+                folder, results, setup["backend"] or setup["function"] or Path(setup["device"]).name
+            )
     if len(folders) > 1:
         show_comparison(results, folder)
     else:
@@ -130,7 +141,7 @@ def run_protocol(
 
 def _folders(folder: Path, given: str | None, *, resume: bool) -> dict[int | None, Path]:
     """Each qubit's folder. One qubit has the run's own, and is None if it is the default, 0."""
-    qubits = None if given is None else _qubits_in(given)
+    qubits = None if given is None else qubits_in(given)
     # An attempt that measured nothing may have left the folders of other qubits.
     several = [] if holds_shots(folder) else sorted(qubit_folders(folder), key=holds_shots, reverse=True)
     if several and (resume or holds_shots(several[0])):
@@ -141,11 +152,11 @@ def _folders(folder: Path, given: str | None, *, resume: bool) -> dict[int | Non
                 f"A run must have a folder of its own, but {folder} already holds {several[0].name}. "
                 "Resume it (--resume), or choose another folder."
             )
-        if qubits not in (None, _qubits_in(began)):
+        if qubits not in (None, qubits_in(began)):
             raise InputError(
                 f"A run must be resumed as it began, but its qubits changed from {began} to {given}."
             )
-        qubits = _qubits_in(began)
+        qubits = qubits_in(began)
     alone = run_to_continue(folder, resume=resume)
     if qubits is None or len(qubits) == 1:
         before = alone.setup.get("qubit") if alone else None
@@ -160,14 +171,14 @@ def _pair(folder: Path, given: str | None, *, resume: bool) -> dict[str, Any]:
     if given is None:
         begun = run_to_continue(folder, resume=resume)
         return {key: (begun.setup if begun else {}).get(key, k) for k, key in enumerate(("qubit", "partner"))}
-    if len(_qubits_in(given)) != 2:
+    if len(qubits_in(given)) != 2:
         raise InputError(
             f"--qubits must name two qubits for the target `cross`, such as 3,4, but is {given!r}."
         )
     return dict(zip(("qubit", "partner"), map(int, given.split(",")), strict=True))
 
 
-def _qubits_in(text: str) -> list[int]:
+def qubits_in(text: str) -> list[int]:
     words = [word.strip() for word in text.split(",")]
     if not all(word.isdecimal() for word in words) or len(set(map(int, words))) < len(words):
         raise InputError(f"--qubits must list different whole numbers, such as 0,3,5, but is {text!r}.")
@@ -190,7 +201,10 @@ def _measure(
     setups, results = [state.setup for state in states.values()], {}
     qubits = max(setup.get(key) or 0 for setup in setups for key in ("qubit", "partner")) + 1
     with progress("Preparing") as bar:
-        with connect(scheduler) as client, _backend(setups[0], device, qubits, client) as backend:
+        with (
+            connect(scheduler) as client,
+            _backend(next(iter(states.values())), device, qubits, client) as backend,
+        ):
             recordings = [
                 _recording(folder, state, protocol, backend, given, client, bar)
                 for folder, state in _calibrated(states, backend).items()
@@ -246,11 +260,13 @@ def _recording(
     bar: Progress,
 ) -> Recording:
     setup = state.setup
+    # A function's options are the backend's own.
+    run_options = {} if setup["function"] else state.run_options
     meter = Meter(
         backend,
         setup["seed"],
         setup["qubit"] or 0,
-        run_options=state.run_options,
+        run_options=run_options,
         partner=setup.get("partner"),
     )
     options = state.analysis.options()
@@ -258,18 +274,20 @@ def _recording(
     if given or protocol.is_auto:
         usual = LimitsTable.of(limits or meter.limits or DriveLimits())
         limits = validate(LimitsTable, usual.model_dump() | given).limits()
-    limits = tighter_limits(meter.limits, limits)
     meter.backend = within(backend, limits)
+    limits = tighter_limits(meter.limits, limits)
     options = replace(options, limits=limits, record=options.record * meter.keeps_time)
 
     def first_round() -> list[Request]:
         if protocol.is_auto:
             return list(first_requests(options))
         choices = {"shots": setup["shots"], "client": client}
-        if meter.gates or setup.get("function"):
+        if meter.gates or setup["function"]:
             requests, stretch = protocol.fitted_requests(limits, meter.playable, **choices)
             if stretch > 1:
-                say(f"{prefix}To fit the qubit's pulses, the protocol's cycles are {stretch:g} times as long.")
+                say(
+                    f"{prefix}To fit the qubit's pulses, the protocol's cycles are {stretch:g} times as long."
+                )
         else:
             requests = protocol.requests(limits, **choices)
         return with_holdouts(requests, limits) if protocol.table.holdout else requests
@@ -281,9 +299,9 @@ def _recording(
 
 
 def _require_one_qubit_source(flags: dict[str, Any]) -> None:
-    if "station" in flags and "backend" in flags:
-        raise InputError("A run must have at most one of --station and --backend, but has both.")
-    for real in flags.keys() & {"station", "backend"}:
+    if len(sources := [name for name in _REAL if name in flags]) > 1:
+        raise InputError(f"A run must have at most one of --{sources[0]} and --{sources[1]}, but has both.")
+    for real in sources:
         if clash := [each for each in ("device", "engine", "traces") if each in flags]:
             raise InputError(
                 f"--{clash[0]} must only be given for a simulated qubit, but --{real} is given too."
@@ -325,7 +343,7 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
     if setup["seed"] is None:
         setup["seed"] = secrets.randbits(32)
     setup |= {"protocol": protocol.name, "protocol_digest": protocol.digest, "passes": protocol.table.passes}
-    if setup["station"] is not None or setup["backend"] is not None:
+    if any(setup[name] is not None for name in _REAL):
         return setup | {"station": _lasting(setup["station"]), "device": _lasting(setup["device"])}, None
     path = _lasting(setup["device"] or _own_device(protocol))
     device = device_at(Path(str(path)))
@@ -336,8 +354,8 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
 def _own_device(protocol: Protocol) -> str | Path:
     if protocol.is_auto:
         raise InputError(
-            "auto must have --device, --station or --backend, but has none. Try --device transmon. "
-            "To measure with your own programs, begin with `ccqns design --target auto`."
+            "auto must have --device, --station, --backend or --function, but has none. "
+            "Try --device transmon. To measure with files, begin with `ccqns design --target auto`."
         )
     if protocol.bundled:
         return protocol.name
@@ -354,10 +372,16 @@ def _lasting(given: str | Path | None) -> str | None:
 
 
 @contextmanager
-def _backend(setup: dict[str, Any], device: Any, qubits: int, client: Any) -> Iterator[Any]:
+def _backend(state: RunState, device: Any, qubits: int, client: Any) -> Iterator[Any]:
     """A simulated backend has so many qubits, which are alike and have independent noise."""
+    setup = state.setup
     if setup["backend"] is not None:
         yield ibm_backend(setup["backend"])
+    elif setup["function"] is not None:
+        from ccqns_experiments.cli.function import function_backend
+
+        with function_backend(setup["function"], qubits, state.run_options) as backend:
+            yield backend
     elif device is None:
         from ccqns_drivers import StationBackend
 

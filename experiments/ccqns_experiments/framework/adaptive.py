@@ -17,7 +17,6 @@ from qiskit_experiments.framework import ExperimentData, ParallelExperiment
 from ccqns_experiments.acquisition.capabilities import (
     is_simulated,
     may_charge,
-    tighter_limits,
     why_uncalibrated,
     within,
 )
@@ -40,7 +39,7 @@ from ccqns_experiments.storage.folder import qubit_folder, run_to_continue, writ
 from ccqns_experiments.storage.settings import OptionsTable, RunState
 from ccqns_lab.control.requests import Request
 from ccqns_lab.core.errors import DoubtfulResult, InputError, require_whole
-from ccqns_lab.core.options import AnalysisOptions
+from ccqns_lab.core.options import AnalysisOptions, tighter_limits
 from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.core.timed import ShotRecord
 from ccqns_lab.design.auto_policy import first_requests

@@ -15,7 +15,7 @@ from qiskit_experiments.framework import (
 )
 from uncertainties import ufloat
 
-from ccqns_experiments.acquisition.capabilities import playable_limits, tighter_limits
+from ccqns_experiments.acquisition.capabilities import playable_limits
 from ccqns_experiments.acquisition.loop import analyze_rows, with_cost
 from ccqns_experiments.acquisition.meter import train_label
 from ccqns_experiments.acquisition.tallies import as_count
@@ -23,7 +23,7 @@ from ccqns_experiments.framework.dataset import spectra_dataset
 from ccqns_experiments.storage.settings import OptionsTable
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.errors import InputError, suggest
-from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target
+from ccqns_lab.core.options import AnalysisOptions, DriveLimits, Target, tighter_limits
 from ccqns_lab.core.records import Estimate
 from ccqns_lab.core.timed import PairShotRecord, ShotRecord
 from ccqns_lab.design.auto_policy import USUAL_RECORD

@@ -19,7 +19,7 @@ from ccqns_lab.io.settings import StrictModel
 
 @dataclass(frozen=True)
 class Context:
-    """What a source takes from the rest of its protocol. `stretch` lengthens the cycles of the bundled kinds."""
+    """What a source takes from the rest of its protocol. `stretch` lengthens a bundled one's cycles."""
 
     folder: Path
     target: Target
@@ -48,7 +48,9 @@ class PaperSource(_Source):
 
 
 def _stretched(sequence: PulseSequence, factor: float) -> PulseSequence:
-    pulses = (replace(pulse, start=factor * pulse.start, width=factor * pulse.width) for pulse in sequence.pulses)
+    pulses = (
+        replace(pulse, start=factor * pulse.start, width=factor * pulse.width) for pulse in sequence.pulses
+    )
     return replace(sequence, cycle=factor * sequence.cycle, pulses=tuple(pulses))
 
 

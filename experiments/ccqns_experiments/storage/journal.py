@@ -23,7 +23,14 @@ from ccqns_experiments.storage.folder import (
     write_settings,
 )
 from ccqns_experiments.storage.interrupts import uninterrupted
-from ccqns_experiments.storage.settings import FolderSettings, JobsFile, OptionsTable, RunState, TimeFile
+from ccqns_experiments.storage.settings import (
+    QUBIT_TIME,
+    FolderSettings,
+    JobsFile,
+    OptionsTable,
+    RunState,
+    TimeFile,
+)
 from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.requests import Request
 from ccqns_lab.control.sequence import PulseSequence
@@ -38,7 +45,6 @@ from ccqns_lab.io.settings import validate
 from ccqns_lab.io.system import give_qcodes_a_home, remove, remove_if_free
 from ccqns_lab.io.text import Place
 
-QUBIT_TIME = "qubit_time.json"
 _BATCH_BYTES, _BLOCK_BYTES = 1 << 14, 1 << 19
 
 

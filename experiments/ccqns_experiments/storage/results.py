@@ -1,16 +1,27 @@
 """The result files and the report of a folder."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ccqns_experiments.report.page import write_report
 from ccqns_experiments.storage.folder import qubit_folder
-from ccqns_experiments.storage.settings import FolderSettings
+from ccqns_experiments.storage.settings import QUBIT_TIME, FolderSettings, TimeFile
 from ccqns_lab.control.pairs import as_pair
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.io.results import write_result
+from ccqns_lab.core.records import Estimate
+from ccqns_lab.io.results import read_json, write_result
+from ccqns_lab.io.settings import validate
 from ccqns_lab.results.result import Result
+
+
+def with_qubit_time(result: Result, run_dir: Path | None) -> Result:
+    """The result of analysing a run's folder again, with the time that the run has taken."""
+    if run_dir is None or not (path := run_dir / QUBIT_TIME).is_file():
+        return result
+    seconds = validate(TimeFile, read_json(path), source=path).playing_s
+    return replace(result, estimates={**result.estimates, "qubit_seconds": Estimate(seconds, 0.0, "s")})
 
 
 def store_result(

@@ -12,6 +12,8 @@ from ccqns_lab.io.limits import LimitsTable, tidy
 from ccqns_lab.io.results import FORMAT
 from ccqns_lab.io.settings import StrictModel, validate
 
+QUBIT_TIME = "qubit_time.json"
+
 
 class ChoicesTable(StrictModel):
     """The options that leave open what is measured first."""

@@ -6,11 +6,15 @@
 
     measure(partial(acquire, manager, config), shots=10_000)
 
-Your configuration gives the frequencies, the mixers and the readout pulse. It is not changed.
+Your configuration gives the frequencies, the mixers and the readout pulse. It is not changed. One quantum
+machine is opened for all programs, and is left open, as closing resets the DC offsets. `close()` closes it.
 """
 
 import copy
+import json
 import math
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,20 +23,56 @@ from qm import qua
 
 _CLOCK_NS = 4
 _FEWEST_CLOCKS = 4
+_FOLDER = Path(__file__).parent
+_opened: dict[str, Any] = {}
 
 
 def acquire(
     manager: Any, config: dict[str, Any], program: dict[str, Any], settings: dict[str, Any], shots: int
 ) -> NDArray[Any]:
     """I + iQ of each shot, shape (shots, circuits)."""
-    machine = manager.open_qm(with_pulses(config, program, settings), close_other_machines=False)
-    try:
-        results = machine.execute(build(program, settings, shots)).result_handles
-        results.wait_for_all_values()
-        in_phase, quadrature = (np.asarray(results.get(name).fetch_all(flat_struct=True)) for name in "IQ")
-    finally:
-        machine.close()
+    _require_names(config, settings)
+    results = _machine(manager, config, settings).execute(build(program, settings, shots)).result_handles
+    results.wait_for_all_values()
+    in_phase, quadrature = (np.asarray(results.get(name).fetch_all(flat_struct=True)) for name in "IQ")
     return (in_phase + 1j * quadrature).reshape(-1, len(program["circuits"]))
+
+
+def close() -> None:
+    """Close the quantum machine, which sets the DC offsets of its outputs to zero."""
+    if machine := _opened.pop("machine", None):
+        machine.close()
+
+
+def _machine(manager: Any, config: dict[str, Any], settings: dict[str, Any]) -> Any:
+    """It has the pulses of every program in this folder. Only another configuration opens another."""
+    wanted = id(manager), settings["drive"], settings["programs"], _plain(config)
+    if (
+        "machine" in _opened
+        and hasattr(manager, "list_open_qms")
+        and _opened["machine"].id not in manager.list_open_qms()
+    ):
+        _opened.clear()
+    if "machine" not in _opened or _opened["wanted"] != wanted:
+        close()
+        for name in settings["programs"]:
+            config = with_pulses(config, json.loads((_FOLDER / name).read_text(encoding="utf-8")), settings)
+        _opened.update(machine=manager.open_qm(config, close_other_machines=False), wanted=wanted)
+    return _opened["machine"]
+
+
+def _plain(value: Any) -> Any:
+    """A copy that can be compared, with lists for arrays."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list | tuple | np.ndarray) else value
+
+
+def _pulse_names(program: dict[str, Any]) -> list[str]:
+    """By their samples, so that programs share equal pulses and no others."""
+    return [
+        f"ccqns_{blake2b(json.dumps(wave).encode(), digest_size=8).hexdigest()}" for wave in program["waves"]
+    ]
 
 
 def with_pulses(config: dict[str, Any], program: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
@@ -41,8 +81,7 @@ def with_pulses(config: dict[str, Any], program: dict[str, Any], settings: dict[
     config = copy.deepcopy(config)
     drive = config["elements"][settings["drive"]]
     full_scale = 1.0 if "MWInput" in drive else 0.5
-    for index, wave in enumerate(program["waves"]):
-        name = f"ccqns_{index}"
+    for name, wave in zip(_pulse_names(program), program["waves"], strict=True):
         for path in "iq":
             config.setdefault("waveforms", {})[f"{name}_{path}"] = {
                 "type": "arbitrary",
@@ -58,7 +97,7 @@ def with_pulses(config: dict[str, Any], program: dict[str, Any], settings: dict[
 
 def build(program: dict[str, Any], settings: dict[str, Any], shots: int) -> Any:
     """The QUA program. Each shot is initialisation, reset, drive and readout, and the circuits take turns."""
-    drive, readout = settings["drive"], settings["readout"]
+    drive, readout, pulses = settings["drive"], settings["readout"], _pulse_names(program)
     cos, sin, minus_sin = (settings[name] for name in ("cos", "sin", "minus_sin"))
     with qua.program() as experiment:
         shot, cycle = qua.declare(int), qua.declare(int)
@@ -75,7 +114,7 @@ def build(program: dict[str, Any], settings: dict[str, Any], shots: int) -> Any:
                     # A gap would lengthen a cycle, so the OPX is told to refuse any.
                     with qua.strict_timing_():
                         for loop in loops:
-                            _play_loop(loop, drive, cycle)
+                            _play_loop(loop, drive, pulses, cycle)
                 qua.align()
                 qua.measure(
                     settings["readout_operation"],
@@ -92,14 +131,14 @@ def build(program: dict[str, Any], settings: dict[str, Any], shots: int) -> Any:
     return experiment
 
 
-def _play_loop(loop: dict[str, Any], drive: str, cycle: Any) -> None:
+def _play_loop(loop: dict[str, Any], drive: str, pulses: list[str], cycle: Any) -> None:
     if loop["repeats"] > 1:
         with qua.for_(cycle, 0, cycle < loop["repeats"], cycle + 1):
-            _play_loop(loop | {"repeats": 1}, drive, cycle)
+            _play_loop(loop | {"repeats": 1}, drive, pulses, cycle)
         return
     for step in loop["steps"]:
         if "play" in step:
-            qua.play(f"ccqns_{step['play']}", drive)
+            qua.play(pulses[step["play"]], drive)
         else:
             qua.wait(step["wait"] // _CLOCK_NS, drive)
 

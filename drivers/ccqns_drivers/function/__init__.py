@@ -1,0 +1,1 @@
+"""Any control stack, through one function that plays a list of pulses."""
