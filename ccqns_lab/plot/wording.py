@@ -51,6 +51,7 @@ _LABELS = {
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",
     "p0_given_1": "P(0|1)",
+    "qubit_seconds": "Qubit time",
     "zz": "ZZ coupling",
     "delay": "Delay of the noise on qubit 1",
     "shared_significance": "Significance of shared noise",

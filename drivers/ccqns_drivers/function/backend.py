@@ -226,9 +226,14 @@ class FunctionBackend(TrainBackend):
         was_timed = self.lacks_rep_delay
         findings = self._examine(list(qubits), seconds, tested=bool(self._settings.self_test_seconds))
         if faults := [finding.message for finding in findings if finding.verdict == "fail"]:
-            raise FunctionError(f"The self-test of {self._caller.name} failed. {' '.join(faults)}")
+            advice = "The option self_test_seconds=0 skips the test."
+            raise FunctionError(f"The self-test of {self._caller.name} failed. {' '.join(faults)} {advice}")
         self._known.tested |= set(qubits)
         skipped = {finding.name: finding.message for finding in findings if finding.verdict == "skipped"}
+        if "readout" in skipped:
+            message = f"The self-test could check nothing. {skipped['readout']}"
+            warnings.warn(message, DoubtfulResult, stacklevel=2)
+            skipped = {}
         if "handedness" in skipped and target in _HANDED:
             warnings.warn(
                 f"The handedness of the phase is not checked. {skipped['handedness']} It would reverse "
@@ -236,7 +241,9 @@ class FunctionBackend(TrainBackend):
                 DoubtfulResult,
                 stacklevel=2,
             )
-        passed = dict.fromkeys(finding.name for finding in findings if finding.name not in skipped)
+        passed = dict.fromkeys(
+            finding.name for finding in findings if finding.verdict == "pass" and finding.name not in skipped
+        )
         parts = [f"The self-test passed: {', '.join(passed)}."] * bool(passed)
         parts += [f"Not checked: {name}. {message}" for name, message in skipped.items()]
         parts += [

@@ -36,6 +36,8 @@ _QUADRATURES = np.pi * np.array([0, 0.5, 1, 1.5])
 _WAITS, _STEPS_PAST_DEPHASING = 10 ** np.arange(1, 6), 2
 # A share of the contrast that a wrong timing takes away, and no ordinary imperfection does.
 _LARGE = 0.3
+# A readout that counts photons has little contrast, but more than this share of its mean.
+_FAINTEST = 0.15
 
 Step = tuple[float, float] | float
 """A pulse's area and phase, or a wait in seconds."""
@@ -144,7 +146,7 @@ class SelfTest:
                 yield from (Finding(name, "skipped", "The test's time ran out.") for name in names[place:])
                 return
             yield finding
-            if finding.verdict == "fail":
+            if finding.verdict == "fail" or finding[:2] == ("readout", "skipped"):
                 return
 
     def _excited(self, tests: Sequence[Sequence[Step]], **keywords: float) -> tuple[Floats, float]:
@@ -175,8 +177,14 @@ class SelfTest:
         signal = abs(self._contrast) * shapes[best].std() * math.sqrt(len(counts))
         # The scale was searched for, so chance alone gives up to about four errors.
         if signal < (_SIGMAS + 1) * error:
-            if (least := _SIGMAS * error) > _LARGE:
-                raise _OutOfTime
+            least, is_stuck = _SIGMAS * error, not np.ptp(counts) and total >= _USUAL_SHOTS
+            if least > _FAINTEST * min(mean, 1 - mean) and not is_stuck:
+                return Finding(
+                    "readout",
+                    "skipped",
+                    f"The pulses change the readings by less than {min(least, 1):.1%}. The readout is "
+                    "faint, or the drive does not reach the qubit.",
+                )
             return Finding(
                 "readout",
                 "fail",

@@ -86,9 +86,9 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
         records, copies = _records(inputs, out)
         done = work(inputs, records, choices, limits)
         bar.update(bar.task_ids[0], description="Writing the report")
-        from ccqns_experiments.storage.results import store_result
+        from ccqns_experiments.storage.results import store_result, with_qubit_time
 
-        result = with_doubts(done.result)
+        result = with_qubit_time(with_doubts(done.result), inputs.run_dir)
         files.store_tables(out, done.tables | copies, done.options)
         store_result(
             out, result, done.sequences, FolderSettings(analysis=done.options, run=inputs.settings.run)
