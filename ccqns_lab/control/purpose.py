@@ -6,7 +6,7 @@ import re
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-KINDS = ("turns", "ramsey", "t1", "ground", "echo", "cpmg", "scan", "lock")
+KINDS = ("turns", "ramsey", "t1", "ground", "echo", "cpmg", "scan", "lock", "triple", "wide", "xy")
 """Of the trains of `auto`."""
 
 _NAME = re.compile(

@@ -35,7 +35,7 @@ _OF_AUTO = {
     "ramsey": (Setting("x+", "x"), Setting("x+", "y")),
     "t1": (Setting("z-", "z"),),
     "ground": (Setting("z+", "z"),),
-    **dict.fromkeys(("echo", "cpmg", "scan", "lock"), _ALONG_Y),
+    **dict.fromkeys(("echo", "cpmg", "scan", "lock", "triple", "wide", "xy"), _ALONG_Y),
 }
 # In `auto`, the `reference` rows get this share of a round's other shots.
 _REFERENCE_SHARE = 0.1

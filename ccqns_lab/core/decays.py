@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole
@@ -75,6 +75,7 @@ class DecayPoint:
     curve: str | None = None
     rabi: float | None = None
     coordinates: tuple[tuple[str, Coordinate], ...] | None = None
+    pulses_per_flip: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         pairs = ((str(name), plain_number(value)) for name, value in dict(self.coordinates or ()).items())

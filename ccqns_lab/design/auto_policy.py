@@ -1,8 +1,9 @@
 """The policy of `auto`. It knows the drive's limits and a budget of shots, and nothing of the qubit.
 
 Its stages follow from the names of the trains measured so far: a survey of the readout and the decay times, a
-coarse ladder of CPMG trains, a scan for lines, and two rounds that go wherever they inform most. Where noise
-on x or y shows, the design of `axes` takes the place of those two.
+coarse ladder of CPMG trains, a scan for lines, and two rounds that go wherever they inform most. The last
+three also measure each band in a second way. Where noise on x or y shows, the design of `axes` takes the
+place of those two.
 """
 
 from __future__ import annotations
@@ -36,10 +37,15 @@ USUAL_RECORD = 1200.0
 """The default time for timed shots, in seconds. It shows the noise down to a few mHz."""
 FEWEST_SHOTS = 5_000
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # The survey's times grow by this factor, over which a phase can still be followed.
 _STEP = math.sqrt(10)
 _FIRST_REACH, _FIRST_WIDTHS, _STEPS_PER_ROUND = 30e-6, 100, 3
-_FIRST_TURNS, _LATER_TURNS = (2, 6, 18), (18, 54)
+_FIRST_TURNS, _LATER_TURNS = (1, 2, 6, 18), (18, 54)
+# The ladder's trains of π, −π, π: their spacings in π widths, and their counts of flips.
+_TRIPLE_SPACINGS, _TRIPLE_FLIPS = (5, 10), (16, 128)
+# Pulses that flip less than this share are no π pulses.
+_LEAST_FLIPPED = 0.5
 # Shots a setting, times the squared contrast: those wanted, and the fewest that still bracket a decay time.
 _SURVEY_SHOTS, _ENOUGH_SHOTS = 100, 12
 _MORE_SHOTS, _MOST_BLIND_SHOTS = 16, 20_000
@@ -51,6 +57,8 @@ _RAMSEY_TIMES = np.array([0.07, 0.14, 0.25, 0.4, 0.7, 1.0, 1.5, 2.1, 2.8])
 
 # Shares of the budget.
 _SURVEY, _LADDER, _WITH_SCAN, _MOST_SCAN, _RECORD = 0.25, 0.05, 0.08, 0.42, 0.1
+# For the cross-checks of each fitted round. Three such rounds give each octave a second value to about 7%.
+_CHECKS = 0.04
 _FEWEST_RECORD_SHOTS, _MOST_RECORD_SHOTS = 4096, 1 << 18
 
 # Noise on x and y may bias the spectrum by about its share of an echo's decay. The first share is twice the
@@ -59,6 +67,10 @@ _FLIPPED, _FLIPPED_IF_REFUTED = 0.1, 0.01
 _ACROSS = (
     "The ground state decays too, as under noise on x or y, and such noise may have passed for dephasing. "
     "The shots left or the limits did not allow for telling them apart. Try the target `axes`."
+)
+_DEAD_DRIVE = (
+    "The pulses do little or nothing: a π pulse flips {:.0%} of the ground state. Check that the drive "
+    "reaches the qubit, and calibrate its amplitude and its frequency."
 )
 
 
@@ -141,6 +153,8 @@ class AutoPolicy:
             return self._survey(
                 self._first_trains(), round(max(shots, 2 * last)), "more shots, as the contrast is low"
             )
+        if look.flipped and look.flipped.value + 3 * look.flipped.stderr < _LEAST_FLIPPED:
+            return _stop(_DEAD_DRIVE.format(max(look.flipped.value, 0)))
         if longer := list(self._longer_trains()):
             shots = max(wanted, _ENOUGH_SHOTS / self._contrast**2)
             if (plan := self._survey(longer, round(shots), "longer times")).requests or not look.t2_echo.time:
@@ -157,20 +171,23 @@ class AutoPolicy:
         if any(sequence.purpose.role == "axes" for sequence in self.sequences):
             return Plan(unfinished=unsettled, warnings=tuple(self._cautions(unsettled)))
         designer = FittedRounds(found, self._trains, budget.round)
-        across = stage > 1 and designer.flipped_share > (_FLIPPED if found.explains else _FLIPPED_IF_REFUTED)
+        across = stage > 1 and designer.flipped_share > (
+            _FLIPPED if designer.all_agree else _FLIPPED_IF_REFUTED
+        )
         if across and (requests := designer.axes(self.left, budget)):
             return Plan(tuple(requests), True, action=f"measure {AXES_TRAINS}", may_cure=True)
         if stage > 3 or self.left < self.total / 200:
             cautions = (*self._cautions(unsettled), *[_ACROSS] * across)
             return Plan(unfinished=unsettled, warnings=cautions)
+        checks = _CHECKS * self.total
         if stage == 1:
             scan = designer.scan(min(_MOST_SCAN * self.total, 0.6 * self.left))
-            rest = designer.informative(min(_WITH_SCAN * self.total, 0.2 * self.left))
-            return self._granted([*scan, *rest], "a scan for lines")
+            rest = designer.informative(min((_WITH_SCAN + _CHECKS) * self.total, 0.25 * self.left), checks)
+            return self._granted(_mixed([*scan, *rest]), "a scan for lines")
         # The `reference` rows take a tenth as much again.
-        requests = designer.informative(self.left / 1.1 * (0.4 if stage == 2 else 1))
+        requests = designer.informative(self.left / 1.1 * (0.4 if stage == 2 else 1), checks)
         return self._granted(
-            requests, "the trains that inform most" + " and the lines" * bool(fit.noise.lines)
+            _mixed(requests), "the trains that inform most" + " and the lines" * bool(fit.noise.lines)
         )
 
     @property
@@ -238,7 +255,12 @@ class AutoPolicy:
         )
         spacings = CLOSEST * self._trains.width * 2 ** np.arange(max(math.log2(echo / self._trains.width), 1))
         ladder = (self._trains.cpmg("cpmg", spacing, length) for spacing in spacings for length in lengths)
-        return trains + list(dict.fromkeys(filter(None, ladder)))
+        triples = (
+            self._trains.cpmg("triple", spacing, min(flips * spacing, lengths[1]))
+            for spacing in self._trains.width * np.array(_TRIPLE_SPACINGS)
+            for flips in _TRIPLE_FLIPS
+        )
+        return trains + list(dict.fromkeys(filter(None, (*ladder, *triples))))
 
     def _granted(self, requests: Sequence[Request], what: str) -> Plan:
         """The requests under names that record their round, with no more shots than are left."""
@@ -265,3 +287,8 @@ class AutoPolicy:
 
 def _stop(reason: str) -> Plan:
     return Plan(unfinished=True, warnings=(reason,), action="stop: more trains would not help")
+
+
+def _mixed(requests: Sequence[Request]) -> list[Request]:
+    """In an order that is even in every kind and band, so that a drift cannot pose as a slope."""
+    return [requests[index] for index in np.argsort(np.arange(len(requests)) * _GOLDEN % 1)]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import cast
 
 import numpy as np
 
 from ccqns_lab.control.bounds import on_grid
-from ccqns_lab.control.ladder import CLOSEST
+from ccqns_lab.control.ladder import CLOSEST, as_point
 from ccqns_lab.control.requests import Request, shots_of_round
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core import caps
@@ -21,10 +22,12 @@ from ccqns_lab.design.axes import USUAL_HARMONICS, axes_requests
 from ccqns_lab.design.information import Goals, design_covariance, most_informative
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.fitting.search import Findings
+from ccqns_lab.forward.coherent_errors import survival
 from ccqns_lab.likelihoods.first_look import Decay
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # A line that costs a matched train of length T2 an exponent of 1 shows by this many errors between two
 # filters.
@@ -43,6 +46,17 @@ _LARGEST_TILT = 0.04
 _TELLING, _MOST_TELLING = 0.03, 0.25  # Shares of a round, for each such train and for all.
 # The cycle of the design of `axes`, in π pulses. With the shortest, its last harmonic tops the main band.
 _AXES_WIDTHS = (USUAL_HARMONICS - 1) / MAIN_BAND * np.array([1, 4])
+_OTHER_WAYS, _STEPS_PER_OCTAVE = ("triple", "xy", "lock", "wide"), 3
+# Of the cross-checks: their largest share of a round, and the most shots of one over those of a plain band.
+_MOST_CHECKS, _MOST_NEEDED = 0.4, 10.0
+# A check must decay by this exponent, and keep this share under static errors.
+_LEAST_EXPONENT, _LEAST_SURVIVAL = 0.15, 0.97
+# T1 is measured thrice in every round, at these multiples of it, if T2 is at least this share of it.
+_T1_WAITS, _T1_MATTERS = np.array([1.1, 1.3, 1.5]), 0.1
+# From this ω·width, a loss of 10⁻³ a pulse is more than a few percent of any transmon's decay.
+_LOSS_MATTERS = 0.03
+# A spin lock has at least 33 turns, so a slow one may be far longer than was asked.
+_LONGEST_LOCK = 1.6
 _CLEAR, _FEWEST_AXES_SHOTS = 3.0, 10
 
 
@@ -55,6 +69,7 @@ class FittedRounds:
         self._data = cast(tuple[LadderLikelihood, np.ndarray, Floats], fit.part(LadderLikelihood))[0]
         self._model = NoiseModel(fit.noise, np.zeros((len(fit.noise.values),) * 2), self._data.bins)
         self._look = look = self._data.look
+        self._reach = _EXTRAPOLATED * 2 * np.pi / self._data.bins.resolution
         self._star, self._echo = self._time(0, look.t2_star), self._time(1, look.t2_echo)
 
     def scan(self, most: float) -> list[Request]:
@@ -65,7 +80,8 @@ class FittedRounds:
         omega, trains = 2 * np.pi / self._echo, list[PulseSequence]()
         while omega < 1.05 * top:
             spacing = np.pi / omega
-            train = self._trains.cpmg("scan", spacing, max(min(length, 2 * spacing**2 / grid), 2 * spacing))
+            longest = min(length, 2 * spacing**2 / grid, spacing / (self._data.pulse_error + 1e-30))
+            train = self._trains.cpmg("scan", spacing, max(longest, 2 * spacing))
             trains += [train] if train and train not in trains[-1:] else []
             omega += 2 * np.pi / (train.duration if train else length)
         if not trains:
@@ -77,15 +93,20 @@ class FittedRounds:
         needed = float(np.median((_SCAN_SIGMAS / (contrast * dips + 1e-30)) ** 2)) * len(trains)
         return evenly(trains, min(needed, most))
 
-    def informative(self, shots: float) -> list[Request]:
-        unique = dict.fromkeys(
-            candidate for candidate in self._candidates() if candidate.duration <= self._longest
-        )
-        candidates = [replace(each, name=each.purpose.name(index + 1)) for index, each in enumerate(unique)]
-        telling = list(dict.fromkeys(self._telling()))
-        share = min(_TELLING * len(telling), _MOST_TELLING)
-        requests = evenly(telling, share * shots) if telling else []
-        return requests + most_informative(self._fit, candidates, self._goals(), int((1 - share) * shots))
+    def informative(self, shots: float, checks: float) -> list[Request]:
+        """So many shots in all, of which up to `checks` go to the cross-checks."""
+        telling, others = list(dict.fromkeys(self._telling())), list(self._cross_checks())
+        fixed = evenly(telling, min(_TELLING * len(telling), _MOST_TELLING) * shots) if telling else []
+        # A band that T1 or the pulses' loss hides in part needs more shots for the same error.
+        needs = np.array([min(need, _MOST_NEEDED) for _, need in others])
+        for (train, _), need in zip(others, needs, strict=True):
+            fixed += evenly([train], min(checks, _MOST_CHECKS * shots) * need / needs.sum())
+        candidates = list(dict.fromkeys(own for own in self._candidates() if own.duration <= self._longest))
+        return most_informative(self._fit, fixed, candidates, self._goals(), int(shots))
+
+    @property
+    def all_agree(self) -> bool:
+        return self._found.explains and not self._data.disagreements
 
     @property
     def flipped_share(self) -> float:
@@ -116,46 +137,87 @@ class FittedRounds:
         noise = self._fit.noise
         return np.exp(noise.backgrounds[0].spline.basis(omega) @ noise.values[noise.background_slice()])
 
-    def _decay_rate(self, omega: Floats) -> Floats:
-        return 2 * self._background(omega) + self._fit.noise.static("relaxation") / 2
+    def _decay_rate(self, omega: Floats, kind: str = "cpmg") -> Floats:
+        """Of long trains of this kind, from the background, T1 and the drive's own loss."""
+        noise = self._fit.noise
+        rate = 2 * self._background(omega) + noise.static("relaxation") / 2
+        for errors in noise.all(PulseErrors):
+            flips, lock = omega / np.pi * (3 if kind == "triple" else 1), kind == "lock"
+            rate = rate + errors.exposures(flips * (not lock), flips * lock, omega) @ noise.values_of(errors)
+        return rate
 
     def _frequencies(self, shift: float = 0.0) -> Floats:
         low, high = np.log([min(np.pi / self._echo, self._rabi / 4), _HIGHEST_LOCK * self._rabi])
         step = np.log(_FREQUENCY_STEP)
         return np.exp(np.arange(low + shift * step, high, step))
 
-    def _cpmg(self, omega: float, length: float) -> Iterator[PulseSequence]:
-        if omega * CLOSEST < self._rabi / 2 and (train := self._trains.cpmg("cpmg", np.pi / omega, length)):
+    def _train(self, kind: str, omega: float, exponent: float) -> Iterator[PulseSequence]:
+        """The train of this kind that decays by about this much, if there is one."""
+        length = min(exponent / self._decay_rate(np.array([omega]), kind)[0], self._reach)
+        if kind != "lock":
+            yield from self._cpmg(omega, length, kind)
+        elif self._data.rms_detuning < _LARGEST_TILT * omega and (lock := self._trains.lock(omega, length)):
+            yield from [lock] if lock.duration < _LONGEST_LOCK * length else []
+
+    def _cpmg(self, omega: float, length: float, kind: str = "cpmg") -> Iterator[PulseSequence]:
+        if omega * CLOSEST < self._rabi / 2 and (train := self._trains.cpmg(kind, np.pi / omega, length)):
             yield train
+
+    def _cross_checks(self) -> Iterator[tuple[PulseSequence, float]]:
+        """In each octave a train that is not plain CPMG, and T1. Each comes with its need for shots.
+
+        The kinds take turns from round to round, and from octave to octave.
+        """
+        omegas = self._frequencies(self._number * 0.382 % 1)[::-_STEPS_PER_OCTAVE]
+        for index, omega in enumerate(omegas[omegas * CLOSEST < self._rabi / 2]):
+            kinds = np.roll(_OTHER_WAYS, self._number + index).tolist()
+            trains = ((kind, train) for kind in kinds for train in self._train(kind, omega, 1.0))
+            for kind, train in islice(
+                ((kind, own) for kind, own in trains if self._is_telling(own, omega)), 1
+            ):
+                at = np.array([omega])
+                yield train, float(self._decay_rate(at, kind)[0] / (2 * self._background(at)[0])) ** 2
+        rate = self._fit.noise.static("relaxation")
+        if "relaxation" not in self._fit.noise.held and rate * self._echo > _T1_MATTERS:
+            for train in self._trains.decays("t1", np.minimum(_T1_WAITS / rate, self._look.t1.longest)):
+                yield train, 1.0
+
+    def _is_telling(self, train: PulseSequence, omega: float) -> bool:
+        """Whether a train decays enough to check a band by, and static errors alone would hardly harm it."""
+        kind, data = train.purpose.kind or "", self._data
+        detunings = data.rms_detuning * np.array([-1.5, -1, -0.3, 0.3, 1, 1.5])
+        gains = 1 + data.drive.error + data.drive.spread * np.array([0, 1.5, -1.5, 1, -1, 0])
+        is_long = train.duration * self._decay_rate(np.array([omega]), kind)[0] > _LEAST_EXPONENT
+        return bool(is_long and survival([as_point(train)], detunings, gains)[0] > _LEAST_SURVIVAL)
 
     def _candidates(self) -> Iterator[PulseSequence]:
         trains, noise = self._trains, self._fit.noise
-        yield from trains.decays("ramsey", self._star * np.array([0.3, 0.6, 0.9, 1.2]))
+        yield from trains.decays("ramsey", self._in_phase(self._star * np.array([0.3, 0.6, 0.9, 1.2])))
         yield from trains.decays("echo", self._echo * np.array([0.4, 0.7, 1.0, 1.3]))
         if "relaxation" not in noise.held:
             # A wait far past the longest train says no more of its T1 share, and takes long.
             wait = min(1 / (noise.static("relaxation") + 1e-30), self._look.t1.longest)
             yield from (train for kind in ("t1", "ground") for train in trains.decays(kind, [wait, 2 * wait]))
-        omegas = self._frequencies(self._number * 0.382 % 1)
-        reach = _EXTRAPOLATED * 2 * np.pi / self._data.bins.resolution
-        offset = np.hypot(noise.static("detuning"), 2 * np.sqrt(noise.static("static_variance")))
-        for omega, rate in zip(omegas, self._decay_rate(omegas), strict=True):
-            for length in np.minimum(np.array(_EXPONENTS) / rate, reach):
-                yield from self._cpmg(omega, length)
-            if (
-                omega * CLOSEST > self._rabi / 2
-                and offset < _LARGEST_TILT * omega
-                and (lock := self._trains.lock(omega, min(1 / rate, reach)))
-            ):
-                yield lock
+        for omega in self._frequencies(self._number * 0.382 % 1):
+            for exponent in _EXPONENTS:
+                yield from self._train("cpmg", omega, exponent)
+            if omega * self._trains.width > _LOSS_MATTERS:
+                yield from (*self._train("triple", omega, 1.0), *self._train("lock", omega, 1.0))
         for index in self._followed():
             center, fwhm, weight = noise.line(index)
             # A matched train of length T loses (2/π)³·weight·T² to a narrow line.
-            longest = min(1 / self._decay_rate(np.array([center]))[0], reach)
+            longest = min(1 / self._decay_rate(np.array([center]))[0], self._reach)
             for length in {min(2 / np.sqrt(weight), longest), min(5 / np.sqrt(weight), longest), longest}:
                 for shift in (-0.6, -0.3, 0.0, 0.3, 0.6):
                     if (omega := center + shift * np.hypot(fwhm, 2 * np.pi / length)) > 0:
                         yield from self._cpmg(omega, length)
+
+    def _in_phase(self, times: Floats) -> Floats:
+        """The nearest times at which hyperfine lines add up again."""
+        if not self._data.multiplet:
+            return times
+        period = 2 * np.pi / self._fit.estimate({"ladder.hyperfine_splitting": 1}).value
+        return np.maximum(np.round(times / period), 1) * period
 
     def _followed(self) -> list[int]:
         return sorted(range(len(self._found.support)), key=lambda index: -self._found.support[index])[
@@ -166,10 +228,14 @@ class FittedRounds:
         """Trains that tell one kind of noise from another, which no variance of a parameter asks for.
 
         At an exponent of 3 a tone or a spin has reversed the signal, and Gaussian noise has only ended it.
-        So has a fluctuator in a Ramsey train of 2.4·T2*.
+        So has a fluctuator in a Ramsey train of 2.4·T2*. XY8 does not feel a line on x where CPMG does.
         """
-        yield from self._trains.decays("ramsey", [2.4 * self._star])
+        yield from self._trains.decays("ramsey", self._in_phase(np.array([2.4 * self._star])))
         lines = [self._fit.noise.line(index) for index in self._followed()]
+        for center, _, weight in lines:
+            longest = 1 / self._decay_rate(np.array([center]))[0]
+            trains = self._cpmg(center, min(2 / np.sqrt(weight), longest), "xy")
+            yield from (train for train in trains if self._is_telling(train, center))
         lines += [
             alternative.noise.line(index)
             for index, alternatives in enumerate(self._found.aliases)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccqns_lab.control.bounds import shortest_width
-from ccqns_lab.control.ladder import PULSE_COUNTS, flip_train, free_train, lock_train
+from ccqns_lab.control.ladder import CLOSEST, PULSE_COUNTS, flip_train, free_train, lock_train
 from ccqns_lab.control.purpose import Purpose
 from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
@@ -21,6 +21,11 @@ MAIN_BAND = 0.1
 _LONGEST = 30.0  # Seconds.
 # Above the main band the pulses fill much of a train, and their own errors would add up over more.
 _MOST_DENSE_PULSES = 768
+# XY8 cancels pulse errors to second order only, so over more pulses it would test the drive and not the
+# noise.
+_MOST_XY_PULSES = 64
+# By the kind of train: how many π widths a flip lasts, and how many pulses a cycle holds.
+_SPANS, _CYCLES = {"triple": 3, "wide": 2}, {"triple": 3, "xy": 8}
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,17 @@ class Trains:
         return [free_train(name, each, self.limits) for each in allowed]
 
     def cpmg(self, kind: str, spacing: float, length: float) -> PulseSequence | None:
-        """About this long, or None if even two pulses would last far longer."""
+        """About this long, or None if its flips do not fit, or even two would last far longer."""
+        span = _SPANS.get(kind, 1)
+        if kind in _SPANS and spacing < (span + CLOSEST - 1) * self.width + self.limits.grid:
+            return None
         allowed = PULSE_COUNTS[min(self.longest, 2 * length) >= PULSE_COUNTS * (spacing + self.limits.grid)]
-        if 2.2 * spacing * MAIN_BAND < self.width:
+        if 2.2 * spacing * MAIN_BAND < self.width * span:
             allowed = allowed[allowed <= _MOST_DENSE_PULSES]
+        if kind == "xy":
+            allowed = allowed[(allowed % 8 == 0) & (allowed <= _MOST_XY_PULSES)]
+        if (kind == "wide" and self.limits.one_pulse) or _CYCLES.get(kind, 1) > (self.limits.max_pulses or 8):
+            return None
         if not allowed.size:
             return None
         pulses = int(allowed[np.abs(np.log(allowed * spacing / length)).argmin()])

@@ -2,19 +2,23 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ccqns_lab.control.requests import Request, required_settings
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import Count, Measurements, binomial_variance
-from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.fitting.fit import Fit, Part
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.spectra.noise import STATIC_PARAMETERS
 
 _PORTIONS = 36
+# That of real transmons between repeats, which a round must be ready for even if none has shown.
+_USUAL_T1_SPREAD = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,39 +41,73 @@ def design_covariance(fit: Fit) -> Floats:
 
 
 def most_informative(
-    fit: Fit, candidates: Sequence[PulseSequence], goals: Goals, shots: int
+    fit: Fit, fixed: Sequence[Request], candidates: Sequence[PulseSequence], goals: Goals, shots: int
 ) -> list[Request]:
-    """Requests for about so many shots in all. Each portion goes where it then helps most."""
-    portion = 2 * max(shots // (2 * _PORTIONS), 1)
-    jacobians, covariance = _jacobians(fit, candidates, portion), goals.covariance
-    chosen: Counter[int] = Counter()
-    for _ in range(min(_PORTIONS, shots // portion)):
-        shared = jacobians @ covariance
-        gains = np.linalg.solve(np.eye(2) + shared @ jacobians.swapaxes(1, 2), shared)
-        best = int(((shared @ goals.gradients.T) * (gains @ goals.gradients.T)).sum(axis=(1, 2)).argmax())
-        covariance = covariance - shared[best].T @ gains[best]
+    """The `fixed` requests and more, for so many shots in all. Each portion goes where it helps most."""
+    trains = [*(request.sequence for request in fixed), *candidates]
+    settings = np.array([len(required_settings("psd", train)) for train in trains])
+    taken = settings[: len(fixed)] * np.array([request.shots for request in fixed])
+    left = max(shots - int(taken.sum()), 0)
+    portion = 2 * max(left // (2 * _PORTIONS), 1)
+    jacobians = _jacobians(fit, trains, np.append(taken, [portion] * len(candidates)).astype(int))
+    # The last parameter is the new round's own T1, of which the earlier rounds say little.
+    covariance, gradients = (
+        block_diag(goals.covariance, _t1_spread(fit) ** 2),
+        np.pad(goals.gradients, ((0, 0), (0, 1))),
+    )
+    for jacobian in jacobians[: len(fixed)]:
+        shared = jacobian @ covariance
+        covariance = covariance - shared.T @ np.linalg.solve(np.eye(2) + shared @ jacobian.T, shared)
+    jacobians, chosen = jacobians[len(fixed) :], Counter[int]()
+    shared = jacobians @ covariance
+    for _ in range(min(_PORTIONS, left // portion)):
+        inverses = np.linalg.inv(np.eye(2) + shared @ jacobians.swapaxes(1, 2))
+        told = (shared.reshape(-1, len(covariance)) @ gradients.T).reshape(len(shared), 2, -1)
+        best = int((told * (inverses @ told)).sum(axis=(1, 2)).argmax())
+        shared = shared - jacobians @ shared[best].T @ (inverses[best] @ shared[best])
         chosen[best] += 1
     return [
-        Request(candidates[index], count * portion // len(required_settings("psd", candidates[index])))
-        for index, count in sorted(chosen.items())
+        *fixed,
+        *(
+            Request(candidates[k], count * portion // int(settings[len(fixed) + k]))
+            for k, count in sorted(chosen.items())
+        ),
     ]
 
 
-def _jacobians(fit: Fit, candidates: Sequence[PulseSequence], shots: int) -> Floats:
-    """Whitened, if each candidate had so many shots in all. Shape (candidates, 2 settings, fit's values)."""
-    measured, _, nuisance = cast(tuple[LadderLikelihood, np.ndarray, Floats], fit.part(LadderLikelihood))
-    settings = {candidate.name: required_settings("psd", candidate) for candidate in candidates}
+def _t1_spread(fit: Fit) -> float:
+    seen = [value for name, value in zip(fit.names, fit.values, strict=True) if "relaxation_in_span" in name]
+    return float(np.hypot(np.std(seen), _USUAL_T1_SPREAD))
+
+
+def _jacobians(fit: Fit, trains: Sequence[PulseSequence], shots: np.ndarray) -> Floats:
+    """Whitened, if each train had so many shots in all. Shape (trains, 2 settings, fit's values + 1)."""
+    measured = cast(Part[LadderLikelihood], fit.part(LadderLikelihood)).data
+    trains = [replace(train, name=train.purpose.name(index + 1)) for index, train in enumerate(trains)]
+    settings = [required_settings("psd", train) for train in trains]
     rows = (
-        Count(name, *each, max(shots // len(own), 1), 0) for name, own in settings.items() for each in own
+        Count(train.name, *setting, max(int(count) // len(own), 1), 0)
+        for train, own, count in zip(trains, settings, shots, strict=True)
+        for setting in own
     )
-    data = LadderLikelihood(candidates, Measurements(rows), measured.look, bins=measured.bins)
-    nuisance = nuisance[: len(data.nuisance_names)]
+    data = LadderLikelihood(trains, Measurements(rows), measured.look, bins=measured.bins)
+    of_bands = tuple(found for found in measured.disagreements if found.only is None and found.by != "round")
+    data = data.having(multiplet=measured.multiplet, disagreements=of_bands)
+    # The parameters of one round or span say nothing of the next.
+    known = {name: index for index, name in enumerate(fit.names) if "_in_" not in name}
+    names = [*fit.noise.names, *data.nuisance_names]
+    nuisance = np.array([fit.values[known[name]] if name in known else 0.0 for name in data.nuisance_names])
+    data = data.near(fit.noise, nuisance)
     # A model error would recur in every portion, so it counts as if a train had several.
     variance = binomial_variance(data.predict(fit.noise, nuisance), data.shots)
-    variance += 4 * (nuisance[0] * data.model_errors(fit.noise)) ** 2
+    scatters = sum((found.rows(data) * found.scatter**2 for found in of_bands), np.zeros(data.rows))
+    variance += 4 * nuisance[0] ** 2 * (data.model_errors(fit.noise) ** 2 + scatters)
     jacobian = data.linearise(fit.noise, nuisance).jacobian * (data.stderr / np.sqrt(variance))[:, None]
-    names = [*fit.noise.names, *data.nuisance_names]
-    padded = np.zeros((len(candidates), 2, len(fit.values)))
-    second = np.append(False, np.diff(data.point_of) == 0).astype(int)
-    padded[data.point_of[:, None], second[:, None], [fit.names.index(name) for name in names]] = jacobian
+    columns = np.zeros((data.rows, len(fit.values) + 1))
+    columns[:, [known[name] for name in names if name in known]] = jacobian[
+        :, [name in known for name in names]
+    ]
+    columns[:, -1] = jacobian[:, STATIC_PARAMETERS.index("relaxation")] * measured.t1_scale
+    padded = np.zeros((len(trains), 2, columns.shape[1]))
+    padded[data.point_of, np.append(False, np.diff(data.point_of) == 0).astype(int)] = columns
     return padded

@@ -110,7 +110,7 @@ def validity_check(data: TrainLikelihood) -> Check:
     return Check("validity", "warn", f"{message}. The spectrum rests on the other trains.", figures)
 
 
-def drift_check(measurements: Measurements) -> Check:
+def drift_check(measurements: Measurements, *, is_fitted: bool = False) -> Check:
     """Test whether the repeats of each `reference` setting share one mean, to within their errors."""
     repeats: dict[tuple[str, str], list[Count | Expectation]] = defaultdict(list)
     for row in measurements.rows:
@@ -133,8 +133,8 @@ def drift_check(measurements: Measurements) -> Check:
     message = (
         f"Preparation or readout drifted: repeated `reference` rows differ beyond their errors "
         f"(p = {p_value:.1g}), and the expectation of {worst[0]} → {worst[1]} spans {span:.2g}. "
-        "The error bars leave this out."
     )
+    message += "The fit calibrates each round by itself." if is_fitted else "The error bars leave this out."
     return Check("drift", "warn", message, figures)
 
 

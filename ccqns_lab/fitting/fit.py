@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -84,6 +85,10 @@ class Hypothesis:
         known = dict(zip(self.likelihood.nuisance_names, self.nuisance, strict=True))
         nuisance = np.array([known.get(name, 0.0) for name in likelihood.nuisance_names])
         return Hypothesis(likelihood, self.noise, nuisance, self.members, self.rows, self.work)
+
+    def with_part(self, old: Likelihood, new: Likelihood) -> Hypothesis:
+        """The same, under another form of one kind of data."""
+        return self.under(reduce(add, (new if data is old else data for data in self.likelihood.parts)))
 
     def with_own_weights(self) -> Hypothesis:
         """With the weights that these values imply."""

@@ -9,11 +9,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from ccqns_lab.control.channels import CHANNELS
-from ccqns_lab.core.records import Check, Line
+from ccqns_lab.core.records import Check, Estimate, Line
 from ccqns_lab.fitting.checks import explains, goodness_check, passes, scatters, search_checks
 from ccqns_lab.fitting.fit import Fit
-from ccqns_lab.fitting.moves.alternatives import Screen, is_artefact, other_places
+from ccqns_lab.fitting.moves.alternatives import Screen, is_artefact, other_places, other_profile
+from ccqns_lab.fitting.moves.cross_checks import allow_disagreements
 from ccqns_lab.fitting.moves.effects import TomographyMoves, further_parameters, restart
+from ccqns_lab.fitting.moves.jumps import WITHOUT_JUMPS
 from ccqns_lab.fitting.moves.lines import (
     FAINT_LINES,
     coherency_support,
@@ -22,16 +24,22 @@ from ccqns_lab.fitting.moves.lines import (
     removal,
     remove_line,
 )
+from ccqns_lab.fitting.moves.triggered import TRIGGERED_TONES
 from ccqns_lab.fitting.multistart import Multistart
 from ccqns_lab.fitting.selection import Move, Moves, Proposal, improved, select
 from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
 from ccqns_lab.likelihoods.record import FOLDED
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
+from ccqns_lab.spectra.lines import COHERENT
 
 _HARMONIC = (
     "The fit puts more noise near {:.4g} Hz, an odd multiple of a line's. Pulse errors would distort that "
     "line's dip alike, so it is not listed."
+)
+_PROFILE = (
+    "The shape of the line near {0:.4g} Hz is in doubt. It is {1:.2g} Hz wide as a {3}, and {2:.2g} Hz as a "
+    "{4}. Its errors cover both."
 )
 _NOT_CLASSICAL = (
     "The data would fit if the noise were quantum or not Gaussian, and the spectrum given allows for that. "
@@ -77,7 +85,8 @@ class Findings:
         """Largest weight first."""
         found = (
             replace(
-                self.fit.line(index), aliases=tuple(sorted(other.noise.line(index)[0] for other in others))
+                self._of_either_profile[index][0],
+                aliases=tuple(sorted(other.noise.line(index)[0] for other in others)),
             )
             for index, others in enumerate(self.aliases)
             if index not in self.artefacts
@@ -85,17 +94,43 @@ class Findings:
         return tuple(sorted(filter(self._is_peak, found), key=lambda line: -line.weight.value))
 
     @cached_property
+    def _of_either_profile(self) -> list[tuple[Line, Line | None]]:
+        """Each line with errors that cover its other profile, and that one if the data do not rule it out."""
+        found = list[tuple[Line, Line | None]]()
+        for index, component in enumerate(self.fit.noise.lines):
+            line, starts = (
+                self.fit.line(index),
+                () if component.shape in COHERENT else other_profile(self.fit, index),
+            )
+            trials = (start.solve(rounds=1) for start in starts if self._is_peak(line))
+            # The prior's handicap chooses a name. It must not narrow the errors.
+            least = self.fit.evidence - SEARCH.established - SEARCH.handicap * (component.shape == "gaussian")
+            if other := next((trial.line(index) for trial in trials if trial.evidence > least), None):
+                covered = {
+                    key: _covering(getattr(line, key), getattr(other, key))
+                    for key in ("fwhm", "height", "weight")
+                }
+                is_alike = abs(other.fwhm.value - line.fwhm.value) < 2 * line.fwhm.stderr
+                line, other = replace(line, **covered), None if is_alike else other
+            found.append((line, other))
+        return found
+
+    @cached_property
     def artefacts(self) -> tuple[int, ...]:
         """The lines of `fit` that may be harmonic artefacts of another."""
         return tuple(index for index in range(len(self.fit.noise.lines)) if is_artefact(self.fit, index))
 
     def doubts(self) -> Iterator[str]:
-        """The `warnings`, and one for each line that is not listed."""
+        """The `warnings`, and one for each line that is not listed or whose shape is in doubt."""
         yield from self.warnings
         for center, *_ in map(self.fit.noise.line, self.artefacts):
             yield (FOLDED if self.fit.likelihood.at(center).is_slow else _HARMONIC).format(
                 center / (2 * np.pi)
             )
+        for line, other in self._of_either_profile:
+            if other:
+                hertz = (own.value / (2 * np.pi) for own in (line.center, line.fwhm, other.fwhm))
+                yield _PROFILE.format(*hertz, line.shape.title(), other.shape.title())
         for index, support in enumerate(self.support):
             if support < SEARCH.established and self._is_peak(line := self.suspected.line(index)):
                 yield (
@@ -105,6 +140,11 @@ class Findings:
 
     def _is_peak(self, line: Line) -> bool:
         return line.is_peak(self.fit.likelihood.at(line.center.value).bins.resolution)
+
+
+def _covering(own: Estimate, other: Estimate) -> Estimate:
+    """With the other value at the edge of its 95% interval, or inside it."""
+    return replace(own, stderr=float(np.hypot(own.stderr, (other.value - own.value) / 1.96)))
 
 
 def search(starts: Multistart, effects: Collection[Effect] = (), *, max_evaluations: float) -> Findings:
@@ -135,7 +175,8 @@ def _moves(starts: Multistart) -> Moves:
     own = TomographyMoves(starts, data) if isinstance(data, TomographyLikelihood) else None
     effects = [*further_parameters(starts, faint=True), *([own.non_perturbative] if own else [])]
     yield from [Move(own.before_lines, repeats=True)] if own else []
-    yield from (*starts.clear_lines, *further_parameters(starts, faint=False), *FAINT_LINES)
+    yield from (*starts.clear_lines, TRIGGERED_TONES, *further_parameters(starts, faint=False))
+    yield from (allow_disagreements, *FAINT_LINES, TRIGGERED_TONES, WITHOUT_JUMPS, allow_disagreements)
     yield from [Move(own.contrast_loss)] if own else []
     # One effect can mask the evidence for another, so each gets a second turn.
     yield lambda before: [*effects, lambda fit: () if fit.effects == before.effects else effects]

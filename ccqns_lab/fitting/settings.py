@@ -17,6 +17,8 @@ class SearchSettings:
     """The gain that is asked while the background is strongly smooth, and so may leave a misfit itself."""
     shape_shows: float = 20.0
     """The gain from which a line's profile can be told."""
+    jumps_show: float = 12.0
+    """What a fluctuator must gain over Gaussian noise: `established`, and the 8 that a line at 0 Hz costs."""
     beyond_doubt: float = 100.0
     """A narrow line that a linear model gives this much is not fitted away to see."""
     handicap: float = 3.0
@@ -40,6 +42,7 @@ class SearchSettings:
     """The list of a line's aliases ends after so many in a row have fallen far short."""
     starts_grown: int = 2
     """Of each group of initial guesses for tomography, lines are sought from so many."""
+    most_disagreements: int = 8
     most_reweightings: int = 5
 
     scatter_sigmas: tuple[float, float] = (3.0, 2.0)

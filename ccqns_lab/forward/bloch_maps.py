@@ -22,6 +22,7 @@ from ccqns_lab.forward.train import Train
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 TURNING = ("amplitude_error", "detuning")
 """The static terms that may differ from train to train."""
@@ -92,7 +93,8 @@ class Response:
             np.zeros((len(self._members), 4, 4)),
         )
         self._drawn_offsets, self._drawn_errors = np.zeros((len(sequences), 3, 4)), np.zeros(len(sequences))
-        # Copies share these three, and fill them for each other.
+        # Copies share these four, and fill them for each other.
+        self._exposures: dict[float, Floats] = {}
         self._drawn_trains: list[DrawnTrain] = []
         self._kernels: dict[Channel | CrossChannel, Floats] = {}
         self._fourth_orders: dict[tuple[int, tuple[Channel, ...]], FourthOrder] = {}
@@ -181,10 +183,20 @@ class Response:
         departure = noise.static_values - [self.frame.get(name, 0.0) for name in STATIC_PARAMETERS]
         generators = np.einsum("s,nsij->nij", departure, self.static_generators) + self._relaxed
         generators[:, :3, :3] += self.second_order(noise) + self.fourth
+        for errors in noise.all(PulseErrors):
+            generators[:, :3, :3] -= (self.exposures(errors) @ noise.values_of(errors))[
+                :, None, None
+            ] * np.eye(3)
         for part in self._drawn(noise):
             own = (self.kernel() @ part.on_bins(self.bins)[0]).reshape(-1, 3, 3)
             generators[:, :3, :3] -= self.for_members(self._shares(part)[:, 0])[:, None, None] * own
         return generators
+
+    def exposures(self, errors: PulseErrors) -> Floats:
+        """Of each member, shape (n, 3)."""
+        if errors.width not in self._exposures:
+            self._exposures[errors.width] = self.for_members(errors.of_sequences(self.sequences))
+        return self._exposures[errors.width]
 
     def mean(self, of_members: Floats, noise: Noise) -> Floats:
         """Over the static noise. The first axis then runs through the trains once."""
@@ -235,6 +247,9 @@ class Response:
         )
         chained = by_spectrum(rows.by_generator, overlaps)
         chained[..., : len(STATIC_PARAMETERS)] = self.by_statics(rows.by_generator)
+        for errors in noise.all(PulseErrors):
+            shrunk = np.einsum("nrii->nr", rows.by_generator[..., :3])
+            chained[..., noise.parts[errors]] = -shrunk[..., None] * self.exposures(errors)[:, None]
         for index, part in enumerate(self._drawn(noise)):
             own = by_spectrum(rows.by_generator, self.kernel() @ np.column_stack(part.on_bins(self.bins)))
             shares = self.for_members(self._shares(part))[:, None]

@@ -7,6 +7,8 @@ With the mean spacing τ, x = ωτ, and the pulses at times τ·u_j, let Σ(x) =
 where p is what a pulse's width takes from its edge. During a pulse the noise also points across z, and
 that part harms the stored state if the pulse turns about the state's own axis.
 
+A flip of π, −π, π at the pitch d has its edge times 2cos(ωd) − 1, and its part across z times 2cos(ωd) + 1.
+
 A spin lock at the Rabi rate Ω has |F|² = T²/2 · Σ_± sinc²((ω ± Ω)T/2).
 """
 
@@ -38,6 +40,7 @@ class DecayFilters:
         self.total = np.array([point.total for point in points], dtype=float)
         self.spacing = self.total / [max(point.flips, 1) for point in points]
         self._width = np.array([point.pulse_width if point.flips else 0.0 for point in points])
+        self._pitch = np.array([getattr(point, "pitch", 0.0) for point in points])
         self._rabi = np.array([point.rabi or 0.0 for point in points])
         families = defaultdict(list)
         for index, point in enumerate(points):
@@ -53,7 +56,9 @@ class DecayFilters:
                 if family == "spin_lock":
                     kernel[row] = _spin_lock_weights(self._rabi[row], self.total[row], bins)
                 else:
-                    kernel[row] = _train_weights(pulses, family, self.spacing[row], self._width[row], bins)
+                    kernel[row] = _train_weights(
+                        pulses, family, self.spacing[row], self._width[row], self._pitch[row], bins
+                    )
         kernel *= 2 / np.pi
         return kernel
 
@@ -65,16 +70,27 @@ class DecayFilters:
                 total, rabi = self.total[rows, None], self._rabi[rows, None]
                 peaks = (np.sinc((omega + side * rabi) * total / (2 * np.pi)) ** 2 for side in (1, -1))
                 power[rows] = total**2 / 2 * sum(peaks)
-                continue
-            spacing, width = self.spacing[rows, None], self._width[rows, None]
-            # At zero frequency the formula is 0/0, and its limit is reached well before this.
-            x = np.maximum(np.abs(omega) * spacing, 1e-5 / max(pulses, 1))
-            edge, along, across = _sums(pulses, family, x, finite=bool(width.any()))
-            loss, tilt = _pulse_shape(x * width / spacing)
-            power[rows] = (
-                np.abs((edge - 2 * loss * along) * spacing / x) ** 2 + np.abs(tilt * width * across) ** 2
-            )
+            else:
+                power[rows] = sum(np.abs(part) ** 2 for part in self._amplitudes(pulses, family, rows, omega))
         return power
+
+    def along_z(self, omega: Floats) -> Complexes:
+        """F_z = ∫y_z(t) e^{iωt} dt from the train's start, shape (points, frequencies). 0 for a spin lock."""
+        filters = np.zeros((len(self.total), len(omega)), complex)
+        for (pulses, family), rows in self._families.items():
+            if family != "spin_lock":
+                filters[rows] = self._amplitudes(pulses, family, rows, omega)[0]
+        return filters
+
+    def _amplitudes(
+        self, pulses: int, family: str, rows: np.ndarray, omega: Floats
+    ) -> tuple[Complexes, Complexes]:
+        spacing, width = self.spacing[rows, None], self._width[rows, None]
+        # At zero frequency the formula is 0/0, and its limit is reached well before this.
+        x = np.maximum(np.abs(omega) * spacing, 1e-5 / max(pulses, 1))
+        edge, along, across = _sums(pulses, family, x, finite=bool(width.any()))
+        loss, tilt = _pulse_shape(x / spacing, width, self._pitch[rows, None])
+        return (edge - 2 * loss * along) * spacing / (1j * x), tilt * width * across
 
 
 def _spin_lock_weights(rabi: float, total: float, bins: FrequencyBins) -> Floats:
@@ -84,7 +100,9 @@ def _spin_lock_weights(rabi: float, total: float, bins: FrequencyBins) -> Floats
     return total * np.maximum(np.diff(below), 0)
 
 
-def _train_weights(pulses: int, family: str, spacing: float, width: float, bins: FrequencyBins) -> Floats:
+def _train_weights(
+    pulses: int, family: str, spacing: float, width: float, pitch: float, bins: FrequencyBins
+) -> Floats:
     """∫|F|² dω over each bin."""
     x, cumulatives = _cumulatives(pulses, family)
     edges = bins.edges * spacing
@@ -96,7 +114,7 @@ def _train_weights(pulses: int, family: str, spacing: float, width: float, bins:
         cross, along, across = (
             np.diff(np.interp(edges, x, row) * outside / x[-1]) for row in cumulatives[1:]
         )
-        loss, tilt = _pulse_shape(bins.centres * width)
+        loss, tilt = _pulse_shape(bins.centres, width, pitch)
         weights += 4 * loss * (loss * along - cross) / (bins.centres * spacing) ** 2
         weights += (tilt * width / spacing) ** 2 * across
         remainder *= (1 - loss[-1]) ** 2
@@ -127,7 +145,7 @@ def _sums(
     return (-1) ** pulses * np.exp(1j * max(pulses, 1) * x) - 1 + 2 * along, along, across
 
 
-@lru_cache(maxsize=24)
+@lru_cache(maxsize=32)
 def _cumulatives(pulses: int, family: str) -> tuple[Floats, Floats]:
     """x, and the integrals up to it of |E|²/x², Re(E*Σ), |Σ|² and the like sum across z."""
     size = 2 * _SAMPLES_PER_FRINGE * max(pulses, 16)
@@ -144,10 +162,14 @@ def _cumulatives(pulses: int, family: str) -> tuple[Floats, Floats]:
     return x, cumulative_trapezoid(terms, x, initial=0)
 
 
-def _pulse_shape(advance: Floats) -> tuple[Floats, Floats]:
-    """p, and the transform of sin φ over the width, of a cosine π pulse at these ω·width."""
-    table, loss, tilt = _pulse_table()
-    return np.interp(advance, table, loss), np.interp(advance, table, tilt)
+def _pulse_shape(omega: Floats, width: Floats | float, pitch: Floats | float) -> tuple[Floats, Floats]:
+    """p, and the transform of sin φ over the width, of a cosine π pulse, or with a `pitch` of π, −π, π."""
+    table, *columns = _pulse_table()
+    loss, tilt = (np.interp(omega * width, table, column) for column in columns)
+    if not np.any(pitch):
+        return loss, tilt
+    beside = 2 * np.cos(omega * pitch)
+    return 1 - (1 - loss) * (beside - 1), tilt * (1 + beside * (pitch > 0))
 
 
 @cache

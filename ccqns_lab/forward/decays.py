@@ -1,11 +1,11 @@
 """What a decay sequence leaves of the coherence under a noise model.
 
-    W = exp(−χ − 2σ²|F(0)|² − T/2T1) · Π f(χ_line)
+    W = exp(−χ − 2σ²|F(0)|² − T/2T1 − Nε) · Π f(χ_line)
 
-χ is the overlap of the spectrum with the filter, and σ² the static variance. A line's own overlap χ_line
-enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed amplitude, and about cos √(2χ) for one
-weakly coupled spin. Other noise that is not Gaussian has an exact factor of its own. A `t1` sequence leaves
-exp(−T/T1).
+χ is the overlap of the spectrum with the filter, σ² the static variance, and ε what each of the N pulses
+loses. A line's own overlap χ_line enters as f = exp(−χ) for Gaussian noise, J₀(2√χ) for a tone of fixed
+amplitude, and about cos √(2χ) for one weakly coupled spin. Other noise that is not Gaussian has an exact
+factor of its own. A `t1` sequence leaves exp(−T/T1).
 
 Noise on x and y adds to χ as if Ramsey stored x, and every other train stored y under pulses about y. Noise
 in the drive, and cross-spectra, then leave the state alone.
@@ -13,22 +13,23 @@ in the drive, and cross-spectra, then leave the state alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.special import j0
 
 from ccqns_lab.control.channels import DEPHASING, Channel
-from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.records import Shape
 from ccqns_lab.forward.decay_filters import DecayFilters
 from ccqns_lab.spectra.background import Background
 from ccqns_lab.spectra.bins import FrequencyBins, running_sums
 from ccqns_lab.spectra.component import Component, with_slopes
-from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, SpectralLine
+from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, SpectralLine, TriggeredTone
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # A line narrower than this many bins is integrated on nodes of its own.
 _NARROW_BINS = 4
@@ -48,8 +49,15 @@ _BLOCK = 256
 
 
 class DecayResponse:
-    def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins) -> None:
-        self.filters, self.bins = DecayFilters(points), bins
+    """W of these points, on these bins.
+
+    Args:
+        triggered: Whether triggered tones keep their phase, and so enter `phases` in place of W.
+    """
+
+    def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins, *, triggered: bool = False) -> None:
+        self.filters, self.bins, self._triggered = DecayFilters(points), bins, triggered
+        self._exposures = cache(lambda errors: errors.of_points(points))
         self.kernel, self._points = self.filters.kernel(bins), points
         self._kernels = {DEPHASING: self.kernel}
         self._locked = np.array([point.kind == "spin_lock" for point in points])
@@ -67,8 +75,14 @@ class DecayResponse:
         exponent, gaussian, exact = self._by_static @ noise.static_values, [], []
         for component, part in noise.parts.items():
             values, channel = noise.values[part], component.channel
+            if self._triggered and isinstance(component, TriggeredTone):
+                continue
             if isinstance(component, SpectralLine) and channel == DEPHASING:
-                exact.append((part, *self._line_factor(component.shape, values)))
+                own = slice(part.start, part.start + len(PARAMETERS))
+                exact.append((own, *self._line_factor(component.shape, values)))
+            elif isinstance(component, PulseErrors):
+                exponent = exponent + (exposures := self._exposures(component)) @ values
+                gaussian.append((part, exposures, np.eye(len(values))))
             elif not component.is_gaussian:
                 exact.append((part, *with_slopes(partial(self._exact_factor, component), values)))
             elif isinstance(channel, Channel):
@@ -91,6 +105,25 @@ class DecayResponse:
             return columns
 
         return value, jacobian
+
+    def phases(self, noise: Noise) -> tuple[Floats, Floats]:
+        """The angle 2∫B·y_z dt that triggered tones turn the state by, with its Jacobian."""
+        phases, jacobian = np.zeros(len(self._flips)), np.zeros((len(self._flips), len(noise.values)))
+        if not (tones := noise.all(TriggeredTone)):
+            return phases, jacobian
+        centers, _, log_weights, offsets = np.transpose([noise.values_of(tone) for tone in tones])
+        both = self.tone_phasors(np.append(centers, centers * (1 + _DIFFERENCE)))
+        here, above = np.split(both, 2, axis=1) * np.exp(log_weights / 2 + 1j * offsets)
+        slopes = np.stack(
+            [(above - here).real / (_DIFFERENCE * centers), 0 * here.real, here.real / 2, -here.imag], -1
+        )
+        for index, tone in enumerate(tones):
+            jacobian[:, noise.parts[tone]] = slopes[:, index]
+        return here.real.sum(axis=1), jacobian
+
+    def tone_phasors(self, centers: Floats) -> Complexes:
+        """Times √weight·e^{i·phase}, their real parts are those angles. Shape (points, centres)."""
+        return 2 * np.sqrt(2 / np.pi) * self.filters.along_z(centers)
 
     def kernel_of(self, channel: Channel) -> Floats:
         if channel not in self._kernels:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.core.records import Estimate, Iteration, Line, SharedLine, Spectrum
+from ccqns_lab.core.records import Band, Estimate, Iteration, Line, SharedLine, Spectrum
 from ccqns_lab.io.sequences import write_requests
 from ccqns_lab.io.system import remove
 from ccqns_lab.io.text import Place, decode, read_bytes
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 FORMAT = 2
 """The format of the folders that we write. A release reads its own and all earlier ones."""
 
-_SPECTRUM_TITLES = ("quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr")
+_SPECTRUM_TITLES = ("quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr", "band")
 _PACKAGES = (
     "ccqns-lab",
     "numpy",
@@ -45,7 +45,7 @@ def write_result(
 ) -> None:
     """Write a result's files, and remove those of an earlier result that this one does not have."""
     folder = Path(folder)
-    rows = (row for spectrum in result.spectra for row in _spectrum_rows(spectrum))
+    rows = (row for spectrum in result.spectra for row in _spectrum_rows(spectrum, result.bands))
     write_atomically(folder / "spectrum.csv", csv_text([_SPECTRUM_TITLES, *rows]))
     if result.status == "needs_more" and result.requests:
         write_requests(folder / "next_sequences.csv", result.requests)
@@ -147,15 +147,30 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _spectrum_rows(spectrum: Spectrum) -> Iterator[list[Cell]]:
+def _spectrum_rows(spectrum: Spectrum, bands: Sequence[Band]) -> Iterator[list[Cell]]:
     if spectrum.upper is not None:
         bounded = np.isfinite(spectrum.upper)
         for omega, upper in zip(spectrum.omega[bounded], spectrum.upper[bounded], strict=True):
-            yield [spectrum.quantity, "upper_bound", omega / math.tau, None, upper, 0.0]
-    for omega, value, stderr in zip(spectrum.omega, spectrum.value, spectrum.stderr, strict=True):
+            yield [spectrum.quantity, "upper_bound", omega / math.tau, None, upper, 0.0, "bound"]
+    for omega, value, stderr, band in zip(
+        spectrum.omega, spectrum.value, spectrum.stderr, _kinds(spectrum, bands), strict=True
+    ):
         if math.isfinite(value):
             hertz = [*np.atleast_1d(omega / math.tau).tolist(), None]
-            yield [spectrum.quantity, spectrum.estimator, *hertz[:2], value, stderr]
+            yield [spectrum.quantity, spectrum.estimator, *hertz[:2], value, stderr, band]
+
+
+def _kinds(spectrum: Spectrum, bands: Sequence[Band]) -> list[str]:
+    """An estimator that does not say where it is resolved gives only values that were measured."""
+    kinds = np.where(
+        np.ones(len(spectrum.value)) if spectrum.resolved is None else spectrum.resolved, "measured", "gap"
+    )
+    if spectrum.upper is not None:
+        for band in bands:
+            # A measured band may hold a line of unknown width, whose points stay gaps.
+            if band.kind == "bound":
+                kinds[(spectrum.omega >= band.low) & (spectrum.omega <= band.high)] = band.kind
+    return kinds.tolist()
 
 
 def _summary(result: Result) -> dict[str, Any]:

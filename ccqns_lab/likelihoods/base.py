@@ -17,6 +17,7 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Shape
 from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.component import Component
 from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.priors import Prior
 
@@ -75,6 +76,7 @@ class Likelihood(ABC):
         most_lines: How many lines the data can tell apart. With more, any data would fit.
         static_priors: On those static parameters that the data constrain. The others are held.
         nuisance_priors: On all nuisance parameters, in their order. Those of the `varied` effects come last.
+        components: Those that every model of these data has. They start at 0.
         source: The kind of measurement, for messages.
         effects: Those that it allows for, as far as they concern it.
         offers: The effects that it takes as further parameters, which start at 0.
@@ -96,6 +98,7 @@ class Likelihood(ABC):
     groups: Mapping[str, np.ndarray]
     tolerance: float
     source: str
+    components: tuple[Component, ...] = ()
     effects: frozenset[Effect] = frozenset()
     offers: tuple[Effect, ...] = ()
     shapes: tuple[Shape, ...] = ("gaussian", "lorentzian")
@@ -234,6 +237,7 @@ class JointLikelihood(Likelihood):
         self.spans_decades = any(part.spans_decades for part in parts)
         self.tempering = min(part.tempering for part in parts)
         self.settled = max(part.settled for part in parts)
+        self.components = tuple({type(own): own for part in parts for own in part.components}.values())
         self.effects = parts[0].effects
         self.offers = tuple(effect for part in parts for effect in part.offers)
         self.log_scale = sum(part.log_scale for part in parts)

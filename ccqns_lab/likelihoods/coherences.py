@@ -33,10 +33,12 @@ class CoherenceLikelihood(Likelihood):
     value: Floats
     stderr: Floats
 
-    def _set_filters(self, points: Sequence[DecayPoint], bins: FrequencyBins, typical: float) -> None:
+    def _set_filters(
+        self, points: Sequence[DecayPoint], bins: FrequencyBins, typical: float, *, triggered: bool = False
+    ) -> None:
         """`typical` is the length of a typical train."""
         self.points, self.bins, self.typical_resolution = points, bins, 2 * np.pi / typical
-        self.response = DecayResponse(points, bins)
+        self.response = DecayResponse(points, bins, triggered=triggered)
         # Between the filters a line would need an absurd weight to show, so there the filters' peaks count.
         sensitivity, squared = self.response.kernel.max(axis=0) / bins.widths, bins.centres**2
         peaks = (sensitivity * squared)[:-1].max() / (squared + self.typical_resolution**2)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes, Floats
@@ -19,6 +20,8 @@ _MOST_BRIDGED = 300.0
 _TRIAL_TIMES, _BEFORE_A_NODE, _FALLEN = 200, 0.4, 0.7
 # Between the exponential of white noise and the Gaussian of slow noise.
 _POWER = 1.5
+# The grids on which the jitter is sought, and the share of the contrast to which its formula holds.
+_LOSSES, _JITTERS, _ROUGHLY = np.linspace(0, 0.03, 31), np.linspace(0, 0.06, 121), 0.02
 
 
 class Decay(NamedTuple):
@@ -30,6 +33,24 @@ class Decay(NamedTuple):
     @property
     def time_or_longest(self) -> float:
         return self.time or self.longest
+
+
+class Drive(NamedTuple):
+    """The mean of the drive's relative error, and its rms from shot to shot, as far as they are known."""
+
+    amplitude_error: Estimate | None
+    rabi_jitter: Estimate | None
+
+    @property
+    def error(self) -> float:
+        return self.amplitude_error.value if self.amplitude_error else 0.0
+
+    @property
+    def spread(self) -> float:
+        return self.rabi_jitter.value if self.rabi_jitter else 0.0
+
+    def estimates(self) -> Iterator[tuple[str, Estimate]]:
+        return ((key, found) for key, found in self._asdict().items() if found)
 
 
 class _Readings(NamedTuple):
@@ -49,6 +70,8 @@ class FirstLook:
     """A state reads offset ± contrast. The `detuning` is 2⟨B⟩ in rad/s.
 
     The `mean_detuning` is read before the Ramsey signal first falls, as a beat would reverse it later.
+    `flipped` is the share of the ground state that one π pulse flips, and `rabi_jitter` the rms of the
+    drive's relative error from shot to shot.
     """
 
     contrast: Estimate
@@ -59,6 +82,8 @@ class FirstLook:
     t1: Decay
     t2_star: Decay
     t2_echo: Decay
+    flipped: Estimate | None = None
+    rabi_jitter: Estimate | None = None
 
     @classmethod
     def at(cls, sequences: Sequence[PulseSequence], measurements: Measurements) -> FirstLook:
@@ -85,6 +110,10 @@ class FirstLook:
 
         ramsey, echo = readings("ramsey", {(0, 0): 1}, 1), readings("echo", {(2, 1): 0.5, (3, 1): -0.5})
         turns, excited = readings("turns", {(4, 2): 1}, 0), readings("t1", {(5, 2): -1})
+        counts = np.array([sequence.repetitions for sequence in turns.sequences])
+        single = np.flatnonzero(counts == 1)
+        flipped = _mean((1 - turns.values[single].real) / 2, turns.variances[single] / 8)
+        turns = turns._replace(values=turns.values * (-1.0) ** counts)
         left = np.sqrt(np.maximum(np.abs(ramsey.values) ** 2 - ramsey.variances, 0))
         # The ground state may relax too, as an NV centre's does. A fall to 0 or to −1 is taken alike here.
         relaxed = (excited.values.real + 0.5) / 1.5
@@ -96,18 +125,50 @@ class FirstLook:
             offset,
             detuning.value if detuning else 0.0,
             unturned.value if unturned else 0.0,
-            _rate(np.pi * np.array([sequence.repetitions for sequence in turns.sequences]), turns),
+            _rate(np.pi * counts, turns),
             _decay(excited, relaxed),
             _decay(ramsey, left),
             _decay(echo, echo.values.real),
+            flipped,
+            _jitter(counts, turns),
         )
+
+    def drive(self, by_detuning: Floats) -> Drive:
+        """The drive's own errors, if the detunings of the shots turn the qubit too far by these shares."""
+        error, jitter = self.amplitude_error, self.rabi_jitter
+        if error:
+            error = Estimate(
+                error.value - by_detuning.mean(), float(np.hypot(error.stderr, by_detuning.std() / 2))
+            )
+        if jitter:
+            own = np.sqrt(max(jitter.value**2 - by_detuning.var(), 0))
+            jitter = Estimate(float(own), jitter.stderr) if own > 2 * by_detuning.std() else None
+        return Drive(error, jitter)
 
     def estimates(self) -> Iterator[tuple[str, Estimate]]:
         if np.isfinite(stderr := self.contrast.stderr / np.sqrt(2)):
             yield "p1_given_0", Estimate((1 - self.contrast.value - self.offset) / 2, stderr)
             yield "p0_given_1", Estimate((1 - self.contrast.value + self.offset) / 2, stderr)
-        if self.amplitude_error:
-            yield "amplitude_error", self.amplitude_error
+        yield from self.drive(np.zeros(1)).estimates()
+
+
+def _mean(values: Floats, variances: Floats) -> Estimate | None:
+    information = (1 / variances).sum()
+    return (
+        Estimate(float(values @ (1 / variances) / information), float(information**-0.5))
+        if information
+        else None
+    )
+
+
+def _jitter(counts: np.ndarray, turns: _Readings) -> Estimate | None:
+    """N π pulses in a row leave exp(−Nε − (Nπσ)²/2) of the Bloch vector. σ is given if it is clear."""
+    lengths = np.sqrt(np.maximum(np.abs(turns.values) ** 2 - turns.variances / 2, 0))
+    left = np.exp(-_LOSSES[:, None, None] * counts - (np.pi * _JITTERS[:, None] * counts) ** 2 / 2)
+    misses = ((left - lengths) ** 2 / (turns.variances / 2 + _ROUGHLY**2)).sum(axis=-1)
+    odds = softmax(-misses / 2).sum(axis=0)
+    found = Estimate(mean := float(odds @ _JITTERS), float(np.sqrt(odds @ (_JITTERS - mean) ** 2)))
+    return found if misses[:, 0].min() - misses.min() > _CLEAR**2 else None
 
 
 def _readout(reference: SettingGrid) -> tuple[Estimate, float]:

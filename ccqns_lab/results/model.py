@@ -27,8 +27,9 @@ from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.formula import NoiseComponent, Tabulated
-from ccqns_lab.spectra.lines import SpectralLine
+from ccqns_lab.spectra.lines import SpectralLine, TriggeredTone
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 _BATCH = 32
 _TABLE = ("fitted", "omega", "table")
@@ -104,6 +105,11 @@ class NoiseModel:
         """The share by which the drive is too strong."""
         return self._static("amplitude_error", "")
 
+    @property
+    def pulse_error(self) -> Estimate:
+        """The share of the coherence that one π pulse loses. It is 0 ± 0 if the fit did not hold one."""
+        return self._static("pulse_error", "") if self.noise.all(PulseErrors) else Estimate(0.0, 0.0)
+
     def with_statics(self, **statics: float) -> NoiseModel:
         """The same noise with another `detuning`, `relaxation` or `amplitude_error`."""
         return replace(self, noise=self.noise.with_statics(**statics))
@@ -174,7 +180,7 @@ class NoiseModel:
 
     @takes_numbers("pulses")
     def t2(self, pulses: int = 1) -> Estimate:
-        """When the coherence first falls to 1/e under ideal π pulses, in seconds, with T1's share.
+        """When the coherence first falls to 1/e under short π pulses, in seconds, with T1 and their loss.
 
         0 pulses is Ramsey's T2*, 1 an echo, and more CPMG.
         """
@@ -209,7 +215,9 @@ class NoiseModel:
         return min(int(2 * max(deep, default=0) * time), _MOST_TIMES)
 
     def decay_response(self, pulses: int, times: Floats, bins: FrequencyBins | None = None) -> DecayResponse:
-        return DecayResponse([DecayPoint(pulses, time, 1.0) for time in times], bins or self.bins)
+        return DecayResponse(
+            [DecayPoint(pulses, time, 1.0) for time in times], bins or self.bins, triggered=True
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types, in seconds and rad/s. `names` labels the values and the covariance's rows."""
@@ -230,7 +238,12 @@ class NoiseModel:
             "coherencies": [each.channel.name for each in noise.all(Coherency)],
             **({"others": others} if others else {}),
             "fluctuators": len(noise.all(Fluctuator)),
-            "lines": [{"channel": line.channel.name, "shape": line.shape} for line in noise.lines],
+            **({"pulse_width": errors[0].width} if (errors := noise.all(PulseErrors)) else {}),
+            "lines": [
+                {"channel": line.channel.name, "shape": line.shape}
+                | ({"triggered": True} if isinstance(line, TriggeredTone) else {})
+                for line in noise.lines
+            ],
             "names": list(noise.names),
             "values": noise.values.tolist(),
             "covariance": self.covariance.tolist(),
@@ -251,8 +264,10 @@ class NoiseModel:
                 for each in fields["backgrounds"]
             )
             lines = tuple(
-                SpectralLine(each["shape"], CHANNELS[each["channel"]], slot=slot)
-                for slot, each in enumerate(fields["lines"])
+                (TriggeredTone if own.get("triggered") else SpectralLine)(
+                    own["shape"], CHANNELS[own["channel"]], slot=slot
+                )
+                for slot, own in enumerate(fields["lines"])
             )
             coherencies = tuple(
                 Coherency.beside(CROSS_CHANNELS[name], backgrounds[0].spline)
@@ -263,7 +278,8 @@ class NoiseModel:
                 for own in fields.get("others", ())
             )
             jumping = (Fluctuator() for _ in range(fields.get("fluctuators", 0)))
-            form = Noise.of(*backgrounds, *coherencies, *others, *jumping, *lines)
+            errors = [PulseErrors(float(fields["pulse_width"]))] if "pulse_width" in fields else []
+            form = Noise.of(*errors, *backgrounds, *coherencies, *others, *jumping, *lines)
             size = len(form.names)
             values = np.array(fields["values"], dtype=float).reshape(size)
             covariance = np.array(fields["covariance"], dtype=float).reshape(size, size)
@@ -283,7 +299,7 @@ class NoiseModel:
         return any(background.spline.scale < self.bins.edges[1] for background in self.noise.backgrounds)
 
     def _static(self, name: str, unit: str) -> Estimate:
-        index = STATIC_PARAMETERS.index(name)
+        index = self.noise.names.index(name)
         return Estimate(self.noise.static(name), float(np.sqrt(self.covariance[index, index])), unit)
 
     def _stderr(self, jacobian: Floats) -> Floats:

@@ -8,7 +8,7 @@ from ccqns_lab.core.records import Check
 from ccqns_lab.results.result import Result, Status
 
 # These test the one exact forward model. If one fails, no spectrum explains the data.
-_EXACT = ("goodness_of_fit", "holdout", "holdout_decays", "validity", "signal", "repeats")
+_EXACT = ("goodness_of_fit", "holdout", "holdout_decays", "validity", "signal", "repeats", "cross_checks")
 # These test the comb's approximation to it.
 _COMB = ("kramers_kronig", "cross_channel")
 

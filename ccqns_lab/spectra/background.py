@@ -68,6 +68,7 @@ class Background(Component):
 
     Attributes:
         level: The size of the spectrum that the prior expects at the frequency `pivot`.
+        free_knees: Frequencies at which its slope may change for good, as where a power law meets a floor.
         is_strongly_smooth: Allow only the priors under which the background cannot bend into a bump.
     """
 
@@ -76,6 +77,7 @@ class Background(Component):
     level: float = 1.0
     pivot: float = 1.0
     is_strongly_smooth: bool = False
+    free_knees: tuple[float, ...] = ()
     rank = 1
 
     @property
@@ -84,7 +86,7 @@ class Background(Component):
 
     @cached_property
     def prior(self) -> Prior:
-        family = _smoothness_family(self.spline, self.pivot)
+        family = _smoothness_family(self.spline, self.pivot, self.free_knees)
         log_norms = np.where(_STRONGLY_SMOOTH | (not self.is_strongly_smooth), family.log_norms, -np.inf)
         return replace(family, names=self.names, means=family.means + np.log(self.level), log_norms=log_norms)
 
@@ -116,20 +118,23 @@ def _basis_on(spline: Spline, bins: FrequencyBins) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _smoothness_family(spline: Spline, pivot: float) -> Prior:
+def _smoothness_family(spline: Spline, pivot: float, knees: tuple[float, ...]) -> Prior:
     """Power laws above a corner, times Matérn-5/2 processes in the same coordinate.
 
     Below the corner the spectrum levels off, with or without a cusp at 0.
     """
     omega = spline.omega
-    covariances = []
+    covariances, knees = (
+        [],
+        (*knees, *[knee * pivot for knee in _KNEES] * bool(spline.nodes[-1] > _MANY_DECADES)),
+    )
     for corner, power in product(np.geomspace(spline.scale / 2, max(pivot, spline.scale), _CORNERS), (1, 2)):
         place = np.log1p((omega / corner) ** power) / power
         centred = place - np.interp(pivot, omega, place)
         trend = _LEVEL_STD**2 + _SLOPE_STD**2 * np.outer(centred, centred)
         trend += _ROUGHNESS**2 * np.eye(len(place))
-        for knee in _KNEES if spline.nodes[-1] > _MANY_DECADES else ():
-            trend += _KNEE_STD**2 * np.outer(bend := np.log1p(omega / (knee * pivot)), bend)
+        for knee in knees:
+            trend += _KNEE_STD**2 * np.outer(bend := np.log1p(omega / knee), bend)
         for length in _LENGTHS:
             gap = np.sqrt(5) * np.abs(place[:, None] - place) / length
             matern = (1 + gap + gap**2 / 3) * np.exp(-gap)

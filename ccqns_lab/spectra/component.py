@@ -42,6 +42,11 @@ class Component:
         """Of its parameters."""
         return ()
 
+    @property
+    def knees(self) -> tuple[float, ...]:
+        """Where the background must be free to level off, lest this component stand in for its floor."""
+        return ()
+
     def priors(self) -> Iterable[Prior]:
         """Each covers a run of the `names`. A parameter that none covers is held."""
         return ()

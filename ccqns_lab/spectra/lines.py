@@ -86,3 +86,28 @@ class SpectralLine(Component):
         rows = zip((center, fwhm, height, weight), errors, units, strict=True)
         center_, fwhm_, height_, weight_ = (Estimate(float(v), float(e), unit) for v, e, unit in rows)
         return Line(center_, fwhm_, height_, weight_, self.shape, channel=self.channel.name)
+
+
+@dataclass(frozen=True, eq=False)
+class TriggeredTone(SpectralLine):
+    """B = A·cos(center·t + phase) from each train's start, as when a run is triggered on the mains.
+
+    Its weight is πA²/2. It gives every shot the same phase, and so takes nothing of the coherence.
+    """
+
+    phase_prior: Prior | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*PARAMETERS, "phase")
+
+    def priors(self) -> tuple[Prior, ...]:
+        return tuple(prior for prior in (self.prior, self.phase_prior) if prior)
+
+    def on_bins(self, values: Floats, bins: FrequencyBins) -> tuple[Floats, Floats]:
+        spectrum, jacobian = super().on_bins(values, bins)
+        return spectrum, np.pad(jacobian, ((0, 0), (0, 1)))
+
+    def causal(self, values: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
+        spectrum, jacobian = super().causal(values, omega)
+        return spectrum, np.pad(jacobian, ((0, 0), (0, 1)))

@@ -168,7 +168,7 @@ def _analyze_auto(
     budget, rows = Budget.after(sequences, options), measurements.select(sequence.name for sequence in asked)
     recorded = sum(len(record) for record in records if options.record and isinstance(record, ShotRecord))
     policy = AutoPolicy(asked, rows, options, budget.limits, recorded)
-    drift, iterations = drift_check(measurements), (Iteration(None, None, ""),)
+    drift, iterations = drift_check(measurements, is_fitted=True), (Iteration(None, None, ""),)
     if not policy.is_surveyed:
         estimates = dict(policy.look.estimates())
         result = Result(

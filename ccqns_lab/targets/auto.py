@@ -16,7 +16,9 @@ from ccqns_lab.likelihoods.ladder import TITLES, LadderLikelihood
 from ccqns_lab.likelihoods.record import RecordLikelihood
 from ccqns_lab.results.result import Result
 from ccqns_lab.targets.bands import coherence_plot
+from ccqns_lab.targets.cross_checks import with_cross_checks
 from ccqns_lab.targets.estimates import calibration, with_variations
+from ccqns_lab.targets.imperfections import with_imperfections
 
 _MOST_DRAWN = 4
 
@@ -27,10 +29,11 @@ def with_ladder(result: Result, found: Findings, *, brief: bool) -> Result:
         return result
     data, rows, nuisance = part
     estimates = dict(
-        (*result.estimates.items(), *data.look.estimates(), *calibration(fit, *data.nuisance_names[:2]))
+        (*result.estimates.items(), *data.drive.estimates(), *calibration(fit, *data.nuisance_names[:2]))
     )
     result = replace(result, target="psd", estimates=estimates)
-    result = with_variations(result, fit, data) if found.explains else result
+    result = with_variations(with_imperfections(result, fit, data), fit, data) if found.explains else result
+    result = with_cross_checks(result, fit, data, model)
     if brief:
         return result
     plots = (*coherence_plot(model, result.spectrum()), *_ladder_plots(data, fit, nuisance))
@@ -95,7 +98,7 @@ def _ladder_plots(data: LadderLikelihood, fit: Fit, nuisance: Floats) -> Iterato
     )
     hertz = np.array([band_of(point)[0] for point in data.points[:-1]]) / (2 * np.pi)
     if trains := tuple(
-        curve for kind in ("cpmg", "spin_lock") for curve in series(kind, hertz, joined=False)
+        curve for kind in ("cpmg", "xy8", "spin_lock") for curve in series(kind, hertz, joined=False)
     ):
         title = "Trains of many lengths, at the peaks of their filters"
         yield Diagnostic("trains", title, "Frequency (Hz)", "Remaining coherence", trains, log_x=True)

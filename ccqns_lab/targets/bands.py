@@ -17,6 +17,7 @@ from ccqns_lab.likelihoods.coherences import band_of
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
+from ccqns_lab.targets.cross_checks import doubts
 
 _NEIGHBOURHOOD = 0.2
 # Single trains would otherwise chop the bands. This is in log ω.
@@ -50,6 +51,9 @@ def with_bands(result: Result, fit: Fit) -> Result:
     for line in result.model.lines:
         reach = 3 * max(line.fwhm.value, result.model.bins.width_at(line.center.value))
         lined |= np.abs(omega - line.center.value) < reach
+    for low, high in filter(None, (doubt.band for doubt in doubts(fit, result.model))):
+        agreed = (omega < low) | (omega > high)
+        resolved, lined = resolved & agreed, lined & agreed
     felt, resolved = felt & located, resolved & located
     kinds = np.where(resolved | (lined & felt), "measured", np.where(felt, "bound", "gap"))
     upper = np.where(np.append(False, kinds == "bound"), upper_bounds(fit, spectrum), np.nan)

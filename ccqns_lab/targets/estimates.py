@@ -14,6 +14,7 @@ from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.component import with_slopes
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.formula import NoiseComponent
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 Estimates = Iterator[tuple[str, Estimate]]
 
@@ -65,13 +66,20 @@ def with_variations(result: Result, fit: Fit, data: Likelihood) -> Result:
         relative = max(
             np.sqrt(np.cov(spreads, aweights=odds, ddof=0)) / (odds @ spreads), (2 * len(own)) ** -0.5
         )
-        estimates = {**result.estimates, key: Estimate(rms, float(rms * relative), unit)}
+        # A drift from round to round adds to that between trains.
+        before = result.estimates.get(key, Estimate(0.0, 0.0))
+        total = Estimate(
+            float(np.hypot(rms, before.value)), float(np.hypot(rms * relative, before.stderr)), unit
+        )
+        estimates = {**result.estimates, key: total}
         result = replace(result, estimates=estimates, warnings=(*result.warnings, warning.format(rms)))
     return result
 
 
 def of_components(fit: Fit) -> Estimates:
-    """Those of the user's own components, and of a fluctuator that is slow enough to be told as one."""
+    """Those of the pulses, of the user's own components, and of a fluctuator that can be told as one."""
+    if fit.noise.all(PulseErrors):
+        yield "pulse_error", fit.estimate({"pulse_error": 1})
     for component in fit.noise.all(NoiseComponent):
         yield from ((f"{component.name}_{key}", own) for key, own in parameters_of(fit, component).items())
     if not (fluctuators := fit.noise.all(Fluctuator)):

@@ -94,6 +94,7 @@ class SimulatedBackend(TrainBackend):
         else:
             self._offer(_INSTRUCTIONS.split(), qubits=qubits, dt=DT)
         self._maps: dict[Job, MapEstimate] = {}
+        self._last_drifted: dict[int, tuple[tuple[float, int], Device]] = {}
         self._unseeded_runs = 0
         self._shots_taken = 0
 
@@ -231,16 +232,19 @@ class SimulatedBackend(TrainBackend):
             [max(count, total_shots(circuit.metadata, each.qubit)) for each in group]
             for circuit, group, count in zip(circuits, readings, shots, strict=True)
         ]
-        jobs = [
-            [self._job(each, total, clock) for each, total in zip(group, totals, strict=True)]
-            for group, totals, clock in zip(readings, pooled, clocks, strict=True)
+        devices = [
+            [self._drifted(reading.qubit, clock) for reading in group]
+            for group, clock in zip(readings, clocks, strict=True)
         ]
+        jobs = [list(map(self._job, *own)) for own in zip(readings, pooled, devices, strict=True)]
         maps = self._estimates([job for group in jobs for job in group if job])
         found = []
         ratios: dict[str, float] = {}
-        for circuit, group, own_jobs, totals in zip(circuits, readings, jobs, pooled, strict=True):
+        for circuit, group, own_jobs, totals, now in zip(
+            circuits, readings, jobs, pooled, devices, strict=True
+        ):
             estimates = [maps[job] if job else MapEstimate.exact(np.eye(4)) for job in own_jobs]
-            values, errors = np.reshape(list(map(self._outcome, group, estimates)), (-1, 2)).T
+            values, errors = np.reshape(list(map(_outcome, now, group, estimates)), (-1, 2)).T
             name = str((circuit.metadata or {}).get("sequence", circuit.name))
             noise = np.array([shot_noise(*each) for each in zip(values, totals, strict=True)])
             ratios[name] = (errors / noise).max(initial=ratios.get(name, 0.0))
@@ -248,10 +252,9 @@ class SimulatedBackend(TrainBackend):
         warn_if_coarse(ratios)
         return found
 
-    def _job(self, reading: Reading, shots: int, shots_before: float) -> Job | None:
+    def _job(self, reading: Reading, shots: int, device: Device) -> Job | None:
         if reading.timeline is None:
             return None
-        device = self._ensemble.drifted(self._devices[reading.qubit], shots_before, reading.qubit)
         least = _LEAST_SHOTS if reading.timeline.repetitions <= _MANY_CYCLES else _LEAST_SHOTS_IF_LONG
         return Job(device, reading.timeline, max(shots, least), reading.qubit)
 
@@ -259,13 +262,18 @@ class SimulatedBackend(TrainBackend):
         distinct = dict.fromkeys(jobs)
         missing = [job for job in distinct if job not in self._maps]
         new = dict(zip(missing, self._ensemble.estimate(missing), strict=True))
-        # A drifting qubit never needs a map again.
-        self._maps.update({job: each for job, each in new.items() if not self._devices[job.qubit].drift})
+        # A qubit that drifts all the time never needs a map again.
+        drifts = [device.drift for device in self._devices]
+        self._maps.update(
+            {job: own for job, own in new.items() if not (drift := drifts[job.qubit]) or drift.hold_s}
+        )
         return {job: new.get(job) or self._maps[job] for job in distinct}
 
-    def _outcome(self, reading: Reading, estimate: MapEstimate) -> tuple[float, float]:
-        value, error = outcomes(self._devices[reading.qubit], estimate, reading.state, reading.zero)
-        return value.item(), error.item()
+    def _drifted(self, qubit: int, shots_before: float) -> Device:
+        # The settings of one visit share their time.
+        if self._last_drifted.get(qubit, (None,))[0] != (key := (shots_before, id(self._devices))):
+            self._last_drifted[qubit] = key, self._ensemble.drifted(self._devices[qubit], shots_before, qubit)
+        return self._last_drifted[qubit][1]
 
     def _generator(self, seed: int | None, readings: list[list[Reading]]) -> np.random.Generator:
         if seed is None:
@@ -294,6 +302,11 @@ class _Sampler(LocalSampler):
             {each.clbit: (1 - value) / 2 for each, value in zip(group, values, strict=True)}
             for group, (values, _) in zip(readings, found, strict=True)
         ]
+
+
+def _outcome(device: Device, reading: Reading, estimate: MapEstimate) -> tuple[float, float]:
+    value, error = outcomes(device, estimate, reading.state, reading.zero)
+    return value.item(), error.item()
 
 
 def _visit_middles(readings: list[list[Reading]]) -> list[float]:

@@ -1,24 +1,27 @@
 """The simulated qubit and its environment, as a device file describes them."""
 
 import math
+import warnings
+from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_lab.core.errors import InputError, require_one_of
+from ccqns_lab.core.errors import DoubtfulResult, InputError, require_one_of
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.settings import StrictModel, read_toml, validate
 from ccqns_sim.baths import BathQubit, FiniteBath, Transmon
 from ccqns_sim.drift import Drift
-from ccqns_sim.drive import Compression, DriveNoise
+from ccqns_sim.drive import Compression, DriveNoise, PulseErrors
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, Tabulated, White
 from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
 from ccqns_sim.noise.source import Finite, Positive, Source
 from ccqns_sim.noise.tone import Tone
+from ccqns_sim.operators import LOWERING, Operator
 
 if TYPE_CHECKING:
     from ccqns_sim.pair.device import PairDevice
@@ -56,6 +59,17 @@ class Gates(StrictModel):
         return round(self.duration_ns / self.dt_ns)
 
 
+class Hyperfine(StrictModel):
+    """Each shot finds the qubit on one of 2 or 3 equally likely lines about its frequency."""
+
+    splitting_hz: Positive
+    lines: Literal[2, 3] = 3
+
+    @property
+    def offsets_hz(self) -> Floats:
+        return self.splitting_hz * (np.arange(self.lines) - (self.lines - 1) / 2)
+
+
 class Device(StrictModel):
     """A qubit with its noise. `Device(**tables)` takes the keys of a device file.
 
@@ -64,7 +78,10 @@ class Device(StrictModel):
     Attributes:
         noise: Independent processes, which add up.
         detuning_hz: The qubit's frequency less the drive's. It adds −π·detuning_hz·σz to the Hamiltonian.
-        t1_us: The time of decay to |0⟩. None means no decay.
+        t1_us: The time of decay to equilibrium. None means no decay.
+        thermal_population: That of |1⟩ in equilibrium, which is also where each shot starts.
+        hyperfine: A nuclear spin that splits the qubit's line.
+        pulse_errors: The loss and the leakage of pulses, and the loss of spin locks.
         amplitude_error: Pulses are this fraction too strong. Gates and φ_R stay ideal.
         preparation_error: The probability of starting in |1⟩.
         read_1_given_0: The probability of reading 1 from |0⟩.
@@ -74,7 +91,7 @@ class Device(StrictModel):
         transmon: A third level, for the `dynamics` engine.
         compression: Makes the Rabi rate Ω·(1 − fraction·|Ω/Ω_ref|²), after overlapping pulses have added.
         drive_noise: Independent processes whose sum ε(t) makes the drive (1 + ε)·Ω.
-        drift: How the detuning and the amplitude error change over a run.
+        drift: How the detuning, the amplitude error, T1 and the readout change over a run.
         limits: What its drive can play. Designs and adaptive rounds keep to them.
         rep_delay_us: The time from one shot's end to the next one's start, for readout and reset.
         gates: With it, `SimulatedBackend` offers only gates that take time, through a sampler.
@@ -105,6 +122,9 @@ class Device(StrictModel):
     limits: LimitsTable | None = None
     rep_delay_us: Positive = 250.0
     gates: Gates | None = None
+    thermal_population: ErrorRate = 0.0
+    hyperfine: Hyperfine | None = None
+    pulse_errors: PulseErrors | None = None
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:
@@ -118,6 +138,29 @@ class Device(StrictModel):
         return 1e6 / self.t1_us if self.t1_us else 0.0
 
     @property
+    def polarization(self) -> float:
+        """⟨σz⟩ at the start of a shot."""
+        return (1 - 2 * self.preparation_error) * (1 - 2 * self.thermal_population)
+
+    def jumps(self, lowering: Operator = LOWERING) -> list[Operator]:
+        """The Lindblad operators of T1."""
+        shares = (1 - self.thermal_population, lowering), (self.thermal_population, lowering.T)
+        return [math.sqrt(self.relaxation_rate * share) * jump for share, jump in shares if share]
+
+    def hyperfine_lines(self) -> list[Self]:
+        """The device on each of its lines."""
+        if self.hyperfine is None:
+            return [self]
+        detunings = (self.detuning_hz + self.hyperfine.offsets_hz).tolist()
+        return [self.model_copy(update={"detuning_hz": own, "hyperfine": None}) for own in detunings]
+
+    def without(self, keys: Collection[str], reason: str) -> Self:
+        """With these keys at their defaults, and a warning that gives the reason if any was not."""
+        if given := [key for key in keys if getattr(self, key)]:
+            warnings.warn(f"{reason}, so it leaves out {', '.join(given)}.", DoubtfulResult, stacklevel=3)
+        return self.model_copy(update={key: type(self).model_fields[key].default for key in given})
+
+    @property
     def static_field(self) -> Floats:
         """The steady rotation of the Bloch vector in rad/s: the detuning and the mean classical noise."""
         means = [2 * each.mean * np.array(each.axis) for each in self.noise if not self.passes_bath(each)]
@@ -128,6 +171,7 @@ class Device(StrictModel):
         if self.drift is None:
             return self
         detuning, amplitude = self.drift.offsets(shots, entropy)
+        longer, *misread = self.drift.factors(shots, entropy)
         error = self.amplitude_error + amplitude
         if not abs(error) < 1:
             raise InputError(
@@ -135,6 +179,9 @@ class Device(StrictModel):
                 f"but is {error:.3g} after {shots:,.0f} shots."
             )
         changes = {"detuning_hz": self.detuning_hz + detuning, "amplitude_error": error, "drift": None}
+        changes["t1_us"] = self.t1_us and self.t1_us * longer
+        for key, factor in zip(("read_1_given_0", "read_0_given_1"), misread, strict=True):
+            changes[key] = min(getattr(self, key) * factor, 0.5)
         return self.model_copy(update=changes)
 
     def passes_bath(self, source: Source) -> bool:

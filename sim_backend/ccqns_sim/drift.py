@@ -1,4 +1,4 @@
-"""Slow change of the qubit's frequency and of the drive's amplitude over a run."""
+"""Slow change of the qubit's frequency, its T1, the drive's amplitude and the readout over a run."""
 
 import math
 from typing import Annotated, Self
@@ -15,7 +15,9 @@ _COSINES = 1024
 class Drift(StrictModel):
     """Each quantity moves by rate·t + rms·w(t), where ⟨w(τ)w(0)⟩ = exp(−|τ|/correlation_time).
 
-    The time t is the number of shots taken so far, times the period of a shot.
+    The time t is the number of shots taken so far, times the period of a shot. T1 and each of the two readout
+    errors are multiplied by exp(rms·w(t)). With `hold_s`, all keep their values for that long at a time,
+    which spares the simulator a new map for every visit to a train.
     """
 
     shot_period_us: Positive
@@ -24,24 +26,36 @@ class Drift(StrictModel):
     amplitude_per_s: Finite = 0.0
     amplitude_rms: Annotated[float, Field(ge=0, lt=1)] = 0.0
     correlation_time_s: Positive | None = None
+    t1_rms: Annotated[float, Field(ge=0, le=1)] = 0.0
+    readout_rms: Annotated[float, Field(ge=0, le=1)] = 0.0
+    hold_s: Positive | None = None
 
     @model_validator(mode="after")
     def _check_wander(self) -> Self:
-        if (self.detuning_rms_hz or self.amplitude_rms) and self.correlation_time_s is None:
-            raise ValueError(
-                "With detuning_rms_hz or amplitude_rms, correlation_time_s must be given, but is missing."
-            )
+        wanders = self.detuning_rms_hz or self.amplitude_rms or self.t1_rms or self.readout_rms
+        if wanders and self.correlation_time_s is None:
+            raise ValueError("With any rms, correlation_time_s must be given, but is missing.")
         return self
 
     def offsets(self, shots: float, entropy: int) -> tuple[float, float]:
         """What has been added to the detuning, in Hz, and to the amplitude error after this many shots."""
-        time = shots * self.shot_period_us * 1e-6
+        time = self._time(shots)
         detuning, amplitude = self.detuning_hz_per_s * time, self.amplitude_per_s * time
         if self.correlation_time_s:
             rng = np.random.default_rng(entropy)
             detuning += self.detuning_rms_hz * _wander(time / self.correlation_time_s, rng)
             amplitude += self.amplitude_rms * _wander(time / self.correlation_time_s, rng)
         return detuning, amplitude
+
+    def factors(self, shots: float, entropy: int) -> list[float]:
+        """What T1, P(1|0) and P(0|1) have been multiplied by."""
+        rng, time = np.random.default_rng([entropy, 1]), self._time(shots) / (self.correlation_time_s or 1)
+        sizes = self.t1_rms, self.readout_rms, self.readout_rms
+        return [math.exp(rms * _wander(time, rng)) if any(sizes) else 1.0 for rms in sizes]
+
+    def _time(self, shots: float) -> float:
+        time = shots * self.shot_period_us * 1e-6
+        return (time // self.hold_s + 0.5) * self.hold_s if self.hold_s else time
 
 
 def _wander(time: float, rng: np.random.Generator) -> float:

@@ -1,4 +1,4 @@
-"""Flaws of the drive, as a device file describes them: compression, and noise on the amplitude."""
+"""Flaws of the drive, as a device file describes them: losses, compression, and noise on the amplitude."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from ccqns_lab.core.arrays import Complexes
+from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.io.settings import StrictModel
 from ccqns_sim.noise.gaussian import GaussianLine, PowerLaw, White, check_power_law
 from ccqns_sim.noise.markov import Lorentzian
@@ -28,6 +28,38 @@ class Compression(StrictModel):
         load = self.fraction * (np.abs(asked) / (math.tau * self.reference_rabi_hz)) ** 2
         saturated = 1 - 2 / 3 / np.sqrt(np.maximum(3 * load, 1.0))
         return np.asarray(asked) * np.minimum(load, saturated)
+
+
+class PulseErrors(StrictModel):
+    """What the drive itself costs. Losses depolarise, and what has leaked stays away and reads as 1.
+
+    Attributes:
+        loss: Of the Bloch vector, for each π that pulses turn the qubit by.
+        leakage: Of the population, for each π that any drive turns it by.
+        lock_loss_per_s: The rate of a spin lock's loss at `lock_rabi_hz`. It follows the Rabi rate to the
+            power `lock_exponent`. A drive counts as a spin lock if it is steady for most of the time.
+    """
+
+    loss: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    leakage: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    lock_loss_per_s: NonNegative = 0.0
+    lock_rabi_hz: Positive | None = None
+    lock_exponent: Annotated[float, Field(gt=0, le=4)] = 2.0
+
+    @model_validator(mode="after")
+    def _check_lock(self) -> Self:
+        if self.lock_loss_per_s and self.lock_rabi_hz is None:
+            raise ValueError("With lock_loss_per_s, lock_rabi_hz must be given, but is missing.")
+        return self
+
+    def rate(self, rabi: ArrayLike, *, locked: bool) -> Floats:
+        """Of depolarisation in 1/s, at these Rabi rates in rad/s."""
+        if not locked:
+            return self.loss / math.pi * np.asarray(rabi)
+        return (
+            self.lock_loss_per_s
+            * (np.asarray(rabi) / (math.tau * (self.lock_rabi_hz or 1))) ** self.lock_exponent
+        )
 
 
 class DriveSource(StrictModel):

@@ -12,6 +12,8 @@ Operator = NDArray[Any]
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LOWERING = np.array([[0, 1], [0, 0]], dtype=complex)
+SHRINKING = np.diag([0.0, 1.0, 1.0, 1.0])
+"""Less this, times its rate, is the generator of depolarisation on (1, x, y, z)."""
 
 
 def along(axis: ArrayLike) -> Operator:

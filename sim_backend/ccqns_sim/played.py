@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_sim.device import Device
 from ccqns_sim.timeline import Timeline
 
 _STEPS_PER_PULSE = 16
+# A spin lock keeps its Rabi rate to the first share for the second share of the time. Cosine pulses cannot.
+_STEADY, _MOSTLY = 0.15, 0.6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -33,6 +36,24 @@ class PlayedDrive:
             asked = self.timeline.control.drive(times[:-1, None] + halves * (1 + _NODES))
             areas -= halves * self.device.compression.lost(asked) @ _WEIGHTS
         return areas * (1 + self.device.amplitude_error)
+
+    def loss_rate(self, rabi: ArrayLike) -> Floats:
+        """Of depolarisation in 1/s, where this drive has these Rabi rates."""
+        errors = self.device.pulse_errors
+        return errors.rate(rabi, locked=self._is_steady) if errors else np.zeros(np.shape(rabi))
+
+    @property
+    def unleaked(self) -> float:
+        """The share of the population that stays in the qubit over the whole timeline."""
+        if not (errors := self.device.pulse_errors):
+            return 1.0
+        return float(np.exp(-errors.leakage * self.timeline.repetitions * self.largest_integral(1) / np.pi))
+
+    @cached_property
+    def _is_steady(self) -> bool:
+        rabi, lengths = np.abs(self._steps), np.diff(self._knots)
+        usual = np.quantile(rabi, 0.5, weights=lengths, method="inverted_cdf")
+        return bool(lengths[np.abs(rabi - usual) < _STEADY * usual].sum() > _MOSTLY * lengths.sum())
 
     @property
     def peak(self) -> float:

@@ -18,7 +18,7 @@ def outcomes(device: Device, estimate: MapEstimate, states: Floats, zeros: Float
         states: Rows (1, x, y, z) of the states that an ideal qubit would be prepared in.
         zeros: Likewise, the states that read as 0. Whatever has leaked from the qubit reads as 1.
     """
-    polarization = 1 - 2 * device.preparation_error
+    polarization = device.polarization
     doubled, errors = estimate.read(states * [1.0, polarization, polarization, polarization], zeros)
     contrast = 1 - device.read_1_given_0 - device.read_0_given_1
     return np.clip(contrast * doubled + 2 * device.read_0_given_1 - 1, -1.0, 1.0), contrast * errors
@@ -34,7 +34,7 @@ def after_precession(
             [1, 0, 0, 0],
             [0, turn.real, -turn.imag, 0],
             [0, turn.imag, turn.real, 0],
-            [1 - kept, 0, 0, kept],
+            [(1 - kept) * (1 - 2 * device.thermal_population), 0, 0, kept],
         ]
         means.append(outcomes(device, MapEstimate.exact(np.array(rows)), state, zero)[0].item())
     middle = (means[0] + means[2]) / 2

@@ -77,10 +77,15 @@ def simulate(
     ensemble = Ensemble(engine=engine, traces=traces, seed=seed, client=client)
     if isinstance(device, PairDevice):
         return simulate_pair(sequences, device, ensemble, shots=shots, reference=reference)
-    jobs = [
-        Job(ensemble.drifted(device, (index + 0.5) * len(ALL_SETTINGS) * shots), Timeline.of(sequence), shots)
-        for index, sequence in enumerate(sequences)
-    ]
+    clocks = {
+        name: (index + 0.5) * len(ALL_SETTINGS) * shots for index, name in enumerate([*names, REFERENCE])
+    }
+    devices = {
+        name: ensemble.drifted(device, clock)
+        for name, clock in clocks.items()
+        if reference or name != REFERENCE
+    }
+    jobs = [Job(devices[sequence.name], Timeline.of(sequence), shots) for sequence in sequences]
     maps = ensemble.estimate(jobs)
     estimates = dict(zip(names, maps, strict=True))
     if reference:
@@ -88,7 +93,7 @@ def simulate(
     rows: list[Count | Expectation] = []
     ratios, kept = {}, {sequence.name: read_settings(sequence) for sequence in sequences}
     for name, estimate in estimates.items():
-        values, errors = (array.ravel() for array in outcomes(device, estimate, STATES, STATES[::2]))
+        values, errors = (array.ravel() for array in outcomes(devices[name], estimate, STATES, STATES[::2]))
         read = kept.get(name, np.ones(len(ALL_SETTINGS), dtype=bool))
         if shots:
             ones = np.random.default_rng(ensemble.entropy(name, shots)).binomial(shots, (1 - values) / 2)

@@ -59,6 +59,8 @@ def waveform_qubit(
         device = bundled_device(str(device)) if device in bundled_names() else load_device(device)
     if isinstance(device, PairDevice):
         return WaveformPair(device, Ensemble(engine="auto", traces=None, seed=seed), shots)
+    if device.drift and device.drift.hold_s:
+        device = device.without(["drift"], "A waveform qubit counts no shots")
     if device.drift:
         raise InputError(
             "The device of a waveform qubit must have no [drift], as it counts no shots, but has."

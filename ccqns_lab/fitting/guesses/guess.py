@@ -75,6 +75,7 @@ class Guess:
     def noise(self, spline: Spline, terms: Sequence[Channel | CrossChannel]) -> Noise:
         """With a strongly smooth background on each channel, no cross-spectrum and no line."""
         noise, omega = Noise.of(), np.hypot(spline.omega, spline.scale)
+        knees = tuple(knee for own in self.likelihood.components for knee in own.knees)
         for term in terms:
             if isinstance(term, CrossChannel):
                 noise = noise.with_component(tie := Coherency.beside(term, spline), np.zeros(len(tie.names)))
@@ -93,8 +94,10 @@ class Guess:
                         np.append(anchors[1][known], np.log(law.level)),
                     )
                     nodes[below] = np.interp(np.log(omega[below]), np.log(places), logs)
-                background = Background(spline, term, law.level * share, law.pivot, is_strongly_smooth=True)
+                background = Background(spline, term, law.level * share, law.pivot, True, knees)
                 noise = noise.with_component(background, nodes + np.log(share))
+        for component in self.likelihood.components:
+            noise = noise.with_component(component, np.zeros(len(component.names)))
         for component, values in self.components.items():
             noise = noise.with_component(component, values)
         return noise.with_statics(**self.static_values)

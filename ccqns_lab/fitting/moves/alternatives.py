@@ -15,7 +15,16 @@ from ccqns_lab.fitting.fit import Fit, Hypothesis
 from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.likelihoods.base import Likelihood
 from ccqns_lab.likelihoods.decays import DecayLikelihood
-from ccqns_lab.spectra.lines import COHERENT, FWHM_PER_SIGMA, PARAMETERS, STRONG_SHAPES, SpectralLine
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.likelihoods.trains import TrainLikelihood
+from ccqns_lab.spectra.lines import (
+    COHERENT,
+    FWHM_PER_SIGMA,
+    PARAMETERS,
+    STRONG_SHAPES,
+    SpectralLine,
+    TriggeredTone,
+)
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS
 from ccqns_lab.spectra.pair import BOTH, MATRIX, QUBITS, SharedSpectralLine
 from ccqns_lab.spectra.priors import LOG_STEP, Prior
@@ -27,6 +36,7 @@ LOG_STDS = np.array([1.0, 2.5])
 _COHERENT_WIDTH = 0.03
 _SHIFTS, _RESCALINGS = np.linspace(-1, 1, 13), np.array([0.5, 1.0, 2.0])
 _SIDE_LOBES = np.array([0.9, 1.4])
+_PAST_LAST_FILTER = 1.3
 _SPLITS = np.array([0.7, 1.4])
 _WEIGHT_LADDER = np.geomspace(0.1, 10, 17)
 # Past a phase of 1 the dip of a tone or a spin oscillates, and a Gaussian's weight says little about theirs.
@@ -79,6 +89,8 @@ def with_narrow_line(fit: Hypothesis, shape: Shape, center: float, weight: float
 def other_profile(fit: Fit, index: int) -> Iterator[Hypothesis]:
     """The line with other wings, unless it is too narrow for any train to tell."""
     line, values = fit.noise.lines[index], fit.noise.values_of(fit.noise.lines[index]).copy()
+    if isinstance(line, TriggeredTone):
+        return
     if not fit.likelihood.spans_decades and np.exp(values[1]) < fit.likelihood.bins.resolution / 4:
         return
     shape: Shape = "lorentzian" if line.shape == "gaussian" else "gaussian"
@@ -118,7 +130,8 @@ def split(fit: Fit, index: int) -> Iterator[Hypothesis]:
 
 def merged(fit: Fit) -> Iterator[tuple[int, Hypothesis]]:
     """With one line in place of two that overlap, and the index of the lighter of them."""
-    for first, second in combinations(range(len(fit.noise.lines)), 2):
+    random = [index for index, line in enumerate(fit.noise.lines) if not isinstance(line, TriggeredTone)]
+    for first, second in combinations(random, 2):
         centers, fwhms, weights = np.transpose([fit.noise.line(first), fit.noise.line(second)])
         if np.ptp(centers) < fwhms.mean() + fit.likelihood.at(centers.min()).typical_resolution:
             lighter, heavier = (first, second) if weights[0] < weights[1] else (second, first)
@@ -194,6 +207,8 @@ def other_places(fit: Fit, index: int) -> Iterator[Hypothesis]:
     coherent = [shape for shape in likelihood.shapes if shape in COHERENT]
     if not (coherent or aliases.size) or center < likelihood.bins.resolution or line.channel in MATRIX:
         return
+    if isinstance(line, TriggeredTone):
+        return
     if not likelihood.spans_decades:
         yield from _places_under_trains(fit, index)
         return
@@ -265,10 +280,13 @@ def is_artefact(fit: Fit, index: int) -> bool:
     """Whether a line may be a harmonic artefact of another.
 
     In a record, a faster line may have folded back. Decays may see it only through high harmonics, and only
-    at the dips of a tone or a spin.
+    at the dips of a tone or a spin. Above the last filter of `auto`, only the pulses themselves would feel
+    it.
     """
     if (data := fit.likelihood.at(fit.noise.line(index)[0])).is_slow:
         return any(fit.noise.line(k)[0] > data.bins.top for k in range(len(fit.noise.lines)))
+    if (ladder := fit.part(LadderLikelihood)) and not fit.part(TrainLikelihood):
+        return fit.noise.line(index)[0] > _PAST_LAST_FILTER * ladder.data.fundamentals.max()
     if (part := fit.part(DecayLikelihood)) is None or len(fit.likelihood.parts) > 1:
         return False
     (center, fwhm, _), noise = fit.noise.line(index), fit.noise

@@ -20,6 +20,7 @@ from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.source import Vector
 from ccqns_sim.noise.traces import Batch, Singles, gathered, spline_basis
 from ccqns_sim.operators import PAULIS, Operator, along, sandwich
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 _SOLVED_TOLERANCE = 1e-8
@@ -46,6 +47,8 @@ class Dynamics:
         stacked = sparse.vstack([steady, *driven, *(space.lift(space.generator(op)) for op in noisy)]).tocsr()
         self._noiseless_terms = 1 + len(driven)
         self._samples_drive = any(channel.drive for channel in plan.sampled)
+        self._drive = PlayedDrive(device, timeline)
+        self._depolarising = space.depolarising() if device.pulse_errors else None
         self._steady, self._fastest = steady, abs(steady).sum(axis=1).max()
         self._generators = stacked.toarray() if stacked.shape[1] <= _DENSE_ROWS else stacked
 
@@ -109,6 +112,9 @@ class Dynamics:
                 rabi -= complex(self._compression.lost(rabi))
             x, y, count = rabi.real, rabi.imag, self._noiseless_terms
             total = np.array([1.0, x, y, x * x, x * y, y * y][:count]) @ terms[:count]
+            if drive and self._depolarising is not None:
+                rate = self._drive.loss_rate(abs(rabi) * (1 + self._drive.device.amplitude_error))
+                total += rate * (self._depolarising @ state.reshape(shape[0], -1)).ravel()
             if traces is not None:
                 position = time / self._timeline.cycle * self._cells
                 cell = min(int(position), self._cells - 1)
@@ -162,6 +168,11 @@ class _Space:
         # qiskit-dynamics flattens by columns, which for Hermitian matrices is the conjugate of by rows.
         return (self._basis @ model.evaluate(0.0) @ self._basis.conj().T).real
 
+    def depolarising(self) -> sparse.csr_array:
+        """The generator that shrinks the Bloch vector at a unit rate."""
+        jumps = [np.kron(self._embed(pauli, 0.0), self.bath_identity) / 2 for pauli in PAULIS[1:]]
+        return self.lift(self.generator(0 * jumps[0], jumps))
+
     def rotation(self, turn: Vector) -> sparse.csr_array:
         unitary = np.kron(self._embed(expm(-0.5j * along(turn)), 1.0), self.bath_identity)
         return self.lift((self._basis.conj() @ sandwich(unitary) @ self._basis.T).real)
@@ -182,7 +193,7 @@ def _static_terms(device: Device, space: _Space) -> tuple[Operator, list[Operato
     """The Hamiltonian without drive and noise, and the Lindblad operators of T1 and of the bath."""
     qubit_identity = np.eye(space.levels)
     hamiltonian = space.coupling(device.static_field / 2)
-    jumps: list[Operator] = [math.sqrt(device.relaxation_rate) * np.kron(space.lowering, space.bath_identity)]
+    jumps: list[Operator] = [np.kron(jump, space.bath_identity) for jump in device.jumps(space.lowering)]
     if device.transmon:
         third = np.diag([0.0, 0.0, math.tau * device.transmon.anharmonicity_hz])
         hamiltonian += np.kron(third, space.bath_identity)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ccqns_sim.noise.markov import NonGaussian
 from ccqns_sim.noise.plan import solved_plan
 from ccqns_sim.noise.running import gaussian_sources, only_dephases, ramsey_exponent
 from ccqns_sim.noise.traces import MAX_REPLICATE
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 _SHARE_OF_SHOT_NOISE = 1 / 3
@@ -47,6 +49,7 @@ class Job(NamedTuple):
         shots: How many shots a setting will be drawn from it, or 0 for expectation values.
         qubit: Gives equal devices different noise.
         ground_only: Whether only ⟨σz⟩ from |0⟩ will be read, and not all 18 settings.
+        line: Gives each hyperfine line its own noise.
     """
 
     device: Device
@@ -54,6 +57,7 @@ class Job(NamedTuple):
     shots: int
     qubit: int = 0
     ground_only: bool = False
+    line: int = 0
 
 
 class _Task(NamedTuple):
@@ -88,6 +92,21 @@ class Ensemble:
         return device.drifted(shots, self.entropy("drift", qubit)) if device.drift else device
 
     def estimate(self, jobs: Sequence[Job]) -> list[MapEstimate]:
+        parts = [
+            [
+                job._replace(device=device, shots=-(-job.shots // len(lines)), line=line)
+                for line, device in enumerate(lines)
+            ]
+            for job, lines in ((job, job.device.hyperfine_lines()) for job in jobs)
+        ]
+        found = iter(self._estimate([job for own in parts for job in own]))
+        # Leakage takes the same share of every state, so it commutes with all else.
+        return [
+            MapEstimate.mixed(list(islice(found, len(own))), PlayedDrive(job.device, job.timeline).unleaked)
+            for job, own in zip(jobs, parts, strict=True)
+        ]
+
+    def _estimate(self, jobs: Sequence[Job]) -> list[MapEstimate]:
         firsts = [self._first_task(_simplified(job)) for job in jobs]
         tallies = [Tally(task.size) for task in firsts]
         self._run(firsts, tallies)
@@ -104,7 +123,7 @@ class Ensemble:
         planned = fixed or min(10 * _telling_shots(job) ** 0.7, _most_traces(job) / 4)
         size = min(1 << int(math.log2(max(planned / count, 1))), MAX_REPLICATE)
         count = max(math.ceil(fixed / size), 2) if fixed else count
-        return _Task(job, engine, self.entropy(job.timeline, job.qubit), range(count), size)
+        return _Task(job, engine, self.entropy(job.timeline, job.qubit) + job.line, range(count), size)
 
     def _top_up(self, first: _Task, tally: Tally) -> _Task:
         """The further replicates that bring the error down to its share of the shot noise."""

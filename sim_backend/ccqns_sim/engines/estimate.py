@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,6 +28,16 @@ class MapEstimate:
     @staticmethod
     def exact(mean: Floats) -> MapEstimate:
         return MapEstimate(mean, np.zeros((16, 16)), 0)
+
+    @staticmethod
+    def mixed(parts: Sequence[MapEstimate], scale: float) -> MapEstimate:
+        """The mean of independent estimates, times a number."""
+        share = scale / len(parts)
+        mean, covariance = (
+            np.sum([own.mean for own in parts], 0),
+            np.sum([own.covariance for own in parts], 0),
+        )
+        return MapEstimate(share * mean, share**2 * covariance, sum(own.traces for own in parts))
 
     def read(self, states: Floats, observables: Floats) -> tuple[Floats, Floats]:
         """observable·map·state and its standard error, each of shape (states, observables)."""

@@ -47,6 +47,10 @@ class Frame(NamedTuple):
         half = drive.at(self.edges[:-1, None] + self.widths[:, None] * _JUST_INSIDE) / 2
         return np.stack([half.real, half.imag, np.zeros(half.shape)], axis=-1)
 
+    def loss_rates(self, drive: PlayedDrive) -> Floats:
+        """Of the depolarisation by the drive, at those times."""
+        return drive.loss_rate(2 * np.linalg.norm(self.drive_axes(drive), axis=-1))
+
     def toggled_drive_axes(self, drive: PlayedDrive) -> Floats:
         return np.einsum("nka,nkab->nkb", self.drive_axes(drive), self.rotations[..., 1:, 1:])
 

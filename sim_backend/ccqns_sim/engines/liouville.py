@@ -19,8 +19,8 @@ from ccqns_sim.noise.channel import Channel
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Batch, gathered
 from ccqns_sim.operators import (
-    LOWERING,
     PAULIS,
+    SHRINKING,
     Operator,
     along,
     commutator,
@@ -28,6 +28,7 @@ from ccqns_sim.operators import (
     half_anticommutator,
     on_bloch_vector,
 )
+from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
 _STEADY = -1
@@ -54,7 +55,7 @@ class Liouville:
         self._cells, self._repetitions = plan.cells or 1, timeline.repetitions
         per_cell = math.ceil(_step_rate(device, plan) * timeline.cycle / self._cells)
         self._frame = toggling_frame(device, timeline, self._cells * per_cell, _steps_per_radian(plan))
-        terms = _terms(device, plan, self._frame)
+        terms = _terms(device, plan, self._frame, PlayedDrive(device, timeline))
         self._cell, self._splines = cell_positions(self._frame, self._cells)
         rotations = self._frame.rotations[:, :, None]
         qubit = np.stack(np.broadcast_arrays(*(term.qubit for term in terms)), axis=-3)
@@ -103,14 +104,14 @@ def _widened(columns: np.ndarray) -> Floats:
     return wide
 
 
-def _terms(device: Device, plan: Plan, frame: Frame) -> list[_Term]:
+def _terms(device: Device, plan: Plan, frame: Frame, drive: PlayedDrive) -> list[_Term]:
     levels = np.eye(plan.rates.size)
     bath = (
         on_bloch_vector(commutator(device.bath_qubit.hamiltonian)) if device.bath_qubit else np.zeros((1, 1))
     )
     idle = np.eye(len(bath))
     terms = [_Term(np.eye(4), np.kron(levels, bath) - np.kron(np.diag(plan.rates), idle))]
-    lindblad = device.relaxation_rate * on_bloch_vector(dissipator(LOWERING))
+    lindblad = on_bloch_vector(sum(map(dissipator, device.jumps())))
     sampled = 0
     for channel, value in zip(plan.channels, plan.values, strict=True):
         parts = _coupling(device, channel, frame, idle)
@@ -123,6 +124,8 @@ def _terms(device: Device, plan: Plan, frame: Frame) -> list[_Term]:
             _Term(channel.white / 2 * qubit @ qubit, np.kron(levels, side @ side)) for qubit, side in parts
         ]
     terms.append(_Term(lindblad, np.kron(levels, idle)))
+    if device.pulse_errors:
+        terms.append(_Term(-frame.loss_rates(drive)[..., None, None] * SHRINKING, np.kron(levels, idle)))
     return terms[:1] + [term for term in terms[1:] if term.qubit.any() and term.environment.any()]
 
 

@@ -12,7 +12,7 @@ from ccqns_sim.engines.magnus import SIMPSON, cell_positions
 from ccqns_sim.engines.quaternions import ROW, run
 from ccqns_sim.noise.plan import Plan
 from ccqns_sim.noise.traces import Batch, Singles
-from ccqns_sim.operators import LOWERING, along, dissipator, on_bloch_vector
+from ccqns_sim.operators import SHRINKING, along, dissipator, on_bloch_vector
 from ccqns_sim.played import PlayedDrive
 from ccqns_sim.timeline import Timeline
 
@@ -25,6 +25,9 @@ class Stepper:
 
     def __init__(self, device: Device, timeline: Timeline, plan: Plan, frame: Frame, weights: Floats) -> None:
         steps, rate = lindblad_steps(device, plan, frame)
+        if device.pulse_errors:
+            losses = frame.widths * (frame.loss_rates(PlayedDrive(device, timeline)) @ SIMPSON)
+            steps, rate = steps - losses[:, None, None] * SHRINKING, rate + losses.sum() / timeline.cycle
         decay = rate * timeline.cycle
         blocks = min(math.ceil(max(decay / _DECAY_PER_BLOCK, plan.cells / _CELLS_PER_BLOCK)), plan.cells)
         self._bounds = np.linspace(0, plan.cells, blocks + 1).round().astype(np.int64)
@@ -54,7 +57,7 @@ def packed(weights: Floats) -> Singles:
 
 def lindblad_steps(device: Device, plan: Plan, frame: Frame) -> tuple[Floats, float]:
     """What T1 and white noise add to the generator in each step, and their fastest rate."""
-    lindblad = device.relaxation_rate * dissipator(LOWERING)
+    lindblad = sum(map(dissipator, device.jumps()))
     lindblad += sum(channel.white * dissipator(along(channel.axis)) for channel in plan.channels)
     generator = on_bloch_vector(lindblad)
     steps, rate = _step_decays(frame, generator), np.abs(generator).max()

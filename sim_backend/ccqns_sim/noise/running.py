@@ -61,6 +61,8 @@ def precession(
         seeded = partial(_generator, entropy, index)
         if isinstance(source, Tone):
             angle = math.tau * (source.frequency_hz * middles + seeded(0, 0).random())
+            if source.phase_pi is not None:
+                angle = np.full(len(times), math.pi * (source.frequency_hz * wait + source.phase_pi))
             own = source.amplitude_rad_per_s * np.sinc(source.frequency_hz * wait) * np.cos(angle)
         elif isinstance(source, Telegraph) and source.rate < cut:
             own = _jumps(source, seeded, middles)
@@ -73,7 +75,8 @@ def precession(
             fast.append(source)
         field += source.axis[2] * own
     angle = (2 * field + _detuning(device, entropy, times)) * wait
-    return angle, math.exp(-ramsey_exponent(fast, wait, cut))
+    beat = np.cos(math.tau * wait * device.hyperfine.offsets_hz).mean() if device.hyperfine else 1.0
+    return angle, float(beat) * math.exp(-ramsey_exponent(fast, wait, cut))
 
 
 def gaussian_sources(device: Device) -> list[Source]:

@@ -6,18 +6,22 @@ from typing import Literal
 import numpy as np
 
 from ccqns_lab.core.arrays import Complexes, Floats
-from ccqns_sim.noise.source import NonNegative, Positive, Source
+from ccqns_sim.noise.source import Finite, NonNegative, Positive, Source
 
 # A spline's images of a tone keep its phase, so they act in first order and need finer cells than a line's.
 _MARGIN = 4
 
 
 class Tone(Source):
-    """B = amplitude·cos(2π·frequency·t + φ), with φ drawn evenly for each shot."""
+    """B = amplitude·cos(2π·frequency·t + φ), with φ drawn evenly for each shot.
+
+    With `phase_pi`, every shot is triggered on the tone, and φ is π times that at the train's start.
+    """
 
     kind: Literal["tone"] = "tone"
     amplitude_rad_per_s: NonNegative
     frequency_hz: Positive
+    phase_pi: Finite | None = None
 
     @property
     def variance(self) -> float:

@@ -97,6 +97,9 @@ class TraceSampler:
         for column, (index, tone) in enumerate(tones):
             quadratures[index, :, :, column] = tone.quadratures(self._step, self._length)
         self._tones = len(tones)
+        self._fixed = {
+            row: math.pi * tone.phase_pi for row, (_, tone) in enumerate(tones) if tone.phase_pi is not None
+        }
         self._shapes = np.concatenate([self._shapes, *quadratures.transpose(2, 0, 1, 3)], axis=-1)
 
     def replicate(self, rng: np.random.Generator, size: int) -> Iterator[Batch]:
@@ -114,6 +117,8 @@ class TraceSampler:
             steps = _steps(digits[:, first : first + batch], _normal_quantiles(), drawn)
             if self._tones:
                 angles = phases[:, first : first + batch] * np.float32(math.tau / 2**_BITS)
+                for row, phase in self._fixed.items():
+                    angles[row] = phase
                 steps = np.vstack([steps, np.cos(angles), np.sin(angles)])
             yield Batch(self._shapes, steps, self._with_non_gaussian(rng, rest))
 

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_lab.io.settings import StrictModel
@@ -60,6 +60,18 @@ class PairDevice(StrictModel):
     zz_hz: Finite = 0.0
     readout_crosstalk: tuple[ErrorRate, ErrorRate] = (0.0, 0.0)
     joint_flip: ErrorRate = 0.0
+
+    @field_validator("qubit0", "qubit1")
+    @classmethod
+    def _as_in_pair(cls, qubit: Device) -> Device:
+        """A bundled device may stand in a pair, although a pair's engines lack some of its flaws."""
+        lacking = [
+            "pulse_errors",
+            "thermal_population",
+            "hyperfine",
+            *["drift"] * bool(qubit.drift and qubit.drift.hold_s),
+        ]
+        return qubit.without(lacking, "A pair has fewer flaws than one qubit")
 
     @model_validator(mode="after")
     def _check_qubits(self) -> Self:

@@ -1,0 +1,108 @@
+"""Where the trains of `auto` agree with each other, and what no agreement of theirs can show."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.records import Check
+from ccqns_lab.fitting.fit import Fit
+from ccqns_lab.likelihoods.disagreements import Disagreement
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
+from ccqns_lab.results.model import NoiseModel
+from ccqns_lab.results.result import Result
+
+# Sides that differ by less than this share of the spectrum only widen its errors.
+_SERIOUS = 0.3
+# The result is refuted if less than this share of the trains' band is left, and most trains are in doubt.
+_LITTLE_LEFT = 0.1
+# Jumps give a Lorentzian: a slope steeper than the first, or one that falls by the second at a shoulder.
+_STEEP, _SHOULDER = -1.35, 0.4
+
+_CAUSES = {
+    "way": "The pulses do what the model lacks, or the noise is not on z alone. Try the target `axes`.",
+    "length": "Jumps, a nearby defect or heating by the drive would do that.",
+    "round": "The noise itself changed during the run. Repeat it.",
+    "train": "Look for a defect, an unsteady drive or faulty counts there, and repeat the run.",
+}
+_EQUIVALENT = (
+    "Decays cannot exclude rare jumps, as of photons or of a neighbour. So the spectrum is "
+    "Gaussian-equivalent: it predicts the decays, and is the noise's PSD if that is Gaussian."
+)
+_LORENTZIAN = (
+    "The spectrum falls like a Lorentzian near {:.2g} Hz, as it would under jumps of the frequency. It is "
+    "Gaussian-equivalent: it predicts the decays, but the PSD of jumps can be several times higher."
+)
+
+
+class Doubt(NamedTuple):
+    """A disagreement in words, and the band that it leaves with no value to quote, if any."""
+
+    message: str
+    band: tuple[float, float] | None
+
+
+def doubts(fit: Fit, model: NoiseModel) -> Iterator[Doubt]:
+    if part := fit.part(LadderLikelihood):
+        yield from (_doubt(fit, part.data, found, model) for found in part.data.disagreements)
+
+
+def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: NoiseModel) -> Result:
+    spectrum, driven = result.spectrum(), data.fundamentals[data.fundamentals > 0]
+    inside = (spectrum.omega >= driven.min()) & (spectrum.omega <= driven.max())
+    measured = np.asarray(spectrum.resolved) & inside
+    shoulder = _shoulder(model, spectrum.omega[measured])
+    jumps = Check("gaussian_noise", "skipped", _EQUIVALENT)
+    if shoulder:
+        jumps = Check(jumps.name, "warn", _LORENTZIAN.format(shoulder / (2 * np.pi)))
+    messages = [doubt.message for doubt in doubts(fit, model)]
+    check = Check(
+        "cross_checks", "pass", "In every band, all kinds and lengths of train and all rounds agree."
+    )
+    if messages:
+        doubted = np.any([found.rows(data) for found in data.disagreements], axis=0)[
+            data.fundamentals[data.point_of] > 0
+        ]
+        is_lost = measured.sum() < _LITTLE_LEFT * inside.sum() and doubted.mean() > 0.5
+        opening = "No band can be trusted." if is_lost else "The errors there cover all sides."
+        check = Check(
+            check.name,
+            "fail" if is_lost else "warn",
+            " ".join([*messages, opening]),
+            {"disagreements": len(messages)},
+        )
+    warnings = tuple(own.message for own in (check, jumps) if own.verdict in ("warn", "fail"))
+    return replace(result, checks=(*result.checks, check, jumps), warnings=result.warnings + warnings)
+
+
+def _doubt(fit: Fit, data: LadderLikelihood, found: Disagreement, model: NoiseModel) -> Doubt:
+    offsets = {side: fit.estimate({f"ladder.{found.name}:{side}": 1}) for side in found.sides(data)}
+    high, low = (pick(offsets, key=lambda side: offsets[side].value) for pick in (max, min))
+    gap = offsets[high].value - offsets[low].value
+    said = f"The exponents of {high} exceed those of {low} by {gap:.0%}."
+    if found.by == "train":
+        gap, said = offsets[high].stderr, f"It is {found.scatter:.1%} of the contrast."
+    points = np.unique(data.point_of[found.rows(data)])
+    points, band = points[data.fundamentals[points] > 0], None
+    if found.only is None and found.by != "round" and points.size:
+        # What the gap amounts to, as a share of the spectrum under each train.
+        omega, rates = data.fundamentals[points], data.exponents[points] / data.response.filters.total[points]
+        if (serious := gap * rates / 2 > _SERIOUS * model.spectrum(omega).real).any():
+            band = max(found.low, omega[serious].min() / 1.2), min(found.high, 1.2 * omega[serious].max())
+    return Doubt(f"There is {found.described()}. {said} {_CAUSES[found.by]}", band)
+
+
+def _shoulder(model: NoiseModel, omega: Floats) -> float | None:
+    """The lowest frequency at which the smooth part of the spectrum looks like a Lorentzian."""
+    if len(omega) < 2:
+        return None
+    noise = model.noise.without_lines(
+        [k for k in range(len(model.noise.lines)) if np.subtract(*model.noise.line(k)[:2]) > 0]
+    )
+    grid = np.geomspace(omega[0], omega[-1], 40)
+    above, below = (noise.causal(grid * factor)[0].real for factor in (2, 1 / 2))
+    slopes = np.log(above / below) / np.log(4)
+    shows = (slopes < _STEEP) | (np.maximum.accumulate(slopes).clip(max=0) - slopes > _SHOULDER)
+    return float(grid[shows.argmax()]) if shows.any() else None
