@@ -64,7 +64,7 @@ def _of_series(first: Series, second: Series) -> Octaves | None:
     values = np.stack([first.values[kept], second.values[partners[kept]]])
     period, places = on_even_grid(first.times[kept])
     of_shots = bool(first.wait and second.wait)
-    bands = list(_bands(values, places, period, 2 if of_shots else 1))
+    bands = list(_bands(values, places, period, max(first.cell, second.cell) if of_shots else 1))
     if len(bands) <= of_shots or not np.ptp(values, axis=1).all():
         return None
     omega, raw, count, white = (np.array(each).T for each in zip(*bands, strict=True))

@@ -13,22 +13,31 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.text import quoted
 
+_HERTZ = ("hz", "khz", "mhz", "ghz", "thz")
 # Each unit in seconds, radians or rad/s. The first is the one that we write.
 UNITS: Mapping[str, Mapping[str, Decimal]] = {
     "time": {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)},
-    "clock": {"s": Decimal(1), "ms": Decimal("1e-3"), "us": Decimal("1e-6"), "ns": Decimal("1e-9")},
+    "clock": {unit: Decimal(1000) ** -power for power, unit in enumerate(("s", "ms", "us", "ns", "ps"))}
+    | {"min": Decimal(60), "h": Decimal(3600), "d": Decimal(86400)},
     "angle": {"pi": Decimal(math.pi), "rad": Decimal(1), "deg": Decimal(math.pi) / 180},
-    "frequency": {unit: Decimal(math.tau) * 1000**power for power, unit in enumerate(("hz", "khz", "mhz"))},
+    "frequency": {unit: Decimal(math.tau) * 1000**power for power, unit in enumerate(_HERTZ)}
+    | {"millihz": Decimal(math.tau) / 1000, "rad_per_s": Decimal(1)},
 }
 _SPELLED_UNITS = {
     r"(n|nano)sec(ond)?s?": "ns",
     r"(u|micro)sec(ond)?s?|mus": "us",
     r"(m|milli)sec(ond)?s?": "ms",
     r"sec(ond)?s?": "s",
+    r"(p|pico)sec(ond)?s?": "ps",
+    r"min(ute)?s?": "min",
+    r"h(ou)?rs?": "h",
+    r"days?": "d",
+    r"rad(ian)?s?(per)?s(ec(ond)?)?(?<!^radians)": "rad_per_s",
+    r"hertz": "hz",
     r"degrees?": "deg",
     r"radians?": "rad",
 }
-_UNREAD_UNITS = ("fs", "ps", "min", "h", "dt", "samples", "cycles", "ghz", "rads")
+_UNREAD_UNITS = ("fs", "ps", "min", "h", "dt", "samples", "cycles", "rad_per_s")
 
 
 def standard_unit(text: str) -> str:
@@ -76,6 +85,10 @@ class Slot(NamedTuple):
     column: Column
     unit: str
 
+    def without_unit(self) -> InputError:
+        choices = ", ".join(f"{self.column.name}_{unit}" for unit in self.column.units)
+        return InputError(f"The column {quoted(self.title)} must name its unit, as one of {choices}.")
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -95,7 +108,7 @@ class Layout:
     @cached_property
     def _spellings(self) -> dict[str, tuple[Column, str]]:
         return {
-            squashed(column.name) + unit: (column, unit)
+            squashed(column.name + unit): (column, unit)
             for column in self.columns
             for unit in ("", *column.units)
             # Tables have always been free to hold a column `rabi` of their own.
@@ -104,10 +117,17 @@ class Layout:
 
     def slots(self, header: Sequence[str]) -> list[Slot]:
         """The cells of the header that name one of these columns."""
-        found = (
-            (position, title, self._spellings.get(squashed(title))) for position, title in enumerate(header)
-        )
+        found = ((position, title, self._named(squashed(title))) for position, title in enumerate(header))
         return [Slot(position, title, *match) for position, title, match in found if match]
+
+    def _named(self, key: str) -> tuple[Column, str] | None:
+        """The column and the unit of a title, in which the unit may be spelled out."""
+        if key in self._spellings:
+            return self._spellings[key]
+        for column in (column for column in self.columns if column.units and key.startswith(column.name)):
+            if (unit := standard_unit(key.removeprefix(column.name))) in column.units:
+                return column, unit
+        return None
 
     def missing(self, header: Sequence[str]) -> list[Column]:
         present = {slot.column for slot in self.slots(header)}
@@ -115,7 +135,7 @@ class Layout:
 
     def lookalike(self, header: Sequence[str], column: Column, *, cutoff: float) -> str | None:
         """The unknown title that may be a misspelling of this column's."""
-        unknown = {squashed(title): title for title in header if squashed(title) not in self._spellings}
+        unknown = {squashed(title): title for title in header if not self._named(squashed(title))}
         prefixed = [key for key in unknown if key.startswith((squashed(column.name), *column.kin))]
         nearest = get_close_matches(squashed(column.title), unknown, n=1, cutoff=cutoff) or prefixed
         return unknown[nearest[0]] if nearest else None
@@ -127,8 +147,10 @@ class Layout:
         for slot in sorted(candidates, key=lambda slot: not slot.unit):
             name, lacks_unit = slot.column.name, bool(slot.column.units) and not slot.unit
             if lacks_unit and name not in bound:
-                choices = ", ".join(f"{name}_{unit}" for unit in slot.column.units)
-                raise InputError(f"The column {quoted(slot.title)} must name its unit, as one of {choices}.")
+                # Dates need no unit, and only the cells show whether a clock holds them.
+                if slot.column.kind != "clock":
+                    raise slot.without_unit()
+                bound[name] = slot
             if not lacks_unit and bound.setdefault(name, slot) != slot:
                 raise InputError(
                     f"One column must give {name}, but both {quoted(bound[name].title)} "
@@ -139,7 +161,7 @@ class Layout:
 
 def _with_unit(slot: Slot, units: Sequence[str]) -> Slot:
     below = standard_unit(units[slot.position]) if slot.position < len(units) else ""
-    if slot.column.units and below in _UNREAD_UNITS:
+    if slot.column.units and below in _UNREAD_UNITS and below not in slot.column.units:
         raise InputError(
             f"The column {quoted(slot.title)} must be in one of {', '.join(slot.column.units)}, "
             f"but its unit is given as {quoted(units[slot.position])}."

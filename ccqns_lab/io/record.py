@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.timed import FrequencyRecord, PairShotRecord, Record, ShotRecord
 from ccqns_lab.io.columns import Column, Layout
+from ccqns_lab.io.dates import is_date, seconds_of_dates
 from ccqns_lab.io.frames import is_path, source_name
 from ccqns_lab.io.numbers import is_blank
 from ccqns_lab.io.table import Row, read_table
@@ -42,6 +44,8 @@ _SCALES = {
     _PAIR: (1, 1e-9, math.pi, 1, math.pi, 1),
 }
 _MOST_BLANK = 0.5
+# No qubit has so low a frequency, and no detuning is steady to this share of itself.
+_LOWEST_QUBIT_HZ, _STEADY = 1e5, 1e-3
 
 
 def read_record(path: Any) -> Record:
@@ -53,7 +57,8 @@ def read_record(path: Any) -> Record:
     Args:
         path: A file, a DataFrame or an xarray dataset. Its columns are `time_s` and `frequency_hz`, or for
             single Ramsey shots `time_s`, `wait_ns`, `phase_pi` and `outcome`. An empty or NaN reading is a
-            gap. Shots of a pair have `phase0_pi`, `outcome0`, `phase1_pi` and `outcome1`.
+            gap. Shots of a pair have `phase0_pi`, `outcome0`, `phase1_pi` and `outcome1`. A title may
+            name any other unit, and `time` may hold dates.
 
     Returns:
         The record in seconds and radians, for `analyze` or `analyze_decay`.
@@ -66,16 +71,54 @@ def read_record(path: Any) -> Record:
         >>> (read_record("record.csv").frequencies / math.tau).round().tolist()
         [1500.0, -2000.0]
     """
-    if is_path(path) and (plain := _as_written(Path(path))) is not None:
-        return plain
-    rows = read_table(path, *_KINDS)
-    layout, place = rows[0].block.header.layout, Place(source_name(path))
-    kept = [row for row in rows if not is_blank(row.text(layout.columns[-1].name))]
+    place = Place(source_name(path))
+    if not is_path(path) or (record := _as_written(Path(path))) is None:
+        record = _from_rows(read_table(path, *_KINDS), place)
+    if isinstance(record, FrequencyRecord):
+        low, middle, high = np.abs(np.quantile(record.frequencies, [0.25, 0.5, 0.75])) / math.tau
+        if 0 < middle < _LOWEST_QUBIT_HZ and 0 < abs(high - low) < _STEADY * middle:
+            place.warn(
+                f"The frequency is read as {middle:.7g} Hz and hardly moves, which suggests a qubit's "
+                "frequency in GHz or MHz. If so, name the column frequency_ghz or frequency_mhz."
+            )
+    return record
+
+
+def _from_rows(rows: list[Row], place: Place) -> Record:
+    layout = rows[0].block.header.layout
+    readings = [column.name for column in layout.columns if column.name.startswith(("frequency", "outcome"))]
+    kept = [row for row in rows if not any(is_blank(row.text(name)) for name in readings)]
     if len(kept) <= _MOST_BLANK * len(rows):
         raise place.error(f"Most rows must hold a reading, but only {len(kept):,} of {len(rows):,} do.")
-    table = np.array([_numbers(row, layout) for row in kept])
+    if is_cut := kept[-1] is not rows[-1] and rows[-1].is_cut_short:
+        rows[-1].place.warn("The file is cut short in this row, so any readings after it are lost.")
+    if empty := len(rows) - len(kept) - is_cut:
+        place.warn(f"Rows with an empty or NaN reading are left out, {empty:,} of {len(rows):,} in all.")
+    numbers = np.array([_numbers(row, layout) for row in kept])
+    if layout is _FREQUENCIES and _is_millihertz(kept[0]):
+        numbers[:, 0] *= 1e-9
+    times = _times(kept, place)
     with place.blamed():
-        return _record(layout, table)
+        return _record(layout, np.column_stack([times, numbers]))
+
+
+def _times(rows: list[Row], place: Place) -> list[float] | Floats:
+    if is_date(rows[0].text("time")):
+        with place.blamed():
+            return seconds_of_dates([row.text("time") for row in rows])
+    times = []
+    for row in rows:
+        with row.place.blamed():
+            times.append(row.number("time"))
+    return times
+
+
+def _is_millihertz(row: Row) -> bool:
+    """Letter case counts in no other title."""
+    slot = row.block.slots["frequency"]
+    if is_milli := "mHz" in " ".join([slot.title, *row.block.units[slot.position :][:1]]):
+        row.block.header.place.warn("The unit mHz is read as millihertz. For megahertz, write MHz.")
+    return is_milli
 
 
 def write_record(path: str | Path, record: Record) -> None:
@@ -107,7 +150,7 @@ def _as_written(path: Path) -> Record | None:
 
 def _numbers(row: Row, layout: Layout) -> list[float]:
     with row.place.blamed():
-        numbers = [row.number(column.name) for column in layout.columns]
+        numbers = [row.number(column.name) for column in layout.columns[1:]]
         if layout is _SHOTS and numbers[-1] not in (0, 1):
             raise InputError(f"outcome must be 0 or 1, but is {row.text('outcome')}.")
         return numbers

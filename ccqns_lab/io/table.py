@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from ccqns_lab.core import caps
@@ -16,7 +16,7 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.columns import Layout, Slot, squashed
 from ccqns_lab.io.grids import DELIMITERS, Grid, is_comment, split
 from ccqns_lab.io.header import Header, find_header, header_in
-from ccqns_lab.io.numbers import decimal_marks, read_number
+from ccqns_lab.io.numbers import decimal_marks, is_blank, read_number
 from ccqns_lab.io.text import Place, quoted
 from ccqns_lab.io.writing import unguarded
 
@@ -33,6 +33,7 @@ class Block:
     def __init__(self, header: Header, grid: Grid, units: Sequence[str] = ()) -> None:
         self.header, self.grid = header, grid
         self.cells: list[list[str]] = []
+        self.units = units
         self._doubted: set[str] = set()
         with header.place.blamed():
             self.slots = header.layout.bind(header.cells, units)
@@ -48,6 +49,26 @@ class Block:
         return decimal_marks(
             (cells[slot.position], slot.column.kind == "whole") for cells in self.cells for slot in numeric
         )
+
+    def further(self) -> Iterator[tuple[str, str, list[str | float | None]]]:
+        """The title, unit and values of each titled column that the layout lacks. None is an empty cell."""
+        known = {slot.position for slot in self.header.slots}
+        for position, title in enumerate(self.header.cells):
+            if position not in known and squashed(title):
+                texts = [cells[position] for cells in self.cells]
+                unit = self.units[position] if position < len(self.units) else ""
+                yield unguarded(title), unit, self._values(texts)
+
+    def _values(self, texts: list[str]) -> list[str | float | None]:
+        """As numbers if all are, and else as text."""
+        filled = {text for text in set(texts) if not is_blank(text)}
+        marks = cache(lambda: self.decimal_marks or decimal_marks((text, False) for text in filled))
+        values: dict[str, str | float]
+        try:
+            values = {text: float(read_number("", text, marks, self.header.delimiter)) for text in filled}
+        except InputError:
+            values = {text: unguarded(unicodedata.normalize("NFC", text)) for text in filled}
+        return [values.get(text) for text in texts]
 
     def add(self, place: Place, cells: list[str]) -> Row:
         self.cells.append(cells)
@@ -65,6 +86,11 @@ class Row(NamedTuple):
     place: Place
     cells: list[str]
     block: Block
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the file ends within this row, before its last cell."""
+        return self.place.line == len(self.block.grid.lines) and not self.cells[-1]
 
     def text(self, column: str) -> str:
         """The cell, or nothing if the file lacks the column."""
@@ -94,6 +120,8 @@ class Row(NamedTuple):
     def number(self, column: str) -> float:
         """The cell's value, in seconds, radians or rad/s if the column has a unit."""
         slot = self.block.slots[column]
+        if slot.column.units and not slot.unit:
+            raise slot.without_unit()
         value = float(self._decimal(slot) * slot.column.units.get(slot.unit, 1))
         if slot.column.kind == "time" and caps.is_unlikely_time(value):
             likely = "seconds" if value < 1 else "nanoseconds"
@@ -204,7 +232,9 @@ def _without_remark(cells: list[str], header: Header) -> list[str]:
     last = header.slots[-1]
     first = 1 if header.delimiter == " " else last.position + (last.column.kind == "name")
     for position, cell in enumerate(cells[first:], first):
-        start = 0 if is_comment(cell) else cell.find(" #")
+        # In a further column, a name such as "cooldown #3" is no remark.
+        is_further = last.position < position < len(header.cells) and header.delimiter != " "
+        start = 0 if is_comment(cell) else cell.find(" # " if is_further else " #")
         if start >= 0:
             return [*cells[:position], cell[:start].strip()][: position + bool(start)]
     return cells

@@ -104,9 +104,9 @@ def rates(values: Floats, places: np.ndarray, size: int) -> Iterator[Rate]:
 
 
 def periodograms(series: Series) -> Iterator[Periodogram]:
-    """From the highest frequencies down. Shots are taken in pairs, which hold both quadratures."""
+    """From the highest frequencies down. Shots are taken in cells that hold both quadratures."""
     (period, places), ceiling = on_even_grid(series.times), np.inf
-    for rate in rates(series.values[None], places, 2 if series.wait else 1):
+    for rate in rates(series.values[None], places, series.cell):
         length, cell = rate.tapers.shape[1], rate.size * period
         step = 2 * np.pi / (length * cell)
         lowest, highest = LOWEST_BIN if length == _SEGMENT else 1, min(ceiling / step, length / 2)

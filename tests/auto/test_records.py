@@ -10,7 +10,7 @@ from scipy.special import j0
 from typer.testing import CliRunner
 
 from ccqns_experiments.cli.app import app
-from ccqns_lab import DecayPoint, InputError, analyze_decay, read_record
+from ccqns_lab import DecayPoint, DoubtfulResult, InputError, analyze_decay, read_record
 from ccqns_lab.core.timed import FrequencyRecord, ShotRecord
 from ccqns_lab.io.record import write_record
 from ccqns_sim import Device
@@ -157,7 +157,8 @@ def test_a_bad_record_is_refused_with_its_cause(tmp_path, text, cause):
 def test_other_units_and_blank_readings_are_read_alike(tmp_path):
     (tmp_path / "plain.csv").write_text("time_s,frequency_hz\n0.5,1500\n1.5,-20\n")
     (tmp_path / "other.csv").write_text("Frequency (kHz);Time (ms)\n1,5;500\n;1000\n-0,02;1500\n")
-    assert read_record(tmp_path / "other.csv") == read_record(tmp_path / "plain.csv")
+    with pytest.warns(DoubtfulResult, match="1 of 3"):
+        assert read_record(tmp_path / "other.csv") == read_record(tmp_path / "plain.csv")
 
 
 def test_a_record_without_a_fringe_is_left_out_beside_other_data():

@@ -34,6 +34,8 @@ JOBS = "jobs.json"
 SUMMARY = "summary.json"
 _LOCK = ".lock"
 _TABLES = (SEQUENCES, COUNTS, DECAY)
+# A run stores whole cycles through these.
+_PHASES = 4
 _SPARE_COUNTS = re.compile(r"counts\.(\d+)\.rows\.csv")
 
 
@@ -126,6 +128,11 @@ def read_blocks(folder: Path) -> list[ShotRecord]:
     for index, path in enumerate(sorted((folder / RECORD).glob("block[0-9][0-9][0-9][0-9].csv"))):
         if path != block_file(folder, index) or not isinstance(block := read_record(path), ShotRecord):
             raise InputError(f"{block_file(folder, index)} must hold timed shots of the run, but does not.")
+        if len(block) % _PHASES:
+            Place(path).warn(
+                f"The block is cut short: its {len(block):,} shots end within a cycle of the phases. Any "
+                "later ones are lost."
+            )
         blocks.append(block)
     return blocks
 
