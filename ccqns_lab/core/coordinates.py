@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -70,54 +71,102 @@ def names_repeats(name: str) -> bool:
     return bool(_REPEAT.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
+def one_working_point(points: Sequence[DecayPoint]) -> dict[str, Coordinate]:
+    """The values that would leave the points of one qubit at one flux and frequency. Empty if they are."""
+    where: dict[str, Coordinate] = {}
+    for name in (QUBIT, FLUX, FREQUENCY):
+        if len(values := _differing(points, name)) > 1:
+            where[name] = values[0]
+            points = Selection({name: values[0]}).among(points)
+    return where
+
+
 def require_one_qubit(points: Sequence[DecayPoint]) -> None:
-    """Refuse points of several qubits, or of one qubit at several fluxes or frequencies."""
-    values = values_by_name(points)
-    qubits = list({qubit_key(name): name for name in values.get(QUBIT, ())}.values())
-    hertz = [value for value in values.get(FREQUENCY, ()) if not isinstance(value, str)] or [0.0]
-    differing = {
-        QUBIT: qubits,
-        FLUX: values.get(FLUX, []),
-        FREQUENCY: values[FREQUENCY] if np.ptp(hertz) > _DRIFT * np.abs(hertz).max() else [],
-    }
-    if mixed := {name: own for name, own in differing.items() if len(own) > 1}:
-        name, own = next(iter(mixed.items()))
+    if where := one_working_point(points):
+        values = _differing(points, name := next(iter(where)))
         raise Mixed(
-            f"A spectrum must be of one qubit at one working point, but the decays have {len(own):,} values "
-            f"of {name!r}: {listed(own)}.",
-            {name: own[0]},
+            f"A spectrum must be of one qubit at one working point, but the decays have {len(values):,} "
+            f"values of {name!r}: {listed(values)}.",
+            where,
         )
 
 
-def matching(values: Sequence[Coordinate], wanted: Any, name: str) -> set[Coordinate]:
-    """Those of a coordinate's distinct values that a user means. A number may be rounded to six digits."""
-    found = {value for value in values if as_text(value) == str(wanted).strip()}
-    numbers = np.array([value for value in values if not isinstance(value, str)], dtype=float)
-    if (
-        not found
-        and numbers.size
-        and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", str(wanted).strip())
-    ):
-        distances = np.abs(numbers - float(wanted))
-        found = set(numbers[distances <= min(distances.min(), 1e-6 * np.abs(numbers).max())].tolist())
+def _differing(points: Sequence[DecayPoint], name: str) -> list[Coordinate]:
+    values = values_by_name(points).get(name, [])
     if name == QUBIT:
-        found |= {value for value in values if qubit_key(value) == qubit_key(str(wanted))}
-    if not found:
-        raise InputError(f"{name!r} must be {wanted} somewhere, but its values are {listed(values)}.")
-    return found
+        return list({qubit_key(value): value for value in values}.values())
+    hertz = [value for value in values if not isinstance(value, str)] or [0.0]
+    return values if name != FREQUENCY or np.ptp(hertz) > _DRIFT * np.abs(hertz).max() else []
 
 
-def selected(points: Sequence[DecayPoint], where: Mapping[str, Any]) -> list[DecayPoint]:
-    """The points whose coordinates have these values."""
-    for given, wanted in where.items():
+class Selection:
+    """The values that a user asks of coordinates, and what the data have offered so far.
+
+    Data that lack a coordinate altogether are kept, such as a T1 beside echoes at several fluxes.
+    """
+
+    def __init__(self, wanted: Mapping[str, Any] | None) -> None:
+        self.wanted = {str(name): value for name, value in (wanted or {}).items()}
+        self._offered: dict[str, None] = {}
+        self._seen: dict[str, dict[Coordinate, None]] = {}
+        self._met: set[str] = set()
+
+    def offer(self, names: Iterable[str]) -> None:
+        self._offered |= dict.fromkeys(names)
+
+    def keeps(self, name: str, values: Sequence[Coordinate | None]) -> list[bool]:
+        """Which of a coordinate's distinct values the user means."""
+        present = [value for value in values if value is not None]
+        found = _matching(present, self.wanted[name], is_qubit=name.casefold().startswith(QUBIT))
+        self._seen.setdefault(name, {}).update(dict.fromkeys(present))
+        self._met |= {name} if found else set()
+        return [value in found for value in values]
+
+    def admits(self, coordinates: Mapping[str, Coordinate]) -> bool:
+        """Whether data that have these values throughout may hold a point that is asked for."""
+        self.offer(coordinates)
+        own = {title.casefold(): value for title, value in coordinates.items()}
+        verdicts = [
+            self.keeps(name, [own[key]])[0] for name in self.wanted if (key := name.casefold()) in own
+        ]
+        return all(verdicts)
+
+    def among(self, points: Sequence[DecayPoint]) -> list[DecayPoint]:
         values = values_by_name(points)
-        name = next((name for name in values if name.casefold() == given.casefold()), given)
-        if name not in values:
-            held = f"one of {listed(list(values))}" if values else "a further column, of which there is none"
-            raise InputError(f"--where must name {held}, but names {name!r}.{suggest(name, values)}")
-        kept = {(name, value) for value in matching(values[name], wanted, name)}
-        points = [point for point in points if kept.intersection(point.coordinates or ())]
-    return list(points)
+        self.offer(values)
+        for name, title in product(self.wanted, values):
+            if name.casefold() == title.casefold():
+                kept = {(title, value) for value in compress(values[title], self.keeps(name, values[title]))}
+                points = [point for point in points if kept.intersection(point.coordinates or ())]
+        return list(points)
+
+    def require_met(self, *, any_left: bool) -> None:
+        for name, wanted in self.wanted.items():
+            if name not in self._seen:
+                held = f" ({listed(list(self._offered))})" * bool(self._offered)
+                raise InputError(
+                    f"--where must name a coordinate{held}, but names {name!r}.{suggest(name, self._offered)}"
+                )
+            if name not in self._met:
+                values = listed(list(self._seen[name]))
+                raise InputError(f"{name!r} must be {wanted} somewhere, but its values are {values}.")
+        if not any_left:
+            raise InputError(
+                f"Some point must have all the values of {listed(list(self.wanted))}, but none has."
+            )
+
+
+def _matching(values: Sequence[Coordinate], wanted: Any, *, is_qubit: bool) -> set[Coordinate]:
+    """A number may be rounded to six digits."""
+    text = str(wanted).strip()
+    found = {value for value in values if as_text(value) == text}
+    numbers = np.array([value for value in values if not isinstance(value, str)], dtype=float)
+    if not found and numbers.size and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+        distances = np.abs(numbers - float(text))
+        # A date's seconds are large, but two dates are no closer for that.
+        tolerance = 1e-6 * min(np.abs(numbers).max(), 1e3 * (np.ptp(numbers) or 1e3))
+        found = set(numbers[distances <= min(distances.min(), tolerance)].tolist())
+    return found | {value for value in values if is_qubit and qubit_key(value) == qubit_key(text)}
 
 
 def numbered(keys: Iterable[Hashable]) -> np.ndarray:
@@ -147,6 +196,11 @@ def parts_sweeps(values: np.ndarray, sequences: np.ndarray, times: Floats) -> bo
     return bool(((np.diff(owner[order]) == 0) & (first[order][1:] < last[order][:-1])).any())
 
 
+def _parts_repeats(values: np.ndarray, places: np.ndarray) -> bool:
+    """Whether rows that would be pooled differ in a setting, which unlike a reading recurs."""
+    return bool(crossed(places, values).max() > places.max() and 2 * (values.max() + 1) <= len(values))
+
+
 def in_own_curves(points: Sequence[DecayPoint]) -> tuple[list[DecayPoint], list[str]]:
     """The points with a curve for each sweep that their coordinates tell apart, and the names of those.
 
@@ -160,13 +214,14 @@ def in_own_curves(points: Sequence[DecayPoint]) -> tuple[list[DecayPoint], list[
     sequences, times = numbered(labels), np.array([point.total for point in points])
     curves = crossed(sequences, numbered(point.curve for point in points))
     differing, naming = list[str](), list[str]()
+    places = crossed(curves, numbered((point.flips, point.rabi, point.total) for point in points))
     for name in sorted(name for name in values if not names_repeats(name)):
         column = numbered(row.get(name) for row in rows)
         if parts_sweeps(column, sequences, times):
             differing.append(name)
             if (finer := crossed(curves, column)).max() > curves.max():
                 curves, naming = finer, [*naming, name]
-        elif _WORKING_POINT.search(name.lower()):
+        elif _WORKING_POINT.search(name.lower()) or (name != CLOCK and _parts_repeats(column, places)):
             differing.append(name)
 
     def curve(point: DecayPoint, label: str, row: Mapping[str, Coordinate]) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar, Literal
 
 from ccqns_lab.core import caps
@@ -54,6 +54,7 @@ class DecayPoint:
         rabi: The Rabi rate of a spin lock, in rad/s.
         coordinates: The names and values of its table's further columns, such as `qubit`, `time_s`,
             `qubit_hz` or `flux_phi0`. They may be given as a dict, and are kept as pairs in order of name.
+            Points that differ only in them compare equal.
 
     Examples:
         >>> DecayPoint(8, 16e-6, 0.42, stderr=0.03, family="xy8").value
@@ -74,7 +75,7 @@ class DecayPoint:
     ones: int | None = None
     curve: str | None = None
     rabi: float | None = None
-    coordinates: tuple[tuple[str, Coordinate], ...] | None = None
+    coordinates: tuple[tuple[str, Coordinate], ...] | None = field(default=None, compare=False)
     pulses_per_flip: ClassVar[int] = 1
 
     def __post_init__(self) -> None:

@@ -1,52 +1,37 @@
 """Decays in and out: our tables, one row a point of a curve, and the files of other programs."""
 
 import math
-from collections.abc import Iterable
-from contextlib import suppress
-from itertools import compress
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ccqns_lab.core.decays import DECAY_FAMILIES, DecayPoint, joined_tables
+import numpy as np
+
+from ccqns_lab.core.coordinates import QUBIT, Selection
+from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError, require_one_of
-from ccqns_lab.io.columns import STDERR, Column, Layout, squashed
+from ccqns_lab.io.decay_table import LAYOUTS, table_points, table_text
 from ccqns_lab.io.frames import is_path, source_name
+from ccqns_lab.io.further_columns import fixed_name
 from ccqns_lab.io.header import NoHeader
-from ccqns_lab.io.importing.dataset import Choices, Dataset
+from ccqns_lab.io.importing.dataset import Array, Choices, Dataset
 from ccqns_lab.io.importing.formats import blamed_on, data_file, datasets_in, is_plain_table
-from ccqns_lab.io.importing.points import aligned, decay_points, require_enough
+from ccqns_lab.io.importing.points import decay_points
+from ccqns_lab.io.importing.rows import aligned, rows_of
 from ccqns_lab.io.importing.settling import chosen_datasets, settled
-from ccqns_lab.io.numbers import is_blank
-from ccqns_lab.io.table import Row, read_table
+from ccqns_lab.io.importing.tables import TooWide
 from ccqns_lab.io.text import Place
-from ccqns_lab.io.writing import csv_text, write_atomically
+from ccqns_lab.io.writing import write_atomically
 
-_FAMILIES = {squashed(family): family for family in DECAY_FAMILIES} | {"spinlocking": "spin_lock"}
-_ALWAYS_WRITTEN = 6
-_READINGS = (("coherence",), ("shots", "ones"), ("signal",))
+FILE = "file"
+"""The column that tells the points of several files apart."""
 
-
-def _layout(*reading: str) -> Layout:
-    """A table needs the columns of one kind of reading, and may hold rows of the others too."""
-    return Layout(
-        "decay data",
-        (
-            Column("pulses", "whole"),
-            Column("total", "time"),
-            Column("coherence", "real", required="coherence" in reading),
-            STDERR,
-            Column("pulse_width", "time", required=False, kin=("width",)),
-            Column("family", "word", required=False),
-            Column("signal", "real", required="signal" in reading),
-            Column("shots", "whole", required="shots" in reading),
-            Column("ones", "whole", required="ones" in reading),
-            Column("curve", "name", required=False),
-            Column("rabi", "frequency", required=False),
-        ),
-    )
-
-
-_LAYOUTS = tuple(_layout(*reading) for reading in _READINGS)
+# These choices also apply to a table that has our own columns.
+_FOR_OWN_COLUMNS = {"dataset", "where", "time_scale", "time_offset", "decays_to_zero"}
+_Reader = Callable[[Any, Choices, Selection], list[DecayPoint]]
 
 
 def read_decay(path: Any) -> list[DecayPoint]:
@@ -58,8 +43,8 @@ def read_decay(path: Any) -> list[DecayPoint]:
             anything that `import_decay` reads without being told more.
 
     Returns:
-        One point a row, with times in seconds and Rabi rates in rad/s. Rows with an empty or NaN reading
-        are left out, with a warning.
+        One point a row, with times in seconds and Rabi rates in rad/s, and any further columns as its
+        `coordinates`. Rows with an empty or NaN reading are left out, with a warning.
 
     Examples:
         >>> _ = Path("echo.csv").write_text("pulses,total_us,shots,ones\\n1,2.5,1000,100\\n")
@@ -67,31 +52,20 @@ def read_decay(path: Any) -> list[DecayPoint]:
         >>> point.total, point.value
         (2.5e-06, 0.8)
     """
-    source = data_file(path)
-    if not is_plain_table(source):
-        return import_decay(source)
-    try:
-        return _table_points(source)
-    except NoHeader as error:
-        try:
-            datasets = datasets_in(source)
-        except InputError:
-            raise error from None
-        # With some of our titles it is more likely a table of ours with a slip in it.
-        arrays = datasets[0].arrays
-        is_foreign = len(_LAYOUTS[0].slots(list(arrays))) < 2 and all(
-            array.extent > (2,) for array in arrays.values()
-        )
-        if not (datasets[0].said.time or is_foreign):
-            raise
-    return import_decay(source)
+    return read_decays([path])
+
+
+def read_decays(sources: Sequence[Any], where: Mapping[str, Any] | None = None) -> list[DecayPoint]:
+    """Of several tables, or files that say enough, with these values in their further columns."""
+    return _joined(sources, Choices(where=where or None), _read)
 
 
 def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:
     """The decay points in another program's file or object.
 
-    Quantify, QCoDeS, qibocal, Qudi and qiskit-experiments mark most of what is needed. Give only what the
-    source does not say. If something is missing, the error lists its arrays and the call to complete.
+    Quantify, QCoDeS, QUAlibrate, Tergite, QICK, qibocal, Qudi, Bruker and qiskit-experiments mark most
+    of what is needed. Give only what the source does not say. If something is missing, the error lists its
+    arrays and the call to complete. Further dimensions, such as qubits, become the points' `coordinates`.
 
     I and Q are projected onto the line on which they lie. With calibration points z₀ and z₁ at the end of
     the sweep, a point z has the population p = Re[(z − z₀)/(z₁ − z₀)], and the coherence p for T1 and
@@ -99,7 +73,8 @@ def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:
 
     Args:
         source: A file of those programs, any HDF5, netCDF, npz, npy, mat or JSON file, or a table. Or a
-            DataFrame, an xarray or QCoDeS dataset, an `ExperimentData`, or a dict of arrays.
+            DataFrame, an xarray or QCoDeS dataset, an `ExperimentData`, or a dict of arrays. Or a list
+            of files, which the coordinate `file` then tells apart.
         **choices: The flags of `ccqns import`, with underscores:
 
             - `time`, `signal`, `stderr`: Names of arrays. A part of one is named as in `data[:,0]`.
@@ -107,15 +82,19 @@ def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:
             - `ones`, `shots`: Counts in place of a signal. `shots` may be a number.
             - `time_unit`, `phase_unit`: `ns`, `us`, `ms` or `s`, and `deg` or `rad`.
             - `family`, `pulses`: As in `DecayPoint`. `pulses` may name an array.
-            - `swept`: Whether the time is the `total`, the pulses' `spacing`, or the `half-spacing`.
+            - `swept`: Whether the time is the `total`, the pulses' `spacing`, the `half-spacing`, or the
+              `frequency` 1/(2·spacing).
+            - `time_scale`, `time_offset`: A factor on the swept time, and seconds to add to it.
+            - `spacing`: That of a train which is read at its echoes, in seconds.
+            - `decays_to_zero`: Whether the signal's floor is 0, as that of a fringe contrast is.
             - `pulse_width`, `rabi`: In seconds, and in rad/s.
             - `dataset`: The run, qubit or sheet, if there are several.
-            - `where`: The value that other arrays must have, as in `{"flux": 0.1}`.
+            - `where`: The values that coordinates must have, as in `{"qubit": "q1", "flux": 0.1}`.
             - `average`: Whether readings at one time are repeats, whatever else they differ in.
             - `calibration_points`: How many of the last points read |0⟩ and then |1⟩.
 
     Returns:
-        The points, with times in seconds. Empty and NaN ones are left out, with a warning.
+        The points, with times in seconds. Empty, masked and unfilled ones are left out, with a warning.
 
     Raises:
         InputError: If the source cannot be read, or does not say enough.
@@ -131,117 +110,135 @@ def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:
     """
     for name in choices:
         require_one_of("A choice", name, Choices.__dataclass_fields__)
-    source, given = data_file(source), Choices(**choices)
-    if not given.made and is_plain_table(source):
-        with suppress(NoHeader):
-            return _table_points(source)
-    place, datasets, tables = (
-        Place(Path(source) if is_path(source) else source_name(source)),
-        datasets_in(source),
-        {},
-    )
-    with blamed_on(source):
-        for dataset in chosen_datasets(datasets, given, place):
-            own = _own_columns(dataset) if given.made.keys() <= {"dataset"} else None
-            tables[dataset.name] = (
-                _table_points(own, place)
-                if own is not None
-                else decay_points(dataset, settled(dataset, given, place), given, place)
-            )
-    return joined_tables(tables)
+    several = isinstance(source, list | tuple) and source and all(map(is_path, source))
+    return _joined(source if several else [source], Choices(**choices), _imported, name_files=True)
 
 
 def write_decay(path: str | Path, points: Iterable[DecayPoint]) -> None:
-    """Write the table that `read_decay` reads, without the later columns that no point uses."""
-    rows = [
-        (
-            *(
-                point.pulses,
-                point.total * 1e9,
-                point.coherence,
-                point.stderr,
-                point.pulse_width * 1e9,
-                point.family,
-            ),
-            *(point.signal, point.shots, point.ones, point.curve, point.rabi and point.rabi / math.tau),
+    """Write the table that `read_decay` reads, with a further column for each coordinate."""
+    write_atomically(path, table_text(points))
+
+
+def _joined(
+    sources: Sequence[Any], given: Choices, read: _Reader, *, name_files: bool = False
+) -> list[DecayPoint]:
+    """Curves of different files stay different curves."""
+    selection, tables = Selection(given.where), {}
+    files = [data_file(source) for source in sources]
+    if len(files) > 1 and len({Path(file).resolve() for file in files}) < len(files):
+        raise InputError("Each file must be given once, or its shots would count twice.")
+    for name, file in zip(_names(sources), files, strict=True):
+        own = {FILE: name} if name_files and len(files) > 1 else {}
+        points = read(file, given, selection) if selection.admits(own) else []
+        tables[name] = [_with(point, own) for point in points] if own else points
+    with blamed_on(sources[0]) if len(sources) == 1 else nullcontext():
+        selection.require_met(any_left=any(tables.values()))
+    return joined_tables(tables)
+
+
+def _names(sources: Sequence[Any]) -> list[str]:
+    """As little of their paths as tells them apart."""
+    paths = [Path(source_name(source)).absolute() for source in sources]
+    stems, folders = [path.stem for path in paths], [path.parent.name for path in paths]
+    numbered = [f"{stem} {number}" for number, stem in enumerate(stems, 1)]
+    return next(names for names in (stems, folders, numbered) if len(set(names)) == len(names))
+
+
+def _with(point: DecayPoint, coordinates: Mapping[str, str]) -> DecayPoint:
+    return replace(point, coordinates=(*coordinates.items(), *(point.coordinates or ())))
+
+
+def _read(source: Any, given: Choices, selection: Selection) -> list[DecayPoint]:
+    if not is_plain_table(source):
+        return _from_arrays(source, given, selection)
+    try:
+        return selection.among(table_points(source, given))
+    except NoHeader as error:
+        try:
+            datasets = datasets_in(source)
+        except InputError as other:
+            raise (other if isinstance(other, TooWide) else error) from None
+        # With some of our titles it is more likely a table of ours with a slip in it.
+        arrays = datasets[0].arrays
+        is_foreign = len(LAYOUTS[0].slots(list(arrays))) < 2 and all(
+            array.extent > (2,) for array in arrays.values()
         )
-        for point in points
-    ]
-    columns = zip(_LAYOUTS[0].titles, *rows, strict=True)
-    used = [
-        column
-        for index, column in enumerate(columns)
-        if index < _ALWAYS_WRITTEN or any(cell is not None for cell in column[1:])
-    ]
-    write_atomically(path, csv_text(zip(*used, strict=True)))
+        if not (datasets[0].said.time or is_foreign):
+            raise
+    return _from_arrays(source, given, selection)
 
 
-def _table_points(source: Any, place: Place | None = None) -> list[DecayPoint]:
-    rows = read_table(source, *_LAYOUTS)
-    filled = [_is_filled(row) for row in rows]
-    first_empty = next(
-        (row.place for row, is_filled in zip(rows, filled, strict=True) if not is_filled), None
-    )
-    require_enough(filled, place or first_empty or rows[0].place, "row")
-    return [point for row in compress(rows, filled) if (point := _point(row))]
+def _imported(source: Any, given: Choices, selection: Selection) -> list[DecayPoint]:
+    if given.made.keys() <= _FOR_OWN_COLUMNS - {"dataset"} and is_plain_table(source):
+        with suppress(NoHeader):
+            return selection.among(table_points(source, given))
+    return _from_arrays(source, given, selection)
+
+
+def _from_arrays(source: Any, given: Choices, selection: Selection) -> list[DecayPoint]:
+    place, datasets = Place(Path(source) if is_path(source) else source_name(source)), datasets_in(source)
+    tables: dict[Any, dict[str, list[DecayPoint]]] = defaultdict(dict)
+    with blamed_on(source):
+        if not datasets:
+            raise InputError("The file must hold some data, but is without any.")
+        # Where the qubits are a dimension, a qubit's name still picks it.
+        if given.dataset and not datasets[0].name and QUBIT in datasets[0].arrays:
+            selection.wanted[QUBIT], given = given.dataset, replace(given, dataset=None)
+        datasets = [own for own in datasets if QUBIT in own.arrays or selection.admits(_qubit_of(own))]
+        for dataset in chosen_datasets(datasets, given, place) if datasets else ():
+            if given.made.keys() <= _FOR_OWN_COLUMNS and (own := _own_columns(dataset)) is not None:
+                points = selection.among(table_points(own, given, place))
+            else:
+                choices = settled(dataset, given, place)
+                points = decay_points(
+                    rows_of(dataset, choices, given, selection, place), dataset, choices, place
+                )
+            tables[dataset.coordinates.get(QUBIT)][dataset.name] = points
+    return [point for own in tables.values() for point in joined_tables(own)]
+
+
+def _qubit_of(dataset: Dataset) -> dict[str, Any]:
+    return {name: value for name, value in dataset.coordinates.items() if name == QUBIT}
 
 
 def _own_columns(dataset: Dataset) -> Any:
-    """The arrays as a table, if they have the names of our columns."""
+    """The arrays as a table, if they have the names of our columns. Those that fit beside them come along."""
     import xarray
 
     names = list(dataset.arrays)
     titles = [name.rpartition("/")[2] for name in names]
     if dataset.program in ("Quantify", "qibocal", "Qudi") or all(
-        layout.missing(titles) for layout in _LAYOUTS
+        layout.missing(titles) for layout in LAYOUTS
     ):
         return None
-    slots = _LAYOUTS[0].slots(titles)
+    slots = LAYOUTS[0].slots(titles)
     if len({slot.title for slot in slots}) < len(slots):
         return None
     arrays = {slot.title: dataset.arrays[names[slot.position]] for slot in slots}
     lead = max(arrays.values(), key=lambda array: array.values.size)
+    columns = {title: (aligned(array, title, lead), array) for title, array in arrays.items()}
+    for title, array in zip(titles, dataset.arrays.values(), strict=True):
+        is_named = array.is_swept or fixed_name(title, array.unit)
+        if title not in columns and (is_named or 1 < math.prod(array.extent) <= lead.values.size):
+            with suppress(InputError):
+                columns[title] = aligned(array, title, lead), array
+    bare = [axis for axis, size in enumerate(lead.extent) if size > 1]
+    for axis in bare if len(bare) > 1 else ():
+        if not any(
+            array.axes == lead.axes[axis : axis + 1] != ()
+            or (not lead.axes and array.extent == lead.extent[axis : axis + 1])
+            for _, array in columns.values()
+        ):
+            index = np.broadcast_to(np.indices(lead.extent, sparse=True)[axis], lead.extent)
+            columns[lead.axes[axis] if lead.axes else f"axis{axis}"] = index.ravel(), Array.of(index)
     return xarray.Dataset(
         {
-            title: ("row", aligned(array, title, lead), {"units": array.unit})
-            for title, array in arrays.items()
+            title: ("#", _typed(values, array), {"units": array.unit})
+            for title, (values, array) in columns.items()
         }
     )
 
 
-def _is_filled(row: Row) -> bool:
-    return not is_blank(row.text("total")) and _kind_of_reading(row) is not None
-
-
-def _kind_of_reading(row: Row) -> tuple[str, ...] | None:
-    """The first that the row fills in."""
-    return next(
-        (kind for kind in _READINGS if {*kind} <= {*row.block.slots} and not is_blank(row.text(kind[-1]))),
-        None,
-    )
-
-
-def _point(row: Row) -> DecayPoint | None:
-    """None for a row of no shots."""
-    with row.place.blamed():
-        family = _FAMILIES.get(squashed(row.text("family") or "cpmg"), row.text("family"))
-        if (stderr := None if is_blank(row.text("stderr")) else row.number("stderr")) == 0:
-            row.block.warn_once("stderr", row.place, "A stderr of 0 is read as an unknown error bar.")
-        if (reading := _reading(row)) == {"shots": 0, "ones": 0}:
-            return None
-        without_pulses = family in ("ramsey", "spin_lock", "t1") and not row.text("pulses")
-        return DecayPoint(
-            0 if without_pulses else row.whole("pulses"),
-            row.number("total"),
-            stderr=stderr or None,
-            pulse_width=row.optional("pulse_width") or 0.0,
-            family=family,
-            curve=row.name("curve") if row.text("curve") else None,
-            rabi=row.optional("rabi"),
-            **reading,
-        )
-
-
-def _reading(row: Row) -> dict[str, Any]:
-    kind = _kind_of_reading(row) or ()
-    return {name: row.whole(name) if len(kind) > 1 else row.number(name) for name in kind}
+def _typed(values: np.ndarray, array: Array) -> np.ndarray:
+    """A span of time as one again, so that its type still outweighs its title."""
+    return (values * 1e9).round().astype("m8[ns]") if array.has_time_type and array.unit == "s" else values

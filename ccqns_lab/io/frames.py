@@ -6,10 +6,14 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.scalars import plain_number
 from ccqns_lab.io.writing import Cell, csv_text
+
+_TIME_UNIT = re.compile(r"[_ ]+[(\[]?(?:[pnuµμm]?s|min|h)[)\]]?$")
 
 
 def is_path(source: object) -> bool:
@@ -34,12 +38,17 @@ def frame_lines(source: Any) -> list[str]:
     titles = [re.sub(r"\s+", " ", str(title)) for title in frame.columns]
     # A unit with a digit, such as the 1 of a pure number, would be taken for data.
     below = [re.sub(r".*\d.*|\s", "", units.get(title, ""), flags=re.DOTALL) for title in frame.columns]
+    for position, kind in enumerate(frame.dtypes):
+        # A span of time has its unit in its type, whatever its title says.
+        if kind.kind == "m":
+            frame.isetitem(position, frame.iloc[:, position] / np.timedelta64(1, "s"))
+            titles[position], below[position] = _TIME_UNIT.sub("", titles[position]), "s"
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     return csv_text([titles, below, *(map(_cell, row) for row in cells)]).split("\n")
 
 
 def as_frame(source: Any) -> tuple[Any, dict[Any, str]]:
-    """A DataFrame with any named index among its columns and spans of time in seconds, and their units."""
+    """A DataFrame with any named index among its columns, and the units that it states."""
     import pandas as pd
 
     units: dict[Any, str] = {}
@@ -57,12 +66,7 @@ def as_frame(source: Any) -> tuple[Any, dict[Any, str]]:
             f"A table must be a file, or columns of one length, but is neither: {error}"
         ) from None
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(named) if named else frame.copy()
-    for position, (title, kind) in enumerate(frame.dtypes.items()):
-        if kind.kind == "m":
-            frame.isetitem(position, frame.iloc[:, position] / pd.Timedelta(seconds=1))
-            units[title] = "s"
-    return frame, units
+    return frame.reset_index(named) if named else frame.copy(), units
 
 
 def unit_of(attributes: Mapping[Any, Any]) -> str:

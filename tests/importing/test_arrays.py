@@ -140,9 +140,13 @@ def test_the_qubits_of_a_long_table_are_not_mixed(ccqns):
         "t.csv", index=False
     )
     code, said = ccqns("import t.csv --time delay --signal pop --time-unit us --family t1 --out o.csv")
+    assert code == 0
+    assert {dict(point.coordinates)["qubit"] for point in read_decay("o.csv")} == {"a b", "$(c)"}
+    code, refusal = ccqns("analyze --decay o.csv --out result")
     assert code == 2
-    assert ccqns(said.splitlines()[-1])[0] == 0
-    assert is_the_decay(read_decay("o.csv"))
+    assert refusal.splitlines()[-1].strip() == said.splitlines()[-1].removeprefix("Next: ")
+    assert ccqns(refusal.splitlines()[-1])[0] == 0
+    assert is_the_decay(read_decay("result/decay.csv"))
 
 
 def test_counts_and_single_shots():

@@ -110,8 +110,10 @@ def test_a_second_sweep_is_not_averaged_away():
     dataset = quantify(
         "T1", readings, times=np.tile(TIMES, 2), x1=("dim_0", np.repeat([0.1, 0.2], 40), {"units": "V"})
     )
-    with pytest.raises(InputError, match="differ in 'x1'"):
-        import_decay(dataset)
+    result = analyze_decay(import_decay(dataset))
+    assert within_errors(result, **{"t1_x1=0.1_s": 15e-6, "t1_x1=0.2_s": 7.5e-6})
+    assert result.status == "inconsistent"
+    assert any("differ in 'x1'" in warning for warning in result.warnings)
     assert follows(import_decay(dataset, where={"x1": 0.2}), LEFT["t1"] ** 2)
 
 
@@ -173,8 +175,9 @@ def test_qibocal_single_shots_of_magnitude_and_phase_on_two_qubits(tmp_path):
         }
 
     path = save_qibocal(tmp_path / "t1_signal-0", {"A1": fields(LEFT["t1"] ** 3), "B4": fields(LEFT["t1"])})
-    with pytest.raises(InputError, match=r"(?s)--dataset must name.*'B4'.*'A1'"):
-        import_decay(path)
+    with pytest.raises(InputError, match="2 values of 'qubit': A1, B4"):
+        analyze_decay(path)
+    assert import_decay(path, where={"qubit": "B4"}) == import_decay(path, dataset="B4")
     assert follows(import_decay(path, dataset="B4"), LEFT["t1"])
 
 
@@ -350,8 +353,8 @@ def test_each_qubit_of_a_composite_experiment_has_its_own_bit(tmp_path):
         [{"counts": counts[each.num_clbits], "metadata": each.metadata} for each in parallel.circuits()]
     )
     for source in (data, encoded(tmp_path / "data.json", data)):
-        with pytest.raises(InputError, match="--dataset must name"):
-            import_decay(source)
+        qubits = [dict(point.coordinates)["qubit"] for point in import_decay(source)]
+        assert qubits == ["q0"] * 3 + ["q1"] * 4
         assert [(each.kind, each.ones) for each in import_decay(source, dataset="q0")] == [("t1", 35)] * 3
         assert [(each.pulses, each.ones) for each in import_decay(source, dataset="q1")] == [(2, 20)] * 3 + [
             (2, 7)

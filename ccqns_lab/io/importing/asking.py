@@ -10,7 +10,12 @@ from ccqns_lab.io.system import command_line
 from ccqns_lab.io.text import quoted
 
 _MOST_LISTED = 40
-_FLAG_UNITS = {"pulse_width": ("pulse-width-ns", 1e9), "rabi": ("rabi-mhz", 1e-6 / math.tau)}
+_FLAG_UNITS = {
+    "pulse_width": ("pulse-width-ns", 1e9),
+    "rabi": ("rabi-mhz", 1e-6 / math.tau),
+    "time_offset": ("time-offset-ns", 1e9),
+    "spacing": ("spacing-ns", 1e9),
+}
 
 
 class Unsaid(InputError):
@@ -19,18 +24,20 @@ class Unsaid(InputError):
     Attributes:
         explanation: What is missing, and what the file holds.
         choices: The arguments to try. A word in capitals is for the user to fill in.
+        source: The file that it is about, once that is known.
     """
 
     def __init__(self, explanation: str, choices: Mapping[str, Any]) -> None:
         super().__init__(explanation, choices)
         self.explanation, self.choices = explanation, choices
+        self.source: Any = None
 
     def __str__(self) -> str:
         arguments = "".join(f", {name}={value!r}" for name, value in self.choices.items())
         return f"{self.explanation}\nCheck and complete this:\n  import_decay(source{arguments})"
 
-    def as_command(self, source: object, out: object) -> InputError:
-        command = command_line(["ccqns", "import", source, *flags_of(self.choices), "--out", out])
+    def as_command(self, sources: Sequence[object], out: object) -> InputError:
+        command = command_line(["ccqns", "import", *sources, *flags_of(self.choices), "--out", out])
         return InputError(f"{self.explanation}\nCheck and complete this:\n  {command}")
 
 

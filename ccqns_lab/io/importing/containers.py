@@ -6,6 +6,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import IO, Any
 
@@ -13,8 +14,10 @@ import numpy as np
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.io.frames import as_frame, attribute_text, unit_of
+from ccqns_lab.io.frames import as_frame, attribute_text
+from ccqns_lab.io.importing.conventions import decoded, joined_letters, unfolded, unit_after_decoding
 from ccqns_lab.io.importing.dataset import Array, Dataset
+from ccqns_lab.io.importing.values import typed
 
 Opener = Callable[[], IO[bytes]]
 """Opens the file anew, so that none stays open: Windows would not let its owner move it."""
@@ -27,7 +30,7 @@ def hdf5_dataset(opened: Opener) -> tuple[Dataset, dict[str, str]]:
     """With the file's text attributes. netCDF-4 and MATLAB 7.3 files are HDF5 too."""
     import h5py
 
-    arrays: dict[str, Array] = {}
+    arrays, attributes = dict[str, Array](), dict[str, dict[str, Any]]()
 
     def add(name: str, node: Any) -> None:
         # Links to other files are not visited, and data that lie in other files are not offered.
@@ -36,51 +39,52 @@ def hdf5_dataset(opened: Opener) -> tuple[Dataset, dict[str, str]]:
             and node.shape is not None
             and not (node.external or node.is_virtual)
         ):
-            arrays.update(_hdf5_arrays(opened, name, node))
+            attributes[name] = _attributes(node)
+            arrays.update(_hdf5_arrays(opened, name, node, attributes[name]))
             caps.require_at_most("The number of arrays", len(arrays), caps.ARRAYS)
 
     # Given a stream, HDF5 takes no lock, which a share or a running measurement might refuse.
     with opened() as stream, h5py.File(stream, "r") as file:
         file.visititems(add)
-        return Dataset(arrays, "HDF5"), _texts(_attributes(file))
+        attributes[""] = _attributes(file)
+    return Dataset(unfolded(arrays, attributes), "HDF5"), _texts(attributes[""])
 
 
 def netcdf3_dataset(opened: Opener) -> tuple[Dataset, dict[str, str]]:
     from scipy.io import netcdf_file
 
     with netcdf_file(io.BytesIO(_whole(opened)), mmap=False) as file:
-        arrays = {
-            name: Array.of(
-                _calibrated(variable.data.copy(), variable._attributes),
-                **_about(name, variable._attributes, variable.dimensions),
-            )
-            for name, variable in file.variables.items()
-        }
-        return Dataset(arrays, "netCDF"), _texts(file._attributes)
+        arrays, attributes = {}, {"": file._attributes}
+        for name, variable in file.variables.items():
+            own = attributes[name] = variable._attributes
+            array = Array.of(decoded(variable.data.copy(), own), **_about(name, own, variable.dimensions))
+            arrays[name] = _with_words(name, array, variable.data.dtype)
+    return Dataset(unfolded(arrays, attributes), "netCDF"), _texts(attributes[""])
 
 
 def xarray_dataset(source: Any) -> tuple[Dataset, dict[str, str]]:
     data = source.to_dataset(name=source.name or "data") if hasattr(source, "to_dataset") else source
     arrays = {}
-    for name, each in data.variables.items():
-        about: dict[str, Any] = _about(str(name), each.attrs, each.dims) | {"is_swept": name in data.coords}
-        if each.dtype.kind == "m":
-            each, about["unit"] = each.copy(data=each.values / np.timedelta64(1, "s")), "s"
-        if not (each.dtype.kind == "O" and name in data.indexes and data.indexes[name].nlevels > 1):
-            arrays[str(name)] = Array(each.to_numpy, each.shape, is_text=each.dtype.kind in "OSUT", **about)
-    return Dataset(arrays, "xarray"), _texts({**source.attrs, **data.attrs})
+    for name, variable in data.variables.items():
+        about = _about(str(name), variable.attrs, variable.dims)
+        about["is_swept"] = name in data.coords
+        if " since " in str(variable.attrs.get("units")):
+            arrays[str(name)] = Array.of(decoded(variable.to_numpy(), variable.attrs), **about)
+        elif variable.dtype.kind not in "OmM":
+            arrays[str(name)] = Array(variable.to_numpy, variable.shape, **about | typed(variable.dtype))
+        elif (array := _as_array(variable.to_numpy(), **about)) is not None:
+            arrays[str(name)] = array
+    attributes = {str(name): variable.attrs for name, variable in data.variables.items()}
+    return Dataset(unfolded(arrays, attributes), "xarray"), _texts({**source.attrs, **data.attrs})
 
 
 def frame_dataset(source: Any) -> Dataset:
     frame, units = as_frame(source)
-    arrays = {
-        str(title): Array.of(
-            column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column,
-            unit=units.get(title, ""),
-            axes=("row",),
-        )
-        for title, column in frame.items()
-    }
+    arrays = {}
+    for title, column in frame.items():
+        values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column
+        about = {"unit": units.get(title, ""), "axes": ("row",)}
+        arrays[str(title)] = _as_array(values, **about) or Array.of(column.map(str), **about)
     return Dataset(arrays, "pandas")
 
 
@@ -149,24 +153,24 @@ def _leaves(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Array]]:
     if isinstance(node, Mapping):
         for key, each in node.items():
             yield from _leaves(each, (*path, str(key)))
-    elif (values := _as_array(node)) is not None:
-        yield "/".join(path), Array.of(values)
+    elif (array := _as_array(node)) is not None:
+        yield "/".join(path), array
     elif isinstance(node, list | tuple | np.ndarray) and np.iterable(node):
         for index, each in enumerate(node):
             yield from _leaves(each, (*path, str(index)))
 
 
-def _as_array(node: Any) -> np.ndarray | None:
+def _as_array(node: Any, **about: Any) -> Array | None:
     """None if it is ragged, or no data."""
     try:
-        values = np.asarray(node)
-        return values if values.dtype.kind in "biufcSU" else values.astype(float)
+        return Array.of(node, **about)
     except (ValueError, TypeError, OverflowError):
         return None
 
 
-def _hdf5_arrays(opened: Opener, name: str, node: Any) -> Iterator[tuple[str, Array]]:
-    attributes = _attributes(node)
+def _hdf5_arrays(
+    opened: Opener, name: str, node: Any, attributes: dict[str, Any]
+) -> Iterator[tuple[str, Array]]:
     if attribute_text(attributes.get("NAME")).startswith("This is a netCDF dimension but not"):
         return
     if attribute_text(attributes.get("CLASS")) == "DIMENSION_SCALE":
@@ -178,7 +182,8 @@ def _hdf5_arrays(opened: Opener, name: str, node: Any) -> Iterator[tuple[str, Ar
     for part in fields if fields not in ((), ("real", "imag")) else [None]:
         kind = node.dtype[part] if part else node.dtype
         read = partial(_hdf5_values, opened, name, part)
-        yield f"{name}/{part}" if part else name, Array(read, node.shape, is_text=kind.kind in "OS", **about)
+        array = Array(read, node.shape, is_text=kind.kind in "OS", **about)
+        yield f"{name}/{part}" if part else name, _with_words(name, array, kind)
 
 
 def _hdf5_values(opened: Opener, name: str, part: str | None) -> np.ndarray:
@@ -191,7 +196,7 @@ def _hdf5_values(opened: Opener, name: str, part: str | None) -> np.ndarray:
         values = np.asarray(node[()])
         if values.dtype.names:
             values = values[part] if part else values["real"] + 1j * values["imag"]
-        return _calibrated(values, _attributes(node))
+        return decoded(values, _attributes(node))
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -212,17 +217,18 @@ def _about(name: str, attributes: Mapping[Any, Any], axes: tuple[Any, ...]) -> d
     texts = _texts(attributes)
     label = ", ".join(dict.fromkeys(texts[key] for key in ("long_name", "label", "name") if key in texts))
     swept = tuple(axes) == (name,)
-    return {"unit": unit_of(attributes), "label": label, "axes": tuple(map(str, axes)), "is_swept": swept}
+    return {
+        "unit": unit_after_decoding(attributes),
+        "label": label,
+        "axes": tuple(map(str, axes)),
+        "is_swept": swept,
+    }
 
 
-def _calibrated(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """With netCDF's marks for missing values and its packing undone."""
-    if values.dtype.kind not in "iuf":
-        return values
-    missing = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    gaps = np.isin(values, np.hstack(missing)) if missing else False
-    scaled = values.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
-    return np.where(gaps, np.nan, scaled)
+def _with_words(name: str, array: Array, kind: np.dtype) -> Array:
+    if kind != "S1" or not array.axes or array.axes == (name,):
+        return array
+    return replace(joined_letters(array), is_swept=array.axes[:-1] == (name,))
 
 
 def _npy_arrays(opened: Opener, name: str, member: str | None = None) -> Iterator[tuple[str, Array]]:
@@ -240,7 +246,7 @@ def _npy_arrays(opened: Opener, name: str, member: str | None = None) -> Iterato
     shape, kind = within(_npy_header)
     for part in kind.names or [None]:
         own = kind[part] if part else kind
-        array = Array(partial(read, part), shape + own.shape, is_text=own.kind in "OSU")
+        array = Array(partial(read, part), shape + own.shape, **typed(own))
         yield f"{name}/{part}" if part else name, array
 
 

@@ -10,18 +10,19 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 
 from ccqns_lab.core import caps
-from ccqns_lab.core.decays import DECAY_FAMILIES
+from ccqns_lab.core.decays import DECAY_FAMILIES, Coordinate
 from ccqns_lab.core.errors import InputError, require_one_of, require_whole, suggest
 from ccqns_lab.core.scalars import make_plain
 from ccqns_lab.io.columns import UNITS, standard_unit
+from ccqns_lab.io.importing.values import as_array, plain_values, stated_unit, typed
 from ccqns_lab.io.numbers import plain
 from ccqns_lab.io.text import quoted
 
-Swept = Literal["total", "spacing", "half-spacing"]
+Swept = Literal["total", "spacing", "half-spacing", "frequency"]
 
 _INDEXED = re.compile(r"(.+)\[([\d\s:,-]+)\]")
 _UNIT_IN_TITLE = re.compile(r"(?:[\s_/]+|\s*[(\[]\s*)([^\W\d_]+|°)\s*[)\]]?$")
-_TITLE_UNITS = ("ps", *UNITS["time"], "deg", "rad")
+_TITLE_UNITS = ("ps", *UNITS["time"], "hz", "khz", "mhz", "deg", "rad")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,13 +48,17 @@ class Choices:
     swept: Swept | None = None
     pulse_width: float | None = None
     rabi: float | None = None
+    time_scale: float | None = None
+    time_offset: float | None = None
+    spacing: float | None = None
+    decays_to_zero: bool | None = None
 
     def __post_init__(self) -> None:
         make_plain(self, counts=("shots", "pulses", "calibration_points"))
         vars(self)["time_unit"] = self.time_unit and standard_unit(self.time_unit)
         vars(self)["dataset"] = None if self.dataset is None else str(self.dataset)
         allowed = {
-            "time_unit": UNITS["time"],
+            "time_unit": [*UNITS["time"], *(UNITS["frequency"] if self.swept in (None, "frequency") else ())],
             "phase_unit": ("deg", "rad"),
             "family": DECAY_FAMILIES,
             "swept": get_args(Swept),
@@ -63,6 +68,14 @@ class Choices:
                 require_one_of(name, value, allowed[name])
             elif name in ("shots", "pulses", "calibration_points") and not isinstance(value, str):
                 require_whole(name, value, int(name == "shots"))
+            elif name in ("time_scale", "spacing", "time_offset"):
+                least = -math.inf if name == "time_offset" else 0
+                if not (isinstance(value, int | float) and least < value < math.inf):
+                    raise InputError(
+                        f"{name} must be a {'finite' if least else 'positive'} number, but is {value!r}."
+                    )
+        if not isinstance(self.where or {}, Mapping):
+            raise InputError(f"where must be a dict such as {{'qubit': 'q1'}}, but is {self.where!r}.")
         if (self.calibration_points or 0) % 2:
             raise InputError(f"calibration_points must be even, but is {self.calibration_points}.")
         for alternatives in (
@@ -90,6 +103,8 @@ class Choices:
             void += ["quadrature", "phase", "minus", "stderr"]
         if self.time not in (None, said.time):
             void += ["time_unit", "swept"]
+        if self.spacing:
+            void += ["pulses", "swept"]
         return replace(said, **dict.fromkeys(void) | self.made)
 
 
@@ -101,6 +116,7 @@ class Array:
         shape: None if only reading tells.
         axes: The names of its axes, if the file has any.
         is_swept: Whether the file marks it as a coordinate.
+        has_time_type: Whether its type, and not a label, makes it seconds.
     """
 
     read: Callable[[], Any]
@@ -110,18 +126,20 @@ class Array:
     axes: tuple[str, ...] = ()
     is_swept: bool = False
     is_text: bool = False
+    has_time_type: bool = False
 
     @classmethod
     def of(cls, values: Any, **about: Any) -> Self:
-        array = np.asarray(values)
-        return cls(lambda: array, array.shape, is_text=array.dtype.kind in "OSUT", **about)
+        array = as_array(values)
+        about = {"unit": stated_unit(values), **about, **typed(array.dtype)}
+        return cls(lambda: array, array.shape, **about)
 
     @cached_property
     def values(self) -> np.ndarray:
         caps.require_at_most(
             "The number of values in an array", math.prod(self.shape or ()), caps.ARRAY_VALUES
         )
-        return np.asarray(self.read())
+        return plain_values(self.read())
 
     @property
     def extent(self) -> tuple[int, ...]:
@@ -137,6 +155,7 @@ class Dataset:
         said: What the file and its program's conventions settle.
         doubts: Warnings that apply if the choice of that name is left to the file.
         may_end_in_calibration: Whether its program adds calibration points without marking them.
+        coordinates: Those that all its points share, such as their qubit.
     """
 
     arrays: Mapping[str, Array]
@@ -147,6 +166,14 @@ class Dataset:
     said: Choices = field(default_factory=Choices)
     doubts: Mapping[str, str] = field(default_factory=dict)
     may_end_in_calibration: bool = False
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
+
+    def holds(self, name: str) -> bool:
+        try:
+            self.array(name)
+        except InputError:
+            return False
+        return True
 
     def array(self, name: str) -> Array:
         """By its name, by the end of its path, or with an index as in `data[:,0]`."""
@@ -168,7 +195,8 @@ class Dataset:
 
     def unit(self, name: str) -> str:
         """As stated beside the array, or at the end of its name or label."""
-        array = self.array(name)
+        if (array := self.array(name)).has_time_type:
+            return array.unit
         titles = (plain(title) for title in (_INDEXED.sub(r"\1", name), array.label))
         ends = (standard_unit(end[1]) for title in titles if (end := _UNIT_IN_TITLE.search(title)))
         in_title, stated = next((end for end in ends if end in _TITLE_UNITS), ""), standard_unit(array.unit)
@@ -198,4 +226,4 @@ def _part(array: Array, index: str) -> Array:
     except (IndexError, ValueError, TypeError):
         raise InputError(f"An index must fit the shape {array.extent}, but is [{index}].") from None
     kept = (axis for at, axis in enumerate(array.axes) if at >= len(key) or isinstance(key[at], slice))
-    return Array.of(values, unit=array.unit, label=array.label, axes=tuple(kept))
+    return replace(array, read=lambda: values, shape=values.shape, axes=tuple(kept), is_swept=False)

@@ -20,6 +20,9 @@ from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.frames import is_path, source_name
 from ccqns_lab.io.grids import read_grids
 from ccqns_lab.io.importing import containers
+from ccqns_lab.io.importing.asking import Unsaid
+from ccqns_lab.io.importing.bruker import bruker_dataset, companion
+from ccqns_lab.io.importing.chips import qick_dataset
 from ccqns_lab.io.importing.containers import Opener
 from ccqns_lab.io.importing.dataset import Dataset
 from ccqns_lab.io.importing.programs import labelled, qibocal_datasets, qudi_dataset
@@ -29,7 +32,7 @@ from ccqns_lab.io.importing.tables import table_arrays
 from ccqns_lab.io.text import HEAD_BYTES, Place, binary_format, decode, is_packed, read_bytes
 
 TABLE = "table"
-_IN_FOLDERS = ("dataset.hdf5", "data.npz")
+_IN_FOLDERS = ("dataset.hdf5", "data.npz", "ds_raw.h5", "ds.h5")
 _JSON_START = re.compile(r'(?:\s*//.*\n)*\s*(?:\{\s*"|\[\s*[\[{\d-])')
 # What the libraries raise on a damaged file, or on one that only looks like their format.
 _DAMAGE = (
@@ -39,7 +42,15 @@ _DAMAGE = (
 
 
 def data_file(source: Any) -> Any:
-    """For the folder of one Quantify or qibocal experiment, the file in it."""
+    """For the folder of one experiment, the file in it. For Bruker's numbers, their descriptor."""
+    if is_path(source) and Path(source).suffix.lower() == ".dta" and Path(source).is_file():
+        if (descriptor := companion(Path(source), ".dsc")).is_file():
+            return descriptor
+        with Path(source).open("rb") as stream:
+            if b"\x00\x00" in stream.read(HEAD_BYTES):
+                raise Place(source).error(
+                    f"Bruker's data must have {descriptor.name} beside them, but have not."
+                )
     inside = (Path(source, name) for name in _IN_FOLDERS) if is_path(source) else ()
     return next((path for path in inside if path.is_file()), source)
 
@@ -62,24 +73,26 @@ def datasets_in(source: Any) -> list[Dataset]:
     with blamed_on(path, kind):
         match kind:
             case "HDF5":
-                return [labelled(*containers.hdf5_dataset(opened))]
+                return [labelled(*containers.hdf5_dataset(opened), path)]
             case "netCDF":
-                return [labelled(*containers.netcdf3_dataset(opened))]
+                return [labelled(*containers.netcdf3_dataset(opened), path)]
+            case "BES3T":
+                return [bruker_dataset(path)]
             case "SQLite":
                 return qcodes_datasets(path)
             case "npy":
                 return [containers.npy_dataset(opened)]
             case "npz":
                 archive = containers.npz_dataset(opened)
-                return qibocal_datasets(archive, path) or [archive]
+                return qibocal_datasets(archive, path) or [_bare(archive)]
             case "MATLAB":
-                return [containers.matlab_dataset(opened)]
+                return [_bare(containers.matlab_dataset(opened))]
             case "JSON":
                 content = json.loads(decode(read_bytes(path), path).content)
-                return qiskit_datasets(content) or [containers.tree_dataset(content, kind)]
+                return qiskit_datasets(content) or [_bare(containers.tree_dataset(content, kind))]
         why = ", which could run any code" if kind == "a pickle" else ""
         raise InputError(
-            f"The file must be a table, HDF5, netCDF, npz, npy, mat or JSON, but is {kind}{why}."
+            f"The file must be a table, HDF5, netCDF, npz, npy, mat, JSON or BES3T, but is {kind}{why}."
         )
 
 
@@ -89,6 +102,9 @@ def blamed_on(source: Any, kind: str = "data") -> Iterator[None]:
     name = str(Path(source)) if is_path(source) else source_name(source)
     try:
         yield
+    except Unsaid as question:
+        question.source = source
+        raise
     except InputError as error:
         if type(error) is not InputError or str(error).startswith(name):
             raise
@@ -113,9 +129,16 @@ def _opened(path: Path) -> tuple[str, Opener]:
         opened, head = partial(io.BytesIO, content), content[:HEAD_BYTES]
     if kind := binary_format(head):
         return kind, opened
+    if re.match(rb"(\xef\xbb\xbf)?#DESC\s", head):
+        return "BES3T", opened
     if not head.startswith(b"PK") and _JSON_START.match(decode(read_bytes(path), path).content):
         return "JSON", opened
     return TABLE, opened
+
+
+def _bare(dataset: Dataset) -> Dataset:
+    """Arrays without attributes may still have QICK's names."""
+    return qick_dataset(dataset, {}) or dataset
 
 
 def _in_text(path: Path) -> list[Dataset]:
@@ -140,7 +163,7 @@ def _in_object(source: Any) -> list[Dataset]:
     if found := qiskit_datasets(source):
         return found
     if isinstance(source, Mapping | np.ndarray | list):
-        return [containers.tree_dataset(source, "Python")]
+        return [_bare(containers.tree_dataset(source, "Python"))]
     raise InputError(
         "It must be a file, a DataFrame, a dataset, an ExperimentData or arrays, but is none of them."
     )

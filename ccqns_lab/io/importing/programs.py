@@ -11,30 +11,50 @@ from typing import Any
 
 import numpy as np
 
+from ccqns_lab.core.coordinates import CLOCK, QUBIT
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.columns import UNITS, standard_unit
+from ccqns_lab.io.dates import seconds_of_dates
 from ccqns_lab.io.grids import Grid
+from ccqns_lab.io.importing.chips import qick_dataset, qualibrate_dataset, tergite_dataset
 from ccqns_lab.io.importing.dataset import Array, Choices, Dataset, spaced
-from ccqns_lab.io.importing.meaning import described, family_in, readout_of
+from ccqns_lab.io.importing.meaning import described, family_in, other_experiment, readout_of
 from ccqns_lab.io.importing.readout import has_fringes
 from ccqns_lab.io.importing.tables import table_arrays
 from ccqns_lab.io.numbers import plain
 
 _QIBOCAL_OPERATIONS = {"t1": "t1", "t2": "ramsey", "ramsey": "ramsey", "spin echo": "echo", "cpmg": "cpmg"}
 _QUDI_MARK = re.compile(r"Saved Data from the class|-- END HEADER --", re.IGNORECASE)
-_QUDI_TIME = re.compile(r"controlled|tau|\(s\)")
+_QUDI_TIME = re.compile(r"controlled|tau|freq|\((s|hz)\)")
 _QUDI_HEADER_LINES = 20_000
 
 
-def labelled(dataset: Dataset, attributes: Mapping[str, str]) -> Dataset:
-    """A dataset of Quantify, one that QCoDeS exported, or any other that marks its coordinates."""
+def labelled(dataset: Dataset, attributes: Mapping[str, str], path: Path | None = None) -> Dataset:
+    """A dataset of any program that is known by its arrays, or any other that marks its coordinates."""
     titles = [attributes.get(key, "") for key in ("name", "ds_name", "exp_name", "title", "experiment")]
+    title = ", ".join(dict.fromkeys(filter(None, titles)))
+    dataset = replace(dataset, title=title, coordinates=_started(attributes))
     if {"x0", "y0"} <= dataset.arrays.keys():
         return _quantify(dataset, titles)
     if "ds_name" in attributes:
-        dataset = replace(dataset, program="QCoDeS")
-    elif not any(array.is_swept for array in dataset.arrays.values()):
+        return described(replace(dataset, program="QCoDeS"), titles)
+    if (
+        known := tergite_dataset(dataset)
+        or qualibrate_dataset(dataset, path)
+        or qick_dataset(dataset, attributes)
+    ):
+        return known
+    if not any(array.is_swept for array in dataset.arrays.values()):
         return replace(dataset, said=Choices(family=family_in(titles)))
     return described(dataset, titles)
+
+
+def _started(attributes: Mapping[str, str]) -> dict[str, float]:
+    """When the measurement began, by QCoDeS's stamp or by Quantify's identifier."""
+    stamp = re.sub(r"^(\d{8})-(\d{6})-(\d{3}).*", r"\1T\2.\3", attributes.get("tuid", ""))
+    with suppress(InputError):
+        return {CLOCK: float(seconds_of_dates([attributes.get("run_timestamp", stamp)])[0])}
+    return {}
 
 
 def _quantify(dataset: Dataset, titles: list[str]) -> Dataset:
@@ -69,7 +89,8 @@ def qibocal_datasets(archive: Dataset, path: Path) -> list[Dataset]:
         return []
     operation, pulses = _qibocal_action(path)
     return [
-        _qibocal(Dataset(arrays, "qibocal", name, operation, name), pulses) for name, arrays in qubits.items()
+        _qibocal(Dataset(arrays, "qibocal", name, operation, name, coordinates={QUBIT: name}), pulses)
+        for name, arrays in qubits.items()
     ]
 
 
@@ -149,6 +170,8 @@ def qudi_dataset(grid: Grid) -> Dataset | None:
         signal="signal",
         minus="signal2" if alternating else None,
         stderr=next((name for name in ("error_of_difference", "error") if name in arrays), None),
+        # Methods such as xy8_freq sweep the frequency 1/2τ that the train passes.
+        swept="frequency" if standard_unit(arrays["time"].unit) in UNITS["frequency"] else None,
         **_qudi_sequence(header, method[1] if method else "", sequence[1] if sequence else ""),
     )
     return Dataset(arrays, "Qudi", title=sequence[1] if sequence else "", said=said)
@@ -180,6 +203,7 @@ def _qudi_sequence(header: str, parameters: str, name: str) -> dict[str, Any]:
     """qudi-core stores the arguments of the method that made the sequence, and the Rabi period."""
     period = re.search(r"'rabi_period': (?:np\.float64\()?(\d+\.?\d*(?:e-\d+)?)", header)
     found: dict[str, Any] = {"family": family_in([name]), "pulse_width": period and float(period[1]) / 2}
-    if blocks := re.search(r"'xy8_order': (\d+)", parameters):
-        found |= {"family": "xy8", "pulses": 8 * int(blocks[1])}
+    if (blocks := re.search(r"'xy8_order': (\d+)", parameters)) and not other_experiment([name]):
+        repeats = re.search(r"'correlation_factor': (\d+)", parameters)
+        found |= {"family": "xy8", "pulses": 8 * int(blocks[1]) * (int(repeats[1]) if repeats else 1)}
     return found

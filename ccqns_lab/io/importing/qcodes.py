@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ccqns_lab.core import caps
+from ccqns_lab.core.coordinates import CLOCK
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.importing.containers import read_npy
 from ccqns_lab.io.importing.dataset import Array, Dataset
@@ -19,7 +20,7 @@ from ccqns_lab.io.importing.meaning import described
 from ccqns_lab.io.system import sqlite_location
 
 _TABLES = {"runs", "experiments", "layouts", "dependencies"}
-_RUNS = """SELECT run_id, runs.name, experiments.name, sample_name, result_table_name
+_RUNS = """SELECT run_id, runs.name, experiments.name, sample_name, result_table_name, run_timestamp
     FROM runs LEFT JOIN experiments USING (exp_id) ORDER BY run_id"""
 
 
@@ -42,9 +43,16 @@ def qcodes_datasets(path: Path) -> list[Dataset]:
         runs = database.execute(_RUNS).fetchall()
     return [
         described(
-            Dataset(arrays, "QCoDeS", f"{run}{suffix}", qubit=sample or ""), (name or "", experiment or "")
+            Dataset(
+                arrays,
+                "QCoDeS",
+                f"{run}{suffix}",
+                qubit=sample or "",
+                coordinates={CLOCK: started} if started else {},
+            ),
+            (name or "", experiment or ""),
         )
-        for run, name, experiment, sample, table in runs
+        for run, name, experiment, sample, table, started in runs
         if table in tables
         for suffix, arrays in _sweeps(path, table, layouts[run], setpoints)
     ]

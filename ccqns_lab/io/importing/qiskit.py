@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ccqns_lab.core import caps
+from ccqns_lab.core.coordinates import QUBIT
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.importing.containers import read_npy
 from ccqns_lab.io.importing.dataset import Array, Choices, Dataset
@@ -38,13 +39,16 @@ def qiskit_datasets(source: Any) -> list[Dataset]:
         data, kind, metadata, config = source, "", {}, ({}, [])
     else:
         return []
-    results = defaultdict(list)
+    results, qubits = defaultdict(list), {}
     for datum in data:
-        for indices, own, bits in _components(datum.get("metadata") or {}, (), None):
+        for indices, own, bits, physical in _components(datum.get("metadata") or {}, (), None, None):
+            qubits[indices] = physical
             results[indices].append((own["xval"], datum, bits))
     if not results:
         raise InputError(f"The data must be of T1, T2Hahn or T2Ramsey, but {kind} has no sweep in them.")
-    return [_dataset(indices, own, kind, metadata, config) for indices, own in results.items()]
+    return [
+        _dataset(indices, own, kind, metadata, config, qubits[indices]) for indices, own in results.items()
+    ]
 
 
 def _is_result(datum: Any) -> bool:
@@ -76,18 +80,21 @@ def _stored_config(experiment: Any) -> tuple[Mapping[str, Any], list[Any]]:
 
 
 def _components(
-    metadata: Mapping[str, Any], indices: tuple[int, ...], bits: Bits
-) -> Iterator[tuple[tuple[int, ...], Mapping[str, Any], Bits]]:
-    """The sweeps that one circuit serves, each with its place among the components and its classical bits."""
+    metadata: Mapping[str, Any], indices: tuple[int, ...], bits: Bits, qubits: Bits
+) -> Iterator[tuple[tuple[int, ...], Mapping[str, Any], Bits, Bits]]:
+    """The sweeps that one circuit serves, each with its place among the components, its bits and qubits."""
     if "xval" in metadata:
-        yield indices, metadata, bits
+        yield indices, metadata, bits, qubits or ([metadata["qubit"]] if "qubit" in metadata else None)
     for at, index in enumerate(metadata.get("composite_index", ())):
         own = metadata["composite_clbits"][at] if metadata.get("composite_clbits") else None
         own = bits if own is None else [bits[bit] for bit in own] if bits else own
-        yield from _components(metadata["composite_metadata"][at], (*indices, index), own)
+        physical = metadata["composite_qubits"][at] if metadata.get("composite_qubits") else qubits
+        yield from _components(metadata["composite_metadata"][at], (*indices, index), own, physical)
 
 
-def _dataset(indices: Sequence[int], results: list[Any], kind: str, metadata: Any, config: Any) -> Dataset:
+def _dataset(
+    indices: Sequence[int], results: list[Any], kind: str, metadata: Any, config: Any, qubits: Bits
+) -> Dataset:
     for index in indices:
         kind = metadata["component_types"][index] if metadata else ""
         metadata = metadata["component_metadata"][index] if metadata else {}
@@ -105,13 +112,15 @@ def _dataset(indices: Sequence[int], results: list[Any], kind: str, metadata: An
     if pulses is not None:
         # Its π pulses turn about the same axis as its π/2 pulses.
         family = {0: "ramsey", 1: "echo"}.get(pulses, "cp")
+    qubit = " ".join(f"q{number}" for number in metadata.get("physical_qubits") or qubits or ())
     return Dataset(
         arrays,
         "qiskit-experiments",
         ".".join(map(str, indices)),
         kind,
-        " ".join(f"q{qubit}" for qubit in metadata.get("physical_qubits", indices)),
+        qubit,
         Choices(time="delay", family=family, pulses=pulses, swept="total", average=True, **said),
+        coordinates={QUBIT: qubit} if qubit else {},
     )
 
 

@@ -1,10 +1,9 @@
 """From what a detector read to one real signal: the axis in the IQ plane, calibration points, and signs."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ccqns_lab.core.arrays import Complexes, Floats
+from ccqns_lab.core.errors import InputError
 
 # Calibration points lie this many standard deviations from where the curve was heading, or more.
 _SURPRISE = 4.5
@@ -13,37 +12,46 @@ _FEWEST_POINTS = 6
 _SHAPED = 4.0
 # Of the spread across the line to that along it.
 _BENT = 0.1
+_NOT_ON_A_LINE = (
+    "I and Q do not lie on one line, as those of two states would. The readout may have drifted, "
+    "or a third level be populated. To read one array alone, name it with --signal."
+)
 
 
-def on_signal_axis(points: Complexes, warn: Callable[[str], None], *, polar: bool = False) -> Floats:
-    """The position along the line on which the points lie. A mixture of two states lies between them.
+def on_signal_axis(points: Complexes, times: Floats, *, polar: bool = False) -> tuple[Floats, str]:
+    """The position along the line on which the points lie, and any doubt. A mixture lies between two states.
 
     A phase that is noise is left out, and so is one that drifts if the lab saved magnitude and phase.
     """
-    turned = _turned(points)
-    if len(points) < 2 * _FEWEST_POINTS:
-        return turned.real
+    curve = means(points, np.unique(times, return_inverse=True)[1])
+    turned, along = curve / _axis(curve), (points / _axis(curve)).real
+    if len(curve) < 2 * _FEWEST_POINTS:
+        return along, ""
     bend = turned.imag.std() / turned.real.std() if _shape(turned.imag) > _SHAPED else 0.0
-    if _shape(np.abs(points)) > _SHAPED and (_shape(turned.real) < _SHAPED / 2 or (polar and bend > _BENT)):
-        warn("The phase drifts or is only noise, so the signal is the magnitude alone.")
-        return np.abs(points)
-    if bend > _BENT / 3:
-        warn(
-            "I and Q do not lie on one line, as those of two states would. The readout may have drifted, "
-            "or a third level be populated. To read one array alone, name it with --signal."
-        )
-    return turned.real
+    if _shape(np.abs(curve)) > _SHAPED and (_shape(turned.real) < _SHAPED / 2 or (polar and bend > _BENT)):
+        return np.abs(points), "The phase drifts or is only noise, so the signal is the magnitude alone."
+    return along, _NOT_ON_A_LINE if bend > _BENT / 3 else ""
 
 
-def excited_population(points: Complexes, count: int) -> Floats:
-    """Of all but the last `count` points, the first half of which read |0⟩ and the others |1⟩."""
-    ground, excited = points[-count:].reshape(2, -1).mean(axis=1)
-    return ((points[:-count] - ground) / (excited - ground)).real
+def means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    imaginary = 1j * np.bincount(group, values.imag) if np.iscomplexobj(values) else 0
+    return (np.bincount(group, values.real) + imaginary) / np.bincount(group)
+
+
+def calibrated(points: Complexes, count: int, *, t1: bool) -> tuple[Floats, float]:
+    """The coherence of all but the last `count` points, which read |0⟩ and then |1⟩, and its gain."""
+    ground, excited = points[-count:].reshape(2, -1).mean(axis=1) if count < len(points) else (0, 0)
+    if ground == excited:
+        raise InputError(f"The last {count} points must follow a sweep and read two states, but do not.")
+    # T1 ends in |0⟩, and all else half-way between the two states.
+    scale, floor = (1, 0.0) if t1 else (2, 0.5)
+    population = ((points[:-count] - ground) / (excited - ground)).real
+    return scale * (population - floor), scale / abs(excited - ground)
 
 
 def calibration_points(points: Complexes) -> int:
     """How many of the last points read |0⟩ and |1⟩: they span the sweep, and do not continue its curve."""
-    values = _turned(points).real
+    values = (points / _axis(points)).real
     for count in (2, 4):
         if len(values) < count + _FEWEST_POINTS:
             break
@@ -83,11 +91,11 @@ def has_fringes(times: Floats, values: Floats) -> bool:
     return bool(explained > max(0.7 * left @ left, 0.3 * len(means) * means.var()))
 
 
-def _turned(points: Complexes) -> Complexes:
-    """With the principal axis along the real one, and the first point on its positive side of the mean."""
+def _axis(points: Complexes) -> complex:
+    """The direction of the principal axis, from the mean towards the first point."""
     centred = points - points.mean()
     axis = np.exp(0.5j * np.angle((centred**2).sum()))
-    return points / (axis if (centred[0] / axis).real >= 0 else -axis)
+    return complex(axis if (centred[0] / axis).real >= 0 else -axis)
 
 
 def _shape(values: Floats) -> float:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccqns_lab.core import caps
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.columns import UNITS, Column, Layout, standard_unit
 from ccqns_lab.io.grids import Grid, is_comment, split
@@ -24,6 +25,10 @@ _MEANT_AS_NUMBER = re.compile(r"(?<![^\W\d])(?<!_)\d|^[+-]?inf(inity)?$|^#[A-Z]"
 _TITLE_WITH_UNIT = re.compile(r"\S+(?: ?[(\[][^()\[\]]*[)\]])?")
 
 
+class TooWide(InputError):
+    """A table past the limit on columns, whatever its header."""
+
+
 class _Body(NamedTuple):
     """Where the numbers start, and which columns hold them."""
 
@@ -35,11 +40,31 @@ class _Body(NamedTuple):
 
 def table_arrays(grid: Grid) -> dict[str, Array]:
     """Empty if the grid has no two columns of numbers. Those without a title are `column1` and so on."""
+    opening = [
+        line for line in grid.lines[:_ROWS_SAMPLED] if not is_comment(line) and len(line) > caps.TABLE_COLUMNS
+    ]
+    widths = (
+        max(*map(line.count, "\t;|,"), len(line.split()) - 1) + 1
+        for line in opening
+        if re.search(r"\d", line)
+    )
+    if (width := max(widths, default=0)) > caps.TABLE_COLUMNS:
+        raise TooWide(
+            f"{grid.source}: A table must have at most {caps.TABLE_COLUMNS:,} columns, but has {width:,}. "
+            "Save one point a row."
+        )
     bodies = [body for delimiter in _DELIMITERS if (body := _body(grid, delimiter))]
     if not bodies:
         return {}
     body = max(bodies, key=lambda body: body.share)
     titles, units, above = _titles(grid.lines, body)
+    if (
+        titles == ["0", "1"]
+        and min(readings(_cells(grid.lines[body.start], body.delimiter)[0]).values(), default=0) > 0
+    ):
+        grid.place(body.start).warn(
+            "The line is read as titles that number the columns. If it is a point, write 0.0."
+        )
     # Joined files repeat their header.
     lines = ["" if line.strip() in above else line for line in grid.lines]
     keys = [f"column{number}" for number in range(1, len(titles) + 1)]
@@ -102,6 +127,7 @@ def _body(grid: Grid, delimiter: str) -> _Body | None:
         own = [cell for cell, holds_numbers in zip(cells, numeric, strict=False) if holds_numbers]
         # pandas titles the columns 0, 1, 2 if they have no names.
         counting = [cell for cell in cells if cell] == list(map(str, range(max(sum(map(bool, cells)), 2))))
+        counting = counting and not _begins_decay(cells, full, delimiter)
         # A spoilt number must be reported, and not taken for a title.
         return all(_MEANT_AS_NUMBER.search(cell) or is_blank(cell) for cell in own) and not counting
 
@@ -113,6 +139,16 @@ def _body(grid: Grid, delimiter: str) -> _Body | None:
     ):
         start -= 1
     return _Body(start, delimiter, numeric, len(full) * numbers.sum() / filled.sum())
+
+
+def _begins_decay(cells: list[str], rows: Sequence[list[str]], delimiter: str) -> bool:
+    """Whether a line `0 1` is the point that the next rows fall from, and not pandas' titles."""
+    following = rows[rows.index(cells) + 1 :][:2] if cells == ["0", "1"] and cells in rows else []
+    values = [[float(min(readings(cell).values(), default=-1)) for cell in row] for row in following]
+    if len(values) < 2 or not (delimiter == " " or all(row[0].isdecimal() for row in following)):
+        return False
+    (first, high), (second, low) = values
+    return 0 < first < second and abs(1 - high) <= 3 * abs(high - low) * first / (second - first) + 0.1
 
 
 def _titles(lines: Sequence[str], body: _Body) -> tuple[list[str], list[str], set[str]]:

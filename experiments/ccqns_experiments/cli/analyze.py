@@ -3,28 +3,31 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 from ccqns_experiments.cli.display import progress, show_result, with_doubts
+from ccqns_experiments.cli.importing import wanted_values
 from ccqns_experiments.cli.outcome import warn
 from ccqns_experiments.storage import folder as files
 from ccqns_experiments.storage.folder import Table
 from ccqns_experiments.storage.settings import FolderSettings, OptionsTable, RunState
 from ccqns_experiments.storage.signs import corrected_rows, corrected_sequences
 from ccqns_lab.control.sequence import PulseSequence
-from ccqns_lab.core.decays import DecayPoint, joined_tables
+from ccqns_lab.core.coordinates import Mixed, require_one_qubit
+from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.measurements import Count, Measurements
 from ccqns_lab.core.timed import PairShotRecord, Record, ShotRecord
 from ccqns_lab.io.counts import read_measurements, write_measurements
-from ccqns_lab.io.decay import read_decay, write_decay
-from ccqns_lab.io.importing.asking import Unsaid
+from ccqns_lab.io.decay import read_decays, write_decay
+from ccqns_lab.io.importing.asking import Unsaid, flags_of
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.record import read_record, write_record
 from ccqns_lab.io.sequences import read_sequences, write_sequences
+from ccqns_lab.io.system import command_line
 from ccqns_lab.io.text import Place
 from ccqns_lab.results.result import Result
 
@@ -36,6 +39,7 @@ class Inputs:
     sources: dict[str, list[Path]]
     settings: FolderSettings = field(default_factory=FolderSettings)
     run_dir: Path | None = None
+    where: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ def find_inputs(
     counts: list[Path],
     decay: list[Path],
     record: Sequence[Path] = (),
+    where: Sequence[str] = (),
 ) -> Inputs:
     named = {
         "RUN_DIR": run_dir,
@@ -66,14 +71,16 @@ def find_inputs(
             "analyze must be given RUN_DIR, or else any of --sequences with --counts, --decay and --record, "
             f"but has {' and '.join(given) or 'none of them'}."
         )
+    if where and not (decay or (run_dir and (run_dir / files.DECAY).is_file())):
+        raise InputError("--where must come with decays, whose points it picks, but there are none.")
     if run_dir:
-        return _inputs_in(run_dir)
+        return replace(_inputs_in(run_dir), where=wanted_values(where))
     for flag, paths in (("--counts", counts), ("--decay", decay), ("--record", record)):
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError(f"Each {flag} file must be given once, or its shots would count twice.")
     tables = {files.SEQUENCES: sequences, files.COUNTS: counts, files.DECAY: decay}
     tables |= {files.record_name(index): [path] for index, path in enumerate(record)}
-    return Inputs({name: paths for name, paths in tables.items() if paths})
+    return Inputs({name: paths for name, paths in tables.items() if paths}, where=wanted_values(where))
 
 
 def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], limits: dict[str, Any]) -> None:
@@ -222,18 +229,31 @@ def _decay(
     return _Analysed(result, [], options, tables)
 
 
-def _decays_in(path: Path) -> list[DecayPoint]:
-    try:
-        return read_decay(path)
-    except Unsaid as question:
-        raise question.as_command(path, f"{path.stem}_decay.csv") from None
-
-
 def _decay_table(inputs: Inputs) -> tuple[list[DecayPoint], dict[str, Table]]:
     if not (paths := inputs.sources.get(files.DECAY)):
         return [], {}
-    names = [path.stem for path in paths]
-    if len(set(names)) < len(names):
-        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
-    points = joined_tables(dict(zip(names, map(_decays_in, paths), strict=True)))
+    try:
+        points = read_decays(paths, inputs.where)
+        require_one_qubit(points)
+    except Unsaid as question:
+        path = question.source or paths[0]
+        raise question.as_command([path], f"{Path(path).stem}_decay.csv") from None
+    except Mixed as mixed:
+        given = (
+            [inputs.run_dir]
+            if inputs.run_dir
+            else [
+                word
+                for name, own in inputs.sources.items()
+                for path in own
+                for word in (_flag_of(name), path)
+            ]
+        )
+        where = flags_of({"where": {**inputs.where, **mixed.where}})
+        command = command_line(["ccqns", "analyze", *given, *where, "--out", "result"])
+        raise InputError(f"{mixed.explanation} Pick one:\n  {command}") from None
     return points, {files.DECAY: Table(paths, lambda copy: write_decay(copy, points))}
+
+
+def _flag_of(table: str) -> str:
+    return "--record" if table.startswith(files.RECORD) else f"--{Path(table).stem}"

@@ -119,6 +119,10 @@ def analyze(
     record: Annotated[
         list[Path] | None, file("The frequency, or single Ramsey shots, against time. It may repeat.")
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        flags.word("NAME=VALUE", "Keep only these decay points, such as one qubit's. It may repeat."),
+    ] = None,
     t1_us: Annotated[float | None, positive("The qubit's T1, if it is known and no curve gives it.")] = None,
     target: Annotated[flags.Target | None, Option(help="The spectra to estimate. Default: psd.")] = None,
     out: Annotated[Path | None, folder("Where the results go. Default: RUN_DIR.")] = None,
@@ -154,7 +158,7 @@ def analyze(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     limits |= given(max_duration_us=max_duration_us)
-    inputs = find_inputs(run_dir, sequences or [], counts or [], decay or [], record or [])
+    inputs = find_inputs(run_dir, sequences or [], counts or [], decay or [], record or [], where or [])
     with search_log(verbose=verbose):
         analyze_inputs(inputs, out or run_dir, choices, limits)
 
