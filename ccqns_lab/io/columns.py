@@ -112,7 +112,7 @@ class Layout:
             for column in self.columns
             for unit in ("", *column.units)
             # Tables have always been free to hold a column `rabi` of their own.
-            if unit or column.kind != "frequency"
+            if unit or column.required or column.kind != "frequency"
         }
 
     def slots(self, header: Sequence[str]) -> list[Slot]:

@@ -47,7 +47,7 @@ def data_file(source: Any) -> Any:
         if (descriptor := companion(Path(source), ".dsc")).is_file():
             return descriptor
         with Path(source).open("rb") as stream:
-            if b"\x00\x00" in stream.read(HEAD_BYTES):
+            if re.search(rb"[\x01-\x08]|\x00\x00", stream.read(HEAD_BYTES)):
                 raise Place(source).error(
                     f"Bruker's data must have {descriptor.name} beside them, but have not."
                 )

@@ -14,6 +14,8 @@ _FEWEST_FILLED = 5
 _BY_CHANCE = 1e-3
 # A reading within so many of its smallest steps from 0 may well be followed by zeros.
 _NEAR_ZERO = 10
+# A grid is looked for down to this fraction of the smallest gap between readings.
+_FINEST = 20
 
 
 def require_enough(complete: Sequence[bool] | np.ndarray, place: Place, word: str) -> None:
@@ -56,11 +58,23 @@ def trailing_zeros(times: Floats, readings: np.ndarray, sweeps: Sequence[np.ndar
     levels = np.unique(np.abs(readings)) if zero.any() else np.zeros(0)
     if len(levels) <= _FEWEST_FILLED:
         return unfilled
-    step = np.diff(levels).min()
+    step = _rounding(levels[: _FEWEST_FILLED + 2])
     for rows in (rows for rows in sweeps if zero[rows].any()):
         filled = rows[~zero[rows]]
         last = filled[times[filled].argmax()] if filled.size else None
         rest = rows if last is None else rows[times[rows] > times[last]]
         level = np.median(levels) if last is None else abs(readings[last])
-        unfilled[rest] = level > _NEAR_ZERO * step and (step / level) ** len(rest) < _BY_CHANCE
+        # Readings that are clipped at 0 have zeros among them too.
+        is_clipped = np.count_nonzero(zero[rows] & (times[rows] > 0)) > len(rest)
+        if level > _NEAR_ZERO * step and not is_clipped:
+            unfilled[rest] = (step / level) ** len(rest) < _BY_CHANCE
     return unfilled
+
+
+def _rounding(levels: Floats) -> float:
+    """The step of the grid that these rising values lie on, such as one count, or a bound on it."""
+    gaps = np.diff(levels)
+    steps = gaps.min() / np.arange(1, _FINEST + 1)
+    multiples = gaps / steps[:, None]
+    on_grid = (np.abs(multiples - multiples.round()) < 0.15).all(axis=1)
+    return float(steps[on_grid.argmax() if on_grid.any() else -1])

@@ -87,6 +87,8 @@ def _combined(rows: Rows, choices: Choices) -> Rows:
 def _pooled(rows: Rows, choices: Choices, place: Place) -> Rows:
     """Single shots as counts, or as their means."""
     group = rows.numbering(*rows.coordinates, roles=("pulses", "time"))
+    # Points stay in the order of their first readings.
+    group = np.argsort(np.argsort(np.unique(group, return_index=True)[1]))[group]
     repeats = np.bincount(group)
     if np.median(repeats) > 1 and not choices.average:
         place.warn(

@@ -203,7 +203,8 @@ def _qudi_sequence(header: str, parameters: str, name: str) -> dict[str, Any]:
     """qudi-core stores the arguments of the method that made the sequence, and the Rabi period."""
     period = re.search(r"'rabi_period': (?:np\.float64\()?(\d+\.?\d*(?:e-\d+)?)", header)
     found: dict[str, Any] = {"family": family_in([name]), "pulse_width": period and float(period[1]) / 2}
-    if (blocks := re.search(r"'xy8_order': (\d+)", parameters)) and not other_experiment([name]):
+    blocks = re.search(r"'xy8_order': (\d+)", parameters)
+    if blocks and found["family"] in (None, "xy") and not other_experiment([name]):
         repeats = re.search(r"'correlation_factor': (\d+)", parameters)
         found |= {"family": "xy8", "pulses": 8 * int(blocks[1]) * (int(repeats[1]) if repeats else 1)}
     return found
