@@ -11,12 +11,12 @@ from ccqns_lab.core.coordinates import numbered
 from ccqns_lab.core.decays import DECAY_FAMILIES, DecayPoint
 from ccqns_lab.io.columns import STDERR, Column, Layout, squashed
 from ccqns_lab.io.frames import source_name
-from ccqns_lab.io.further_columns import FIXED, standardised
+from ccqns_lab.io.further_columns import FIXED, doubt_about, standardised
 from ccqns_lab.io.importing.dataset import Choices
 from ccqns_lab.io.importing.gaps import blank_rows, require_enough, warn_of_unfilled
 from ccqns_lab.io.numbers import is_blank
 from ccqns_lab.io.table import Row, read_table
-from ccqns_lab.io.text import Place, quoted
+from ccqns_lab.io.text import Place
 from ccqns_lab.io.writing import Cell, csv_text
 
 _FAMILIES = {squashed(family): family for family in DECAY_FAMILIES} | {"spinlocking": "spin_lock"}
@@ -90,8 +90,8 @@ def _coordinates(rows: Sequence[Row]) -> Iterator[dict[str, Any]]:
         for title, unit, values in block.further():
             name, standard = standardised(title, unit, values)
             columns |= {title: values} if name in columns else {name: standard}
-            if name in FIXED and 0 < values.count(None) < len(values):
-                block.header.place.warn(f"The column {quoted(title)} is empty in {values.count(None)} rows.")
+            if doubt := doubt_about(name, standard):
+                block.header.place.warn(doubt)
         for index, _ in enumerate(own):
             yield {name: values[index] for name, values in columns.items() if values[index] is not None}
 

@@ -10,6 +10,8 @@ from ccqns_lab.core.decays import Coordinate
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.columns import UNITS, squashed, standard_unit
 from ccqns_lab.io.dates import seconds_of_dates
+from ccqns_lab.io.numbers import readings
+from ccqns_lab.io.text import quoted
 
 FIXED = (QUBIT, CLOCK, FREQUENCY, FLUX)
 DATES = "date"
@@ -54,3 +56,14 @@ def standardised(title: str, unit: str, values: Values) -> tuple[str, list[Coord
     if texts or math.isclose(factor, 1):
         return name if name == QUBIT or not texts else title, list(values)
     return name, [None if value is None else float(value) * factor for value in values]
+
+
+def doubt_about(name: str, values: Values) -> str:
+    """Why a column that has a fixed name, after `standardised`, cannot tell its rows apart as it should."""
+    texts = [value for value in values if isinstance(value, str)]
+    if name != QUBIT and texts and fixed_name(name):
+        stray = next((text for text in texts if not readings(text)), texts[0])
+        return f"The column {quoted(name)} is kept as text, as {quoted(stray)} is no plain number."
+    if name in FIXED and None in values and any(value is not None for value in values):
+        return f"The column {quoted(name)} is empty in some rows, which no value of it then picks."
+    return ""

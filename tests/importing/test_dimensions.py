@@ -243,3 +243,13 @@ def test_a_fixed_spacing_must_fit_the_times():
         import_decay({"t_us": DELAYS * 1e6, "v": DECAY}, **train, spacing=3e-6)
     with pytest.raises(InputError, match="A fixed spacing must be"):
         import_decay({"t_us": DELAYS * 1e6, "v": DECAY}, **train, spacing=4e-6, pulses=8)
+
+
+def test_a_spoilt_or_empty_cell_does_not_make_a_column_vanish(tmp_path):
+    frame = pd.DataFrame({"pulses": 1, "total_s": np.tile(DELAYS, 2), "signal": np.tile(DECAY, 2)})
+    named, path = {"time": "total_s", "signal": "signal", "family": "echo"}, tmp_path / "scan.csv"
+    for first, doubt in (("#REF!", "kept as text"), ("", "empty in some rows")):
+        frame.assign(flux_phi0=[first, *["0.1"] * 23, *["0.2"] * 24]).to_csv(path, index=False)
+        for choices in ({}, named):
+            with pytest.warns(DoubtfulResult, match=doubt):
+                assert len(import_decay(path, **choices, where={"flux_phi0": 0.2})) == 24

@@ -117,6 +117,7 @@ class Array:
         axes: The names of its axes, if the file has any.
         is_swept: Whether the file marks it as a coordinate.
         has_time_type: Whether its type, and not a label, makes it seconds.
+        read_as_text: For a table's column of numbers, in which a spoilt cell must still tell rows apart.
     """
 
     read: Callable[[], Any]
@@ -127,6 +128,7 @@ class Array:
     is_swept: bool = False
     is_text: bool = False
     has_time_type: bool = False
+    read_as_text: Callable[[], Any] | None = None
 
     @classmethod
     def of(cls, values: Any, **about: Any) -> Self:

@@ -12,7 +12,7 @@ from ccqns_lab.core import caps
 from ccqns_lab.core.coordinates import QUBIT, Selection, crossed
 from ccqns_lab.core.decays import Coordinate
 from ccqns_lab.core.errors import InputError
-from ccqns_lab.io.further_columns import fixed_name, standardised
+from ccqns_lab.io.further_columns import doubt_about, fixed_name, standardised
 from ccqns_lab.io.importing.asking import Unsaid, listed_arrays
 from ccqns_lab.io.importing.dataset import Array, Choices, Dataset
 from ccqns_lab.io.importing.meaning import family_in, is_word_for, plays
@@ -101,7 +101,12 @@ def rows_of(dataset: Dataset, choices: Choices, given: Choices, selection: Selec
         if cause := _other_sequences(name, labels):
             where = {"where": {**(given.where or {}), name: labels.present[0]}}
             raise Unsaid(f"{place}: {cause}\n{listed_arrays(dataset)}", given.made | where)
-    return Rows(rows.columns, _standardised(_without_pooled(rows, given, place)))
+    coordinates = _standardised(_without_pooled(rows, given, place))
+    filled = np.isfinite(rows.columns["signal" if choices.signal else "ones"])
+    for name, labels in coordinates.items():
+        if doubt := doubt_about(name, labels._replace(codes=labels.codes[filled]).present):
+            place.warn(doubt)
+    return Rows(rows.columns, coordinates)
 
 
 def aligned(array: Array, name: str, lead: Array) -> np.ndarray:
@@ -138,7 +143,12 @@ def _shares_axes(array: Array, lead: Array) -> bool:
 
 
 def _labels(array: Array, name: str, lead: Array) -> Labels:
-    values = array.values
+    try:
+        values = array.values
+    except InputError:
+        if array.read_as_text is None:
+            raise
+        values = np.array(array.read_as_text())
     if values.dtype.kind == "c":
         raise InputError(f"{quoted(name)} must be real to tell points apart, but is complex.")
     distinct: list[Coordinate | None]

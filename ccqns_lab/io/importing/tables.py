@@ -80,7 +80,10 @@ def table_arrays(grid: Grid) -> dict[str, Array]:
         name = title if title and title not in arrays else key
         read = partial(_numbers if numeric else _texts, rows, position, name)
         if title or any(row.cells[position] for row in rows):
-            arrays[name] = Array(read, (len(rows),), units[position], axes=("row",), is_text=not numeric)
+            as_text = partial(_texts, rows, position, name)
+            arrays[name] = Array(
+                read, (len(rows),), units[position], axes=("row",), is_text=not numeric, read_as_text=as_text
+            )
     return arrays
 
 
