@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Estimate
@@ -23,7 +24,10 @@ _SIGNAL = 20.0
 _POWER_MEAN, _POWER_STD = 0.15, 0.5
 # In units of the curve's range and length. They are wide, and only keep an open fit finite.
 _LEVEL_STD, _LOG_TIME_STD = 10.0, 3.0
+# By so many standard deviations a curve must prefer a floor to an endless fall under any of these powers.
+_FLOOR, _ENDLESS_POWERS = 3.0, np.linspace(1, 3, 9)
 _START_TIMES = np.geomspace(3e-3, 3, 13)
+_UNFINISHED = "it ends before it has decayed. Measure to longer times"
 
 
 class _Linear(NamedTuple):
@@ -40,6 +44,8 @@ class OwnDecay:
         span: The curve's first and last time.
         gain: In χ², over a constant.
         fringes: In Hz, each with its amplitude.
+        shows_floor: Whether it levels off. If not, any longer time fits as well with a larger contrast.
+        has_known_floor: Whether its offset was held at 0.
     """
 
     time: Estimate
@@ -50,6 +56,8 @@ class OwnDecay:
     modulation: Floats
     predicted: Floats
     fringes: tuple[tuple[Estimate, Estimate], ...]
+    shows_floor: bool
+    has_known_floor: bool
 
     @property
     def has_signal(self) -> bool:
@@ -60,12 +68,14 @@ class OwnDecay:
         """Why the time cannot be quoted, if it cannot."""
         if not self.has_signal:
             return "it does not change beyond its noise"
+        if not (self.shows_floor or self.has_known_floor):
+            return _UNFINISHED
         if self.time.value < self.span[0]:
             return "it has decayed before its first point. Begin at shorter times"
         if self.time.value < self.span[1] / 2 and not self.time.is_clear:
             return "too few of its points lie within the decay. Measure more at short times"
         if self.time.value > EXTRAPOLATED * self.span[1] or not self.time.is_clear:
-            return "it ends before it has decayed. Measure to longer times"
+            return _UNFINISHED
         return None
 
 
@@ -77,13 +87,13 @@ def own_decay(
     frequencies: Floats,
     modulation: Floats | float = 1.0,
     is_exponential: bool = False,
-    has_natural_zero: bool = False,
+    chance_of_zero: float = 0.0,
 ) -> OwnDecay:
     """The errors are scaled up to suit the scatter, so unknown ones may be given as very small.
 
     Args:
         frequencies: Of the fringes to begin with, in rad/s. 0 is a part that does not oscillate.
-        has_natural_zero: Whether the offset is likely to be 0, as that of a coherence is.
+        chance_of_zero: The prior probability that the offset is 0, as that of a coherence mostly is.
     """
     length, scale, centre = times.max(), np.ptp(values) or stderr.mean(), values.mean()
     x, y, weight = times / length, (values - centre) / scale, scale / stderr
@@ -106,12 +116,12 @@ def own_decay(
         jacobian = np.column_stack([*by_shape, columns, x[:, None] * (b * cos - a * sin)])
         return _Linear(weight * (y - at[2] - signal), weight[:, None] * jacobian)
 
-    start = _start(x, y, weight, waves(moving))
+    start = _start(x, y, weight, waves(moving), -centre / scale if chance_of_zero == 1 else None)
     start = np.concatenate([[start[0], 0.0], start[1:], moving])
     priors = [
         Prior.mixture(["time"], start[0], _LOG_TIME_STD**2, 1.0, step=1.0),
         _either("power", (_POWER_MEAN, _POWER_STD), (0.0, NONE), 1.0 if is_exponential else 0.5, step=0.5),
-        _either("offset", (0.0, _LEVEL_STD), (-centre / scale, NONE), 0.5 * has_natural_zero, step=1.0),
+        _either("offset", (0.0, _LEVEL_STD), (-centre / scale, NONE), chance_of_zero, step=1.0),
         Prior.independent([""] * (steady + 2 * count), 0, _LEVEL_STD),
         *(Prior.mixture(["frequency"], turn, np.pi**2 * len(x), 1.0, step=1.0) for turn in moving),
     ]
@@ -132,6 +142,11 @@ def own_decay(
     )
     time, hertz = length * np.exp(at[0]), 1 / (2 * np.pi * length)
     fringes = zip(at[turns], errors[turns], sizes, errors[levels][steady : steady + count], strict=True)
+    powers = np.ones(1) if is_exponential else _ENDLESS_POWERS
+    surprise = stdtrit(max(len(x) - len(start), 1), ndtr(_FLOOR)) if best.variance_scale > 1 else _FLOOR
+    preference = (_endless(x, y, weight, powers) - best.chi2) / (best.variance_scale * spare)
+    # Fringes and revivals swing about the offset, or down to it, and so show it.
+    shows_floor = bool(count or np.ptp(modulation) or preference > surprise**2)
     return OwnDecay(
         Estimate(float(time), float(time * errors[0]), "s"),
         (float(times.min()), float(length)),
@@ -144,17 +159,30 @@ def own_decay(
             (Estimate(float(abs(turn) * hertz), float(error * hertz), "Hz"), Estimate(*amplitude))
             for turn, error, *amplitude in fringes
         ),
+        shows_floor,
+        chance_of_zero == 1,
     )
 
 
-def _start(x: Floats, y: Floats, weight: Floats, waves: Floats) -> Floats:
-    """The log time, the offset and the amplitudes of the best of a few exponentials."""
+def _endless(x: Floats, y: Floats, weight: Floats, powers: Floats) -> float:
+    """The least χ² of a + b·x^power, which is how a decay far longer than the curve begins."""
+    shapes = np.vstack([y, x ** powers[:, None]])
+    centred = weight * (shapes - np.average(shapes, axis=1, weights=weight**2)[:, None])
+    explained = (centred[1:] @ centred[0]) ** 2 / ((centred[1:] ** 2).sum(axis=1) + 1e-300)
+    return float(centred[0] @ centred[0] - explained.max())
+
+
+def _start(x: Floats, y: Floats, weight: Floats, waves: Floats, offset: float | None) -> Floats:
+    """The log time, the offset unless it is given, and the amplitudes of the best of a few exponentials."""
     columns = np.exp(-x / _START_TIMES[:, None])[..., None] * waves
-    design = np.concatenate([np.ones((*columns.shape[:2], 1)), columns], axis=2) * weight[:, None]
+    design = (
+        np.concatenate([np.full((*columns.shape[:2], 1), offset is None), columns], axis=2) * weight[:, None]
+    )
     normal = design.swapaxes(1, 2) @ design + 1e-5 * (weight @ weight) * np.eye(design.shape[2])
-    projections = (weight * y) @ design
+    projections = (weight * (y - (offset or 0))) @ design
     solutions = np.linalg.solve(normal, projections[..., None])[..., 0]
     best = int((solutions * projections).sum(axis=1).argmax())
+    solutions[:, 0] += offset or 0
     return np.append(np.log(_START_TIMES[best]), solutions[best])
 
 

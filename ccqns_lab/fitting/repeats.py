@@ -7,6 +7,7 @@ are linear, so they are fitted curve by curve to the shape that all share, and t
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -100,15 +101,18 @@ def decay_of(
     variance = np.nan_to_num(curves.stderr[rows] ** 2) + least / curves.repeats[rows]
     # Counts are weighted by their mean, as a row's own value would favour those that are extreme by chance.
     variance = np.where(shots > 0, binomial_variance(np.full(len(rows), values.mean()), shots), variance)
-    return own_decay(
+    fitted = partial(
+        own_decay,
         curves.total[rows],
         values,
         np.sqrt(variance),
         frequencies=frequencies,
         modulation=modulation,
         is_exponential=point.kind == "t1",
-        has_natural_zero=point.reading == "coherence",
     )
+    decay = fitted(chance_of_zero=0.5 * (point.reading == "coherence"))
+    # A coherence decays to 0 unless it shows another floor.
+    return fitted(chance_of_zero=1) if point.reading == "coherence" and not decay.shows_floor else decay
 
 
 def _errors(curves: Curves, own: Mapping[str, OwnDecay]) -> Floats:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,13 +95,17 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
 
 
 def with_own_times(
-    estimates: Mapping[str, Estimate], curves: Sequence[TimedCurve]
+    estimates: Mapping[str, Estimate], curves: Sequence[TimedCurve], unfounded: Collection[str] = ()
 ) -> tuple[dict[str, Estimate], list[str]]:
     """The estimates with each curve's time, and the reason for each time that is missing.
 
     The only T1, Ramsey or echo curve has its time under the key that the whole fit gives it.
+
+    Args:
+        unfounded: The keys of the estimates that rest on a floor which no curve shows.
     """
-    kept, own, missing = dict(estimates), dict[str, Estimate](), defaultdict(list)
+    kept = {key: estimate for key, estimate in estimates.items() if key not in unfounded}
+    own, missing = dict[str, Estimate](), defaultdict(list)
     for key in _SHARED:
         alike = [curve.decay for curve in curves if f"{curve.stem}_s" == key]
         # Noise gains about 3 in χ² from a decay's parameters, with a standard deviation of 2.5.

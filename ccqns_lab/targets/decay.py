@@ -12,11 +12,11 @@ from ccqns_lab.core.records import Check, Diagnostic, Estimate, Series
 from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.fitting.holdout import decay_holdout
-from ccqns_lab.fitting.repeats import MergedDecays
+from ccqns_lab.fitting.repeats import MergedDecays, decay_of
 from ccqns_lab.likelihoods.curves import Sweep
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.results.result import Result
-from ccqns_lab.targets.curve_times import timed_curves, with_own_times
+from ccqns_lab.targets.curve_times import TimedCurve, timed_curves, with_own_times
 
 # A curve whose coherence stays above this has not shown its floor.
 _UNFINISHED = 0.2
@@ -61,7 +61,8 @@ def with_decays(result: Result, fit: Fit) -> Result:
             if "relaxation" in fit.noise.held and key in result.estimates
         }
         return replace(result, checks=(*result.checks, refusal), lines=(), estimates=given)
-    times, reasons = with_own_times(result.estimates, timed_curves(fit, data, nuisance))
+    curves = timed_curves(fit, data, nuisance)
+    times, reasons = with_own_times(result.estimates, curves, _without_floor(fit, data, curves))
     hints = _calibration_hint(data, fit.linear.residual[rows])
     return replace(
         result,
@@ -85,6 +86,25 @@ def _no_signal(fit: Fit, data: DecayLikelihood) -> Check | None:
     ):
         return None
     return Check("signal", "fail", _NO_SIGNAL, {"chi2_gain": float(gain)})
+
+
+def _without_floor(fit: Fit, data: DecayLikelihood, curves: Sequence[TimedCurve]) -> list[str]:
+    """The times that the fit has only from its guess at an offset, which could as well be far longer."""
+    merged = data.curves.sweeps if isinstance(data, MergedDecays) else ()
+    decays = [decay_of(data.curves, sweep.rows, np.zeros(0)) for sweep in merged] + [
+        curve.decay for curve in curves
+    ]
+    if (
+        sum(not part.is_slow for part in fit.likelihood.parts) > 1
+        or not decays
+        or any(decay.shows_floor for decay in decays)
+    ):
+        return []
+    offsets = (
+        fit.estimate({f"offset{sweep.curve}": 1}).is_clear or sweep.reading == "signal"
+        for sweep in data.curves.sweeps
+    )
+    return ["t2_star_s", "t2_echo_s", *["t1_s"] * ("relaxation" not in fit.noise.held)] * all(offsets)
 
 
 def _repeats_check(data: DecayLikelihood) -> Iterator[Check]:

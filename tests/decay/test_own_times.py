@@ -104,3 +104,19 @@ def test_a_given_t1_is_held_when_kinds_of_data_are_joined():
         analyze(paper_sequences(), counts, AnalysisOptions(t1=t1), decays=points),
     ):
         assert result.model.spectrum(2e5).real == pytest.approx(level, rel=0.02)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 999), st.sampled_from([1, 2]))
+def test_a_curve_that_ends_early_has_a_time_only_if_its_floor_is_known(seed, power):
+    times = np.linspace(0.5e-6, 10e-6, 40)
+    left = np.exp(-0.15 * (times / 10e-6) ** power) + np.random.default_rng(seed).normal(0, 0.01, 40)
+    result = analyze_decay(
+        [DecayPoint(1, total, signal=3 - 2 * y) for total, y in zip(times, left, strict=True)]
+    )
+    assert "t2_echo_s" not in result.estimates
+    assert any("ends before it has decayed" in warning for warning in result.warnings)
+    known = analyze_decay(
+        [DecayPoint(8, total, y) for total, y in zip(times, left**4, strict=True)]
+    ).estimates
+    assert is_near(known["t2_cpmg_8_s"], 10e-6 / 0.6 ** (1 / power))

@@ -248,7 +248,7 @@ def test_a_fixed_spacing_must_fit_the_times():
 def test_a_spoilt_or_empty_cell_does_not_make_a_column_vanish(tmp_path):
     frame = pd.DataFrame({"pulses": 1, "total_s": np.tile(DELAYS, 2), "signal": np.tile(DECAY, 2)})
     named, path = {"time": "total_s", "signal": "signal", "family": "echo"}, tmp_path / "scan.csv"
-    for first, doubt in (("#REF!", "kept as text"), ("", "empty in some rows")):
+    for first, doubt in (("about 0.1", "kept as text"), ("", "empty in some rows")):
         frame.assign(flux_phi0=[first, *["0.1"] * 23, *["0.2"] * 24]).to_csv(path, index=False)
         for choices in ({}, named):
             with pytest.warns(DoubtfulResult, match=doubt):

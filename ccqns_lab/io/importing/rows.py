@@ -86,6 +86,10 @@ def rows_of(dataset: Dataset, choices: Choices, given: Choices, selection: Selec
     rows = Rows(columns, {})
     rows.coordinates.update(_coordinates(dataset, list(arrays.values()), lead, rows))
     unnamed = _add_axes(rows, lead)
+    filled = np.isfinite(columns["signal" if choices.signal else "ones"])
+    for name, labels in _standardised(rows.coordinates).items():
+        if doubt := doubt_about(name, labels._replace(codes=labels.codes[filled]).present):
+            place.warn(doubt)
     kept = _selected(dataset, lead, rows, selection)
     if not (choices.average or all(np.ptp(index[kept]) == 0 for index in unnamed.values() if kept.any())):
         part = ",".join("0" if axis in unnamed else ":" for axis in range(lead.values.ndim))
@@ -101,12 +105,7 @@ def rows_of(dataset: Dataset, choices: Choices, given: Choices, selection: Selec
         if cause := _other_sequences(name, labels):
             where = {"where": {**(given.where or {}), name: labels.present[0]}}
             raise Unsaid(f"{place}: {cause}\n{listed_arrays(dataset)}", given.made | where)
-    coordinates = _standardised(_without_pooled(rows, given, place))
-    filled = np.isfinite(rows.columns["signal" if choices.signal else "ones"])
-    for name, labels in coordinates.items():
-        if doubt := doubt_about(name, labels._replace(codes=labels.codes[filled]).present):
-            place.warn(doubt)
-    return Rows(rows.columns, coordinates)
+    return Rows(rows.columns, _standardised(_without_pooled(rows, given, place)))
 
 
 def aligned(array: Array, name: str, lead: Array) -> np.ndarray:
