@@ -71,6 +71,10 @@ def names_repeats(name: str) -> bool:
     return bool(_REPEAT.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
+def names_working_point(name: str) -> bool:
+    return bool(_WORKING_POINT.search(name.lower()))
+
+
 def one_working_point(points: Sequence[DecayPoint]) -> dict[str, Coordinate]:
     """The values that would leave the points of one qubit at one flux and frequency. Empty if they are."""
     where: dict[str, Coordinate] = {}
@@ -150,6 +154,8 @@ class Selection:
             if name not in self._met:
                 values = listed(list(self._seen[name]))
                 raise InputError(f"{name!r} must be {wanted} somewhere, but its values are {values}.")
+        if not (any_left or self.wanted):
+            raise InputError("The data must hold some points, but are empty.")
         if not any_left:
             raise InputError(
                 f"Some point must have all the values of {listed(list(self.wanted))}, but none has."
@@ -196,6 +202,10 @@ def parts_sweeps(values: np.ndarray, sequences: np.ndarray, times: Floats) -> bo
     return bool(((np.diff(owner[order]) == 0) & (first[order][1:] < last[order][:-1])).any())
 
 
+def _short(value: Coordinate) -> str:
+    return value if isinstance(value, str) else f"{value:z.6g}"
+
+
 def _parts_repeats(values: np.ndarray, places: np.ndarray) -> bool:
     """Whether rows that would be pooled differ in a setting, which unlike a reading recurs."""
     return bool(crossed(places, values).max() > places.max() and 2 * (values.max() + 1) <= len(values))
@@ -221,12 +231,18 @@ def in_own_curves(points: Sequence[DecayPoint]) -> tuple[list[DecayPoint], list[
             differing.append(name)
             if (finer := crossed(curves, column)).max() > curves.max():
                 curves, naming = finer, [*naming, name]
-        elif _WORKING_POINT.search(name.lower()) or (name != CLOCK and _parts_repeats(column, places)):
+        elif names_working_point(name) or (name != CLOCK and _parts_repeats(column, places)):
             differing.append(name)
+
+    short = {name: {value: _short(value) for value in values[name]} for name in naming}
+    texts = {
+        name: own if len(set(own.values())) == len(own) else {value: as_text(value) for value in own}
+        for name, own in short.items()
+    }
 
     def curve(point: DecayPoint, label: str, row: Mapping[str, Coordinate]) -> str:
         return ", ".join(
-            [point.curve or label, *(f"{name}={as_text(row[name])}" for name in naming if name in row)]
+            [point.curve or label, *(f"{name}={texts[name][row[name]]}" for name in naming if name in row)]
         )
 
     named = zip(points, labels, rows, strict=True)

@@ -29,6 +29,8 @@ _SAME_LENGTH = 1.5
 _FINER = 4
 # So many sweeps are searched for beats, and the others only for as many fringes as those show.
 _SEARCHED_FOR_BEATS = 3
+# The χ² that a free offset must gain to show that a floor is not 0: three standard deviations.
+_OTHER_FLOOR = 9.0
 
 
 class MergedDecays(DecayLikelihood):
@@ -111,8 +113,12 @@ def decay_of(
         is_exponential=point.kind == "t1",
     )
     decay = fitted(chance_of_zero=0.5 * (point.reading == "coherence"))
+    if point.reading != "coherence" or not decay.doubt:
+        return decay
     # A coherence decays to 0 unless it shows another floor.
-    return fitted(chance_of_zero=1) if point.reading == "coherence" and not decay.shows_floor else decay
+    held = fitted(chance_of_zero=1)
+    free_chi2, held_chi2 = (((values - own.predicted) ** 2 / variance).sum() for own in (decay, held))
+    return held if held_chi2 - free_chi2 < _OTHER_FLOOR * max(free_chi2 / len(rows), 1) else decay
 
 
 def _errors(curves: Curves, own: Mapping[str, OwnDecay]) -> Floats:

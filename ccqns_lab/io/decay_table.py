@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccqns_lab.core.coordinates import numbered
+from ccqns_lab.core.coordinates import numbered, values_by_name
 from ccqns_lab.core.decays import DECAY_FAMILIES, DecayPoint
 from ccqns_lab.io.columns import STDERR, Column, Layout, squashed
 from ccqns_lab.io.frames import source_name
@@ -56,7 +56,17 @@ def table_points(source: Any, choices: Choices, place: Place | None = None) -> l
     points = [point for row, own, is_filled in read if is_filled and (point := _point(row, own, choices))]
     if not points:
         raise (place or Place(source_name(source))).error("Some row must have shots, but all have 0.")
-    sweeps = numbered((point.kind, point.curve, point.coordinates) for point in points)
+    # A column with a value for each row, such as an index, parts no sweeps.
+    parting = {name for name, values in values_by_name(points).items() if 2 * len(values) <= len(points)}
+    sweeps = numbered(
+        (
+            point.kind,
+            point.flips,
+            point.curve,
+            *(pair for pair in point.coordinates or () if pair[0] in parting),
+        )
+        for point in points
+    )
     times = np.array([point.total - (choices.time_offset or 0) for point in points])
     unfilled = blank_rows(times, np.array([point.value or point.shots or 0 for point in points]), sweeps)
     warn_of_unfilled(unfilled, place or Place(source_name(source)))

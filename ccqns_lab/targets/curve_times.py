@@ -9,7 +9,7 @@ import numpy as np
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import FEWEST_TIMES
-from ccqns_lab.core.records import Estimate
+from ccqns_lab.core.records import Check, Estimate
 from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.fitting.guesses.revivals import revives
@@ -23,6 +23,11 @@ _SHARED = {"t1_s": "T1", "t2_star_s": "T2*", "t2_echo_s": "The echo's T2"}
 # Spacings within this share of the next are one train's, whose times may be rounded or hold a dead time.
 _SAME_SPACING, _TRAIN_SPREAD = 0.02, 0.1
 _MOST_NAMED = 4
+# The χ² that revivals must gain over a plain decay: four standard deviations.
+_REVIVALS = 16.0
+# Times of one sequence that spread by more than this share have no spectrum in common. A fit could explain
+# them only by false lines, which their interleaved times would invite.
+_OTHER_NOISE = 0.25
 
 
 class TimedCurve(NamedTuple):
@@ -62,15 +67,14 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
         factor = np.array(
             [by_lines.get((point.kind, point.flips, point.rabi, point.total), np.nan) for point in points]
         )
+        frequencies = fringes.get(label, np.zeros(0))
+        decay = own.get(label) or decay_of(curves, rows, frequencies)
         if np.isfinite(factor).all() and revives(factor):
-            stem, decay = (
-                f"{stem}_envelope",
-                decay_of(
-                    curves, rows, fringes.get(label, np.zeros(0)), _collapses(curves.total[rows], factor)
-                ),
-            )
-        else:
-            decay = own.get(label) or decay_of(curves, rows, fringes.get(label, np.zeros(0)))
+            envelope = decay_of(curves, rows, frequencies, _collapses(curves.total[rows], factor))
+            # The curve itself must show the revivals, and not only the model that it shares with others.
+            plain, modulated = (np.var(curves.value[rows] - one.predicted) for one in (decay, envelope))
+            if len(rows) * (plain - modulated) > _REVIVALS * modulated:
+                stem, decay = f"{stem}_envelope", envelope
         return TimedCurve(label, stem, hertz, points[0].curve or "", decay)
 
     found, in_trains = [], np.zeros(len(curves.total), dtype=bool)
@@ -124,7 +128,7 @@ def with_own_times(
         + f"{_named(labels)} has no decay time of its own, as {doubt}."
         for (doubt, key), labels in missing.items()
     ]
-    return kept | own, [*reasons, *_disagreements(curves)]
+    return kept | own, reasons
 
 
 def _keys(curves: Sequence[TimedCurve]) -> Iterator[str]:
@@ -143,22 +147,28 @@ def _keys(curves: Sequence[TimedCurve]) -> Iterator[str]:
         yield f"{key}_{used[key]}_s" if used[key] > 1 or is_bare else f"{key}_s"
 
 
-def _disagreements(curves: Sequence[TimedCurve]) -> Iterator[str]:
-    twins = defaultdict(list)
+def disagreement(curves: Sequence[TimedCurve]) -> Check | None:
+    """A check that does not pass, if curves of one sequence differ in their time beyond their errors."""
+    twins, found = defaultdict(list), []
     for curve in (curve for curve in curves if not curve.decay.doubt):
         twins[curve.stem, curve.hertz].append(curve)
     for own in (own for own in twins.values() if len(own) > 1):
         own = sorted(own, key=lambda curve: curve.decay.time.value)
         times, errors = np.transpose([(curve.decay.time.value, curve.decay.time.stderr) for curve in own])
-        weights = (times / errors) ** 2
+        weights, freedom = (times / errors) ** 2, len(own) - 1
         chi2 = weights @ (np.log(times) - np.average(np.log(times), weights=weights)) ** 2
         # The errors of single curves are rough, which with many curves would show as a small excess.
-        if judge(chi2, len(own) - 1, 1.0)[0] != "pass" and chi2 > 2 * (len(own) - 1):
-            yield (
+        if judge(chi2, freedom, 1.0)[0] != "pass" and chi2 > 2 * freedom:
+            spread = float(np.sqrt((chi2 - freedom) / (weights.sum() - weights @ weights / weights.sum())))
+            message = (
                 f"{len(own):,} curves of one sequence differ in their decay time beyond their errors, from "
                 f"{times[0] * 1e6:.4g} µs ({own[0].label}) to {times[-1] * 1e6:.4g} µs ({own[-1].label}). "
                 "The spectrum, and the time that they share, are only a mean."
             )
+            found.append(
+                Check("repeats", "fail" if spread > _OTHER_NOISE else "warn", message, {"spread": spread})
+            )
+    return max(found, key=lambda check: check.figures["spread"], default=None)
 
 
 def _named(labels: Sequence[str]) -> str:

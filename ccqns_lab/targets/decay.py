@@ -16,7 +16,7 @@ from ccqns_lab.fitting.repeats import MergedDecays, decay_of
 from ccqns_lab.likelihoods.curves import Sweep
 from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.results.result import Result
-from ccqns_lab.targets.curve_times import TimedCurve, timed_curves, with_own_times
+from ccqns_lab.targets.curve_times import TimedCurve, disagreement, timed_curves, with_own_times
 
 # A curve whose coherence stays above this has not shown its floor.
 _UNFINISHED = 0.2
@@ -51,7 +51,7 @@ def with_decays(result: Result, fit: Fit) -> Result:
     data, rows, nuisance = part
     result = replace(
         result,
-        checks=(*result.checks, decay_holdout(fit, data, rows), *_repeats_check(data)),
+        checks=(*result.checks, decay_holdout(fit, data, rows)),
         diagnostics=(*_plots(data, data.predict(fit.noise, nuisance)), *result.diagnostics),
     )
     if fit.likelihood is data and (refusal := _no_signal(fit, data)):
@@ -66,6 +66,7 @@ def with_decays(result: Result, fit: Fit) -> Result:
     hints = _calibration_hint(data, fit.linear.residual[rows])
     return replace(
         result,
+        checks=(*result.checks, *_repeats_check(data, curves)),
         warnings=(*result.warnings, *reasons, *_pooling(data), *hints, *_cautions(fit, data, result)),
         estimates={**times, **dict(_fringes(fit, data)), **dict(_readout(fit, data))},
     )
@@ -107,8 +108,9 @@ def _without_floor(fit: Fit, data: DecayLikelihood, curves: Sequence[TimedCurve]
     return ["t2_star_s", "t2_echo_s", *["t1_s"] * ("relaxation" not in fit.noise.held)] * all(offsets)
 
 
-def _repeats_check(data: DecayLikelihood) -> Iterator[Check]:
-    """Merging hides from the fit how far the repeats differ, so they are judged here by the fit's rule."""
+def _repeats_check(data: DecayLikelihood, curves: Sequence[TimedCurve]) -> list[Check]:
+    """The worse of what the curves' own times and, as merging hides it from the fit, their shapes say."""
+    checks = [check] if (check := disagreement(curves)) else []
     if isinstance(data, MergedDecays):
         chi2, freedom = map(float, data.misfit)
         verdict, p = judge(chi2, freedom, data.tolerance)
@@ -117,7 +119,10 @@ def _repeats_check(data: DecayLikelihood) -> Iterator[Check]:
             f"offset, they {'follow' if verdict == 'pass' else 'depart from'} one shape with "
             f"χ² = {chi2 / freedom:.2f} a degree of freedom."
         )
-        yield Check("repeats", verdict, message, {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": p})
+        checks.append(
+            Check("repeats", verdict, message, {"chi2": chi2, "degrees_of_freedom": freedom, "p_value": p})
+        )
+    return sorted(checks, key=lambda check: ("fail", "warn", "pass").index(check.verdict))[:1]
 
 
 def _pooling(data: DecayLikelihood) -> Iterator[str]:

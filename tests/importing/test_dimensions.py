@@ -253,3 +253,24 @@ def test_a_spoilt_or_empty_cell_does_not_make_a_column_vanish(tmp_path):
         for choices in ({}, named):
             with pytest.warns(DoubtfulResult, match=doubt):
                 assert len(import_decay(path, **choices, where={"flux_phi0": 0.2})) == 24
+
+
+def test_two_decays_at_interleaved_times_are_not_explained_by_a_line():
+    times = np.concatenate([DELAYS, DELAYS + 1e-6])
+    left = np.exp(-times / np.repeat([30e-6, 12e-6], 24)) + np.random.default_rng(0).normal(0, 0.01, 48)
+    scan = {"delay_us": 1e6 * times, "v": left, "power": np.repeat([1 / 3, 2], 24)}
+    result = analyze_decay(import_decay(scan, **ECHO))
+    found = [result.estimates[f"t2_echo_power={power}_s"].value for power in (0.333333, 2)]
+    assert (result.status, found) == ("inconsistent", pytest.approx([30e-6, 12e-6], rel=0.1))
+
+
+def test_a_qubit_without_readings_is_named_and_too_large_a_grid_is_refused(monkeypatch):
+    with (
+        pytest.warns(DoubtfulResult, match="48 of 144"),
+        pytest.warns(DoubtfulResult, match="of the qubit q2"),
+    ):
+        import_decay(chip().where(chip()["qubit"] != "q2"))
+    monkeypatch.setattr("ccqns_lab.core.caps.TABLE_LINES", 100)
+    with pytest.raises(InputError, match="at most 100, but is 144"):
+        import_decay(chip())
+    assert len(import_decay(chip(), where={"qubit": "q1"})) == 48

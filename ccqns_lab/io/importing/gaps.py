@@ -45,7 +45,7 @@ def blank_rows(times: Floats, readings: np.ndarray, sweeps: np.ndarray) -> np.nd
         return np.zeros(len(times), dtype=bool)
     usual = np.bincount(crossed(sweeps[timed], np.unique(times[timed], return_inverse=True)[1])).max()
     blank_in_sweep = np.bincount(sweeps, blank)
-    is_unfilled = (blank_in_sweep > usual) | (np.bincount(sweeps, timed) == 0)
+    is_unfilled = blank_in_sweep > np.where(np.bincount(sweeps, timed), usual, 1)
     # A sweep that went on from its last time to 0 has wrapped round into an unfilled row.
     if blank[-1] and len(times) > 2 and (np.diff(times[-5:-1]) > 0).all() and blank_in_sweep[sweeps[-1]] == 1:
         is_unfilled[sweeps[-1]] = True

@@ -29,7 +29,12 @@ def decay_points(rows: Rows, dataset: Dataset, choices: Choices, place: Place) -
     filled = [np.isfinite(column) for role, column in rows.columns.items() if role != "stderr"]
     complete = np.all(filled, axis=0) & (rows.columns.get("shots", 1) != 0)
     require_enough(complete, place, "point")
+    qubits = rows.coordinates[QUBIT].present if QUBIT in rows.coordinates else []
     rows = _without_unfilled(rows[complete], place)
+    if qubits and (
+        lost := [name for name in qubits if name is not None and name not in rows.coordinates[QUBIT].present]
+    ):
+        place.warn(f"No point is left of the qubit {listed(lost)}.")
     rows = _combined(rows, choices)
     rows = _pooled(timed(rows, choices, place), choices, place)
     caps.require_at_most("The number of points", len(rows), caps.TABLE_LINES)
@@ -65,7 +70,7 @@ def _without_unfilled(rows: Rows, place: Place) -> Rows:
     columns, names = rows.columns, _parting(rows)
     read = [columns[role] for role in ("signal", "quadrature", "minus", "ones") if role in columns]
     readings = np.sum(np.abs(read), axis=0)
-    unfilled = blank_rows(columns["time"], readings, rows.numbering(*rows.coordinates, roles=_sequence(rows)))
+    unfilled = blank_rows(columns["time"], readings, rows.numbering(*names, roles=_sequence(rows)))
     if "signal" in columns:
         unfilled |= trailing_zeros(columns["time"], readings, _sweeps(rows, names))
     warn_of_unfilled(unfilled, place)

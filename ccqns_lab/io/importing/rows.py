@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccqns_lab.core import caps
-from ccqns_lab.core.coordinates import QUBIT, Selection, crossed
+from ccqns_lab.core.coordinates import QUBIT, Selection, crossed, names_working_point
 from ccqns_lab.core.decays import Coordinate
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.further_columns import doubt_about, fixed_name, standardised
@@ -73,6 +73,8 @@ def rows_of(dataset: Dataset, choices: Choices, given: Choices, selection: Selec
     names = {role: name for role in _ROLES if isinstance(name := getattr(choices, role), str)}
     arrays = {role: dataset.array(name) for role, name in names.items()}
     lead, columns = next(iter(arrays.values())), {}
+    if not (choices.average or selection.wanted or any(is_word_for(axis, "repeat") for axis in lead.axes)):
+        _require_few_points(lead)
     for role, array in arrays.items():
         if role in given.made and not _shares_axes(array, lead) and array.extent == lead.extent:
             place.warn(
@@ -136,6 +138,15 @@ def aligned(array: Array, name: str, lead: Array) -> np.ndarray:
     ).ravel()
 
 
+def _require_few_points(lead: Array) -> None:
+    """Nothing pools the named dimensions of a grid, so too large a one is refused before any work."""
+    if len(lead.axes) > 1 and (count := np.count_nonzero(lead.values == lead.values)) > caps.TABLE_LINES:
+        raise InputError(
+            f"The number of points must be at most {caps.TABLE_LINES:,}, but is {count:,}. "
+            "--where picks a part, and --average pools repeats."
+        )
+
+
 def _shares_axes(array: Array, lead: Array) -> bool:
     own = {axis for axis, size in zip(array.axes, array.extent, strict=False) if size > 1}
     return not lead.axes or own <= set(lead.axes)
@@ -168,11 +179,10 @@ def _coordinates(
     """The arrays that the file marks or that have a fixed name, and others with few values."""
     points = rows.numbering(roles=("time", "pulses"))
     count = points.max(initial=-1) + 1
-    may_differ = count < len(rows) or lead.axes == ("row",) or np.squeeze(lead.values).ndim > 1
     for path, array in dataset.arrays.items():
         name = path.rpartition("/")[2]
-        is_named = array.is_swept or bool(fixed_name(name, array.unit))
-        if any(array is own for own in used) or not (is_named or may_differ or array.is_text):
+        is_named = array.is_swept or bool(fixed_name(name, array.unit)) or names_working_point(name)
+        if any(array is own for own in used):
             continue
         # Only arrays that could belong to the readings are read.
         if not (set(array.extent) <= {1, *lead.extent} and (is_named or math.prod(array.extent) > 1)):
