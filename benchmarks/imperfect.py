@@ -9,11 +9,11 @@ import time
 import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from auto_qubits import Score, decay_time, draw, score
+from auto_qubits import Score, decay_time, draw, main_band, score
 from imperfect_qubits import UNMODELLED, flawed, total_shots, with_keys
 from qubit_families import FAMILIES
 
@@ -32,6 +32,7 @@ class Outcome:
     Attributes:
         decades: How wide the measured band is, and `clean_decades` that of the qubit without flaws.
         pulse_miss: The relative error of the pulse error, or NaN if that is too small to matter.
+        excess: The shots that the qubit without flaws took, over the least that its errors need.
     """
 
     family: str
@@ -44,6 +45,8 @@ class Outcome:
     pulse_miss: float = np.nan
     has_fluctuator: bool = False
     seconds: float = np.nan
+    clean: Score | None = None
+    excess: float = np.nan
 
 
 def run(device: Device, seed: int) -> Result:
@@ -63,6 +66,26 @@ def by_trains(result: Result) -> np.ndarray:
 def decades(result: Result) -> float:
     omega = result.spectrum().omega[1:]
     return float(np.gradient(np.log10(omega))[by_trains(result)[1:]].sum())
+
+
+def shots_over_limit(result: Result, device: Device, name: str) -> float:
+    """Against the Cramér–Rao limit for the mean squared error of log S over the octaves of the main band.
+
+    One best train gives a decay rate to 2.48/√N, at full contrast. The best design knows T1 and where no
+    lines are, and gives each octave shots in proportion to the error that one shot leaves there.
+    """
+    omega = main_band(device, decay_time(device, 1, FAMILIES[name].cycle))
+    if omega.size < 2:
+        return np.nan
+    truth, octaves = device.spectrum(omega).real, np.log2(omega / omega[0]).astype(int)
+    misses, hidden = (
+        np.log(result.model.spectrum(omega).real / truth),
+        1 + device.relaxation_rate / (4 * truth),
+    )
+    misses, hidden = np.transpose(
+        [(np.median(misses[own]), np.median(hidden[own])) for own in octaves == np.unique(octaves)[:, None]]
+    )
+    return float(SHOTS * np.sum(misses**2) / (2.48 * hidden.sum()) ** 2)
 
 
 def qubit(seed: int, *, unmodelled: bool) -> tuple[str, str, Device, Device]:
@@ -92,7 +115,7 @@ def judged(result: Result, name: str, flaw: str, clean: Device, device: Device) 
     )
 
 
-def trial(seed: int, *, unmodelled: bool = False, with_clean: bool = False) -> Outcome:
+def trial(seed: int, *, unmodelled: bool = False, clean_below: int = 0) -> Outcome:
     warnings.simplefilter("ignore")
     (name, flaw, clean, device), start = qubit(seed, unmodelled=unmodelled), time.process_time()
     try:
@@ -100,8 +123,14 @@ def trial(seed: int, *, unmodelled: bool = False, with_clean: bool = False) -> O
     except Exception:
         traceback.print_exc()
         return Outcome(name, flaw, Score("inconsistent", np.nan, np.nan, (), 0, 0, 0))
-    seconds, baseline = time.process_time() - start, decades(run(clean, seed)) if with_clean else np.nan
-    return Outcome(**vars(outcome) | {"seconds": seconds, "clean_decades": baseline})
+    outcome = replace(outcome, seconds=time.process_time() - start)
+    if seed >= clean_below:
+        return outcome
+    result = run(clean, seed)
+    own = score(result, clean, FAMILIES[name].cycle)
+    return replace(
+        outcome, clean_decades=decades(result), clean=own, excess=shots_over_limit(result, clean, name)
+    )
 
 
 def cells(outcomes: list[Outcome]) -> dict[str, object]:
@@ -130,13 +159,18 @@ def cells(outcomes: list[Outcome]) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qubits", type=int, default=100)
+    parser.add_argument("--clean", type=int, default=30, help="So many are also run without their flaws.")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--unmodelled", action="store_true")
     parser.add_argument("--each", action="store_true", help="Also print every qubit's outcome.")
     given, outcomes = parser.parse_args(), list[Outcome]()
     seeds = range(given.first_seed, given.first_seed + given.qubits)
-    work = partial(trial, unmodelled=given.unmodelled, with_clean=not given.unmodelled)
+    work = partial(
+        trial,
+        unmodelled=given.unmodelled,
+        clean_below=given.first_seed + given.clean * (not given.unmodelled),
+    )
     with ProcessPoolExecutor(given.workers) as pool:
         for seed, outcome in zip(seeds, pool.map(work, seeds), strict=True):
             outcomes.append(outcome)
@@ -149,6 +183,13 @@ def main() -> None:
     table = [{"": kind} | cells(own) for kind, own in (kinds | {"All": outcomes}).items() if own]
     for row in (table[0].keys(), ["---"] * len(table[0]), *(row.values() for row in table)):
         print("| " + " | ".join(map(str, row)) + " |")
+    if clean := [own for own in outcomes if own.clean]:
+        errors = np.nanquantile([own.clean.error for own in clean], [0.5, 0.9, 1])
+        print(f"\nWithout their flaws, {len(clean)} err by", " / ".join(f"{error:.1%}" for error in errors))
+        print(f"Intervals hold {np.nanmean([own.clean.covered for own in clean]):.0%} of the time.")
+        print(
+            f"The median run takes {np.nanmedian([own.excess for own in clean]):.1f} times the least shots."
+        )
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ _RAMSEY_TIMES = np.array([0.07, 0.14, 0.25, 0.4, 0.7, 1.0, 1.5, 2.1, 2.8])
 # Shares of the budget.
 _SURVEY, _LADDER, _WITH_SCAN, _MOST_SCAN, _RECORD = 0.25, 0.05, 0.08, 0.42, 0.1
 # For the cross-checks of each fitted round. Three such rounds give each octave a second value to about 7%.
-_CHECKS = 0.04
+_CHECKS = 0.06
 _FEWEST_RECORD_SHOTS, _MOST_RECORD_SHOTS = 4096, 1 << 18
 
 # Noise on x and y may bias the spectrum by about its share of an echo's decay. The first share is twice the
@@ -182,8 +182,8 @@ class AutoPolicy:
         checks = _CHECKS * self.total
         if stage == 1:
             scan = designer.scan(min(_MOST_SCAN * self.total, 0.6 * self.left))
-            rest = designer.informative(min((_WITH_SCAN + _CHECKS) * self.total, 0.25 * self.left), checks)
-            return self._granted(_mixed([*scan, *rest]), "a scan for lines")
+            rest = designer.informative(min((_WITH_SCAN + _CHECKS) * self.total, 0.3 * self.left), checks)
+            return self._granted(_mixed([*([request] for request in scan), *rest]), "a scan for lines")
         # The `reference` rows take a tenth as much again.
         requests = designer.informative(self.left / 1.1 * (0.4 if stage == 2 else 1), checks)
         return self._granted(
@@ -289,6 +289,8 @@ def _stop(reason: str) -> Plan:
     return Plan(unfinished=True, warnings=(reason,), action="stop: more trains would not help")
 
 
-def _mixed(requests: Sequence[Request]) -> list[Request]:
+def _mixed(groups: Sequence[Sequence[Request]]) -> list[Request]:
     """In an order that is even in every kind and band, so that a drift cannot pose as a slope."""
-    return [requests[index] for index in np.argsort(np.arange(len(requests)) * _GOLDEN % 1)]
+    return [
+        request for index in np.argsort(np.arange(len(groups)) * _GOLDEN % 1) for request in groups[index]
+    ]

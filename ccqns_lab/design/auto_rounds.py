@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain
 from typing import cast
 
 import numpy as np
@@ -23,6 +23,7 @@ from ccqns_lab.design.information import Goals, design_covariance, most_informat
 from ccqns_lab.design.policy import Budget
 from ccqns_lab.fitting.search import Findings
 from ccqns_lab.forward.coherent_errors import survival
+from ccqns_lab.likelihoods.coherences import band_of
 from ccqns_lab.likelihoods.first_look import Decay
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
@@ -48,11 +49,14 @@ _TELLING, _MOST_TELLING = 0.03, 0.25  # Shares of a round, for each such train a
 _AXES_WIDTHS = (USUAL_HARMONICS - 1) / MAIN_BAND * np.array([1, 4])
 _OTHER_WAYS, _STEPS_PER_OCTAVE = ("triple", "xy", "lock", "wide"), 3
 # Of the cross-checks: their largest share of a round, and the most shots of one over those of a plain band.
-_MOST_CHECKS, _MOST_NEEDED = 0.4, 10.0
+_MOST_CHECKS, _MOST_NEEDED = 0.5, 10.0
+# In π widths, and the least pulse error that is still to be measured well.
+_DENSEST_TRIPLE, _LEAST_PULSE_ERROR = 3.6, 3e-4
 # A check must decay by this exponent, and keep this share under static errors.
 _LEAST_EXPONENT, _LEAST_SURVIVAL = 0.15, 0.97
-# T1 is measured thrice in every round, at these multiples of it, if T2 is at least this share of it.
-_T1_WAITS, _T1_MATTERS = np.array([1.1, 1.3, 1.5]), 0.1
+# T1 is measured in every round, at this multiple of it, if T2 is at least this share of it. It then needs the
+# shots of this many plain bands, in pieces of this share of the round.
+_T1_WAIT, _T1_MATTERS, _T1_NEED, _T1_PIECE, _MOST_PIECES = 1.3, 0.1, 12.0, 0.01, 8
 # From this ω·width, a loss of 10⁻³ a pulse is more than a few percent of any transmon's decay.
 _LOSS_MATTERS = 0.03
 # A spin lock has at least 33 turns, so a slow one may be far longer than was asked.
@@ -93,16 +97,19 @@ class FittedRounds:
         needed = float(np.median((_SCAN_SIGMAS / (contrast * dips + 1e-30)) ** 2)) * len(trains)
         return evenly(trains, min(needed, most))
 
-    def informative(self, shots: float, checks: float) -> list[Request]:
-        """So many shots in all, of which up to `checks` go to the cross-checks."""
-        telling, others = list(dict.fromkeys(self._telling())), list(self._cross_checks())
-        fixed = evenly(telling, min(_TELLING * len(telling), _MOST_TELLING) * shots) if telling else []
-        # A band that T1 or the pulses' loss hides in part needs more shots for the same error.
-        needs = np.array([min(need, _MOST_NEEDED) for _, need in others])
-        for (train, _), need in zip(others, needs, strict=True):
-            fixed += evenly([train], min(checks, _MOST_CHECKS * shots) * need / needs.sum())
+    def informative(self, shots: float, checks: float) -> list[list[Request]]:
+        """So many shots, with up to `checks` for the cross-checks. A group is measured side by side."""
+        telling, groups = list(dict.fromkeys(self._telling())), list(self._cross_checks())
+        fixed = [evenly([train], min(_TELLING, _MOST_TELLING / len(telling)) * shots) for train in telling]
+        share = min(checks, _MOST_CHECKS * shots) / sum(need for _, need in groups) if groups else 0.0
+        fixed += [evenly(trains, share * need) for trains, need in groups]
         candidates = list(dict.fromkeys(own for own in self._candidates() if own.duration <= self._longest))
-        return most_informative(self._fit, fixed, candidates, self._goals(), int(shots))
+        chosen = most_informative(self._fit, list(chain(*fixed)), candidates, self._goals(), int(shots))
+        return [
+            own
+            for group in (*fixed, *([request] for request in chosen))
+            for own in _in_pieces(group, _T1_PIECE * shots)
+        ]
 
     @property
     def all_agree(self) -> bool:
@@ -163,24 +170,32 @@ class FittedRounds:
         if omega * CLOSEST < self._rabi / 2 and (train := self._trains.cpmg(kind, np.pi / omega, length)):
             yield train
 
-    def _cross_checks(self) -> Iterator[tuple[PulseSequence, float]]:
-        """In each octave a train that is not plain CPMG, and T1. Each comes with its need for shots.
+    def _cross_checks(self) -> Iterator[tuple[list[PulseSequence], float]]:
+        """Groups of trains that are measured side by side, each with its need for shots.
 
-        The kinds take turns from round to round, and from octave to octave.
+        Each octave gets a train that is not plain CPMG, and one that is. The kinds take turns from round to
+        round and from octave to octave. The densest train of π, −π, π gives the pulse error.
         """
         omegas = self._frequencies(self._number * 0.382 % 1)[::-_STEPS_PER_OCTAVE]
         for index, omega in enumerate(omegas[omegas * CLOSEST < self._rabi / 2]):
             kinds = np.roll(_OTHER_WAYS, self._number + index).tolist()
-            trains = ((kind, train) for kind in kinds for train in self._train(kind, omega, 1.0))
-            for kind, train in islice(
-                ((kind, own) for kind, own in trains if self._is_telling(own, omega)), 1
-            ):
-                at = np.array([omega])
-                yield train, float(self._decay_rate(at, kind)[0] / (2 * self._background(at)[0])) ** 2
+            trains = (train for kind in kinds for train in self._train(kind, omega, 1.0))
+            if train := next((own for own in trains if self._is_telling(own, omega)), None):
+                # A band that T1 or the pulses' loss hides in part needs more shots for the same error.
+                hidden = self._decay_rate(at := np.array([omega]), train.purpose.kind or "") / (
+                    2 * self._background(at)
+                )
+                yield self._beside_cpmg(train), min(hidden[0] ** 2, _MOST_NEEDED)
+        for train in self._train("triple", np.pi / (_DENSEST_TRIPLE * self._trains.width), 1.2):
+            lost = 2 * train.repetitions * max(self._data.pulse_error, _LEAST_PULSE_ERROR)
+            yield self._beside_cpmg(train), min(lost**-2, 3 * _MOST_NEEDED)
         rate = self._fit.noise.static("relaxation")
         if "relaxation" not in self._fit.noise.held and rate * self._echo > _T1_MATTERS:
-            for train in self._trains.decays("t1", np.minimum(_T1_WAITS / rate, self._look.t1.longest)):
-                yield train, 1.0
+            for train in self._trains.decays("t1", [min(_T1_WAIT / rate, self._look.t1.longest)]):
+                yield [train], _T1_NEED * rate * self._echo
+
+    def _beside_cpmg(self, train: PulseSequence) -> list[PulseSequence]:
+        return [train, *self._cpmg(band_of(as_point(train))[0], train.duration)]
 
     def _is_telling(self, train: PulseSequence, omega: float) -> bool:
         """Whether a train decays enough to check a band by, and static errors alone would hardly harm it."""
@@ -269,3 +284,12 @@ class FittedRounds:
             scales = [1 / min(np.hypot(fwhm, self._data.typical_resolution), center / 20), 0.1, 1]
             rows.append(unit[noise.line_slice(index)] * np.sqrt(_LINES) * np.array(scales)[:, None])
         return Goals(np.vstack(rows), covariance)
+
+
+def _in_pieces(group: list[Request], most: float) -> list[list[Request]]:
+    """T1 is followed through a round. Its pieces differ in their shots, or they would share one job."""
+    if (request := group[0]).sequence.purpose.kind != "t1":
+        return [group]
+    count = int(np.clip(np.ceil(request.shots / most), 1, _MOST_PIECES))
+    shots = request.shots // count
+    return [[replace(request, shots=shots - index * (shots > 20 * count))] for index in range(count)]

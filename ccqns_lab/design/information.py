@@ -43,7 +43,7 @@ def design_covariance(fit: Fit) -> Floats:
 def most_informative(
     fit: Fit, fixed: Sequence[Request], candidates: Sequence[PulseSequence], goals: Goals, shots: int
 ) -> list[Request]:
-    """The `fixed` requests and more, for so many shots in all. Each portion goes where it helps most."""
+    """Requests that take so many shots with the `fixed` ones. Each portion goes where it helps most."""
     trains = [*(request.sequence for request in fixed), *candidates]
     settings = np.array([len(required_settings("psd", train)) for train in trains])
     taken = settings[: len(fixed)] * np.array([request.shots for request in fixed])
@@ -66,12 +66,9 @@ def most_informative(
         best = int((told * (inverses @ told)).sum(axis=(1, 2)).argmax())
         shared = shared - jacobians @ shared[best].T @ (inverses[best] @ shared[best])
         chosen[best] += 1
+    settings = settings[len(fixed) :]
     return [
-        *fixed,
-        *(
-            Request(candidates[k], count * portion // int(settings[len(fixed) + k]))
-            for k, count in sorted(chosen.items())
-        ),
+        Request(candidates[k], count * portion // int(settings[k])) for k, count in sorted(chosen.items())
     ]
 
 

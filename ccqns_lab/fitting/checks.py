@@ -134,7 +134,9 @@ def drift_check(measurements: Measurements, *, is_fitted: bool = False) -> Check
         f"Preparation or readout drifted: repeated `reference` rows differ beyond their errors "
         f"(p = {p_value:.1g}), and the expectation of {worst[0]} → {worst[1]} spans {span:.2g}. "
     )
-    message += "The fit calibrates each round by itself." if is_fitted else "The error bars leave this out."
+    message += (
+        "The fit follows the readout through the run." if is_fitted else "The error bars leave this out."
+    )
     return Check("drift", "warn", message, figures)
 
 

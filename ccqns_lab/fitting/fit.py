@@ -23,6 +23,8 @@ Data = TypeVar("Data", bound=Likelihood)
 
 # The χ² by which a linear model may miss the real one.
 _NONLINEAR = 2.0
+# Below the resolution the data see a width's square, so it is told from 0 by 4σ at this many of its errors.
+_RESOLVED = 8.0
 _AT_BOUND, _FURTHER_DESCENTS = 1.01, 3
 # Measured on the paper's trains: new weights and higher orders take as long as so many evaluations.
 _REWEIGHTING = 5
@@ -207,13 +209,13 @@ class Fit(Hypothesis):
         (mean, covariance), part = self.posterior, self.noise.line_slice(index)
         line = self.noise.lines[index].estimate(mean[part], covariance[part, part])
         center = self.noise.line(index)[0]
-        if self.noise.line(index)[1] > _AT_BOUND * self.likelihood.at(center).narrowest(line.shape, center):
+        data, fwhm = self.likelihood.at(center), self.noise.line(index)[1]
+        is_doubtful = data.spans_decades and fwhm < min(data.typical_resolution, _RESOLVED * line.fwhm.stderr)
+        if fwhm > _AT_BOUND * data.narrowest(line.shape, center) and not is_doubtful:
             return line
-        # The fit holds it at the least width that the bins can tell, and it may be any narrower.
-        fwhm, height = (
-            replace(each, stderr=max(each.stderr, each.value)) for each in (line.fwhm, line.height)
-        )
-        return replace(line, fwhm=fwhm, height=height)
+        # The bins or the data tell no smaller width from this one, so it may be any narrower.
+        width, height = (replace(own, stderr=max(own.stderr, own.value)) for own in (line.fwhm, line.height))
+        return replace(line, fwhm=width, height=height)
 
     def finished(self) -> Fit:
         """With a few more descents, if the last one did not converge."""

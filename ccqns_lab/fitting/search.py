@@ -176,6 +176,7 @@ def _moves(starts: Multistart) -> Moves:
     effects = [*further_parameters(starts, faint=True), *([own.non_perturbative] if own else [])]
     yield from [Move(own.before_lines, repeats=True)] if own else []
     yield from (*starts.clear_lines, TRIGGERED_TONES, *further_parameters(starts, faint=False))
+    yield from [Move(own.pulse_errors)] if own else []
     yield from (allow_disagreements, *FAINT_LINES, TRIGGERED_TONES, WITHOUT_JUMPS, allow_disagreements)
     yield from [Move(own.contrast_loss)] if own else []
     # One effect can mask the evidence for another, so each gets a second turn.

@@ -13,7 +13,8 @@ from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.measurements import REFERENCE, Count, Measurements, SettingGrid
 
 # A run is cut into about so many spans, and no round into more than the second number.
-_SPANS, _MOST_IN_ROUND = 12, 4
+_SPANS, _MOST_IN_ROUND = 28, 10
+_CORRELATION_TIMES = (0.5, 0.12, 0.03)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Batches:
         middles: Its time.
         lengths: Its share of the run.
         shares: For each sequence, the share of its shots in each span, shape (sequences, spans).
-        references: The `reference` rows of each round.
+        references: The `reference` rows, by their span.
     """
 
     rounds: np.ndarray
@@ -48,13 +49,6 @@ class Batches:
         clock, of_train = (np.cumsum(taken) - taken / 2)[instant], owners >= 0
         rounds = np.array([sequence.purpose.round for sequence in sequences])[owners]
 
-        # Without times, a round's `reference` rows are taken to follow its trains.
-        trains = np.flatnonzero(of_train)[np.argsort(times[of_train], kind="stable")]
-        borders = times[trains][1:] if None in stamps else (times[trains][1:] + times[trains][:-1]) / 2
-        references = defaultdict(list)
-        for index in np.flatnonzero(~of_train):
-            references[int(rounds[trains[borders.searchsorted(times[index])]])].append(rows[index])
-
         spans, span_rounds = np.zeros(len(rows), int), list[int]()
         for number in np.unique(rounds[of_train]):
             own = of_train & (rounds == number)
@@ -63,6 +57,12 @@ class Batches:
             used, spans[own] = np.unique(inside.astype(int), return_inverse=True)
             spans[own] += len(span_rounds)
             span_rounds += [int(number)] * len(used)
+        # Without times, `reference` rows are taken to follow their trains.
+        trains = np.flatnonzero(of_train)[np.argsort(times[of_train], kind="stable")]
+        borders = times[trains][1:] if None in stamps else (times[trains][1:] + times[trains][:-1]) / 2
+        references = defaultdict(list)
+        for index in np.flatnonzero(~of_train):
+            references[int(spans[trains[borders.searchsorted(times[index])]])].append(rows[index])
         counted = np.zeros((len(sequences), len(span_rounds)))
         np.add.at(counted, (owners[of_train], spans[of_train]), shots[of_train])
         lengths = counted.sum(axis=0) + 1e-9
@@ -71,11 +71,11 @@ class Batches:
             np.bincount(spans[of_train], (shots * clock)[of_train]) / lengths,
             lengths / lengths.sum(),
             counted / (counted.sum(axis=1, keepdims=True) + 1e-9),
-            {number: Measurements(own).grid(REFERENCE) for number, own in sorted(references.items())},
+            {span: Measurements(own).grid(REFERENCE) for span, own in sorted(references.items())},
         )
 
     def correlations(self) -> list[Floats]:
-        """Of a drift that steps from round to round, one that is slow, and one that is fast."""
+        """Of a drift that steps from round to round, and of three that go on within a round."""
         apart = np.abs(self.middles[:, None] - self.middles)
-        kinds = (self.rounds[:, None] == self.rounds, np.exp(-apart / 0.3), np.exp(-apart / 0.05))
+        kinds = (self.rounds[:, None] == self.rounds, *(np.exp(-apart / time) for time in _CORRELATION_TIMES))
         return [kind + 1e-4 * np.eye(len(apart)) for kind in kinds]

@@ -22,6 +22,7 @@ from ccqns_lab.likelihoods.curves import Curves, Sweep, is_scan
 from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # 95% of a square wave's weight lies below this multiple of its fundamental.
 _BULK_HARMONIC = 8
@@ -29,6 +30,8 @@ _BULK_HARMONIC = 8
 _HIGHEST_HARMONIC = 52
 # Lines are looked for over at least so many times the resolution.
 _FEWEST_RESOLUTIONS = 4
+# From so many pulses on, an ordinary loss of 10⁻³ each is more than the error of a point.
+_MANY_PULSES = 32
 # The filters are computed to about this share of the contrast.
 MODEL_ERROR = 1e-3
 
@@ -78,6 +81,10 @@ class DecayLikelihood(CoherenceLikelihood):
         self.value, self.point_of = curves.value, np.arange(len(curves.points))
         self.most_lines = sum(point.kind != "t1" for point in timed) // 10
         self.static_priors = self.nuisance_priors = ()
+        if many := [point for point in timed if point.flips >= _MANY_PULSES]:
+            self.components = (
+                PulseErrors(min(point.pulse_width or point.total / point.flips for point in many)),
+            )
         self.fringes: dict[Sweep, np.ndarray] = {}
         """For each sweep with fringes, the indices of their frequencies, phases and shares, shape (3, k)."""
 

@@ -71,12 +71,15 @@ _NORMAL, _MOVED, _PAIRED = ndtri((np.arange(96) + 0.5) / 96), 0.1, np.arange(96)
 # Timed on the bundled ion: an evaluation with a few lines takes as long as one of tomography for each so many
 # entries of its kernel.
 _USUAL_KERNEL = 1e6
+# A random walk strays from its mean over a span by half of the step between two such means. A train is
+# visited twice.
+_WITHIN_SPAN = 0.5 / np.sqrt(2)
 # Past these, a train's exponent says nothing of how far a disagreement could move it.
 _EXPONENTS = 0.05, 3.0
 
 
 class LadderLikelihood(CoherenceLikelihood):
-    """The measured settings that these trains are meant for, and each round's `reference` rows.
+    """The measured settings that these trains are meant for, and the `reference` rows of each span of time.
 
     Args:
         bins: By default those that the trains need.
@@ -84,6 +87,7 @@ class LadderLikelihood(CoherenceLikelihood):
     Attributes:
         ways: For each point, its key in `WAYS`, or "" if it is not driven.
         drifts_far: Whether a fit starts with detunings that differ widely from round to round.
+        readout_drifts_fast: Whether each span of time has its own readout, and not only each round.
         pulse_error: As of the last reweighting, like `rms_detuning`, the `drive`, and each point's
             `exponents` and `survival`.
     """
@@ -93,6 +97,7 @@ class LadderLikelihood(CoherenceLikelihood):
     multiplet: Multiplet | None = None
     disagreements: tuple[Disagreement, ...] = ()
     drifts_far = False
+    readout_drifts_fast = False
     pulse_error = rms_detuning = 0.0
     _static_errors: Floats | None = None
 
@@ -144,11 +149,14 @@ class LadderLikelihood(CoherenceLikelihood):
         self.groups = {
             TITLES.get(kind, kind): self.kinds == kind for kind in dict.fromkeys(self.kinds.tolist())
         }
-        self.round_of = np.array([*(sequence.purpose.round for sequence in self.sequences), *references])[
-            owner
-        ]
+        self.round_of = np.array(
+            [*(sequence.purpose.round for sequence in self.sequences), *self.batches.rounds[list(references)]]
+        )[owner]
         self.rounds = np.unique(self.round_of)
         self.by_round = self.round_of[:, None] == self.rounds
+        self.by_span = np.vstack([self.batches.shares, np.eye(len(self.batches.rounds))[list(references)]])[
+            owner
+        ]
         self.shares_of_rounds = self.batches.lengths @ (self.batches.rounds[:, None] == self.rounds)
 
     def _sort_trains(self) -> None:
@@ -251,7 +259,12 @@ class LadderLikelihood(CoherenceLikelihood):
         own = self._is_own @ self.own_errors(nuisance, self._is_own.shape[1])[:, 1]
         # The passes over a train meet different detunings, which shortens its mean by about this much.
         blurred = seen @ own**2 / (seen.sum() + 1e-300) * self.precessing * np.sqrt(seen) / 4
-        floor = nuisance[0] * np.hypot(new.model_errors(noise), blurred)
+        signal = predicted - new.floor_and_gain(noise, nuisance)[0]
+        t1, contrast, offset = (
+            self._within_spans(nuisance, name) for name in ("relaxation", "contrast", "offset")
+        )
+        unfollowed = np.hypot(np.hypot(t1 * new.t1_exponents, contrast) * signal, offset * nuisance[0])
+        floor = np.hypot(nuisance[0] * np.hypot(new.model_errors(noise), blurred), unfollowed)
         variance = (
             np.where(self.shots > 0, binomial_variance(predicted, self.shots), self.variance) + floor**2
         )
@@ -307,6 +320,12 @@ class LadderLikelihood(CoherenceLikelihood):
         ripple = locked * _LOCK_RIPPLE * left * (1 - left)
         static = (2 * np.minimum(tilt**2, 0.5) * locked + _COHERENT_ERROR * (1 - self.survival)) * left
         return np.sqrt(_MODEL_ERROR**2 + static**2 + of_lines**2 + ripple**2)[self.point_of]
+
+    def _within_spans(self, nuisance: Floats, name: str) -> float:
+        """The rms by which a drift strays within a span, from its steps between spans."""
+        values = nuisance[[f".{name}_in_span" in own for own in self.nuisance_names]]
+        steps = np.diff(values)[np.diff(self.batches.rounds) == 0] if values.size else values
+        return _WITHIN_SPAN * float(np.sqrt(np.mean(steps**2))) if steps.size else 0.0
 
     def _statics(self, noise: Noise, nuisance: Floats) -> Floats:
         """The detuning's mean and spread over the run, and the hyperfine splitting."""

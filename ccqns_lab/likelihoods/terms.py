@@ -24,11 +24,12 @@ Place = Literal["contrast", "offset", "equilibrium", "decay", "phase", "beat", "
 T1_SPREADS = (0.02, 0.05, 0.1, 0.2, 0.4)
 """Ten real transmons scatter by 2–13% between repeats, and a defect that passes by does more."""
 
+_STEADY = 0.2  # The probability of no drift at all.
 _READOUT_SPREADS = (NONE, 0.003, 0.01, 0.03, 0.1)  # Of the contrast.
 _DETUNING_SPREADS = (NONE, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # Of 1/T2*.
 # By how much π, −π, π may lose other than three pulses do, and a wide pulse other than a narrow one, over
 # the loss of one pulse and with the probability. The first of each is what exact dynamics leave.
-_OF_TRIPLES, _OF_WIDE = {0.04: 0.6, 0.3: 0.25, 2.0: 0.15}, {0.04: 0.3, 0.7: 0.7}
+_OF_TRIPLES, _OF_WIDE = {0.04: 0.8, 0.3: 0.15, 1.5: 0.05}, {0.04: 0.3, 0.7: 0.7}
 _DIFFERENCE = 1e-6
 
 
@@ -88,20 +89,32 @@ def readout_terms(data: LadderLikelihood) -> Iterator[Term]:
     yield Term(family(["dead_time"], [NONE * width, width], 1), "phase", turning)
     places: tuple[Place, ...] = ("contrast", "offset")
     for place in places:
-        names = [f"{place}_in_round{number}" for number in data.rounds]
-        yield Term(family(names, _READOUT_SPREADS, 3), place, contrast * by_round)
+        if data.readout_drifts_fast:
+            yield Term(
+                _over_spans(data, place, _READOUT_SPREADS[1:]),
+                place,
+                contrast * (data.by_span - data.batches.lengths),
+            )
+        else:
+            names = [f"{place}_in_round{number}" for number in data.rounds]
+            yield Term(family(names, _READOUT_SPREADS, 3), place, contrast * by_round)
+
+
+def _over_spans(data: LadderLikelihood, name: str, spreads: Sequence[float]) -> Prior:
+    """No drift, or one of these spreads with any of the batches' correlations."""
+    kinds = data.batches.correlations()
+    covariances = [NONE**2 * kinds[-1], *(spread**2 * kind for spread in spreads for kind in kinds)]
+    odds = np.append(_STEADY, np.full(len(covariances) - 1, (1 - _STEADY) / (len(covariances) - 1)))
+    names = [f"ladder.{name}_in_span{index}" for index in range(len(data.batches.rounds))]
+    return Prior.mixture(
+        names, 0, covariances, odds, step=spreads[-1], first=len(covariances) - len(kinds) - 2
+    )
 
 
 def drift_terms(data: LadderLikelihood) -> Iterator[Term]:
     """1/T1 in each span of time and the detuning in each round, about their means over the run."""
-    batches, star = data.batches, data.look.t2_star.time_or_longest
-    kinds = batches.correlations()
-    covariances = [NONE**2 * kinds[-1], *(spread**2 * kind for spread in T1_SPREADS for kind in kinds)]
-    odds = np.append(0.2, np.full(len(covariances) - 1, 0.8 / (len(covariances) - 1)))
-    names = [f"ladder.relaxation_in_span{index}" for index in range(len(batches.rounds))]
-    prior = Prior.mixture(names, 0, covariances, odds, step=0.3, first=len(covariances) - len(kinds))
-    shares = np.pad(batches.shares - batches.lengths, ((0, 1), (0, 0)))[data.point_of]
-    yield Term(prior, "decay", data.t1_exponents[:, None] * shares)
+    star, shares = data.look.t2_star.time_or_longest, data.by_span - data.batches.lengths
+    yield Term(_over_spans(data, "relaxation", T1_SPREADS), "decay", data.t1_exponents[:, None] * shares)
     names = [f"detuning_in_round{number}" for number in data.rounds]
     prior = family(names, np.array(_DETUNING_SPREADS) / star, 5 if data.drifts_far else 3)
     yield Term(prior, "phase", data.precessing[:, None] * (data.by_round - data.shares_of_ramsey))

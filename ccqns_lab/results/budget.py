@@ -23,8 +23,8 @@ class ErrorBudget:
 
     The sources are `t1`, `slow` (dephasing that goes through under a tenth of a cycle during the sequence),
     `detuning`, `fluctuator`, `line1` and so on as in `NoiseModel.lines`, `background` (all other dephasing),
-    `background_x`, `background_y` and `drive` (the amplitude's error and noise). Those that the model lacks
-    are left out.
+    `background_x`, `background_y`, `drive` (the amplitude's error and noise) and `pulses` (their loss). Those
+    that the model lacks are left out.
 
     Attributes:
         total: The infidelity under all the noise.

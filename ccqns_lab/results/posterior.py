@@ -27,6 +27,7 @@ from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.coherency import Coherency
 from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 Bands = Sequence[tuple[float, float]]
 """Stretches of frequency, each from its low to its high end in rad/s."""
@@ -105,6 +106,15 @@ class Posterior:
         return self.static_values[:, STATIC_PARAMETERS.index(name)]
 
     @cached_property
+    def pulse_losses(self) -> dict[PulseErrors, Floats]:
+        """The values of each draw. None is a gain."""
+        noise = self.model.noise
+        return {
+            own: (noise.values_of(own) + self._deviations[:, noise.parts[own]]).clip(0)
+            for own in noise.all(PulseErrors)
+        }
+
+    @cached_property
     def reach(self) -> Floats:
         """For each bin, the logarithm of its ratio to the nearest measured frequency: 0 if it is one."""
         omega = self.bins.centres
@@ -179,7 +189,12 @@ class Infidelity:
         static_values = [_SOURCE_OF[name] for name in STATIC_PARAMETERS if posterior.static(name).any()]
         return list(
             dict.fromkeys(
-                [*static_values, "slow", *(component.sources[0] for component in posterior.components)]
+                [
+                    *static_values,
+                    "slow",
+                    *["pulses"] * len(posterior.pulse_losses),
+                    *(component.sources[0] for component in posterior.components),
+                ]
             )
         )
 
@@ -226,6 +241,8 @@ class Infidelity:
             for part in self._parts:
                 overlaps = part.spectra @ response.kernel(part.channel).T
                 terms[part.sources] = terms.get(part.sources, 0) + overlaps.reshape(len(overlaps), -1, 3, 3)
+            for errors, draws in posterior.pulse_losses.items():
+                terms["pulses",] = -(draws @ response.exposures(errors).T)[..., None, None] * np.eye(3)
             self._frames[key] = response, terms
         return self._frames[key]
 

@@ -29,6 +29,9 @@ _LEVEL_STD, _SLOPE_STD, _ROUGHNESS = 3.0, 1.0, 1e-3
 # Over a record's many decades one power law would be known so well that a white floor were pulled back to it.
 # So past this span in log ω the slope may change for good, at these multiples of the pivot.
 _MANY_DECADES, _KNEES, _KNEE_STD = 18.0, (0.03, 1.0, 10.0), 0.5
+# Noise that rises with the frequency, up to the pulses' own, cannot be told from their loss. Real dephasing
+# mostly ends in a floor. So this share of the prior has about no slope at these multiples of the last knee.
+_HAS_FLOOR, _FLOOR_SLOPE, _FLOOR = 0.7, 0.12, np.array([0.4, 1.2, 4.0])
 _SMOOTHNESSES = list(product(range(_CORNERS), (1, 2), _LENGTHS, _AMPLITUDES))
 _STRONGLY_SMOOTH = np.array([length > 2 and amplitude <= 1 for *_, length, amplitude in _SMOOTHNESSES])
 _SUPPLE = _SMOOTHNESSES.index((0, 1, 1.2, 1.0))
@@ -87,7 +90,8 @@ class Background(Component):
     @cached_property
     def prior(self) -> Prior:
         family = _smoothness_family(self.spline, self.pivot, self.free_knees)
-        log_norms = np.where(_STRONGLY_SMOOTH | (not self.is_strongly_smooth), family.log_norms, -np.inf)
+        is_smooth = np.resize(_STRONGLY_SMOOTH, len(family.log_norms))
+        log_norms = np.where(is_smooth | (not self.is_strongly_smooth), family.log_norms, -np.inf)
         return replace(family, names=self.names, means=family.means + np.log(self.level), log_norms=log_norms)
 
     def priors(self) -> tuple[Prior]:
@@ -118,7 +122,7 @@ def _basis_on(spline: Spline, bins: FrequencyBins) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _smoothness_family(spline: Spline, pivot: float, knees: tuple[float, ...]) -> Prior:
+def _smoothness_family(spline: Spline, pivot: float, free_knees: tuple[float, ...]) -> Prior:
     """Power laws above a corner, times Matérn-5/2 processes in the same coordinate.
 
     Below the corner the spectrum levels off, with or without a cusp at 0.
@@ -126,7 +130,7 @@ def _smoothness_family(spline: Spline, pivot: float, knees: tuple[float, ...]) -
     omega = spline.omega
     covariances, knees = (
         [],
-        (*knees, *[knee * pivot for knee in _KNEES] * bool(spline.nodes[-1] > _MANY_DECADES)),
+        (*free_knees, *[knee * pivot for knee in _KNEES] * bool(spline.nodes[-1] > _MANY_DECADES)),
     )
     for corner, power in product(np.geomspace(spline.scale / 2, max(pivot, spline.scale), _CORNERS), (1, 2)):
         place = np.log1p((omega / corner) ** power) / power
@@ -139,7 +143,22 @@ def _smoothness_family(spline: Spline, pivot: float, knees: tuple[float, ...]) -
             gap = np.sqrt(5) * np.abs(place[:, None] - place) / length
             matern = (1 + gap + gap**2 / 3) * np.exp(-gap)
             covariances += [trend + amplitude**2 * matern for amplitude in _AMPLITUDES]
-    names = [""] * len(omega)
+    odds = np.full(len(covariances), 1 / len(covariances))
+    if free_knees:
+        slopes = np.diff(spline.basis(free_knees[-1] * _FLOOR), axis=0) / np.diff(np.log(_FLOOR))[:, None]
+        covariances += [_given(covariance, slopes, _FLOOR_SLOPE) for covariance in covariances]
+        odds = np.outer([1 - _HAS_FLOOR, _HAS_FLOOR], odds).ravel()
     return Prior.mixture(
-        names, 0.0, covariances, 1 / len(covariances), step=LOG_STEP, first=_FIRST_SMOOTHNESS
+        [""] * len(omega),
+        0.0,
+        covariances,
+        odds,
+        step=LOG_STEP,
+        first=len(odds) - len(_SMOOTHNESSES) + _FIRST_SMOOTHNESS,
     )
+
+
+def _given(covariance: Floats, readout: Floats, std: float) -> Floats:
+    """The covariance once readout·x is known to be 0 within this error."""
+    shared = readout @ covariance
+    return covariance - shared.T @ np.linalg.solve(shared @ readout.T + std**2 * np.eye(len(readout)), shared)

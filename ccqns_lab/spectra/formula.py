@@ -22,16 +22,27 @@ _WITHIN_BIN = np.array([1 / 6, 1 / 2, 5 / 6])
 _PRIOR_STD = 10.0
 # Kramers–Kronig takes the spectrum on so many points, up to this factor beyond the frequencies asked for.
 _HILBERT_POINTS, _HILBERT_REACH = 4000, 1e3
-_BUILT_IN = ("component", "model", "background", "line", "fluctuator", "t1", "slow", "detuning", "drive")
+_BUILT_IN = (
+    "component",
+    "model",
+    "background",
+    "line",
+    "fluctuator",
+    "t1",
+    "slow",
+    "detuning",
+    "drive",
+    "pulses",
+)
 
 
 class NoiseComponent(Component):
     """A source of dephasing of your own, which is fitted beside the background and the lines.
 
     Subclass it, give `name`, `guesses` and `spectrum`, and pass an instance as one of the `components` of
-    `AnalysisOptions` or `analyze_decay`. It adds its spectrum to Re S̃⁽⁺⁾(ω), and each parameter comes back in
-    `Result.estimates` as `<name>_<parameter>`. `bounds` and `coherence` are optional. Its other members are
-    not part of the API.
+    `AnalysisOptions` or `analyze_decay`. It adds its spectrum to Re S̃⁽⁺⁾(ω), and each parameter comes back
+    in `Result.estimates` as `<name>_<parameter>`. `bounds` and `coherence` are optional. Its other members
+    are not part of the API.
 
     Attributes:
         guesses: Each parameter's starting value. The prior around it spans many decades.

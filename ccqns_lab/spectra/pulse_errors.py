@@ -21,6 +21,8 @@ USUAL_LOSS = 2
 """The place in `LOSSES` that a fit starts with."""
 
 
+# No gate turns the qubit by π so many times.
+_FEWEST_LOCKED = 8
 # They span the two decades below the densest train.
 _KNEES = np.array([0.02, 0.1, 0.5])
 
@@ -70,11 +72,12 @@ class PulseErrors(Component):
         return self.exposures(pulses, rabi * total / np.pi, rabi)
 
     def of_sequences(self, sequences: Sequence[PulseSequence]) -> Floats:
-        """The same for any trains. One whose pulses all overlap the next is a spin lock."""
+        """The same for any trains. One of many turns, whose pulses all overlap the next, is a spin lock."""
         turns = np.array(
             [own.repetitions * sum(abs(p.area) for p in own.pulses) / np.pi for own in sequences]
         )
         locked, durations = np.array([(_is_continuous(own), own.duration) for own in sequences]).T
+        locked = locked * (turns > _FEWEST_LOCKED)
         return self.exposures(turns * (1 - locked), turns * locked, np.pi * turns / durations)
 
     def exposures(self, pulses: Floats, locked_turns: Floats, rabi: Floats) -> Floats:

@@ -10,6 +10,7 @@ from ccqns_lab.core.records import Estimate
 from ccqns_lab.fitting.fit import Fit
 from ccqns_lab.likelihoods.base import Likelihood
 from ccqns_lab.likelihoods.effects import Effect
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.result import Result
 from ccqns_lab.spectra.component import with_slopes
 from ccqns_lab.spectra.fluctuator import Fluctuator
@@ -78,7 +79,8 @@ def with_variations(result: Result, fit: Fit, data: Likelihood) -> Result:
 
 def of_components(fit: Fit) -> Estimates:
     """Those of the pulses, of the user's own components, and of a fluctuator that can be told as one."""
-    if fit.noise.all(PulseErrors):
+    # Curves may have been normalised, so a loss that they do not show may still be there.
+    if fit.noise.all(PulseErrors) and (fit.part(LadderLikelihood) or fit.clearly_above_zero("pulse_error")):
         yield "pulse_error", fit.estimate({"pulse_error": 1})
     for component in fit.noise.all(NoiseComponent):
         yield from ((f"{component.name}_{key}", own) for key, own in parameters_of(fit, component).items())

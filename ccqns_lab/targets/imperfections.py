@@ -17,9 +17,7 @@ _ESTABLISHED = 4.0
 # A run holds at most about so many independent values of a drift.
 _FEW = 5
 _T1_DRIFTS = "T1 wanders by about {:.0%} over the run. Its mean is given, and the error bars allow for that."
-_READOUT_DRIFTS = (
-    "The readout moves by about {:.1%} of its contrast between rounds. Each round has its own calibration."
-)
+_READOUT_DRIFTS = "The readout moves by about {:.1%} of its contrast over the run. The fit follows it."
 _DETUNING_DRIFTS = (
     "The qubit's frequency moves by about {:.2g} Hz between rounds. T2* is that within one round, and would "
     "be shorter over the whole run."
@@ -66,10 +64,9 @@ def _findings(fit: Fit, data: LadderLikelihood) -> Iterator[tuple[str, Estimate 
     if _is_there(fit, names[0]):
         spread = _rms(fit, names, data.shares_of_ramsey, 1 / (2 * np.pi), "Hz")
         yield "detuning_drift_hz", spread, _DETUNING_DRIFTS.format(spread.value)
-    of_readout = [
-        [f"ladder.{part}_in_round{number}" for number in data.rounds] for part in ("contrast", "offset")
-    ]
-    if drifts := [_rms(fit, own, data.shares_of_rounds, 1.0) for own in of_readout if _is_there(fit, own[0])]:
+    weights = data.batches.lengths if data.readout_drifts_fast else data.shares_of_rounds
+    of_readout = [[name for name in fit.names if f".{part}_in_" in name] for part in ("contrast", "offset")]
+    if drifts := [_rms(fit, own, weights, 1.0) for own in of_readout if _is_there(fit, own[0])]:
         spread = max(drifts, key=lambda drift: drift.value)
         yield "readout_drift", spread, _READOUT_DRIFTS.format(spread.value)
     if data.multiplet:

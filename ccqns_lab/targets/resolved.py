@@ -50,7 +50,7 @@ def tabulated(
     resolved = (sensitivity(fit, omega, channel) * value.real > _NOTICED) & (
         value.real > _NOTICED * stderr.real
     )
-    resolved &= ~_without_shape(model, omega, own)
+    resolved &= ~_without_shape(model, fit, omega, own)
     for center, fwhm, _ in map(fit.noise.line, found.artefacts):
         resolved &= np.abs(omega - center) > 2 * fwhm
     weakest, recorded = weakest_line(fit, omega, channel), _is_recorded(fit, omega)
@@ -62,7 +62,8 @@ def tabulated(
         # Trains leave gaps between their filters. A line that outweighs all the noise near it must show.
         resolved &= weakest < 2 * _reach(fit, omega) * value.real
         resolved &= recorded | ~_under_slow_noise(model, omega, own)
-    # Amplitude variation masks the rotations, so Im S̃ then follows from causality and misses any hidden line.
+    # Amplitude variation masks the rotations, so Im S̃ then follows from causality and misses any hidden
+    # line.
     turns_show = Effect.AMPLITUDE_VARIATION not in fit.effects
     return (
         Spectrum(own.quantity, "continuous", omega, value.real, stderr.real, resolved, weakest),
@@ -142,10 +143,11 @@ def _under_slow_noise(model: NoiseModel, omega: Floats, channel: Channel) -> np.
     return omega < resolution * (2 if static else at_zero > _RISING * above)
 
 
-def _without_shape(model: NoiseModel, omega: Floats, channel: Channel) -> np.ndarray:
+def _without_shape(model: NoiseModel, fit: Fit, omega: Floats, channel: Channel) -> np.ndarray:
     """Where a line of unknown width lies, the spectrum is known only by its integral."""
     blind = np.zeros(len(omega), dtype=bool)
-    for line in model.lines:
+    fitted = map(fit.line, range(len(fit.noise.lines))) if fit.likelihood.spans_decades else ()
+    for line in (*model.lines, *(own for own in fitted if own.is_peak(model.bins.resolution))):
         narrowest = model.bins.width_at(line.center.value)
         if line.channel == channel.name and line.fwhm.value < _NOTICED * max(line.fwhm.stderr, narrowest):
             reach = 2 * (line.fwhm.value + line.center.stderr) + narrowest

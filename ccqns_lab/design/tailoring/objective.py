@@ -2,9 +2,10 @@
 
 It only proposes sequences. The forward model, which has no derivatives by the pulses, then judges them.
 
-    r = r₀ + (1 − 2r₀)·x/(1 + 2x),    x = T/3T1 + ⅔ Σ_channels ∫∫ C(t − t′) y(t)·y(t′)
+    r = r₀ + (1 − 2r₀)·x/(1 + 2x),    x = T/3T1 + Nε/2 + ⅔ Σ_channels ∫∫ C(t − t′) y(t)·y(t′)
 
 r₀ is exact, and averaged over static detunings and amplitude errors. C is what is left of the noise.
+The drive turns by Nπ in all, and loses ε for each π.
 """
 
 from __future__ import annotations
@@ -45,6 +46,7 @@ class Objective:
     def __init__(self, posterior: Posterior, duration: float, amplitude_error: float, lags: int) -> None:
         noise, self._duration = posterior.model.noise, duration
         self._relaxation = posterior.static("relaxation").mean()
+        self._loss = sum(draws[:, 0].mean() for draws in posterior.pulse_losses.values()) / (2 * math.pi)
         spectra = {channel: posterior.mean_spectrum(channel) for channel in noise.channels}
         # Noise that two axes share lies along their sum. The imaginary part is left to the forward model.
         for cross in (term for term in noise.terms if isinstance(term, CrossChannel) and not term.imaginary):
@@ -96,13 +98,15 @@ class Objective:
         for own, channel in zip(by_axes, self._channels, strict=True):
             if channel.axis is None:
                 by_areas += own[:, :2] / (2 * lengths[:, None] + 1e-300)
-        x = 2 / 3 * max(overlap, 0) + self._relaxation * edges[-1] / 3
+        angles = np.hypot(areas[:, 0], areas[:, 1])
+        x = 2 / 3 * max(overlap, 0) + self._relaxation * edges[-1] / 3 + self._loss * angles.sum()
         room, left = max(1 - 2 * held, 0), 1 / (1 + 2 * x)
         slope = 2 / 3 * room * left**2 * (overlap > 0)
         by_edges *= slope / self._duration
         by_edges[1:] += left * by_turns[:, 2]
         by_edges[:-1] -= left * by_turns[:, 2]
-        return Gradient(held + room * x * left + 1e-14, by_edges, left * by_turns[:, :2] + slope * by_areas)
+        by_areas = slope * by_areas + room * left**2 * self._loss * areas / (angles[:, None] + 1e-300)
+        return Gradient(held + room * x * left + 1e-14, by_edges, left * by_turns[:, :2] + by_areas)
 
 
 def _twice_integrated(edges: Floats, spectra: Floats, times: Floats) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+from scipy.stats import linregress
 
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.fitting.guesses.decay_priors import fringe_priors, level_priors
@@ -18,6 +19,11 @@ from ccqns_lab.likelihoods.decays import DecayLikelihood
 from ccqns_lab.spectra.priors import NONE, Prior
 
 Sweeps = Sequence[tuple[Sweep, CurveGuess]]
+
+# A line through fewer pulse counts could not be told from contrasts that differ by chance.
+_FEWEST_COUNTS = 3
+# No curve is measured whose pulses leave less than e⁻³.
+_LARGEST_LOSS = 3.0
 
 
 def decay_guesses(data: DecayLikelihood, held: Mapping[str, float]) -> Iterator[list[Guess]]:
@@ -34,6 +40,7 @@ def decay_guesses(data: DecayLikelihood, held: Mapping[str, float]) -> Iterator[
 def _guess(
     data: DecayLikelihood, shapes: Sequence[CurveGuess], held: Mapping[str, float], *, free_offsets: bool
 ) -> Guess:
+    pulse_error, shapes = _before_the_pulses(data, shapes)
     curves, pairs = data.curves, list(zip(data.curves.sweeps, shapes, strict=True))
     leading = {
         sweep.curve: (sweep, shape) for sweep, shape in sorted(pairs, key=lambda pair: len(pair[0].rows))
@@ -61,9 +68,32 @@ def _guess(
     data, nuisance = data.with_readout(priors, levels, fringes), np.array(values)
     data.set_errors(np.concatenate([shape.residual for shape in shapes]), nuisance)
     static_values, data.static_priors = _statics(pairs)
+    static_values |= {"pulse_error": pulse_error} if pulse_error else {}
     return Guess(
         data, nuisance, static_values, {DEPHASING: _power_law(data, pairs, {**static_values, **held})}
     )
+
+
+def _before_the_pulses(
+    data: DecayLikelihood, shapes: Sequence[CurveGuess]
+) -> tuple[float, Sequence[CurveGuess]]:
+    """The loss of a pulse that contrasts show by falling with the pulse count, and the shapes without it."""
+    counts = np.array(
+        [
+            own.pop() if len(own := {data.points[row].flips for row in sweep.rows}) == 1 else 0
+            for sweep in data.curves.sweeps
+        ]
+    )
+    readings = {sweep.reading for sweep, count in zip(data.curves.sweeps, counts, strict=True) if count}
+    if not data.components or len(readings) > 1 or len(set(counts) - {0}) < _FEWEST_COUNTS:
+        return 0.0, shapes
+    logs = np.log([abs(shape.contrast) + 1e-300 for shape in shapes])
+    line = linregress(counts[counts > 0], logs[counts > 0])
+    loss = float(np.clip(-line.slope * (line.slope < -2 * line.stderr), 0, _LARGEST_LOSS / counts.max()))
+    return loss, [
+        replace(own, contrast=own.contrast * np.exp(loss * count))
+        for own, count in zip(shapes, counts, strict=True)
+    ]
 
 
 def _statics(pairs: Sweeps) -> tuple[dict[str, float], tuple[Prior, ...]]:

@@ -22,9 +22,16 @@ _OCTAVES = (1, 2, 4)
 def allow_disagreements(before: Fit) -> Moves:
     """Lines are then weighed anew, as they may have stood in for a disagreement, or it for them."""
     if before.part(LadderLikelihood):
-        yield Move(_allow, repeats=True)
+        yield from (Move(_follow_readout), Move(_allow, repeats=True))
         yield lambda fit: () if fit is before else FAINT_LINES
         yield Move(_drop, repeats=True)
+
+
+def _follow_readout(fit: Fit) -> Iterator[Proposal]:
+    if (part := fit.part(LadderLikelihood)) and not part.data.readout_drifts_fast:
+        start = fit.with_part(part.data, part.data.having(readout_drifts_fast=True))
+        gain, trial = start.linear_evidence() - fit.evidence, lambda: start.solve().reweighted()
+        yield Proposal("allow for a readout that drifts within a round", trial, gain, SEARCH.suspected)
 
 
 def _allow(fit: Fit) -> Iterator[Proposal]:

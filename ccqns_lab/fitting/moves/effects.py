@@ -19,6 +19,7 @@ from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.spectra.fluctuator import Fluctuator
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 _SLOW, _STRONG, _UNEVEN = Effect.QUASI_STATIC, Effect.STRONG_LINES, Effect.AMPLITUDE_VARIATION
 
@@ -88,6 +89,14 @@ class TomographyMoves:
             share_unexplained = (first(_UNEVEN).laplace.variance_scale - 1) / (scale - 1)
             if share_unexplained < SEARCH.left_by_variation:
                 yield Proposal(f"allow for {_UNEVEN.value}", partial(first, _UNEVEN))
+
+    def pulse_errors(self, fit: Fit) -> Iterator[Proposal]:
+        """Tomography tells them from noise, as they shorten the Bloch vector along every axis alike."""
+        peak = max(sequence.peak_rabi() for sequence in self._data.sequences)
+        if peak and not fit.noise.all(PulseErrors) and Effect.NON_GAUSSIAN not in fit.effects:
+            start = fit.with_noise(fit.noise.with_component(PulseErrors(2 * np.pi / peak), np.zeros(3)))
+            gain, trial = start.linear_evidence() - fit.evidence, lambda: start.solve().reweighted()
+            yield Proposal("allow for pulse errors", trial, gain, SEARCH.clear)
 
     def contrast_loss(self, fit: Fit) -> Iterator[Proposal]:
         """Without SPAM calibration, lost contrast passes for relaxation.

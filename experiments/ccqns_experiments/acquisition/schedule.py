@@ -64,10 +64,15 @@ def jobs_of(requests: Sequence[Request], target: Target, passes: int) -> list[li
         return [[batch] for batch in interleave(requests, target, passes)]
     jobs: list[list[Batch]] = []
     for number, batches in enumerate(_passes(requests, target, passes)):
-        alike = defaultdict(list)
-        for batch in batches[:: -1 if number % 2 else 1]:
+        alike, forwards = defaultdict(list), batches[:: -1 if number % 2 else 1]
+        for batch in forwards:
             alike[batch.shots].append(batch)
-        own = [each[k : k + _SHARED_JOB] for each in alike.values() for k in range(0, len(each), _SHARED_JOB)]
+        own = [
+            group[k : k + _SHARED_JOB] for group in alike.values() for k in range(0, len(group), _SHARED_JOB)
+        ]
+        # The jobs of a large group lie among the others, so that a drift meets every kind of train.
+        places = {batch.name: place for place, batch in enumerate(forwards)}
+        own.sort(key=lambda job: places[job[len(job) // 2].name])
         jobs += [job[::-1] for job in own[::-1]] if number % 2 else own
     return jobs
 

@@ -118,4 +118,5 @@ def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
             yield f"Qubit {qubit}", ", ".join(list(_main_facts(own))[1:])
     for check in result.checks:
         found = result.qubits and {0: "not found", 1: "found"}.get(int(check.figures.get("detected", -1)))
+        found = {"gaussian_noise": "jumps are not excluded"}.get(check.name, found)
         yield (label(check.name), found) if found else (f"Check: {label(check.name)}", check.verdict)
