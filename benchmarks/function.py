@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ccqns_drivers import FunctionBackend, QibolabBackend
-from ccqns_experiments import AutoExperiment, PsdExperiment, run_adaptive
-from ccqns_lab import DriveLimits, Pulse, PulseSequence
+from ccqns_experiments import AutoExperiment, run_adaptive
+from ccqns_lab import DriveLimits
 from ccqns_sim import Device, SimulatedBackend
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +34,8 @@ def accuracy(count: int) -> None:
     device = Device(
         t1_us=toy["T1_NS"] / 1e3,
         noise=[{"kind": "lorentzian", "level_per_s": level, "cutoff_hz": cutoff}],
-        readout=dict(zip(("p1_given_0", "p0_given_1"), toy["READOUT_ERRORS"], strict=True)),
+        read_1_given_0=toy["READOUT_ERRORS"][0],
+        read_0_given_1=toy["READOUT_ERRORS"][1],
     )
     hertz = np.geomspace(2e5, 2e6, 30)
     backends = {
@@ -56,25 +57,17 @@ def accuracy(count: int) -> None:
 
 
 def qibolab(_: int) -> None:
-    """Tomography of waits and echoes on a qubit with T1 = 4 µs and T2 = 3 µs, 200 kHz off its drive."""
+    """`auto`, with its Ramsey, echo and T1 trains, on a qubit that is 200 kHz above its drive."""
     platform = runpy.run_path(str(ROOT / "tests/function/emulated.py"))["platform"]
-    trains = [PulseSequence(f"free{k}", k * 0.8e-6) for k in (1, 2, 4)]
-    trains += [
-        PulseSequence(f"echo{k}", k * 1e-6, 1, (Pulse(k * 0.5e-6 - 24e-9, math.pi, 48e-9),)) for k in (1, 3)
-    ]
-    for detuning in (2e5, -2e5):
-        began, experiment = time.process_time(), PsdExperiment([0], trains)
-        experiment.set_experiment_options(passes=1)
-        experiment.analysis.set_options(budget=0, plot=False)
-        with QibolabBackend(
-            platform(t1_ns=4000, t2_ns=3000, detuning_hz=detuning), limits=DriveLimits(max_duration=10e-6)
-        ) as backend:
-            result = experiment.analysis.result(run_adaptive(experiment, backend, shots=5000, holdout=False))
-        t1, t2 = 1 / result.estimates["relaxation_per_s"].value, result.model.t2().value
-        print(
-            f"Detuning {detuning:+.0f} Hz: found {result.estimates['detuning_hz'].value:+.0f} Hz, T1 "
-            f"{t1 * 1e6:.2f} µs, T2 {t2 * 1e6:.2f} µs, {result.status}, {time.process_time() - began:.0f} s"
-        )
+    began, experiment = time.process_time(), AutoExperiment([0])
+    experiment.set_experiment_options(passes=1)
+    experiment.analysis.set_options(total_shots=200_000, plot=False)
+    emulated = platform(t1_ns=4000, t2_ns=3000, detuning_hz=2e5)
+    with QibolabBackend(emulated, limits=DriveLimits(max_duration=10e-6)) as backend:
+        result = experiment.analysis.result(run_adaptive(experiment, backend))
+    print(f"{result.status} after {time.process_time() - began:.0f} s.", *result.warnings)
+    for key in ("t1_s", "t2_star_s", "t2_echo_s", "detuning_hz"):
+        print(f"{key}: {result.estimates[key].value:.4g} ± {result.estimates[key].stderr:.2g}")
 
 
 def self_test(count: int) -> None:

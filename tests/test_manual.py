@@ -13,7 +13,7 @@ import pytest
 from ruamel.yaml import YAML
 
 from ccqns_lab import cycle_filter, read_model
-from ccqns_sim import bundled_device, load_device
+from ccqns_sim import Device, bundled_device, load_device
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -64,6 +64,17 @@ def finds_the_noise_with_gates(names, folder):
     assert len(names["jobs"]) == len({train.name.partition("_")[0] for train in names["trains"]})
 
 
+def finds_the_toy_stacks_noise(_, folder):
+    lines = (folder / "mylab.py").read_text(encoding="utf-8").splitlines()
+    assert len(lines) < 20
+    assert_spectrum(
+        folder / "toy", Device(noise=[{"kind": "lorentzian", "level_per_s": 1e5, "cutoff_hz": 5e5}]), 2e5, 2e6
+    )
+    found = summary(folder / "toy")["estimates"]
+    assert found["t1_s"] == pytest.approx(30e-6, rel=0.05)
+    assert 50 < found["qubit_seconds"] <= 60
+
+
 def makes_the_papers_figures(names, _):
     first, second, last = (each.chi for each in names["after"].iterations)
     assert second > first > 0.1
@@ -111,6 +122,7 @@ FINDINGS = {
     "docs/running.md": finds_the_line,
     "docs/tutorials/auto.md": finds_the_flux_noise,
     "docs/tutorials/decays.md": finds_the_cutoff_and_t1,
+    "docs/tutorials/function.md": finds_the_toy_stacks_noise,
     "docs/tutorials/gates.md": finds_the_noise_with_gates,
     "docs/tutorials/paper.md": makes_the_papers_figures,
 }

@@ -16,7 +16,7 @@ from qiskit.primitives import PrimitiveResult
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_experiments.framework import ParallelExperiment
 
-from ccqns_drivers import StationBackend, VirtualInstrument, virtual_station_file
+from ccqns_drivers import FunctionBackend, StationBackend, VirtualInstrument, virtual_station_file
 from ccqns_experiments import PsdExperiment, run_adaptive
 from ccqns_experiments.acquisition import loop, waiting
 from ccqns_experiments.acquisition.gate_circuits import NativeGates, shared_circuit
@@ -109,6 +109,13 @@ def test_a_cap_holds_across_resumes_until_it_is_raised():
         statuses.append(echo().analysis.result(data).status)
         assert sum(backend.jobs) <= (cap or 2)
     assert statuses == ["budget_spent", "budget_spent", "converged"]
+
+
+def test_a_single_round_prints_its_time_too(capsys):
+    backend = FunctionBackend(lambda program, shots: 0, rep_delay=900e-6)
+    echo().run(backend, shots=500, analysis=None).block_for_results()
+    # Ten settings of the echo, and six without a train, have 1,000 shots each.
+    assert "Qubit time: about 15.4 s" in capsys.readouterr().err
 
 
 def test_a_stations_time_covers_its_training_and_its_guards(monkeypatch):
@@ -279,6 +286,12 @@ class TestOnIbmsFakes:
         assert long - short == pytest.approx(16 * 400 * 300e-6, abs=0.02)
         for option in ("rep_dealy=1", "dynamical_decoupling.enable=true"):
             assert main([*line.split(), "--run-option", option]) == 2
+
+    def test_the_command_line_asks_before_it_may_be_charged(self, monkeypatch, capsys):
+        monkeypatch.setattr("ccqns_experiments.cli.run.may_charge", lambda _: True)
+        assert main(["run", "wait.toml", "--backend", "fake_manila", "--shots", "2e5", "--out", "run"]) == 2
+        assert "or agree with --yes" in capsys.readouterr().err
+        assert not Path("run").exists()
 
     def test_an_uncalibrated_qubit_is_skipped_or_refused(self, capsys):
         self.backend.target["sx"][1,].error = 1.0

@@ -48,6 +48,40 @@ class _Initialising(Element):
 class AwgController(Controller):
     """Subclass this for an AWG: state its limits, and write `sample_rate`, `upload`, `start` and `stop`.
 
+    Each row that `upload` is given has `samples`, `marker` and `repeats`, and rows must play without gaps.
+    Samples are I + iQ within the unit circle, for the signal I cos ωt − Q sin ωt. `stop` halts and disables
+    the outputs, and is called in any state. `recover` may mend the connection, as with a VISA device clear.
+
+    Raise `TimeoutError`, `ConnectionError` or pyvisa's `VisaIOError` for a fault that may pass. The table is
+    then uploaded again, and the acquisition repeated. Any other exception ends the run.
+
+    Examples:
+        The calls on `self._awg` stand for those of your instrument's driver:
+
+        >>> class MyAwgController(AwgController):
+        ...     steps, min_samples, granule = 2**13 - 1, 192, 16
+        ...
+        ...     def __init__(self, name, *, awg, **kwargs):
+        ...         super().__init__(name, **kwargs)
+        ...         self._awg = self.find_instrument(awg)
+        ...
+        ...     @property
+        ...     def sample_rate(self):
+        ...         return self._awg.sample_rate()
+        ...
+        ...     def upload(self, elements):
+        ...         self._awg.clear_table()
+        ...         for row in elements:
+        ...             self._awg.add_row(row.samples.real, row.samples.imag, row.marker, row.repeats)
+        ...
+        ...     def start(self):
+        ...         self._awg.output(True)
+        ...         self._awg.run_forever()
+        ...
+        ...     def stop(self):
+        ...         self._awg.output(False)
+        ...         self._awg.halt()
+
     Args:
         readout: The parameter whose value is one complex or real number for each marker pulse.
         arm: A parameter that is set to the number of marker pulses to record, before the AWG starts.

@@ -21,6 +21,8 @@ def run_options(pairs: list[str] | None, rep_delay_us: float | None) -> dict[str
         name, _, text = (part.strip() for part in pair.partition("="))
         if not (name and text):
             raise InputError(f"--run-option must be NAME=VALUE, but is {pair!r}.")
+        if name in ("shots", "seed_simulator", "meas_level", "meas_return"):
+            raise InputError(f"--run-option must leave {name} to the run, which has --shots and --seed.")
         if name in options:
             raise InputError(f"A run option must be given once, but {name} is given twice.")
         try:

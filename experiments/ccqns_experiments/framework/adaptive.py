@@ -15,7 +15,7 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData, ParallelExperiment
 
 from ccqns_experiments.acquisition.capabilities import (
-    is_simulated,
+    is_from,
     may_charge,
     why_uncalibrated,
     within,
@@ -99,8 +99,8 @@ def run_adaptive(
     """Measure the experiment, then the sequences that its analysis asks for, up to the analysis's budget.
 
     Unlike `experiment.run`, this waits for the end, and raises what goes wrong. Jobs are split to fit the
-    backend's limits, the experiment option `max_circuits` and the run option `shots`. Unless the qubit is
-    simulated, its time is printed to standard error before the first shot, and so is each job's status.
+    backend's limits, the experiment option `max_circuits` and the run option `shots`. Except on our own
+    simulator, the qubit time is printed to standard error before the first shot, as is each job's status.
 
     Args:
         experiment: Gives the qubit, the first sequences, and the options of the run and of the analysis.
@@ -155,7 +155,7 @@ def run_adaptive(
     allowance = Allowance(
         plain_number(max_seconds), ask if may_charge(backend) and not yes else None, may_scale=shots is None
     )
-    observer = _Printer() if dry_run or not is_simulated(backend) else Observer()
+    observer = _Printer() if dry_run or not is_from(backend, "ccqns_sim") else Observer()
     if out is None:
         ended = _in_memory(parts, allowance, observer, dry_run=dry_run)
     else:

@@ -1,6 +1,7 @@
 """One round of noise spectroscopy as a qiskit-experiments experiment."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
@@ -13,11 +14,15 @@ from qiskit_experiments.framework import BaseExperiment, ExperimentConfig, Exper
 from ccqns_experiments.acquisition.capabilities import (
     as_played,
     drive_limits,
+    is_simulated,
+    rep_delay_of,
     require_pulse_trains,
     require_two_qubits,
     shots_limit,
 )
+from ccqns_experiments.acquisition.cost import Cost, ShotTiming
 from ccqns_experiments.acquisition.meter import batch_circuits
+from ccqns_experiments.acquisition.observer import Forecast
 from ccqns_experiments.acquisition.schedule import interleave
 from ccqns_experiments.framework.analyses import (
     AutoAnalysis,
@@ -141,6 +146,7 @@ class SpectroscopyExperiment(BaseExperiment):
                 split, run_options["shots"] = self.copy(), math.ceil(shots / parts)
                 split.set_experiment_options(passes=parts * self.experiment_options.passes)
                 return split.run(backend, sampler, analysis, timeout, backend_run, **run_options)
+        self._announce(backend or self.backend, shots or _USUAL_SHOTS)
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
 
     def config(self) -> ExperimentConfig:
@@ -152,6 +158,19 @@ class SpectroscopyExperiment(BaseExperiment):
             args=(list(self.physical_qubits), []),
             experiment_options=config.experiment_options | {"sequences": texts},
         )
+
+    def _announce(self, backend: BackendV2 | None, shots: int) -> None:
+        if backend is None or is_simulated(backend) or not self.experiment_options.sequences:
+            return
+        timing = ShotTiming(rep_delay_of(backend, None), getattr(backend, "edge_seconds", 0.0))
+        requests = [
+            Request(train, shots * self.experiment_options.passes)
+            for train in self.experiment_options.sequences
+        ]
+        batches = interleave(requests, self.target, 1)
+        seconds = sum(batch.shots * len(batch.settings) * timing.of_shot(batch.sequence) for batch in batches)
+        forecast = Forecast(0, Cost(seconds), Cost(), Cost(), None, is_lower_bound=not timing.rep_delay)
+        print(forecast, file=sys.stderr, flush=True)
 
     def _finalize(self) -> None:
         if self.backend is not None:
