@@ -14,6 +14,8 @@ from ccqns_lab.core.measurements import REFERENCE, Setting
 from ccqns_lab.core.pairs import of_qubit
 
 PULSE_TRAIN = "pulse_train"
+TIMED = "record"
+"""The name of the free evolution in timed shots."""
 
 _PREPARE = {
     "x+": ("ry", pi / 2),

@@ -14,7 +14,8 @@ from ccqns_drivers.function.deadline import Overdue, run_within
 from ccqns_drivers.function.program import Shot
 from ccqns_lab.core.errors import InputError
 
-# A call may take a minute, and besides that so many times its qubit time or the slowest call so far.
+# A call may take a minute, a second more for each further program, and so many times its qubit time or the
+# slowest call so far.
 _PATIENCE, _SLOWER = 60.0, 5.0
 
 
@@ -73,7 +74,10 @@ class Caller:
 
     def _call(self, programs: Sequence[Shot], shots: int, seconds: float, keywords: dict[str, float]) -> None:
         returned: list[Any] = []
-        limit, began = self._timeout or _PATIENCE + _SLOWER * max(seconds, self._slowest), time.monotonic()
+        limit, began = (
+            self._timeout or _PATIENCE + len(programs) - 1 + _SLOWER * max(seconds, self._slowest),
+            time.monotonic(),
+        )
 
         def work() -> None:
             if not self.is_batch:

@@ -34,6 +34,8 @@ _PHASES = np.pi * np.array([0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 1.25, 1.5, 1.75])
 _QUADRATURES = np.pi * np.array([0, 0.5, 1, 1.5])
 # Waits grow tenfold, in widths of a π pulse. Once a Ramsey fringe has gone, T1 is sought for two more steps.
 _WAITS, _STEPS_PAST_DEPHASING = 10 ** np.arange(1, 6), 2
+# A stack that needs so many seconds more for one wait than for none is not given one ten times as long.
+_SLOW_CALLS = 3.0
 # A share of the contrast that a wrong timing takes away, and no ordinary imperfection does.
 _LARGE = 0.3
 # A readout that counts photons has little contrast, but more than this share of its mean.
@@ -230,16 +232,18 @@ class SelfTest:
         """A wait must do the same before a pulse, between two, and after the last."""
         flip, there_and_back = (math.pi, 0.0), [(math.pi / 2, 0.0), (-math.pi / 2, 0.0)]
         longest, reached = self._probe.limits.max_duration or math.inf, 0.0
+        took: list[float] = []
         first, steps_left, has_changed = None, _STEPS_PAST_DEPHASING, False
         for wait in (0.0, *(wait for wait in self._probe.width * _WAITS if wait < longest / 2)):
             tests: list[Sequence[Step]] = [[wait], [wait, flip], [flip, wait], [flip, wait, *there_and_back]]
+            began = time.perf_counter()
             try:
                 excited, error = self._excited([*tests, *self._ramsey(wait)])
             except _OutOfTime:
                 if not reached:
                     raise
                 break
-            first = excited if first is None else first
+            first, took = excited if first is None else first, [*took, time.perf_counter() - began]
             (rest, late, early, followed), reached = excited[:4] - first[:4], wait
             large = max(_LARGE, 2 * _SIGMAS * error)
             if late + rest < -large:
@@ -262,6 +266,8 @@ class SelfTest:
             if abs(now) > abs(then) / 2 and steps_left == _STEPS_PAST_DEPHASING:
                 self._coherent_wait = wait
             elif (steps_left := steps_left - 1) < 0:
+                break
+            if took[-1] - took[0] > _SLOW_CALLS:
                 break
         seen = "Waits between pulses count, but the qubit did not relax" if has_changed else "Nothing decayed"
         return Finding("timing", "skipped", f"{seen} within {reached * 1e6:.4g} µs.")

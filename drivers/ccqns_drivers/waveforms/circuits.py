@@ -20,7 +20,7 @@ from ccqns_drivers.waveforms.trains import snap, train_segment
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.arrays import Complexes
 from ccqns_lab.core.errors import DoubtfulResult, InputError
-from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_from_json
+from ccqns_lab.io.circuits import PULSE_TRAIN, TIMED, sequence_from_json
 
 # Noise faster than a gate cannot be refocused, and adds about this share to the decay.
 _MAX_GATE_SHARE = 0.02
@@ -176,12 +176,13 @@ def _playable(payload: str, drive: Drive) -> PulseSequence:
             "Run and analyse backend.as_played(sequence) in its place."
         )
     width = gate_samples(drive) * drive.dt
-    # `auto` takes what the gates lose from the contrast, which its `reference` rows share.
-    if 2 * width > _MAX_GATE_SHARE * sequence.duration and not sequence.purpose.kind:
+    # `auto` takes what the gates lose from the contrast, which its `reference` rows share. So does a record.
+    shortest = 2 * width / _MAX_GATE_SHARE
+    if sequence.duration < shortest and not (sequence.purpose.kind or sequence.name == TIMED):
         warnings.warn(
-            f"Preparation and basis pulses of {width * 1e9:.4g} ns are long beside the "
-            f"{sequence.duration * 1e9:.4g} ns of sequence {sequence.name!r}. Fast noise can bias its decay "
-            f"by about {2 * width / sequence.duration:.0%}. Use more repetitions or shorter gates.",
+            f"Preparation and basis pulses of {width * 1e9:.4g} ns are long beside sequences of less than "
+            f"{shortest * 1e6:.3g} µs. Fast noise can add {2 * width * 1e9:.4g} ns to the time for which "
+            "those decay. Use more repetitions or shorter gates.",
             DoubtfulResult,
             stacklevel=1,
         )

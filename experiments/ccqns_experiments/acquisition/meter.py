@@ -33,7 +33,7 @@ from ccqns_lab.core.measurements import Setting
 from ccqns_lab.core.options import DriveLimits, Target, tighter_limits
 from ccqns_lab.core.pairs import of_qubit
 from ccqns_lab.core.timed import PairShotRecord, ShotRecord
-from ccqns_lab.io.circuits import PULSE_TRAIN, sequence_to_json, tomography_circuit
+from ccqns_lab.io.circuits import PULSE_TRAIN, TIMED, sequence_to_json, tomography_circuit
 
 _PHASES = {
     Setting(*each): k * np.pi / 2
@@ -178,7 +178,7 @@ class Meter:
 
     def measure_timed(self, wait: float, shots: int, period: float, journal: Journal) -> None:
         """Add a block of Ramsey shots, which go round four phases."""
-        ramsey = as_played(self.backend, PulseSequence("record", wait))
+        ramsey = as_played(self.backend, PulseSequence(TIMED, wait))
         cycle: Mapping[Setting, Any] = _PHASES if self.partner is None else _PAIR_PHASES
         circuits = self._placed(Batch(ramsey, tuple(cycle), shots, shots))
         start = journal.blocks[-1].times[-1] + period if journal.blocks else 0.0

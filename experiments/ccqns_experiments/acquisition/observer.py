@@ -19,6 +19,7 @@ class Forecast:
         spent: What the run has taken so far.
         is_lower_bound: Whether `later` lacks the trains' lengths, as nothing is known of the qubit yet.
         may_add: How many more sequences the analysis of a fixed protocol may ask for.
+        may_take: Their seconds, if they are like those of the round at hand.
         remarks: Whole sentences on what was assumed or changed.
     """
 
@@ -30,6 +31,7 @@ class Forecast:
     is_lower_bound: bool = False
     may_add: int = 0
     remarks: tuple[str, ...] = ()
+    may_take: float = 0.0
 
     @property
     def coming(self) -> Cost:
@@ -44,7 +46,9 @@ class Forecast:
         ]
         parts += [f"Loading the jobs adds about {in_seconds(loading)}."] * bool(loading)
         parts += [f"So far the run has taken {in_seconds(self.spent.total)}."] * bool(more)
-        parts += [f"The analysis may then ask for up to {self.may_add} more sequences."] * bool(self.may_add)
+        if self.may_add:
+            more = f", which would take about {in_seconds(self.may_take)}" * bool(self.may_take)
+            parts.append(f"The analysis may then ask for up to {self.may_add} more sequences{more}.")
         parts += [f"The cap is {in_seconds(self.cap)} in all."] if self.cap else []
         return " ".join((*parts, *self.remarks))
 

@@ -156,10 +156,13 @@ class Planner:
         """With these visits left of the round at hand."""
         shots = sum(batch.shots * len(batch.settings) for visit in owed for batch in visit)
         now, later = self._cost_of(owed), Cost(self.record_left)
-        may_add, remarks, self._remarks = 0, self._remarks, []
+        may_add, may_take, remarks, self._remarks = 0, 0.0, self._remarks, []
         if not self.is_auto:
             added = sum(sequence.purpose.role == "adaptive" for sequence in self.journal.sequences)
-            may_add = max(self._asked.budget - added, 0)
+            may_add, last = max(self._asked.budget - added, 0), self.journal.rounds[-1]
+            # Under a cap they get what is left, which the forecast states already.
+            if self.allowance.cap is None:
+                may_take = may_add * self._cost(last).playing / len(last)
         elif rounds := self._rounds_to_come:
             playing = max(self._wanted(self._refreshed(self.uncapped)) - shots, 0) * self._of_shot
             loading = rounds * self.meter.timing.loading
@@ -182,6 +185,7 @@ class Planner:
             unknown and (has_room or self.meter.lacks_rep_delay),
             may_add,
             tuple(remarks),
+            may_take,
         )
 
     @property
