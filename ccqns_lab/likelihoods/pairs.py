@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from typing import Self, cast
 
@@ -17,6 +18,7 @@ from ccqns_lab.core.pairs import PairCount
 from ccqns_lab.forward.bloch_maps import TURNING
 from ccqns_lab.forward.pair_maps import PairResponse
 from ccqns_lab.forward.pair_readout import CROSSTALK, OWN, PairReadout
+from ccqns_lab.forward.pair_train import COEFFICIENTS
 from ccqns_lab.forward.train import Train
 from ccqns_lab.likelihoods.base import Linearisation
 from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
@@ -24,6 +26,7 @@ from ccqns_lab.likelihoods.trains import MODEL_ERROR, WIDEST, TrainLikelihood
 from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.pair import MATRIX, PAIR_STATIC_PARAMETERS, matrix_on_bins
 from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # The two outcomes and their product, for the bits 00, 01, 10 and 11.
 _SIGNS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
@@ -34,15 +37,18 @@ _CROSSTALK_STDS = np.array([0.03, 0.003, 0.15])
 _VARIED = np.array(
     [[PAIR_STATIC_PARAMETERS.index(qubit + name) for qubit in ("", "qubit1.")] for name in TURNING]
 )
+# Each qubit's coefficients that shorten its Bloch vector, and the name of its loss in a turn by π.
+_DIAGONALS = np.array([[0, 4, 8], [9, 13, 17]])
+_PULSE_LOSSES = ("pulse_error", "qubit1.pulse_error")
 
 
 class PairLikelihood(TrainLikelihood):
     """Three rows for each setting. Arrays are padded to the most settings that a sequence has.
 
-    The nuisance parameters are those of `PairReadout`, and then the trains' own errors.
+    The nuisance parameters are those of `PairReadout`, any pulse losses, and then the trains' own errors.
     """
 
-    tempering, settled, offers = 0.5, 0.03, (*VARIATIONS, Effect.QUASI_STATIC)
+    tempering, settled, offers = 0.5, 0.03, (Effect.PULSE_LOSS, *VARIATIONS, Effect.QUASI_STATIC)
 
     def __init__(self, sequences: Sequence[PairSequence], measurements: Measurements) -> None:
         names = [*(sequence.name for sequence in sequences), REFERENCE]
@@ -67,6 +73,16 @@ class PairLikelihood(TrainLikelihood):
         super().__init__(sequences, np.repeat(self.shots > 0, 3, axis=1))
         self._weigh(self.mean)
         self.response = PairResponse(sequences)
+        # A pair's trains are nearly all spin locks, so one loss stands for all that a drive costs.
+        self._half_turns = np.array(
+            [
+                [
+                    own.repetitions * sum(abs(pulse.area) for pulse in own.pulses) / np.pi
+                    for own in pair.trains
+                ]
+                for pair in sequences
+            ]
+        )
         self.bins, zz = self.response.bins, Prior.independent(["zz"], 0.0, 10 / self.typical)
         self.static_priors = (*self._static_priors(), *self._static_priors("qubit1."), zz)
         crosstalk = _CROSSTALK_STDS[:, None, None] ** 2 * np.eye(len(CROSSTALK))
@@ -86,6 +102,9 @@ class PairLikelihood(TrainLikelihood):
     def allowing(self, effects: Collection[Effect]) -> Self:
         new, scale = super().allowing(effects), self.typical**-2
         new.static_priors = tuple(prior for prior in self.static_priors if "variance" not in prior.names[0])
+        loss = PulseErrors(0.0).priors()[0]
+        losses = [replace(loss, names=(name,)) for name in _PULSE_LOSSES if Effect.PULSE_LOSS in effects]
+        new.nuisance_priors = (*self.nuisance_priors[:2], *losses, *map(new.variation_prior, new.varied))
         if Effect.QUASI_STATIC in effects:
             new.static_priors += tuple(
                 Prior.mixture([name], 0, scale**2, [1], step=scale / 4, lower=-np.inf if "cov" in name else 0)
@@ -96,7 +115,9 @@ class PairLikelihood(TrainLikelihood):
 
     def predict(self, spectra: Floats, static_values: Floats, nuisance: Floats) -> Floats:
         """The three means of each setting, shape (n + 1, settings, 3)."""
-        rows = self._rows_of(self.response.generators(spectra, self._of_trains(static_values, nuisance)))
+        rows = self._rows_of(
+            self.response.generators(spectra, self._of_trains(static_values, nuisance)) + self._lost(nuisance)
+        )
         return self.readout(nuisance).read(rows, self.prepared)
 
     def readout(self, nuisance: Floats) -> PairReadout:
@@ -105,7 +126,9 @@ class PairLikelihood(TrainLikelihood):
     def linearise(self, noise: Noise, nuisance: Floats) -> Linearisation:
         response, readout = self.response, self.readout(nuisance)
         (spectra, by_values), count = matrix_on_bins(noise, self.bins), len(self.sequences)
-        generators = response.generators(spectra, self._of_trains(noise.values, nuisance))
+        generators = response.generators(spectra, self._of_trains(noise.values, nuisance)) + self._lost(
+            nuisance
+        )
         rows = self._rows_of(generators)
 
         @cache
@@ -117,6 +140,9 @@ class PairLikelihood(TrainLikelihood):
             by_noise[..., : len(PAIR_STATIC_PARAMETERS)] = by_generator()[:-1, :, 27:]
             columns = [np.pad(by_noise, ((0, 1), (0, 0), (0, 0)))]
             columns.append(self._whitened(readout.derivatives(rows, self.prepared)))
+            if Effect.PULSE_LOSS in self.effects:
+                half_turns = np.pad(self._half_turns, ((0, 1), (0, 0)))[:, None]
+                columns.append(-by_generator()[..., _DIAGONALS].sum(axis=-1) * half_turns)
             is_own = np.eye(count + 1, count).repeat(2, axis=1)[:, None]
             for effect in self.varied:
                 columns.append(
@@ -140,7 +166,7 @@ class PairLikelihood(TrainLikelihood):
         spectra, static_values = matrix_on_bins(noise, self.bins)[0], self._of_trains(noise.values, nuisance)
         readout = self.readout(nuisance)
         new.response = response = new.response.with_higher_orders(spectra, static_values)
-        generators = response.generators(spectra, static_values)
+        generators = response.generators(spectra, static_values) + self._lost(nuisance)
         # What the orders past the fourth may add: some of each coefficient, and more along 𝒢₄.
         size = np.abs(response.fourth).max(axis=(1, 2))
         errors = new._by_generator(generators, readout, response.fourth[:, None])
@@ -166,6 +192,13 @@ class PairLikelihood(TrainLikelihood):
         every = np.tile(values[: len(PAIR_STATIC_PARAMETERS)], (count, 1))
         every[:, _VARIED.T] += self.own_errors(nuisance, 2 * count).reshape(count, 2, -1)
         return every
+
+    def _lost(self, nuisance: Floats) -> Floats | float:
+        """The generators of the pulses' depolarisation."""
+        if Effect.PULSE_LOSS not in self.effects:
+            return 0.0
+        losses = nuisance[len(OWN) + len(CROSSTALK) :][:2]
+        return -np.tensordot(self._half_turns * losses, COEFFICIENTS[_DIAGONALS].sum(axis=1), 1)
 
     def _rows_of(self, generators: Floats) -> Floats:
         """The rows of each map that a setting reads, shape (n + 1, settings, 4, 16)."""

@@ -161,12 +161,16 @@ def _own_result(found: Findings, qubit: int) -> Result:
         noise, matrix @ fit.posterior[1][:size, :size] @ matrix.T, fit.likelihood.bins, readout
     )
     spectra = tabulated(model, found, (), QUBITS[qubit])
+    loss = f"{prefix}pulse_error"
+    losses = [("pulse_error", fit.estimate({loss: 1}))] if loss in fit.names else []
     result = Result(
         target="psd",
         status="converged",
         spectra=spectra,
         lines=model.lines,
-        estimates=dict((*calibration(fit, names[0], names[1], prefix), *t1_and_quasi_static(fit, prefix))),
+        estimates=dict(
+            (*calibration(fit, names[0], names[1], prefix), *t1_and_quasi_static(fit, prefix), *losses)
+        ),
         diagnostics=(weakest_line_plot(spectra[0], model, log_x=fit.likelihood.spans_decades),),
         model=model,
     )

@@ -95,3 +95,23 @@ def test_an_accounts_error_shows_no_credential(ccqns, monkeypatch):
     outcome = ccqns("run auto --backend ibm_somewhere --out run")
     assert (outcome.code, "saved IBM account" in outcome.err) == (2, True)
     assert "hunter2" not in outcome.out + outcome.err
+
+
+def test_a_pairs_gate_errors_are_told_from_its_relaxation(ccqns, summary, monkeypatch):
+    pytest.importorskip("qiskit_aer")
+    from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+    backend = FakeManilaV2()
+    for gate in ("sx", "x"):
+        backend.target[gate][0,].error = 2e-3
+    monkeypatch.setattr("ccqns_experiments.cli.run.ibm_backend", lambda _: backend)
+    Path("pair.toml").write_text(
+        'target = "cross"\nholdout = false\n[[sequences]]\nkind = "design"\nharmonics = 3\ncycle_ns = 3200\n'
+    )
+    assert ccqns("run pair.toml --backend fake_manila --budget 0 --shots 4000 --seed 0 --out run").code == 0
+    found, stated = summary(Path("run/qubit0")), backend.qubit_properties(0)
+    assert found["status"] != "inconsistent"
+    assert found["estimates"]["t1_s"] == pytest.approx(stated.t1, rel=0.1)
+    # A turn by π is two gates. Each loses twice its error, of which T1 and T2 explain a part.
+    explained = backend.target["sx"][0,].duration * (1 / stated.t1 + 2 / stated.t2) / 6
+    assert found["estimates"]["pulse_error"] == pytest.approx(4 * (2e-3 - explained), rel=0.1)

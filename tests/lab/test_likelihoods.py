@@ -122,7 +122,9 @@ def scales_of(hypothesis):
     return scales
 
 
-@pytest.mark.parametrize("effects", [(), (*VARIATIONS, Effect.QUASI_STATIC)], ids=["plain", "with effects"])
+@pytest.mark.parametrize(
+    "effects", [(), (*VARIATIONS, Effect.QUASI_STATIC, Effect.PULSE_LOSS)], ids=["plain", "with effects"]
+)
 @pytest.mark.parametrize("name", ALL)
 def test_the_jacobian_agrees_with_finite_differences(name, effects):
     point = somewhere(name, effects)
