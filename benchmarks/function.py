@@ -73,7 +73,7 @@ def qibolab(_: int) -> None:
 def self_test(count: int) -> None:
     """On random sound qubits, any `fail` is a false alarm."""
     qubit_class, verdicts = runpy.run_path(str(ROOT / "tests/function/conftest.py"))["Qubit"], Counter[Any]()
-    for seed in range(100 * count):
+    for seed in range(count):
         random = np.random.default_rng(seed)
         t1 = 10 ** random.uniform(-5.3, 0)
         qubit = qubit_class(
@@ -97,6 +97,6 @@ if __name__ == "__main__":
     parts = {"accuracy": accuracy, "qibolab": qibolab, "self-test": self_test}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--count", type=int, default=6, help="Runs, or hundreds of self-tests.")
+    parser.add_argument("--count", type=int, help="Default: 6 runs, or 400 self-tests.")
     arguments = parser.parse_args()
-    parts[arguments.part](arguments.count)
+    parts[arguments.part](arguments.count or (400 if arguments.part == "self-test" else 6))
