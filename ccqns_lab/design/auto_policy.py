@@ -234,6 +234,11 @@ class AutoPolicy:
     def _survey(self, trains: Sequence[PulseSequence], shots: int, what: str) -> Plan:
         requests = [Request(train, shots) for train in trains]
         if self.sequences and self.total - self.left + shots_of_round(requests) > 2 * _SURVEY * self.total:
+            if (contrast := self.look.contrast).value < 3 * contrast.stderr:
+                return _stop(
+                    f"The readout shows no contrast: {contrast.value:.2f} ± {contrast.stderr:.2f}. "
+                    "The qubit, its drive or its readout may be dead. If it is only faint, allow more shots."
+                )
             return _stop(
                 f"{self.total:,} shots are too few to find the decay times at a contrast of "
                 f"{self.look.contrast.value:.2g}."

@@ -29,9 +29,10 @@ from ccqns_experiments.cli import main
 from ccqns_experiments.cli.outcome import reported
 from ccqns_experiments.framework import analyses
 from ccqns_experiments.protocols.protocol import load_protocol
-from ccqns_lab import InputError, Pulse, PulseSequence, Result, read_measurements
-from ccqns_lab.control.requests import Request
-from ccqns_lab.core.measurements import Setting
+from ccqns_lab import AnalysisOptions, InputError, Pulse, PulseSequence, Result, analyze, read_measurements
+from ccqns_lab.control.requests import Request, required_settings
+from ccqns_lab.core.measurements import Count, Measurements, Setting
+from ccqns_lab.design.auto_policy import first_requests
 from ccqns_sim import Device, SimulatedBackend
 
 NS = 1e-9
@@ -254,6 +255,17 @@ def test_a_bundled_protocol_fits_itself_to_slow_gates(name):
         requests, stretch = load_protocol(name).fitted_requests(meter.limits, meter.playable)
         assert len(meter.playable(requests)) == len(requests)
     assert 1 < stretch <= 2
+
+
+def test_a_dead_qubit_with_a_small_budget_is_told_that_it_has_no_contrast():
+    options = AnalysisOptions(total_shots=5000)
+    trains = [request.sequence for request in first_requests(options)]
+    rows = [
+        Count(train.name if train else "reference", *setting, 24, 12)
+        for train in (*trains, None)
+        for setting in required_settings("psd", train)
+    ]
+    assert "shows no contrast" in analyze(trains, Measurements(rows), options).warnings[0]
 
 
 def test_a_design_says_which_reference_settings_to_measure(capsys):
