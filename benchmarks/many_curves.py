@@ -1,6 +1,6 @@
 """How `ccqns analyze --decay` grows with the number of curves: python benchmarks/many_curves.py.
 
-Each run is a process of its own, report included. It needs a POSIX system, and prints rows of docs/speed.md.
+Each run is a process of its own, report included. It needs a POSIX system.
 """
 
 import json

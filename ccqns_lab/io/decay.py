@@ -222,21 +222,25 @@ def _own_columns(dataset: Dataset) -> Any:
         if title not in columns and (is_named or 1 < math.prod(array.extent) <= lead.values.size):
             with suppress(InputError):
                 columns[title] = aligned(array, title, lead), array
-    bare = [axis for axis, size in enumerate(lead.extent) if size > 1]
-    for axis in bare if len(bare) > 1 else ():
-        if not any(
-            array.axes == lead.axes[axis : axis + 1] != ()
-            or (not lead.axes and array.extent == lead.extent[axis : axis + 1])
-            for _, array in columns.values()
-        ):
-            index = np.broadcast_to(np.indices(lead.extent, sparse=True)[axis], lead.extent)
-            columns[lead.axes[axis] if lead.axes else f"axis{axis}"] = index.ravel(), Array.of(index)
+    for axis in _bare_axes(lead, [array for _, array in columns.values()]):
+        index = np.broadcast_to(np.indices(lead.extent, sparse=True)[axis], lead.extent)
+        columns[lead.axes[axis] if lead.axes else f"axis{axis}"] = index.ravel(), Array.of(index)
     return xarray.Dataset(
         {
             title: ("#", _typed(values, array), {"units": array.unit})
             for title, (values, array) in columns.items()
         }
     )
+
+
+def _bare_axes(lead: Array, arrays: Sequence[Array]) -> list[int]:
+    """Those of a grid along which no array runs. Their indices must keep its sweeps apart."""
+    long = [axis for axis, size in enumerate(lead.extent) if size > 1]
+    if lead.axes:
+        bare = [axis for axis in long if all(array.axes != (lead.axes[axis],) for array in arrays)]
+    else:
+        bare = [axis for axis in long if all(array.extent != (lead.extent[axis],) for array in arrays)]
+    return bare if len(long) > 1 else []
 
 
 def _typed(values: np.ndarray, array: Array) -> np.ndarray:

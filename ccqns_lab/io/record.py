@@ -10,11 +10,13 @@ import numpy as np
 
 from ccqns_lab.core import caps
 from ccqns_lab.core.arrays import Floats
+from ccqns_lab.core.coordinates import QUBIT, listed, qubit_key
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.timed import FrequencyRecord, PairShotRecord, Record, ShotRecord
 from ccqns_lab.io.columns import Column, Layout
 from ccqns_lab.io.dates import is_date, seconds_of_dates
 from ccqns_lab.io.frames import is_path, source_name
+from ccqns_lab.io.further_columns import fixed_name
 from ccqns_lab.io.numbers import is_blank
 from ccqns_lab.io.table import Row, read_table
 from ccqns_lab.io.text import Place, read_bytes
@@ -86,6 +88,7 @@ def read_record(path: Any) -> Record:
 
 def _from_rows(rows: list[Row], place: Place) -> Record:
     layout = rows[0].block.header.layout
+    _require_one_qubit(rows, place)
     readings = [column.name for column in layout.columns if column.name.startswith(("frequency", "outcome"))]
     kept = [row for row in rows if not any(is_blank(row.text(name)) for name in readings)]
     if len(kept) <= _MOST_BLANK * len(rows):
@@ -100,6 +103,17 @@ def _from_rows(rows: list[Row], place: Place) -> Record:
     times = _times(kept, place)
     with place.blamed():
         return _record(layout, np.column_stack([times, numbers]))
+
+
+def _require_one_qubit(rows: list[Row], place: Place) -> None:
+    columns = (column for block in dict.fromkeys(row.block for row in rows) for column in block.further())
+    named = (values for title, unit, values in columns if fixed_name(title, unit) == (QUBIT, 1))
+    qubits = {qubit_key(name): name for values in named for name in dict.fromkeys(values) if name is not None}
+    if len(qubits) > 1:
+        raise place.error(
+            f"A record must be of one qubit, but has {listed(list(qubits.values()))}. Save each as a file of "
+            "its own."
+        )
 
 
 def _times(rows: list[Row], place: Place) -> list[float] | Floats:

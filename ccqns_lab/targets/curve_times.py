@@ -62,6 +62,8 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
         )
     )
 
+    plain_instead, smooth = dict[str, TimedCurve](), set[tuple[str, float | None]]()
+
     def timed(label: str, rows: np.ndarray, stem: str, hertz: float | None) -> TimedCurve:
         points = [curves.points[row] for row in rows]
         factor = np.array(
@@ -74,7 +76,10 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
             # The curve itself must show the revivals, and not only the model that it shares with others.
             plain, modulated = (np.var(curves.value[rows] - one.predicted) for one in (decay, envelope))
             if len(rows) * (plain - modulated) > _REVIVALS * modulated:
+                plain_instead[label] = TimedCurve(label, stem, hertz, points[0].curve or "", decay)
                 stem, decay = f"{stem}_envelope", envelope
+            else:
+                smooth.add((stem, hertz))
         return TimedCurve(label, stem, hertz, points[0].curve or "", decay)
 
     found, in_trains = [], np.zeros(len(curves.total), dtype=bool)
@@ -95,7 +100,9 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
                     sweep.label, sweep.rows, _STEMS.get(sweep.kind, f"t2_{sweep.kind}_{point.flips}"), hertz
                 )
             )
-    return found
+    # Revivals that a curve of the same sequence lacks are the fit's own invention.
+    plain = {label: one for label, one in plain_instead.items() if (one.stem, one.hertz) in smooth}
+    return [plain.get(curve.label, curve) for curve in found]
 
 
 def with_own_times(

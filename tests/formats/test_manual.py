@@ -23,5 +23,5 @@ def test_the_stated_limits_are_the_real_ones():
     names = (
         "FILE_BYTES TABLE_LINES SETTINGS_BYTES SEQUENCES PULSES_PER_CYCLE UHRIG_PULSES REPETITIONS HARMONICS"
     )
-    names += " BISPECTRUM_HARMONICS TRACES SHOTS"
+    names += " BISPECTRUM_HARMONICS TRACES SHOTS DECAY_SWEEPS DECAY_POINTS"
     assert re.findall(r"\d(?:,?\d)*", table) == [f"{getattr(caps, name):,}" for name in names.split()]

@@ -118,6 +118,11 @@ def test_units_that_could_mislead_are_pointed_out(saved):
         )
 
 
+def test_the_qubits_of_one_table_are_not_one_record(saved):
+    with pytest.raises(InputError, match="must be of one qubit, but has q1, q2"):
+        read_record(saved("time_s,frequency_hz,Qubit\n0,5e9,q1\n1,6e9,q2\n"))
+
+
 def telegraph(random, up, down):
     dwells = np.column_stack([random.geometric(up, 999), random.geometric(down, 999)]).ravel()
     return np.repeat(np.arange(len(dwells)) % 2, dwells)[:2000]
