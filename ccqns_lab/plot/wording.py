@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 from ccqns_lab.core.records import Estimate, Line, SharedLine
 from ccqns_lab.io.results import line_in_hertz
@@ -69,6 +70,7 @@ _OWN_TIME = re.compile(
     r"(?!t1_spread)(?:(?P<known>t1_rho|t1|t2_star|t2_echo)|t2_(?P<family>[a-z]+\d*)_(?P<length>\d+|train))"
     r"(?P<envelope>_envelope)?(?:_(?P<name>.+))?"
 )
+_MOST_CURVES = 20
 TIMES = ("t1_s", "t2_star_s", "t2_echo_s")
 SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian", "tone": "Fixed tone", "spin": "Single spin"}
 ROLES = {
@@ -167,6 +169,14 @@ def label(key: str) -> str:
         return f"{sequence}{length}{', envelope' * bool(own['envelope'])}{name}"
     words = stem.replace("_", " ")
     return _LABELS.get(stem, words[:1].upper() + words[1:])
+
+
+def abridged(estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """Without the times and fringes of single curves, past the first few of very many."""
+    stems = {key: _OWN_TIME.fullmatch(_split_unit(key)[0]) for key in estimates}
+    single = [key for key, own in stems.items() if (own and own["name"]) or re.match(r"ramsey\d+_", key)]
+    hidden = set(single[_MOST_CURVES:])
+    return {key: estimate for key, estimate in estimates.items() if key not in hidden}
 
 
 def keyed(key: str, estimate: Estimate) -> str:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ccqns_lab import AnalysisOptions, DecayPoint, InputError, analyze, analyze_decay, paper_sequences
 from ccqns_lab.core import caps
-from ccqns_lab.plot.wording import keyed
+from ccqns_lab.plot.wording import abridged, keyed
 from ccqns_sim import Device, simulate
 
 TIMES = np.linspace(1e-6, 60e-6, 20)
@@ -74,6 +74,7 @@ def test_many_repeats_with_their_own_contrasts_give_one_time_and_each_its_own():
     own = [result.estimates[f"t2_echo_r{k}_s"] for k in range(100)]
     assert result.status == "converged"
     assert is_near(result.estimates["t2_echo_s"], 20e-6)
+    assert {"t2_echo_s", "contrast"} < abridged(result.estimates).keys() < result.estimates.keys()
     assert np.mean([abs(time.value - 20e-6) < 2 * time.stderr for time in own]) > 0.88
 
 

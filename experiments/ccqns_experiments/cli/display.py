@@ -13,7 +13,7 @@ from ccqns_experiments.cli.outcome import doubts, printable, warn
 from ccqns_lab.control.requests import Request, reference_shots, required_settings
 from ccqns_lab.core.options import Target
 from ccqns_lab.io.results import line_in_hertz
-from ccqns_lab.plot.wording import TIMES, keyed, label, line_facts
+from ccqns_lab.plot.wording import TIMES, abridged, keyed, label, line_facts
 from ccqns_lab.results.result import Result
 
 _STYLES = {
@@ -110,9 +110,11 @@ def _result_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "", f"and {len(result.lines) - _MOST_LINES} more in summary.json"
     if result.spectra and not result.lines:
         yield "Lines", "none found"
-    for key, estimate in result.estimates.items():
+    for key, estimate in (shown := abridged(result.estimates)).items():
         if not key.startswith("comb_"):
             yield label(key), keyed(key, estimate)
+    if len(shown) < len(result.estimates):
+        yield "", f"and {len(result.estimates) - len(shown):,} more in summary.json"
     for qubit, own in enumerate(result.qubits):
         if own.model:
             yield f"Qubit {qubit}", ", ".join(list(_main_facts(own))[1:])
