@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 from auto_qubits import Score, decay_time, draw, main_band, score
-from imperfect_qubits import UNMODELLED, flawed, total_shots, with_keys
+from imperfect_qubits import UNMODELLED, ChangedBackend, flawed, total_shots
 from qubit_families import FAMILIES
 
 from ccqns_experiments import AutoExperiment, run_adaptive
@@ -49,10 +49,15 @@ class Outcome:
     excess: float = np.nan
 
 
-def run(device: Device, seed: int) -> Result:
-    experiment = AutoExperiment([0])
+def run(device: Device, seed: int, flaw: str = "") -> Result:
+    experiment, backend = AutoExperiment([0]), SimulatedBackend(device, seed=seed)
+    if flaw:
+        echo = decay_time(device, 1, list(FAMILIES.values())[seed % len(FAMILIES)].cycle)
+        backend = ChangedBackend(
+            device, UNMODELLED[flaw](device, echo, np.random.default_rng([seed, 4])), seed
+        )
     experiment.analysis.set_options(total_shots=total_shots(device, SHOTS), plot=False)
-    return experiment.analysis.result(run_adaptive(experiment, SimulatedBackend(device, seed=seed)))
+    return experiment.analysis.result(run_adaptive(experiment, backend))
 
 
 def by_trains(result: Result) -> np.ndarray:
@@ -91,11 +96,8 @@ def shots_over_limit(result: Result, device: Device, name: str) -> float:
 def qubit(seed: int, *, unmodelled: bool) -> tuple[str, str, Device, Device]:
     """Its family, the flaw that the fit lacks, and the device without and with its flaws."""
     name = list(FAMILIES)[seed % len(FAMILIES)]
-    device, flaw = flawed(clean := draw(name, seed), name, seed, SHOTS), ""
-    if unmodelled:
-        flaw, echo = list(UNMODELLED)[seed % len(UNMODELLED)], decay_time(clean, 1, FAMILIES[name].cycle)
-        device = with_keys(device, **UNMODELLED[flaw](device, echo, np.random.default_rng([seed, 4])))
-    return name, flaw, clean, device
+    flaw, clean = list(UNMODELLED)[seed % len(UNMODELLED)] * unmodelled, draw(name, seed)
+    return name, flaw, clean, flawed(clean, name, seed, SHOTS)
 
 
 def judged(result: Result, name: str, flaw: str, clean: Device, device: Device) -> Outcome:
@@ -119,7 +121,7 @@ def trial(seed: int, *, unmodelled: bool = False, clean_below: int = 0) -> Outco
     warnings.simplefilter("ignore")
     (name, flaw, clean, device), start = qubit(seed, unmodelled=unmodelled), time.process_time()
     try:
-        outcome = judged(run(device, seed), name, flaw, clean, device)
+        outcome = judged(run(device, seed, flaw), name, flaw, clean, device)
     except Exception:
         traceback.print_exc()
         return Outcome(name, flaw, Score("inconsistent", np.nan, np.nan, (), 0, 0, 0))

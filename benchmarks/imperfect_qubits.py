@@ -1,14 +1,20 @@
 """Random flaws for the qubits of auto_qubits.py: those that the fit has terms for, and three more."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from auto_qubits import decay_time
+from auto_qubits import MAIN_BAND, decay_time
 from numpy.random import Generator
-from qubit_families import FAMILIES, between
+from qubit_families import FAMILIES, between, line
 
-from ccqns_sim import Device
+from ccqns_lab import Pulse
+from ccqns_sim import Device, SimulatedBackend
+from ccqns_sim.engines.ensemble import Job
+from ccqns_sim.played import PlayedDrive
+from ccqns_sim.timeline import Timeline
 
 LARGEST_LOSS, LARGEST_T1_SCATTER = 2e-3, 0.3
 # A run's drift takes about so many steps. Its clock counts the shots.
@@ -66,4 +72,61 @@ def flawed(device: Device, name: str, seed: int, shots: int) -> Device:
     return with_keys(device, **keys)
 
 
-UNMODELLED: dict[str, Callable[[Device, float, Generator], dict[str, Any]]] = {}
+Change = Callable[[Job], Job]
+
+
+def pulse_tails(device: Device, echo: float, random: Generator) -> Change:
+    """A reflection in the line follows each pulse with 0.5–3% of its amplitude, at any phase."""
+    share, phase, delay = between(random, 0.005, 0.03), random.uniform(0, 2 * np.pi), random.uniform(0.3, 2)
+
+    def change(job: Job) -> Job:
+        train = job.timeline.control
+        tails = (
+            Pulse(
+                min(own.start + delay * own.width, train.cycle - own.width),
+                share * own.area,
+                own.width,
+                own.phase + phase,
+            )
+            for own in train.pulses
+        )
+        return job._replace(timeline=Timeline.of(replace(train, pulses=(*train.pulses, *tails))))
+
+    return change
+
+
+def heating(device: Device, echo: float, random: Generator) -> Change:
+    """The energy of a shot's drive adds white noise: that of 300 π pulses 10–60% of an echo's rate."""
+    rate, peak = between(random, 0.1, 0.6) / echo, device.limits.limits().max_rabi
+
+    def change(job: Job) -> Job:
+        energy = job.timeline.repetitions * PlayedDrive(job.device, job.timeline).largest_integral(2)
+        white = {"kind": "white", "level_per_s": rate / 2 * energy / (300 * 0.75 * np.pi * peak)}
+        return job._replace(device=with_keys(job.device, noise=[*job.device.noise, white]))
+
+    return change
+
+
+def nearby_defect(device: Device, echo: float, random: Generator) -> Change:
+    """It exchanges energy with the qubit from a detuning in the main band, as noise on x and y."""
+    center = between(
+        random, 3 / echo, max(MAIN_BAND * device.limits.limits().max_rabi / (2 * np.pi), 4 / echo)
+    )
+    defect = line(center, between(random, 0.03, 0.3) * center, between(random, 0.3, 2) / echo)
+    added = [defect | {"axis": axis} for axis in "xy"]
+    return lambda job: job._replace(device=with_keys(job.device, noise=[*job.device.noise, *added]))
+
+
+UNMODELLED = {"Pulse tails": pulse_tails, "Heating by the drive": heating, "A nearby defect": nearby_defect}
+
+
+class ChangedBackend(SimulatedBackend):
+    """Every train meets a flaw that no device file can name."""
+
+    def __init__(self, device: Device, change: Change, seed: int) -> None:
+        super().__init__(device, seed=seed)
+        self._change = lru_cache(maxsize=64)(change)
+
+    def _job(self, *arguments: Any) -> Job | None:
+        job = super()._job(*arguments)
+        return job and self._change(job)

@@ -23,7 +23,7 @@ _LONGEST = 30.0  # Seconds.
 _MOST_DENSE_PULSES = 768
 # XY8 cancels pulse errors to second order only, so over more pulses it would test the drive and not the
 # noise.
-_MOST_XY_PULSES = 64
+_MOST_XY_PULSES = 256
 # By the kind of train: how many π widths a flip lasts, and how many pulses a cycle holds.
 _SPANS, _CYCLES = {"triple": 3, "wide": 2}, {"triple": 3, "xy": 8}
 

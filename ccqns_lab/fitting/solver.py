@@ -122,8 +122,12 @@ class Laplace:
     @cached_property
     def evidence(self) -> float:
         """The log probability of the data, summed over each family of priors."""
-        in_use = self._evidence_under([block.member for block in self.blocks], self.hessian, self.gradient)
-        return float(in_use + sum(np.logaddexp.reduce(odds) for odds in self.log_odds))
+        return float(self.own_evidence + sum(np.logaddexp.reduce(odds) for odds in self.log_odds))
+
+    @cached_property
+    def own_evidence(self) -> float:
+        """The same under the members in use alone."""
+        return self._evidence_under([block.member for block in self.blocks], self.hessian, self.gradient)
 
     @cached_property
     def log_odds(self) -> list[Floats]:
@@ -221,8 +225,8 @@ def maximise(
         if all(new is old for new, old in zip(better, point.blocks, strict=True)):
             break
         moved = _descend(replace(point, blocks=better, converged=True), evaluate, region, settled)
-        # The linear model can promise what the real one does not keep.
-        if moved.evidence < point.evidence - _BROKEN_PROMISE:
+        # The linear model can promise what the real one does not keep, and two families the same gain.
+        if moved.evidence < point.evidence - _BROKEN_PROMISE and moved.own_evidence < point.own_evidence:
             break
         point = moved
     return point

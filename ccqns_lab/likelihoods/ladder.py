@@ -33,6 +33,7 @@ from ccqns_lab.likelihoods.effects import Effect, variation_prior
 from ccqns_lab.likelihoods.first_look import FirstLook
 from ccqns_lab.likelihoods.terms import Multiplet, Place, Term, drift_terms, pulse_terms, readout_terms
 from ccqns_lab.spectra.bins import FrequencyBins
+from ccqns_lab.spectra.lines import TriggeredTone
 from ccqns_lab.spectra.noise import STATIC_PARAMETERS, Noise
 from ccqns_lab.spectra.priors import NONE, Prior
 from ccqns_lab.spectra.pulse_errors import PulseErrors
@@ -283,7 +284,7 @@ class LadderLikelihood(CoherenceLikelihood):
 
     def near(self, noise: Noise, nuisance: Floats) -> LadderLikelihood:
         """With the exponents, the pulse error and the static errors of these values."""
-        left, new = np.abs(self.response.coherence(noise.without_lines())[0]), copy(self)
+        left, new = np.abs(self.response.coherence(noise)[0]), copy(self)
         new.exponents = np.clip(-np.log(left + 1e-300), *_EXPONENTS) * (self.response.filters.total > 0)
         new.pulse_error = noise.static("pulse_error") if noise.all(PulseErrors) else 0.0
         new.t1_scale = noise.static("relaxation") if "relaxation" in noise.held else self.t1_scale
@@ -332,7 +333,14 @@ class LadderLikelihood(CoherenceLikelihood):
         named = dict(zip(self.nuisance_names, nuisance, strict=True))
         drift = np.array([named[f"ladder.detuning_in_round{number}"] for number in self.rounds])
         drift -= self.shares_of_ramsey @ drift
-        variance = 4 * max(noise.static("static_variance"), 0) + self.shares_of_ramsey @ drift**2
+        # The fit may hold noise that is too slow for any train in the spectrum, or in the static variance.
+        is_slow = self.bins.centres < np.pi / (self.look.t2_echo.time_or_longest or np.inf)
+        slow = (
+            noise.without(noise.all(TriggeredTone)).on_bins(self.bins)[0]
+            @ (self.bins.widths * is_slow)
+            / np.pi
+        )
+        variance = 4 * (max(noise.static("static_variance"), 0) + slow) + self.shares_of_ramsey @ drift**2
         return np.array(
             [noise.static("detuning"), np.sqrt(variance), named.get("ladder.hyperfine_splitting", 0)]
         )

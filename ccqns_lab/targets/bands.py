@@ -17,7 +17,7 @@ from ccqns_lab.likelihoods.coherences import band_of
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
-from ccqns_lab.targets.cross_checks import doubts
+from ccqns_lab.targets.cross_checks import is_quotable
 
 _NEIGHBOURHOOD = 0.2
 # Single trains would otherwise chop the bands. This is in log ω.
@@ -51,9 +51,8 @@ def with_bands(result: Result, fit: Fit) -> Result:
     for line in result.model.lines:
         reach = 3 * max(line.fwhm.value, result.model.bins.width_at(line.center.value))
         lined |= np.abs(omega - line.center.value) < reach
-    for low, high in filter(None, (doubt.band for doubt in doubts(fit, result.model))):
-        agreed = (omega < low) | (omega > high)
-        resolved, lined = resolved & agreed, lined & agreed
+    quotable = is_quotable(fit, omega, spectrum.value[1:])
+    resolved, lined = resolved & quotable, lined & quotable
     felt, resolved = felt & located, resolved & located
     kinds = np.where(resolved | (lined & felt), "measured", np.where(felt, "bound", "gap"))
     upper = np.where(np.append(False, kinds == "bound"), upper_bounds(fit, spectrum), np.nan)
@@ -113,7 +112,7 @@ def _highest(fit: Fit) -> float:
         not part.is_slow for part in fit.likelihood.parts
     ) > 1:
         return np.inf
-    return max(band_of(point)[0] for point in part[0].points if point.total and point.kind != "t1")
+    return max(band_of(point)[0] for point in part[0].points if point.flips or point.rabi)
 
 
 def _bands(omega: Floats, kinds: np.ndarray, sources: np.ndarray) -> Iterator[Band]:

@@ -13,9 +13,12 @@ from ccqns_lab.likelihoods.disagreements import Disagreement
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # Sides that differ by less than this share of the spectrum only widen its errors.
 _SERIOUS = 0.3
+# The loss is known to a few percent at best, so dephasing below this share of it is only bounded.
+_UNDER_LOSS = 0.1
 # The result is refuted if less than this share of the trains' band is left, and most trains are in doubt.
 _LITTLE_LEFT = 0.1
 # Jumps give a Lorentzian: a slope steeper than the first, or one that falls by the second at a shoulder.
@@ -44,9 +47,24 @@ class Doubt(NamedTuple):
     band: tuple[float, float] | None
 
 
-def doubts(fit: Fit, model: NoiseModel) -> Iterator[Doubt]:
+def doubts(fit: Fit) -> Iterator[Doubt]:
     if part := fit.part(LadderLikelihood):
-        yield from (_doubt(fit, part.data, found, model) for found in part.data.disagreements)
+        yield from (_doubt(fit, part.data, found) for found in part.data.disagreements)
+
+
+def is_quotable(fit: Fit, omega: Floats, spectrum: Floats) -> np.ndarray:
+    """Where the trains agree, and the drive's loss leaves the spectrum to more than its prior."""
+    quotable = np.ones(len(omega), dtype=bool)
+    for low, high in filter(None, (doubt.band for doubt in doubts(fit))):
+        quotable &= (omega < low) | (omega > high)
+    if part := fit.part(LadderLikelihood):
+        for errors in fit.noise.all(PulseErrors):
+            flips, values = omega / np.pi, fit.noise.values_of(errors)
+            loss = errors.exposures(flips, 0 * flips, omega) @ values
+            if "lock" in part.data.ways:
+                loss = np.minimum(loss, errors.exposures(0 * flips, flips, omega) @ values)
+            quotable &= 2 * spectrum > _UNDER_LOSS * loss
+    return quotable
 
 
 def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: NoiseModel) -> Result:
@@ -57,7 +75,7 @@ def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: N
     jumps = Check("gaussian_noise", "skipped", _EQUIVALENT)
     if shoulder:
         jumps = Check(jumps.name, "warn", _LORENTZIAN.format(shoulder / (2 * np.pi)))
-    messages = [doubt.message for doubt in doubts(fit, model)]
+    messages = [doubt.message for doubt in doubts(fit)]
     check = Check(
         "cross_checks", "pass", "In every band, all kinds and lengths of train and all rounds agree."
     )
@@ -77,7 +95,7 @@ def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: N
     return replace(result, checks=(*result.checks, check, jumps), warnings=result.warnings + warnings)
 
 
-def _doubt(fit: Fit, data: LadderLikelihood, found: Disagreement, model: NoiseModel) -> Doubt:
+def _doubt(fit: Fit, data: LadderLikelihood, found: Disagreement) -> Doubt:
     offsets = {side: fit.estimate({f"ladder.{found.name}:{side}": 1}) for side in found.sides(data)}
     high, low = (pick(offsets, key=lambda side: offsets[side].value) for pick in (max, min))
     gap = offsets[high].value - offsets[low].value
@@ -88,8 +106,13 @@ def _doubt(fit: Fit, data: LadderLikelihood, found: Disagreement, model: NoiseMo
     points, band = points[data.fundamentals[points] > 0], None
     if found.only is None and found.by != "round" and points.size:
         # What the gap amounts to, as a share of the spectrum under each train.
-        omega, rates = data.fundamentals[points], data.exponents[points] / data.response.filters.total[points]
-        if (serious := gap * rates / 2 > _SERIOUS * model.spectrum(omega).real).any():
+        omega, dephasing = (
+            data.fundamentals[points],
+            data.response.kernel[points] @ fit.noise.on_bins(data.bins)[0],
+        )
+        if (
+            serious := gap * data.exponents[points] > _SERIOUS * np.minimum(dephasing, data.exponents[points])
+        ).any():
             band = max(found.low, omega[serious].min() / 1.2), min(found.high, 1.2 * omega[serious].max())
     return Doubt(f"There is {found.described()}. {said} {_CAUSES[found.by]}", band)
 
