@@ -269,7 +269,9 @@ class SelfTest:
                 break
             if took[-1] - took[0] > _SLOW_CALLS:
                 break
-        seen = "Waits between pulses count, but the qubit did not relax" if has_changed else "Nothing decayed"
+        seen = (
+            "Waits between pulses count, but the qubit did not relax" if has_changed else "No decay was seen"
+        )
         return Finding("timing", "skipped", f"{seen} within {reached * 1e6:.4g} µs.")
 
     def _handedness(self) -> Finding:
