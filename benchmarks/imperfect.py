@@ -1,7 +1,8 @@
 """`auto` on random qubits with imperfect pulses and drift, each beside the same qubit without them.
 
 Run `python benchmarks/imperfect.py`. It prints a table of docs/auto.md. With `--unmodelled`, each qubit also
-has one of three flaws for which the fit has no term. A run that crashes counts as `inconsistent`.
+has one of three flaws for which the fit has no term. Timed shots are left out, as they would see the
+drift as noise. A run that crashes counts as `inconsistent`.
 """
 
 import argparse
@@ -27,7 +28,7 @@ FAR_SIGMAS, FAR_SHARE, LEAST_PULSE_ERROR = 5.0, 0.3, 3e-4
 
 @dataclass(frozen=True)
 class Outcome:
-    """`far` and `covered` are over the points that the trains measure.
+    """`far` and `covered` are over the points that are measured.
 
     Attributes:
         decades: How wide the measured band is, and `clean_decades` that of the qubit without flaws.
@@ -56,21 +57,13 @@ def run(device: Device, seed: int, flaw: str = "") -> Result:
         backend = ChangedBackend(
             device, UNMODELLED[flaw](device, echo, np.random.default_rng([seed, 4])), seed
         )
-    experiment.analysis.set_options(total_shots=total_shots(device, SHOTS), plot=False)
+    experiment.analysis.set_options(total_shots=total_shots(device, SHOTS), record=0, plot=False)
     return experiment.analysis.result(run_adaptive(experiment, backend))
-
-
-def by_trains(result: Result) -> np.ndarray:
-    """The measured points of the spectrum, without those of the timed shots, which also see the drift."""
-    spectrum = result.spectrum()
-    bands = [band for band in result.bands if band.source not in ("record", "")]
-    inside = np.any([(spectrum.omega >= band.low) & (spectrum.omega <= band.high) for band in bands], axis=0)
-    return inside & spectrum.resolved
 
 
 def decades(result: Result) -> float:
     omega = result.spectrum().omega[1:]
-    return float(np.gradient(np.log10(omega))[by_trains(result)[1:]].sum())
+    return float(np.gradient(np.log10(omega))[result.spectrum().resolved[1:]].sum())
 
 
 def shots_over_limit(result: Result, device: Device, name: str) -> float:
@@ -101,7 +94,7 @@ def qubit(seed: int, *, unmodelled: bool) -> tuple[str, str, Device, Device]:
 
 
 def judged(result: Result, name: str, flaw: str, clean: Device, device: Device) -> Outcome:
-    spectrum, measured, errors = result.spectrum(), by_trains(result), device.pulse_errors
+    spectrum, measured, errors = result.spectrum(), result.spectrum().resolved, device.pulse_errors
     truth = clean.spectrum(spectrum.omega[measured]).real
     misses, stderr = np.abs(spectrum.value[measured] - truth), spectrum.stderr[measured]
     error, found = errors.loss + errors.leakage, result.estimates.get("pulse_error")

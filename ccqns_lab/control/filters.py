@@ -89,7 +89,7 @@ def train_filter(sequence: PulseSequence, omega: ArrayLike) -> Complexes:
     return (rotation_y(sequence.phi_r).T @ total).reshape(3, *omega.shape)
 
 
-def geometric_sum(advance: Floats, count: int) -> Complexes:
+def geometric_sum(advance: Floats, count: int | np.ndarray) -> Complexes:
     """Σ_{m<count} e^{i·m·advance}."""
     half = (advance - 2 * np.pi * np.round(advance / (2 * np.pi))) / 2
     ratio = np.divide(np.sin(count * half), np.sin(half), out=np.full_like(half, count), where=half != 0)

@@ -185,9 +185,9 @@ class AutoPolicy:
             rest = designer.informative(min((_WITH_SCAN + _CHECKS) * self.total, 0.3 * self.left), checks)
             return self._granted(_mixed([*([request] for request in scan), *rest]), "a scan for lines")
         # The `reference` rows take a tenth as much again.
-        requests = designer.informative(self.left / 1.1 * (0.4 if stage == 2 else 1), checks)
+        groups = designer.informative(self.left / 1.1 * (0.4 if stage == 2 else 1), checks)
         return self._granted(
-            _mixed(requests), "the trains that inform most" + " and the lines" * bool(fit.noise.lines)
+            _mixed(groups), "the trains that inform most" + " and the lines" * bool(fit.noise.lines)
         )
 
     @property

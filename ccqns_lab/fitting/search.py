@@ -106,12 +106,14 @@ class Findings:
             # The prior's handicap chooses a name. It must not narrow the errors.
             least = self.fit.evidence - SEARCH.established - SEARCH.handicap * (component.shape == "gaussian")
             if other := next((trial.line(index) for trial in trials if trial.evidence > least), None):
-                covered = {
-                    key: _covering(getattr(line, key), getattr(other, key))
-                    for key in ("fwhm", "height", "weight")
-                }
+                fwhm, height, weight = (
+                    _covering(getattr(line, key), getattr(other, key)) for key in ("fwhm", "height", "weight")
+                )
                 is_alike = abs(other.fwhm.value - line.fwhm.value) < 2 * line.fwhm.stderr
-                line, other = replace(line, **covered), None if is_alike else other
+                line, other = (
+                    replace(line, fwhm=fwhm, height=height, weight=weight),
+                    None if is_alike else other,
+                )
             found.append((line, other))
         return found
 

@@ -15,6 +15,7 @@ A spin lock at the Rabi rate Ω has |F|² = T²/2 · Σ_± sinc²((ω ± Ω)T/2)
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -47,6 +48,14 @@ class DecayFilters:
             if point.total > 0 and point.kind != "t1":
                 families[point.flips, point.kind if point.flips != 1 else point.family].append(index)
         self._families = {key: np.array(rows) for key, rows in families.items()}
+        # Lines are evaluated often, so trains of one plain pattern share a call whatever their counts.
+        plain = [key for key in families if key[1] not in (*_ALONG_STATE, "uhrig", "spin_lock")]
+        self._batches: list[tuple[Any, str, np.ndarray]] = [
+            (*key, rows) for key, rows in self._families.items() if key not in plain
+        ]
+        if plain:
+            rows = np.concatenate([self._families[key] for key in plain])
+            self._batches.append((np.array([[points[row].flips] for row in rows]), "cpmg", rows))
 
     def kernel(self, bins: FrequencyBins) -> Floats:
         """K of shape (points, bins), such that χ = K @ S."""
@@ -65,7 +74,7 @@ class DecayFilters:
     def power(self, omega: Floats) -> Floats:
         """|F|² in s², shape (points, frequencies)."""
         power = np.zeros((len(self.total), len(omega)))
-        for (pulses, family), rows in self._families.items():
+        for pulses, family, rows in self._batches:
             if family == "spin_lock":
                 total, rabi = self.total[rows, None], self._rabi[rows, None]
                 peaks = (np.sinc((omega + side * rabi) * total / (2 * np.pi)) ** 2 for side in (1, -1))
@@ -77,17 +86,17 @@ class DecayFilters:
     def along_z(self, omega: Floats) -> Complexes:
         """F_z = ∫y_z(t) e^{iωt} dt from the train's start, shape (points, frequencies). 0 for a spin lock."""
         filters = np.zeros((len(self.total), len(omega)), complex)
-        for (pulses, family), rows in self._families.items():
+        for pulses, family, rows in self._batches:
             if family != "spin_lock":
                 filters[rows] = self._amplitudes(pulses, family, rows, omega)[0]
         return filters
 
     def _amplitudes(
-        self, pulses: int, family: str, rows: np.ndarray, omega: Floats
+        self, pulses: Any, family: str, rows: np.ndarray, omega: Floats
     ) -> tuple[Complexes, Complexes]:
         spacing, width = self.spacing[rows, None], self._width[rows, None]
         # At zero frequency the formula is 0/0, and its limit is reached well before this.
-        x = np.maximum(np.abs(omega) * spacing, 1e-5 / max(pulses, 1))
+        x = np.maximum(np.abs(omega) * spacing, 1e-5 / np.maximum(pulses, 1))
         edge, along, across = _sums(pulses, family, x, finite=bool(width.any()))
         loss, tilt = _pulse_shape(x / spacing, width, self._pitch[rows, None])
         return (edge - 2 * loss * along) * spacing / (1j * x), tilt * width * across
@@ -123,7 +132,7 @@ def _train_weights(
 
 
 def _sums(
-    pulses: int, family: str, x: Floats, *, finite: bool = True
+    pulses: Any, family: str, x: Floats, *, finite: bool = True
 ) -> tuple[Complexes, Complexes, Complexes]:
     """E, Σ, and the like sum across z, which only `finite` pulses need."""
     pattern = np.array(_ALONG_STATE.get(family, (1,)) * 2)
@@ -137,12 +146,12 @@ def _sums(
         across = -along
     else:
         along = np.exp(0.5j * x) * geometric_sum(x + np.pi, pulses)
-        across = np.zeros_like(along)
-        if finite:
+        across = along if finite else np.zeros_like(along)
+        if finite and family in _ALONG_STATE:
             (periods, rest), step = divmod(pulses, len(sides)), np.exp(1j * x)
             across = polyval(step, sides) * geometric_sum(len(sides) * x, periods)
             across += polyval(step, np.append(sides[:rest], 0)) * np.exp(1j * (pulses - rest) * x)
-    return (-1) ** pulses * np.exp(1j * max(pulses, 1) * x) - 1 + 2 * along, along, across
+    return (-1) ** pulses * np.exp(1j * np.maximum(pulses, 1) * x) - 1 + 2 * along, along, across
 
 
 @lru_cache(maxsize=32)

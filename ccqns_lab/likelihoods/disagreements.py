@@ -38,7 +38,7 @@ _WHAT = {
     "train": "scatter beyond the shot noise",
 }
 # A train's signal changes by at most this share of the contrast for a relative change of 1 in its exponent.
-_LARGEST_SLOPE = 1 / np.e
+_LARGEST_SLOPE = np.exp(-1)
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ _USUAL_KERNEL = 1e6
 # A random walk strays from its mean over a span by half of the step between two such means. A train is
 # visited twice.
 _WITHIN_SPAN = 0.5 / np.sqrt(2)
+# A train with this share of its shots in one span was measured at one time.
+_ONE_VISIT = 0.9
 # Past these, a train's exponent says nothing of how far a disagreement could move it.
 _EXPONENTS = 0.05, 3.0
 
@@ -259,7 +261,11 @@ class LadderLikelihood(CoherenceLikelihood):
         seen = (self.precessing * coherence[self.point_of]) ** 2
         own = self._is_own @ self.own_errors(nuisance, self._is_own.shape[1])[:, 1]
         # The passes over a train meet different detunings, which shortens its mean by about this much.
-        blurred = seen @ own**2 / (seen.sum() + 1e-300) * self.precessing * np.sqrt(seen) / 4
+        between_rounds = self.shares_of_ramsey @ self._detunings_of_rounds(nuisance) ** 2
+        drift = seen @ own**2 / (seen.sum() + 1e-300) + between_rounds * (
+            self.by_span.max(axis=1) < _ONE_VISIT
+        )
+        blurred = drift * self.precessing * np.sqrt(seen) / 4
         signal = predicted - new.floor_and_gain(noise, nuisance)[0]
         t1, contrast, offset = (
             self._within_spans(nuisance, name) for name in ("relaxation", "contrast", "offset")
@@ -328,11 +334,13 @@ class LadderLikelihood(CoherenceLikelihood):
         steps = np.diff(values)[np.diff(self.batches.rounds) == 0] if values.size else values
         return _WITHIN_SPAN * float(np.sqrt(np.mean(steps**2))) if steps.size else 0.0
 
+    def _detunings_of_rounds(self, nuisance: Floats) -> Floats:
+        own = nuisance[[".detuning_in_round" in name for name in self.nuisance_names]]
+        return own - self.shares_of_ramsey @ own
+
     def _statics(self, noise: Noise, nuisance: Floats) -> Floats:
         """The detuning's mean and spread over the run, and the hyperfine splitting."""
         named = dict(zip(self.nuisance_names, nuisance, strict=True))
-        drift = np.array([named[f"ladder.detuning_in_round{number}"] for number in self.rounds])
-        drift -= self.shares_of_ramsey @ drift
         # The fit may hold noise that is too slow for any train in the spectrum, or in the static variance.
         is_slow = self.bins.centres < np.pi / (self.look.t2_echo.time_or_longest or np.inf)
         slow = (
@@ -340,7 +348,10 @@ class LadderLikelihood(CoherenceLikelihood):
             @ (self.bins.widths * is_slow)
             / np.pi
         )
-        variance = 4 * (max(noise.static("static_variance"), 0) + slow) + self.shares_of_ramsey @ drift**2
+        variance = (
+            4 * (max(noise.static("static_variance"), 0) + slow)
+            + self.shares_of_ramsey @ self._detunings_of_rounds(nuisance) ** 2
+        )
         return np.array(
             [noise.static("detuning"), np.sqrt(variance), named.get("ladder.hyperfine_splitting", 0)]
         )

@@ -87,7 +87,7 @@ def _rms(fit: Fit, names: list[str], weights: Floats, factor: float, unit: str =
     """Of these parameters about their weighted mean. Its error allows for how few they are."""
     places = [fit.names.index(name) for name in names]
     mean, covariance = fit.posterior[0][places], fit.posterior[1][np.ix_(places, places)]
-    freedom = max(1 / (weights @ weights) - 1, 1)
+    freedom = max(1 / float(weights @ weights) - 1, 1)
     form = factor**2 * (1 + 1 / freedom) * (np.diag(weights) - np.outer(weights, weights))
     mixed = form @ covariance
     square, variance = (

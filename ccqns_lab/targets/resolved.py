@@ -150,7 +150,8 @@ def _without_shape(model: NoiseModel, fit: Fit, omega: Floats, channel: Channel)
     for line in (*model.lines, *(own for own in fitted if own.is_peak(model.bins.resolution))):
         narrowest = model.bins.width_at(line.center.value)
         if line.channel == channel.name and line.fwhm.value < _NOTICED * max(line.fwhm.stderr, narrowest):
-            reach = 2 * (line.fwhm.value + line.center.stderr) + narrowest
+            widest = line.fwhm.value * (1 + fit.likelihood.spans_decades)
+            reach = 2 * (widest + line.center.stderr) + narrowest
             blind |= np.abs(omega - line.center.value) < reach
     return blind
 

@@ -117,10 +117,11 @@ def test_what_t1_hides_is_given_as_a_bound():
     ("keys", "options", "cause"),
     [
         ({"read_1_given_0": 0.5, "read_0_given_1": 0.5}, {}, "no contrast"),
-        ({"read_1_given_0": 0.49, "read_0_given_1": 0.49}, {"total_shots": 20_000}, "too few"),
+        ({"read_1_given_0": 0.49, "read_0_given_1": 0.49}, {"total_shots": 20_000}, "allow more shots"),
+        ({"amplitude_error": -0.999}, {}, "The pulses do little or nothing"),
     ],
 )
-def test_a_qubit_that_cannot_be_read_stops_the_run_early(keys, options, cause):
+def test_a_qubit_that_cannot_be_read_or_driven_stops_the_run_early(keys, options, cause):
     result, _ = run(Device(t1_us=20, **keys), **options)
     assert (result.status, result.spectra) == ("budget_spent", ())
     assert any(cause in each for each in result.warnings)
@@ -168,7 +169,7 @@ def test_a_run_keeps_its_limits_and_reaches_the_slow_noise(finished):
     assert (sequences.cycle_ns * sequences.repetitions).max() <= 80_000
     assert timed.time_s.is_monotonic_increasing
     assert timed.time_s.max() == pytest.approx(200, rel=0.02)
-    assert "take the qubit" in said.splitlines()[1]
+    assert "Qubit time" in said.splitlines()[1]
     slow = table.query("quantity == 're_s_plus' and estimator == 'continuous' and 0.1 < f1_hz < 3")
     assert (np.abs(slow.value - 2e9 / (1 + slow.f1_hz**2)) < 3 * slow.stderr).all()
     assert (slow.stderr < slow.value / 3).all()
@@ -192,7 +193,9 @@ def test_a_run_stopped_among_its_timed_shots_resumes_to_the_same_result(finished
     last.unlink()
     ccqns("run", "auto", "--out", folder, "--resume")
     assert last.read_bytes() == (finished[0] / "record" / last.name).read_bytes()
-    assert summary(folder)["estimates"] == pytest.approx(summary(finished[0])["estimates"], rel=1e-6)
+    # The block that was removed has cost its time twice.
+    again, first = (summary(own)["estimates"] | {"qubit_seconds": 0} for own in (folder, finished[0]))
+    assert again == pytest.approx(first, rel=1e-6)
 
 
 def test_the_loop_runs_through_files(tmp_path):

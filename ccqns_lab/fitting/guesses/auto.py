@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -21,14 +22,23 @@ def ladder_guesses(data: LadderLikelihood, held: Mapping[str, float]) -> Iterato
     if len(np.unique(data.point_of[data.precessing > 0])) < FEWEST_FOR_BEATS:
         yield [plain]
         return
-    scan, first, later = RamseyScan(data), [plain], []
+    scan, first, later = RamseyScan(data), [plain], list[Guess]()
     for gain, guess in _with_beats_or_drift(data, scan, held):
         (first if gain > _PLAINLY else later).append(guess)
-    yield first
+    # Uneven hyperfine lines can fit a fluctuator's beats well enough to end the multistart.
+    beats = any(cast(LadderLikelihood, guess.likelihood).multiplet for guess in first)
+    yield [*first, _with_fluctuator(plain, scan, echo)] if beats else first
+    yield later if beats else [_with_fluctuator(plain, scan, echo), *later]
+
+
+def _with_fluctuator(plain: Guess, scan: RamseyScan, echo: float) -> Guess:
     (values, detuning), (level, pivot, _) = scan.fluctuator(echo), plain.spectra[DEPHASING]
-    static_values = {**plain.static_values, "detuning": detuning, "static_variance": 0}
-    spectra, components = {DEPHASING: PowerLaw(level / 3, pivot)}, {Fluctuator.near(values): values}
-    yield [replace(plain, static_values=static_values, spectra=spectra, components=components), *later]
+    return replace(
+        plain,
+        static_values={**plain.static_values, "detuning": detuning, "static_variance": 0},
+        spectra={DEPHASING: PowerLaw(level / 3, pivot)},
+        components={Fluctuator.near(values): values},
+    )
 
 
 def _smooth(data: LadderLikelihood, held: Mapping[str, float]) -> Guess:

@@ -65,7 +65,7 @@ def _scored(fit: Fit, part: Part[LadderLikelihood]) -> Iterator[tuple[float, flo
     """Each candidate's gain in the linear model, and the log of the number that it was chosen from."""
     data, rows, nuisance = part
     residual, bands = fit.linear.residual[rows], list(_bands(data))
-    floor, gain = data.floor_and_gain(fit.noise, nuisance)
+    floor = data.floor_and_gain(fit.noise, nuisance)[0]
     slopes = (floor - data.predict(fit.noise, nuisance)) * data.exponents[data.point_of] / data.stderr
     columns, cost = np.column_stack([fit.laplace.jacobian[rows], residual]), float(np.log(4 * len(bands)))
     for by, band in product(("way", "length", "round"), bands):

@@ -107,7 +107,9 @@ def _best(fit: Fit, rest: Hypothesis, centers: Floats) -> Iterator[Proposal]:
     if gain > SEARCH.suspected and gain > _PROMISING * own / 2:
         start = _with_tone(rest, centers[place], (_ANGLES[angle] / largest[place]) ** 2, _PHASES[phase])
         name = f"allow for a tone at a fixed phase near {centers[place] / (2 * np.pi):.4g} Hz"
-        yield Proposal(name, partial(start.solve, rounds=2), least_gain=SEARCH.established)
+        # The first claims that the run is triggered, and its scan had many chances.
+        least_gain = SEARCH.established if fit.noise.all(TriggeredTone) else SEARCH.clear
+        yield Proposal(name, partial(start.solve, rounds=2), least_gain=least_gain)
 
 
 def _with_tone(rest: Hypothesis, center: float, weight: float, phase: float) -> Hypothesis:

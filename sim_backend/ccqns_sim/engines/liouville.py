@@ -111,7 +111,7 @@ def _terms(device: Device, plan: Plan, frame: Frame, drive: PlayedDrive) -> list
     )
     idle = np.eye(len(bath))
     terms = [_Term(np.eye(4), np.kron(levels, bath) - np.kron(np.diag(plan.rates), idle))]
-    lindblad = on_bloch_vector(sum(map(dissipator, device.jumps())))
+    lindblad = on_bloch_vector(np.sum([dissipator(jump) for jump in device.jumps()], axis=0))
     sampled = 0
     for channel, value in zip(plan.channels, plan.values, strict=True):
         parts = _coupling(device, channel, frame, idle)

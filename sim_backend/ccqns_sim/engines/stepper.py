@@ -57,7 +57,7 @@ def packed(weights: Floats) -> Singles:
 
 def lindblad_steps(device: Device, plan: Plan, frame: Frame) -> tuple[Floats, float]:
     """What T1 and white noise add to the generator in each step, and their fastest rate."""
-    lindblad = sum(map(dissipator, device.jumps()))
+    lindblad = np.sum([dissipator(jump) for jump in device.jumps()], axis=0)
     lindblad += sum(channel.white * dissipator(along(channel.axis)) for channel in plan.channels)
     generator = on_bloch_vector(lindblad)
     steps, rate = _step_decays(frame, generator), np.abs(generator).max()
