@@ -176,7 +176,7 @@ def _moves(starts: Multistart) -> Moves:
     data = starts.data.parts[0]
     own = TomographyMoves(starts, data) if isinstance(data, TomographyLikelihood) else None
     effects = [*further_parameters(starts, faint=True), *([own.non_perturbative] if own else [])]
-    yield from [Move(own.before_lines, repeats=True)] if own else []
+    yield from [Move(own.before_lines, repeats=True), Move(own.pulse_errors)] if own else []
     yield from (*starts.clear_lines, TRIGGERED_TONES, *further_parameters(starts, faint=False))
     yield from [Move(own.pulse_errors)] if own else []
     yield from (allow_disagreements, *FAINT_LINES, TRIGGERED_TONES, WITHOUT_JUMPS, allow_disagreements)

@@ -20,6 +20,7 @@ class Effect(Enum):
     QUASI_STATIC = "quasi-static noise"
     STRONG_LINES = "tones, fluctuators and non-perturbative lines"
     CONTRAST_LOSS = "SPAM errors without their calibration"
+    PULSE_ERRORS = "pulse errors"
     NON_GAUSSIAN = "quantum or non-Gaussian noise"
 
 

@@ -30,6 +30,7 @@ from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_lab.spectra.lines import SpectralLine
 from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.priors import Prior
+from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # A Jacobian over few noise realisations is only approximate, so a fit ends at this gain.
 _ROUGHLY_SETTLED = 0.15
@@ -108,6 +109,8 @@ class TomographyLikelihood(TrainLikelihood):
             (new._readout_prior(), *new.nuisance_priors[1:]),
             copy(self.response),
         )
+        if Effect.PULSE_ERRORS in effects:
+            new.components = (PulseErrors(2 * np.pi / max(train.peak_rabi() for train in self.sequences)),)
         new.response.draws = Effect.STRONG_LINES in effects
         new.shapes = (*Likelihood.shapes, "tone") if new.response.draws else Likelihood.shapes
         new.settled = _ROUGHLY_SETTLED if new.response.draws else Likelihood.settled

@@ -52,7 +52,7 @@ def with_bands(result: Result, fit: Fit) -> Result:
         reach = 3 * max(line.fwhm.value, result.model.bins.width_at(line.center.value))
         lined |= np.abs(omega - line.center.value) < reach
     quotable = is_quotable(fit, omega, spectrum.value[1:])
-    resolved, lined = resolved & quotable, lined & quotable
+    resolved, lined = resolved & quotable, lined & is_quotable(fit, omega, background)
     felt, resolved = felt & located, resolved & located
     kinds = np.where(resolved | (lined & felt), "measured", np.where(felt, "bound", "gap"))
     upper = np.where(np.append(False, kinds == "bound"), upper_bounds(fit, spectrum), np.nan)

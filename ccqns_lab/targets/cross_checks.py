@@ -13,12 +13,15 @@ from ccqns_lab.likelihoods.disagreements import Disagreement
 from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.results.model import NoiseModel
 from ccqns_lab.results.result import Result
+from ccqns_lab.spectra.lines import COHERENT
 from ccqns_lab.spectra.pulse_errors import PulseErrors
 
 # Sides that differ by less than this share of the spectrum only widen its errors.
 _SERIOUS = 0.3
 # The loss is known to a few percent at best, so dephasing below this share of it is only bounded.
 _UNDER_LOSS = 0.1
+# A point lies on a line that raises it by this factor, and a train feels one that costs it this exponent.
+_ON_LINE, _FELT = 1.1, 0.2
 # The result is refuted if less than this share of the trains' band is left, and most trains are in doubt.
 _LITTLE_LEFT = 0.1
 # Jumps give a Lorentzian: a slope steeper than the first, or one that falls by the second at a shoulder.
@@ -30,6 +33,7 @@ _CAUSES = {
     "round": "The noise itself changed during the run. Repeat it.",
     "train": "Look for a defect, an unsteady drive or faulty counts there, and repeat the run.",
 }
+_UNCHECKED = "No XY8 train has felt the line near {:.4g} Hz, so it may be on x and y, as a defect's is."
 _EQUIVALENT = (
     "Decays cannot exclude rare jumps, as of photons or of a neighbour. So the spectrum is "
     "Gaussian-equivalent: it predicts the decays, and is the noise's PSD if that is Gaussian."
@@ -53,11 +57,18 @@ def doubts(fit: Fit) -> Iterator[Doubt]:
 
 
 def is_quotable(fit: Fit, omega: Floats, spectrum: Floats) -> np.ndarray:
-    """Where the trains agree, and the drive's loss leaves the spectrum to more than its prior."""
+    """Where the trains agree, off lines of unchecked profile, and not deep under the drive's loss."""
     quotable = np.ones(len(omega), dtype=bool)
     for low, high in filter(None, (doubt.band for doubt in doubts(fit))):
         quotable &= (omega < low) | (omega > high)
     if part := fit.part(LadderLikelihood):
+        for index in range(len(fit.noise.lines)):
+            center, fwhm, _ = fit.noise.line(index)
+            # Pulse errors split a filter, and so pose as the width of a line that is narrower than it.
+            if center > fwhm and (
+                fwhm < part.data.typical_resolution or not _is_checked(fit, part.data, index)
+            ):
+                quotable &= spectrum < _ON_LINE * fit.mean_noise.without_lines([index]).causal(omega)[0].real
         for errors in fit.noise.all(PulseErrors):
             flips, values = omega / np.pi, fit.noise.values_of(errors)
             loss = errors.exposures(flips, 0 * flips, omega) @ values
@@ -65,6 +76,12 @@ def is_quotable(fit: Fit, omega: Floats, spectrum: Floats) -> np.ndarray:
                 loss = np.minimum(loss, errors.exposures(0 * flips, flips, omega) @ values)
             quotable &= 2 * spectrum > _UNDER_LOSS * loss
     return quotable
+
+
+def _is_checked(fit: Fit, data: LadderLikelihood, index: int) -> bool:
+    """Whether XY8 has felt a line too. CPMG and spin locks alone cannot tell it from one on x."""
+    overlaps = data.response.line_overlap("gaussian", fit.noise.values[fit.noise.line_slice(index)])[:, 2]
+    return len(fit.noise.channels) > 1 or bool((overlaps[data.ways == "xy"] > _FELT).any())
 
 
 def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: NoiseModel) -> Result:
@@ -79,6 +96,14 @@ def with_cross_checks(result: Result, fit: Fit, data: LadderLikelihood, model: N
     check = Check(
         "cross_checks", "pass", "In every band, all kinds and lengths of train and all rounds agree."
     )
+    for index, line in enumerate(fit.noise.lines):
+        center, fwhm, _ = fit.noise.line(index)
+        if (
+            line.shape not in COHERENT
+            and max(fwhm, driven.min()) < center
+            and not _is_checked(fit, data, index)
+        ):
+            check = replace(check, message=f"{check.message} {_UNCHECKED.format(center / (2 * np.pi))}")
     if messages:
         doubted = np.any([found.rows(data) for found in data.disagreements], axis=0)[
             data.fundamentals[data.point_of] > 0

@@ -14,7 +14,7 @@ from ccqns_lab.likelihoods.record import RecordLikelihood
 from ccqns_lab.spectra.fluctuator import Fluctuator
 
 # Beats or a drift are tried first if they gain this χ² in the Ramsey trains, and later from the second.
-_PLAINLY, _PERHAPS = 40.0, 10.0
+_PLAINLY, _PERHAPS = 40.0, 16.0
 
 
 def ladder_guesses(data: LadderLikelihood, held: Mapping[str, float]) -> Iterator[list[Guess]]:

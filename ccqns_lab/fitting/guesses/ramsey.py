@@ -18,6 +18,8 @@ _ROUGHLY, _FALLEN = 0.05, 0.8
 _SWITCHES = np.array([0.3, 2.0])
 # Two frequencies closer than this are more likely a fluctuator's, such as charge parity, than a nucleus's.
 _LEAST_DOUBLET = 2e6 * np.pi
+# Lines whose splitting times T2* is less do not revive the signal, and only give its fall another shape.
+_RESOLVED = 6.0
 # The χ² that a T2* must gain to be preferred to one that is e times shorter.
 _PARSIMONY = 2.0
 # In units of 1/T2*: how far the detuning is sought from the last round's, and how far it usually moves.
@@ -76,6 +78,7 @@ class RamseyScan:
             ).mean(-1)
             misses = self._misses(np.abs(beats)[:, None] * envelopes)
             misses[(splittings < _LEAST_DOUBLET) & (lines == 2)] = np.inf
+            misses[np.outer(splittings, stars) < _RESOLVED] = np.inf
             # One late reading that noise has raised must not make for a long T2*.
             place, star = np.unravel_index((misses + _PARSIMONY * np.log(stars)).argmin(), misses.shape)
             detuning = self._detuning(beats[place] * envelopes[star])

@@ -1,12 +1,13 @@
 """The moves that confine a misfit of the trains of `auto` to the band, the round or the train that has it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 
+from ccqns_lab.fitting.checks import explains, scatters
 from ccqns_lab.fitting.fit import Fit, Part
 from ccqns_lab.fitting.moves.lines import FAINT_LINES, with_settled_weights
 from ccqns_lab.fitting.moves.scans import adjusted
@@ -39,13 +40,19 @@ def _allow(fit: Fit) -> Iterator[Proposal]:
     if part is None or len(known := part.data.disagreements) >= SEARCH.most_disagreements:
         return
     names = {disagreement.name for disagreement in known}
-    ranked = sorted(_scored(fit, part), key=lambda scored: scored[1] - scored[0])
-    for gain, cost, found in [scored for scored in ranked if scored[2].name not in names][
-        : SEARCH.places_tried
-    ]:
+    ranked = sorted(
+        (own for own in _scored(fit, part) if own[2].name not in names), key=lambda own: own[1] - own[0]
+    )
+    for gain, cost, found in ranked[: SEARCH.places_tried]:
         trial = partial(_with, fit, part.data, (*known, found))
         # The errors were widened for the misfit, so the linear model promises less than a fit gains.
         yield Proposal(f"allow for {found.described()}", trial, 1.5 * gain, SEARCH.established + cost)
+    # The evidence is as content with widening all errors alike, which would refute the whole result.
+    for gain, cost, found in ranked if scatters(fit, part.rows) and not explains(fit) else ():
+        if found.by == "train" and gain > cost:
+            trial = partial(_with, fit, part.data, (*known, found))
+            yield Proposal(f"allow for {found.described()}", trial, least_gain=-np.inf)
+            return
 
 
 def _drop(fit: Fit) -> Iterator[Proposal]:
@@ -54,7 +61,15 @@ def _drop(fit: Fit) -> Iterator[Proposal]:
             trial = partial(
                 _with, fit, part.data, tuple(own for own in part.data.disagreements if own is not found)
             )
-            yield Proposal(f"do without {found.described()}", trial, least_gain=-SEARCH.clear)
+            yield Proposal(
+                f"do without {found.described()}",
+                partial(_if_explained, fit, trial),
+                least_gain=-SEARCH.clear,
+            )
+
+
+def _if_explained(fit: Fit, trial: Callable[[], Fit]) -> Fit:
+    return fewer if explains(fewer := trial()) else fit
 
 
 def _with(fit: Fit, data: LadderLikelihood, disagreements: tuple[Disagreement, ...]) -> Fit:

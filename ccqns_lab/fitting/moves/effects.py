@@ -92,11 +92,12 @@ class TomographyMoves:
 
     def pulse_errors(self, fit: Fit) -> Iterator[Proposal]:
         """Tomography tells them from noise, as they shorten the Bloch vector along every axis alike."""
-        peak = max(sequence.peak_rabi() for sequence in self._data.sequences)
-        if peak and not fit.noise.all(PulseErrors) and Effect.NON_GAUSSIAN not in fit.effects:
-            start = fit.with_noise(fit.noise.with_component(PulseErrors(2 * np.pi / peak), np.zeros(3)))
+        is_driven = any(pulse.area for sequence in self._data.sequences for pulse in sequence.pulses)
+        if is_driven and not fit.noise.all(PulseErrors) and Effect.NON_GAUSSIAN not in fit.effects:
+            start = _allowing(fit, Effect.PULSE_ERRORS)
+            start = start.with_noise(fit.noise.with_component(start.likelihood.components[0], np.zeros(3)))
             gain, trial = start.linear_evidence() - fit.evidence, lambda: start.solve().reweighted()
-            yield Proposal("allow for pulse errors", trial, gain, SEARCH.clear)
+            yield Proposal(f"allow for {Effect.PULSE_ERRORS.value}", trial, gain, SEARCH.clear)
 
     def contrast_loss(self, fit: Fit) -> Iterator[Proposal]:
         """Without SPAM calibration, lost contrast passes for relaxation.
