@@ -6,15 +6,14 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from auto_qubits import MAIN_BAND, decay_time
+from auto_qubits import decay_time
 from numpy.random import Generator
-from qubit_families import FAMILIES, between, line
+from qubit_families import FAMILIES, between, white
 
-from ccqns_lab import Pulse
 from ccqns_sim import Device, SimulatedBackend
 from ccqns_sim.engines.ensemble import Job
 from ccqns_sim.played import PlayedDrive
-from ccqns_sim.timeline import Timeline
+from ccqns_sim.timeline import Kick
 
 LARGEST_LOSS, LARGEST_T1_SCATTER = 2e-3, 0.3
 # A run's drift takes about so many steps. Its clock counts the shots.
@@ -75,49 +74,55 @@ def flawed(device: Device, name: str, seed: int, shots: int) -> Device:
 Change = Callable[[Job], Job]
 
 
-def pulse_tails(device: Device, echo: float, random: Generator) -> Change:
-    """A reflection in the line follows each pulse with 0.5–3% of its amplitude, at any phase."""
-    share, phase, delay = between(random, 0.005, 0.03), random.uniform(0, 2 * np.pi), random.uniform(0.3, 2)
-
-    def change(job: Job) -> Job:
-        train = job.timeline.control
-        tails = (
-            Pulse(
-                min(own.start + delay * own.width, train.cycle - own.width),
-                share * own.area,
-                own.width,
-                own.phase + phase,
-            )
-            for own in train.pulses
-        )
-        return job._replace(timeline=Timeline.of(replace(train, pulses=(*train.pulses, *tails))))
-
-    return change
-
-
-def heating(device: Device, echo: float, random: Generator) -> Change:
-    """The energy of a shot's drive adds white noise: that of 300 π pulses 10–60% of an echo's rate."""
-    rate, peak = between(random, 0.1, 0.6) / echo, device.limits.limits().max_rabi
-
-    def change(job: Job) -> Job:
-        energy = job.timeline.repetitions * PlayedDrive(job.device, job.timeline).largest_integral(2)
-        white = {"kind": "white", "level_per_s": rate / 2 * energy / (300 * 0.75 * np.pi * peak)}
-        return job._replace(device=with_keys(job.device, noise=[*job.device.noise, white]))
-
-    return change
-
-
-def nearby_defect(device: Device, echo: float, random: Generator) -> Change:
-    """It exchanges energy with the qubit from a detuning in the main band, as noise on x and y."""
-    center = between(
-        random, 3 / echo, max(MAIN_BAND * device.limits.limits().max_rabi / (2 * np.pi), 4 / echo)
+def stark_shift(device: Device, echo: float, random: Generator) -> Change:
+    """The drive shifts the qubit's frequency by its power, through 0.005–0.05 rad in the narrowest π pulse."""
+    size = (
+        between(random, 0.005, 0.05) * random.choice([-1, 1]) * 2 / (np.pi * device.limits.limits().max_rabi)
     )
-    defect = line(center, between(random, 0.03, 0.3) * center, between(random, 0.3, 2) / echo)
-    added = [defect | {"axis": axis} for axis in "xy"]
-    return lambda job: job._replace(device=with_keys(job.device, noise=[*job.device.noise, *added]))
+
+    def change(job: Job) -> Job:
+        pulses = sorted(job.timeline.control.pulses, key=lambda own: own.start + own.width / 2)
+        kicks = (
+            Kick(own.start + own.width / 2, (0.0, 0.0, size * own.area**2 / own.width)) for own in pulses
+        )
+        return job._replace(timeline=replace(job.timeline, kicks=tuple(kicks)))
+
+    return change
 
 
-UNMODELLED = {"Pulse tails": pulse_tails, "Heating by the drive": heating, "A nearby defect": nearby_defect}
+def faded_readout(device: Device, echo: float, random: Generator) -> Change:
+    """After some 30–300 pulses, the readout has lost 3–15% of its contrast."""
+    most, count = between(random, 0.03, 0.15), between(random, 30, 300)
+
+    def change(job: Job) -> Job:
+        turns = job.timeline.repetitions * PlayedDrive(job.device, job.timeline).largest_integral(1) / np.pi
+        errors = job.device.pulse_errors
+        loss = errors.loss - most * np.expm1(-turns / count) / max(turns, 1)
+        return job._replace(device=with_keys(job.device, pulse_errors=errors.model_dump() | {"loss": loss}))
+
+    return change
+
+
+def flipped_neighbours(device: Device, echo: float, random: Generator) -> Change:
+    """π pulses flip like spins nearby too, and so do not refocus them. That adds 5–40% of an echo's rate."""
+    added = white(between(random, 0.05, 0.4) / echo / 2)
+
+    def change(job: Job) -> Job:
+        is_flipping = job.timeline.control.purpose.kind in ("echo", "cpmg", "scan", "triple", "wide", "xy")
+        return (
+            job._replace(device=with_keys(job.device, noise=[*job.device.noise, added]))
+            if is_flipping
+            else job
+        )
+
+    return change
+
+
+UNMODELLED = {
+    "Stark shift": stark_shift,
+    "Fading readout": faded_readout,
+    "Instantaneous diffusion": flipped_neighbours,
+}
 
 
 class ChangedBackend(SimulatedBackend):

@@ -9,6 +9,7 @@ import auto
 import axes
 import cross
 import decays
+import imperfect
 import numpy as np
 import qubits
 from quantum_baths import FLAWS, Bath, Bench
@@ -54,6 +55,12 @@ def designed_trains(seed: int) -> Score:
 def auto_run(seed: int) -> Score:
     own = auto.trial(10**6, False, seed).score
     return Score(own.status, own.error, own.covered, own.false_lines, own.due - own.found)
+
+
+def imperfect_run(seed: int) -> Score:
+    own = imperfect.judged(imperfect.run((drawn := imperfect.qubit(seed, unmodelled=False))[3], seed), *drawn)
+    lines = own.score.false_lines + own.has_fluctuator, own.score.due - own.score.found
+    return Score(own.score.status, own.score.error, own.covered, *lines, own.far > 0)
 
 
 def decay_set(seed: int) -> Score:
@@ -133,7 +140,8 @@ ROWS = {
         "`bispectrum`", partial(quantum_bath, "bispectrum", "bispectrum", ["re_s_zzz", "im_s_zzz"]), 2
     ),
     "cross": Row("`cross`", qubit_pair, 6),
-    "auto": Row("`auto`, five kinds of qubit", auto_run, 10),
+    "auto": Row("`auto`, five kinds of qubit", auto_run, 5),
+    "imperfect": Row("`auto`, with pulse errors and drift", imperfect_run, 10),
     "named": Row("`auto` with a named model", named_model, 3),
     "quantum": Row("`quantum`", partial(quantum_bath, "quantum", "quantum-bath", ["re_s_minus"]), 3),
     "paper": Row("`psd`, the paper's trains", paper_trains, 12),

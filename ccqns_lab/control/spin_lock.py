@@ -18,6 +18,7 @@ from ccqns_lab.control.bounds import (
 from ccqns_lab.control.pairs import single_trains
 from ccqns_lab.control.sequence import Pulse, PulseSequence
 from ccqns_lab.core import caps
+from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.core.options import DriveLimits
 
@@ -28,6 +29,8 @@ _MOST_TURNS = 32
 # A cycle this many samples long sets the spin lock's frequency to 0.1%.
 _FEWEST_SAMPLES = 500
 _NANOSECOND = 1e-9
+# A spin lock keeps its Rabi rate to the first share for the second share of the time. Cosine pulses cannot.
+_STEADY, _MOSTLY = 0.15, 0.6
 
 
 def spin_lock_sequence(name: str, omega: float, duration: float, limits: DriveLimits) -> PulseSequence:
@@ -88,6 +91,12 @@ def _quarter_turns(turns: float, cycle: float, limits: DriveLimits, what: str) -
         )
     starts = np.round(((np.arange(count) + 0.5) * cycle / max(count, 1) - width / 2) / limits.grid)
     return tuple(Pulse(start * limits.grid, math.pi / 2, width) for start in starts)
+
+
+def is_steady(rabi: Floats, lengths: Floats) -> bool:
+    """Whether a drive with these Rabi rates, each for so long, counts as a spin lock and not as pulses."""
+    usual = np.quantile(rabi, 0.5, weights=lengths, method="inverted_cdf")
+    return bool(lengths[np.abs(rabi - usual) < _STEADY * usual].sum() > _MOSTLY * lengths.sum())
 
 
 def limits_of(sequences: Iterable[PulseSequence]) -> DriveLimits:

@@ -23,7 +23,7 @@ from ccqns_lab.results.result import Result
 if TYPE_CHECKING:
     from ccqns_lab.results.model import NoiseModel
 
-FORMAT = 2
+FORMAT = 3
 """The format of the folders that we write. A release reads its own and all earlier ones."""
 
 _SPECTRUM_TITLES = ("quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr", "band")

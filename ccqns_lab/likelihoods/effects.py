@@ -16,7 +16,6 @@ class Effect(Enum):
 
     AMPLITUDE_VARIATION = "amplitude variation between trains"
     DETUNING_DRIFT = "detuning drift between trains"
-    PULSE_LOSS = "a loss of coherence in each pulse"
     QUASI_STATIC = "quasi-static noise"
     STRONG_LINES = "tones, fluctuators and non-perturbative lines"
     CONTRAST_LOSS = "SPAM errors without their calibration"

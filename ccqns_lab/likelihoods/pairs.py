@@ -48,7 +48,7 @@ class PairLikelihood(TrainLikelihood):
     The nuisance parameters are those of `PairReadout`, any pulse losses, and then the trains' own errors.
     """
 
-    tempering, settled, offers = 0.5, 0.03, (Effect.PULSE_LOSS, *VARIATIONS, Effect.QUASI_STATIC)
+    tempering, settled, offers = 0.5, 0.03, (Effect.PULSE_ERRORS, *VARIATIONS, Effect.QUASI_STATIC)
 
     def __init__(self, sequences: Sequence[PairSequence], measurements: Measurements) -> None:
         names = [*(sequence.name for sequence in sequences), REFERENCE]
@@ -103,7 +103,7 @@ class PairLikelihood(TrainLikelihood):
         new, scale = super().allowing(effects), self.typical**-2
         new.static_priors = tuple(prior for prior in self.static_priors if "variance" not in prior.names[0])
         loss = PulseErrors(0.0).priors()[0]
-        losses = [replace(loss, names=(name,)) for name in _PULSE_LOSSES if Effect.PULSE_LOSS in effects]
+        losses = [replace(loss, names=(name,)) for name in _PULSE_LOSSES if Effect.PULSE_ERRORS in effects]
         new.nuisance_priors = (*self.nuisance_priors[:2], *losses, *map(new.variation_prior, new.varied))
         if Effect.QUASI_STATIC in effects:
             new.static_priors += tuple(
@@ -140,7 +140,7 @@ class PairLikelihood(TrainLikelihood):
             by_noise[..., : len(PAIR_STATIC_PARAMETERS)] = by_generator()[:-1, :, 27:]
             columns = [np.pad(by_noise, ((0, 1), (0, 0), (0, 0)))]
             columns.append(self._whitened(readout.derivatives(rows, self.prepared)))
-            if Effect.PULSE_LOSS in self.effects:
+            if Effect.PULSE_ERRORS in self.effects:
                 half_turns = np.pad(self._half_turns, ((0, 1), (0, 0)))[:, None]
                 columns.append(-by_generator()[..., _DIAGONALS].sum(axis=-1) * half_turns)
             is_own = np.eye(count + 1, count).repeat(2, axis=1)[:, None]
@@ -195,7 +195,7 @@ class PairLikelihood(TrainLikelihood):
 
     def _lost(self, nuisance: Floats) -> Floats | float:
         """The generators of the pulses' depolarisation."""
-        if Effect.PULSE_LOSS not in self.effects:
+        if Effect.PULSE_ERRORS not in self.effects:
             return 0.0
         losses = nuisance[len(OWN) + len(CROSSTALK) :][:2]
         return -np.tensordot(self._half_turns * losses, COEFFICIENTS[_DIAGONALS].sum(axis=1), 1)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from ccqns_lab.control.sequence import PulseSequence
+from ccqns_lab.control.spin_lock import is_steady
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.decays import DecayPoint
 from ccqns_lab.spectra.component import Component
@@ -72,11 +73,11 @@ class PulseErrors(Component):
         return self.exposures(pulses, rabi * total / np.pi, rabi)
 
     def of_sequences(self, sequences: Sequence[PulseSequence]) -> Floats:
-        """The same for any trains. One of many turns, whose pulses all overlap the next, is a spin lock."""
+        """The same for any trains. One of many turns at a steady rate is a spin lock."""
         turns = np.array(
             [own.repetitions * sum(abs(p.area) for p in own.pulses) / np.pi for own in sequences]
         )
-        locked, durations = np.array([(_is_continuous(own), own.duration) for own in sequences]).T
+        locked, durations = np.array([(_is_steady(own), own.duration) for own in sequences]).T
         locked = locked * (turns > _FEWEST_LOCKED)
         return self.exposures(turns * (1 - locked), turns * locked, np.pi * turns / durations)
 
@@ -86,8 +87,6 @@ class PulseErrors(Component):
         return np.column_stack([pulses, locked_turns, locked_turns * rabi * self.width / (1.5 * np.pi)])
 
 
-def _is_continuous(sequence: PulseSequence) -> bool:
-    pulses = sorted(sequence.pulses, key=lambda pulse: pulse.start)
-    return len(pulses) > 2 and all(
-        then.start < first.end - 1e-3 * first.width for first, then in pairwise(pulses)
-    )
+def _is_steady(sequence: PulseSequence) -> bool:
+    knots = sequence.knots(16)
+    return is_steady(np.abs(sequence.drive((knots[1:] + knots[:-1]) / 2)), np.diff(knots))

@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccqns_lab.control.spin_lock import is_steady
 from ccqns_lab.core.arrays import Complexes, Floats
 from ccqns_sim.device import Device
 from ccqns_sim.timeline import Timeline
 
 _STEPS_PER_PULSE = 16
-# A spin lock keeps its Rabi rate to the first share for the second share of the time. Cosine pulses cannot.
-_STEADY, _MOSTLY = 0.15, 0.6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -51,9 +50,7 @@ class PlayedDrive:
 
     @cached_property
     def _is_steady(self) -> bool:
-        rabi, lengths = np.abs(self._steps), np.diff(self._knots)
-        usual = np.quantile(rabi, 0.5, weights=lengths, method="inverted_cdf")
-        return bool(lengths[np.abs(rabi - usual) < _STEADY * usual].sum() > _MOSTLY * lengths.sum())
+        return is_steady(np.abs(self._steps), np.diff(self._knots))
 
     @property
     def peak(self) -> float:

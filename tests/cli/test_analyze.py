@@ -102,7 +102,7 @@ def test_doubts_about_the_input_are_shown_and_stored(ccqns, summary):
 
 
 def test_a_newer_format_is_refused(ccqns, run_folder, summary):
-    (run_folder / "summary.json").write_text(json.dumps(summary(run_folder) | {"format": 3}))
+    (run_folder / "summary.json").write_text(json.dumps(summary(run_folder) | {"format": 4}))
     for line in (
         "analyze run",
         "run gaussian-line --resume --out run",

@@ -88,7 +88,7 @@ def test_requests_last_only_while_more_is_needed(tmp_path):
     [
         ("notes.txt", "", "has no summary.json"),
         ("summary.json", '{"format": 1}', "has no model.json"),
-        ("summary.json", '{"format": 3}', "format 3, which is newer .* Upgrade"),
+        ("summary.json", '{"format": 4}', "format 4, which is newer .* Upgrade"),
         ("summary.json", "[1]", "must state its format"),
         ("summary.json", '{\n"format": ', "line 2: The file must be valid JSON"),
     ],

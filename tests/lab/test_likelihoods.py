@@ -123,7 +123,7 @@ def scales_of(hypothesis):
 
 
 @pytest.mark.parametrize(
-    "effects", [(), (*VARIATIONS, Effect.QUASI_STATIC, Effect.PULSE_LOSS)], ids=["plain", "with effects"]
+    "effects", [(), (*VARIATIONS, Effect.QUASI_STATIC, Effect.PULSE_ERRORS)], ids=["plain", "with effects"]
 )
 @pytest.mark.parametrize("name", ALL)
 def test_the_jacobian_agrees_with_finite_differences(name, effects):

@@ -48,6 +48,7 @@ from ccqns_lab.io.system import command_line
 from ccqns_lab.results.result import Result
 
 _FLAGS = ("device", "station", "backend", "function", "engine", "traces", "shots", "seed")
+_FLAWS = ("pulse_errors", "thermal_population", "hyperfine", "drift", "drive_noise")
 _REAL = ("station", "backend", "function")
 _MOST_SIMULATED = 10_000
 _OF_AUTO = ("total_shots", "record_s", "max_duration_us")
@@ -347,8 +348,21 @@ def _setup(protocol: Protocol, flags: dict[str, Any], earlier: RunState | None) 
         return setup | {"station": _lasting(setup["station"]), "device": _lasting(setup["device"])}, None
     path = _lasting(setup["device"] or _own_device(protocol))
     device = device_at(Path(str(path)))
-    digest = sha256(device.model_dump_json(exclude_defaults=True).encode()).hexdigest()
-    return setup | {"device": path, "device_digest": digest, "engine": setup["engine"] or "auto"}, device
+    if earlier and not Path(str(path)).suffix:
+        # Bundled devices had none of these in format 2, and a run goes on with the qubit that it began on.
+        flawless = device.model_copy(
+            update={key: own.default for key, own in type(device).model_fields.items() if key in _FLAWS}
+        )
+        device = flawless if _digest(flawless) == earlier.setup.get("device_digest") else device
+    return setup | {
+        "device": path,
+        "device_digest": _digest(device),
+        "engine": setup["engine"] or "auto",
+    }, device
+
+
+def _digest(device: Any) -> str:
+    return sha256(device.model_dump_json(exclude_defaults=True).encode()).hexdigest()
 
 
 def _own_device(protocol: Protocol) -> str | Path:
