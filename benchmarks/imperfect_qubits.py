@@ -75,7 +75,7 @@ Change = Callable[[Job], Job]
 
 
 def stark_shift(device: Device, echo: float, random: Generator) -> Change:
-    """The drive shifts the qubit's frequency by its power, through 0.005–0.05 rad in the narrowest π pulse."""
+    """The drive shifts the qubit's frequency with its power, by 0.005–0.05 rad in a π pulse."""
     size = (
         between(random, 0.005, 0.05) * random.choice([-1, 1]) * 2 / (np.pi * device.limits.limits().max_rabi)
     )
