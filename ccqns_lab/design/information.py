@@ -55,6 +55,10 @@ def most_informative(
         block_diag(goals.covariance, _t1_spread(fit) ** 2),
         np.pad(goals.gradients, ((0, 0), (0, 1))),
     )
+    # It enters the run's mean T1 by the round's share of the shots.
+    measured = cast(Part[LadderLikelihood], fit.part(LadderLikelihood)).data
+    share = shots / (shots + measured.shots.sum()) * measured.t1_scale
+    gradients[:, -1] = share * gradients[:, STATIC_PARAMETERS.index("relaxation")]
     for jacobian in jacobians[: len(fixed)]:
         shared = jacobian @ covariance
         covariance = covariance - shared.T @ np.linalg.solve(np.eye(2) + shared @ jacobian.T, shared)
