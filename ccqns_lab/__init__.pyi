@@ -24,6 +24,7 @@ from .spectra.formula import NoiseComponent
 from .spectra.parametric import named_model
 from .targets.analyze import analyze, analyze_decay
 from .targets.named import fit_decay_model, fit_model
+from .targets.series import analyze_series
 from .theory.domains import principal_domain
 from .theory.ordering import ordered_from_correlation, ordered_from_spectrum
 from .theory.rules import selection_rule
@@ -47,6 +48,7 @@ __all__ = [
     "Result",
     "analyze",
     "analyze_decay",
+    "analyze_series",
     "control_functions",
     "cycle_filter",
     "design_sequences",

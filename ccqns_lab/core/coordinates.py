@@ -14,6 +14,8 @@ from ccqns_lab.core.decays import FEWEST_TIMES, Coordinate, DecayPoint, sweep_la
 from ccqns_lab.core.errors import InputError, suggest
 
 QUBIT, CLOCK, FREQUENCY, FLUX = "qubit", "time_s", "qubit_hz", "flux_phi0"
+FILE = "file"
+"""The column that tells the points of several files apart."""
 
 _REPEAT = re.compile(
     r"(?<![a-z])(reps?|repeats?|repetitions?|shots?|averages?|avgs?|iterations?|trials?)(?![a-z])"
@@ -99,8 +101,13 @@ def _differing(points: Sequence[DecayPoint], name: str) -> list[Coordinate]:
     values = values_by_name(points).get(name, [])
     if name == QUBIT:
         return list({qubit_key(value): value for value in values}.values())
-    hertz = [value for value in values if not isinstance(value, str)] or [0.0]
-    return values if name != FREQUENCY or np.ptp(hertz) > _DRIFT * np.abs(hertz).max() else []
+    return values if name != FREQUENCY or is_tuned(values) else []
+
+
+def is_tuned(frequencies: Sequence[Coordinate]) -> bool:
+    """Whether a qubit's frequencies differ by more than a drift."""
+    hertz = [value for value in frequencies if not isinstance(value, str)] or [0.0]
+    return bool(np.ptp(hertz) > _DRIFT * np.abs(hertz).max())
 
 
 class Selection:

@@ -5,6 +5,7 @@
 m is a known modulation, such as the collapses under a line. Without fringes the sum is one constant.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,7 +46,8 @@ class OwnDecay:
         gain: In χ², over a constant.
         fringes: In Hz, each with its amplitude.
         shows_floor: Whether it levels off. If not, any longer time fits as well with a larger contrast.
-        has_known_floor: Whether its offset was held at 0.
+        has_known_floor: Whether its offset was held at 0, or known from other curves.
+        shape: Its `offset`, `log_power` and, without fringes, `contrast`, which other curves may share.
     """
 
     time: Estimate
@@ -58,6 +60,7 @@ class OwnDecay:
     fringes: tuple[tuple[Estimate, Estimate], ...]
     shows_floor: bool
     has_known_floor: bool
+    shape: Mapping[str, Estimate]
 
     @property
     def has_signal(self) -> bool:
@@ -88,12 +91,14 @@ def own_decay(
     modulation: Floats | float = 1.0,
     is_exponential: bool = False,
     chance_of_zero: float = 0.0,
+    shared: Mapping[str, Estimate] | None = None,
 ) -> OwnDecay:
     """The errors are scaled up to suit the scatter, so unknown ones may be given as very small.
 
     Args:
         frequencies: Of the fringes to begin with, in rad/s. 0 is a part that does not oscillate.
         chance_of_zero: The prior probability that the offset is 0, as that of a coherence mostly is.
+        shared: What other curves say of its `shape`. They take the place of the wide priors.
     """
     length, scale, centre = times.max(), np.ptp(values) or stderr.mean(), values.mean()
     x, y, weight = times / length, (values - centre) / scale, scale / stderr
@@ -116,7 +121,16 @@ def own_decay(
         jacobian = np.column_stack([*by_shape, columns, x[:, None] * (b * cos - a * sin)])
         return _Linear(weight * (y - at[2] - signal), weight[:, None] * jacobian)
 
-    start = _start(x, y, weight, waves(moving), -centre / scale if chance_of_zero == 1 else None)
+    # Each part of the shape has a place among the parameters, an origin and a unit.
+    parts = {"log_power": (1, 0.0, 1.0), "offset": (2, centre, scale)}
+    parts |= {} if count else {"contrast": (3, 0.0, scale)}
+    known = {
+        place: ((shared[name].value - origin) / unit, shared[name].stderr / unit)
+        for name, (place, origin, unit) in parts.items()
+        if shared and name in shared
+    }
+    floor = known[2][0] if 2 in known else -centre / scale if chance_of_zero == 1 else None
+    start = _start(x, y, weight, waves(moving), floor)
     start = np.concatenate([[start[0], 0.0], start[1:], moving])
     priors = [
         Prior.mixture(["time"], start[0], _LOG_TIME_STD**2, 1.0, step=1.0),
@@ -125,6 +139,8 @@ def own_decay(
         Prior.independent([""] * (steady + 2 * count), 0, _LEVEL_STD),
         *(Prior.mixture(["frequency"], turn, np.pi**2 * len(x), 1.0, step=1.0) for turn in moving),
     ]
+    for place, (value, std) in known.items():
+        priors[place], start[place] = Prior.mixture([""], value, std**2, 1.0, step=1.0), value
     places = np.split(np.arange(len(start)), np.cumsum([len(prior.names) for prior in priors])[:-1])
     unbounded = np.full(len(start), np.inf)
     region = Region(-unbounded, unbounded, np.concatenate([prior.step for prior in priors]))
@@ -160,7 +176,11 @@ def own_decay(
             for turn, error, *amplitude in fringes
         ),
         shows_floor,
-        chance_of_zero == 1,
+        floor is not None,
+        {
+            name: Estimate(float(origin + unit * at[place]), float(unit * errors[place]))
+            for name, (place, origin, unit) in parts.items()
+        },
     )
 
 

@@ -83,15 +83,19 @@ def _kind_of_sweep(curves: Curves, sweep: Sweep) -> Hashable:
 
 
 def _own_decays(curves: Curves, group: Sequence[Sweep]) -> dict[str, OwnDecay]:
-    def fringes(sweep: Sweep, count: int | None) -> Floats:
+    fringes = fringes_of([(curves, sweep) for sweep in group])
+    return {sweep.label: decay_of(curves, sweep.rows, own) for sweep, own in zip(group, fringes, strict=True)}
+
+
+def fringes_of(group: Sequence[tuple[Curves, Sweep]]) -> list[Floats]:
+    """The frequencies with which to begin the fit of each of many sweeps of one sequence."""
+
+    def fringes(curves: Curves, sweep: Sweep, count: int | None) -> Floats:
         return fringe_frequencies(curves.total[sweep.rows], curves.value[sweep.rows], count)
 
-    sampled = group[:: -(-len(group) // _SEARCHED_FOR_BEATS)] if group[0].kind == "ramsey" else []
-    count = max((max(int(np.count_nonzero(fringes(sweep, None))), 1) for sweep in sampled), default=0)
-    return {
-        sweep.label: decay_of(curves, sweep.rows, fringes(sweep, count) if count else np.zeros(0))
-        for sweep in group
-    }
+    sampled = group[:: -(-len(group) // _SEARCHED_FOR_BEATS)] if group[0][1].kind == "ramsey" else []
+    count = max((max(int(np.count_nonzero(fringes(*own, None))), 1) for own in sampled), default=0)
+    return [fringes(*own, count) if count else np.zeros(0) for own in group]
 
 
 def decay_of(

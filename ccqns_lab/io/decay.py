@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ccqns_lab.core.coordinates import QUBIT, Selection
+from ccqns_lab.core.coordinates import FILE, QUBIT, Selection
 from ccqns_lab.core.decays import DecayPoint, joined_tables
 from ccqns_lab.core.errors import InputError, require_one_of
 from ccqns_lab.io.decay_table import LAYOUTS, table_points, table_text
@@ -25,9 +25,6 @@ from ccqns_lab.io.importing.settling import chosen_datasets, settled
 from ccqns_lab.io.importing.tables import TooWide
 from ccqns_lab.io.text import Place
 from ccqns_lab.io.writing import write_atomically
-
-FILE = "file"
-"""The column that tells the points of several files apart."""
 
 # These choices also apply to a table that has our own columns.
 _FOR_OWN_COLUMNS = {"dataset", "where", "time_scale", "time_offset", "decays_to_zero"}
@@ -55,9 +52,11 @@ def read_decay(path: Any) -> list[DecayPoint]:
     return read_decays([path])
 
 
-def read_decays(sources: Sequence[Any], where: Mapping[str, Any] | None = None) -> list[DecayPoint]:
+def read_decays(
+    sources: Sequence[Any], where: Mapping[str, Any] | None = None, *, name_files: bool = False
+) -> list[DecayPoint]:
     """Of several tables, or files that say enough, with these values in their further columns."""
-    return _joined(sources, Choices(where=where or None), _read)
+    return _joined(sources, Choices(where=where or None), _read, name_files=name_files)
 
 
 def import_decay(source: Any, **choices: Any) -> list[DecayPoint]:

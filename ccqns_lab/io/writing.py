@@ -64,6 +64,14 @@ def write_atomically(path: str | Path, content: str | bytes) -> None:
         remove_if_free(partial)
 
 
+def append(path: Path, text: str, *, durably: bool = False) -> None:
+    """Add text in one write. `durably` waits until it is on the disk."""
+    with patiently(lambda: path.open("ab", buffering=0)) as stream:
+        stream.write(text.encode())
+        if durably:
+            _sync(stream.fileno())
+
+
 def _sync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)

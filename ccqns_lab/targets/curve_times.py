@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccqns_lab.core.arrays import Floats
-from ccqns_lab.core.decays import FEWEST_TIMES
+from ccqns_lab.core.decays import FEWEST_TIMES, DecayPoint
 from ccqns_lab.core.records import Check, Estimate
 from ccqns_lab.fitting.checks import judge
 from ccqns_lab.fitting.fit import Fit
@@ -44,6 +44,11 @@ class TimedCurve(NamedTuple):
     hertz: float | None
     name: str
     decay: OwnDecay
+
+
+def stem_of(point: DecayPoint) -> str:
+    """Of the key of its sweep's decay time."""
+    return _STEMS.get(point.kind, f"t2_{point.kind}_{point.flips}")
 
 
 def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[TimedCurve]:
@@ -95,11 +100,7 @@ def timed_curves(fit: Fit, data: DecayLikelihood, nuisance: Floats) -> list[Time
             and not in_trains[sweep.rows].all()
         ):
             hertz = point.rabi / (2 * np.pi) if point.rabi and sweep.kind == "spin_lock" else None
-            found.append(
-                timed(
-                    sweep.label, sweep.rows, _STEMS.get(sweep.kind, f"t2_{sweep.kind}_{point.flips}"), hertz
-                )
-            )
+            found.append(timed(sweep.label, sweep.rows, stem_of(point), hertz))
     # Revivals that a curve of the same sequence lacks are the fit's own invention.
     plain = {label: one for label, one in plain_instead.items() if (one.stem, one.hertz) in smooth}
     return [plain.get(curve.label, curve) for curve in found]

@@ -16,6 +16,7 @@ from .framework.experiments import (
     PsdExperiment,
     QuantumExperiment,
 )
+from .framework.monitor import MonitorExperiment
 from .protocols.protocol import protocol_sequences
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "BispectrumExperiment",
     "CrossAnalysis",
     "CrossExperiment",
+    "MonitorExperiment",
     "PsdAnalysis",
     "PsdExperiment",
     "QuantumAnalysis",

@@ -33,6 +33,7 @@ _INSTRUCTIONS = "id x y z h s sdg sx sxdg rx ry rz r u delay reset measure"
 _CLASSIFIED = 2
 # A map that is good for this many shots costs little more than its set-up, and serves many small runs.
 _LEAST_SHOTS = 10_000
+_MOST_DRIFTED_MAPS = 2000
 _MANY_CYCLES, _LEAST_SHOTS_IF_LONG = 64, 300
 
 
@@ -267,7 +268,11 @@ class SimulatedBackend(TrainBackend):
         self._maps.update(
             {job: own for job, own in new.items() if not (drift := drifts[job.qubit]) or drift.hold_s}
         )
-        return {job: new.get(job) or self._maps[job] for job in distinct}
+        found = {job: new.get(job) or self._maps[job] for job in distinct}
+        # One that drifts in steps never comes back to its oldest.
+        for job in list(self._maps)[:-_MOST_DRIFTED_MAPS] if any(drifts) else ():
+            del self._maps[job]
+        return found
 
     def _drifted(self, qubit: int, shots_before: float) -> Device:
         # The settings of one visit share their time.

@@ -22,12 +22,13 @@ from ccqns_sim.noise.markov import Lorentzian, SquaredOU, Telegraph
 from ccqns_sim.noise.source import Finite, Positive, Source
 from ccqns_sim.noise.tone import Tone
 from ccqns_sim.operators import LOWERING, Operator
+from ccqns_sim.tuning import Defect, Flux, FluxNoise
 
 if TYPE_CHECKING:
     from ccqns_sim.pair.device import PairDevice
 
 Noise = Annotated[
-    Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph | Tone,
+    Lorentzian | GaussianLine | White | PowerLaw | Tabulated | SquaredOU | Telegraph | Tone | FluxNoise,
     Field(discriminator="kind"),
 ]
 ErrorRate = Annotated[float, Field(ge=0, le=0.5)]
@@ -95,6 +96,9 @@ class Device(StrictModel):
         limits: What its drive can play. Designs and adaptive rounds keep to them.
         rep_delay_us: The time from one shot's end to the next one's start, for readout and reset.
         gates: With it, `SimulatedBackend` offers only gates that take time, through a sampler.
+        flux: The bias of a tunable qubit, which sets its frequency and its flux noise.
+        qubit_hz: The frequency of one that is not tunable. Only defects depend on it.
+        defects: Two-level systems that add to 1/T1 near their frequencies.
 
     Examples:
         At its cutoff, a Lorentzian has S̃⁽⁺⁾ = level/(1 + i):
@@ -125,6 +129,37 @@ class Device(StrictModel):
     thermal_population: ErrorRate = 0.0
     hyperfine: Hyperfine | None = None
     pulse_errors: PulseErrors | None = None
+    flux: Flux | None = None
+    qubit_hz: Positive | None = None
+    defects: tuple[Defect, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_tuning(self) -> Self:
+        if self.flux and self.qubit_hz:
+            raise ValueError("a device must have at most one of qubit_hz and [flux], but has both")
+        if self.defects and not (self.flux or self.qubit_hz):
+            raise ValueError("a device with defects must have qubit_hz or [flux], but has neither")
+        if any(own.jump_times_s for own in self.defects) and not self.drift:
+            raise ValueError("a defect that jumps must have the clock of [drift], but there is none")
+        if any(own.wander_hz for own in self.defects) and not (self.drift and self.drift.correlation_time_s):
+            raise ValueError("a defect that wanders must have correlation_time_s in [drift], but has none")
+        if self.drift and self.drift.flux_rms_phi0 and not self.flux:
+            raise ValueError("flux_rms_phi0 must come with [flux], but there is none")
+        if self.flux:
+            others = (source for source in self.noise if not isinstance(source, FluxNoise))
+            vars(self)["noise"] = (*others, *self.flux.sources())
+        return self
+
+    def at_flux(self, bias_phi0: float) -> Self:
+        """The same qubit at another bias."""
+        if self.flux is None:
+            raise InputError("A device must have [flux] to be biased, but has none.")
+        return type(self)(**dict(self) | {"flux": Flux(**dict(self.flux) | {"bias_phi0": bias_phi0})})
+
+    @property
+    def frequency_hz(self) -> float:
+        """The qubit's, with its detuning. Without `qubit_hz` or `flux`, that is all there is."""
+        return (self.flux.frequency() if self.flux else self.qubit_hz or 0.0) + self.detuning_hz
 
     @model_validator(mode="after")
     def _check_baths(self) -> Self:
@@ -135,7 +170,8 @@ class Device(StrictModel):
     @property
     def relaxation_rate(self) -> float:
         """1/T1 in 1/s."""
-        return 1e6 / self.t1_us if self.t1_us else 0.0
+        of_defects = sum(defect.rate(self.frequency_hz) for defect in self.defects)
+        return (1e6 / self.t1_us if self.t1_us else 0.0) + of_defects
 
     @property
     def polarization(self) -> float:
@@ -171,6 +207,8 @@ class Device(StrictModel):
         if self.drift is None:
             return self
         detuning, amplitude = self.drift.offsets(shots, entropy)
+        if self.flux:
+            detuning += self.flux.frequency(self.drift.flux_shift(shots, entropy)) - self.flux.frequency()
         longer, *misread = self.drift.factors(shots, entropy)
         error = self.amplitude_error + amplitude
         if not abs(error) < 1:
@@ -178,7 +216,8 @@ class Device(StrictModel):
                 f"With [drift] the amplitude error must stay between -1 and 1, "
                 f"but is {error:.3g} after {shots:,.0f} shots."
             )
-        changes = {"detuning_hz": self.detuning_hz + detuning, "amplitude_error": error, "drift": None}
+        changes: dict[str, object] = {"detuning_hz": self.detuning_hz + detuning, "amplitude_error": error}
+        changes |= {"drift": None, "defects": self.drift.moved(self.defects, shots, entropy)}
         changes["t1_us"] = self.t1_us and self.t1_us * longer
         for key, factor in zip(("read_1_given_0", "read_0_given_1"), misread, strict=True):
             changes[key] = min(getattr(self, key) * factor, 0.5)

@@ -1,6 +1,7 @@
-"""Slow change of the qubit's frequency, its T1, the drive's amplitude and the readout over a run."""
+"""Slow change of the qubit's frequency, flux, defects and T1, the drive and the readout over a run."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import Field, model_validator
 
 from ccqns_lab.io.settings import StrictModel
 from ccqns_sim.noise.source import Finite, NonNegative, Positive
+from ccqns_sim.tuning import Defect
 
 _COSINES = 1024
 
@@ -29,11 +31,12 @@ class Drift(StrictModel):
     t1_rms: Annotated[float, Field(ge=0, le=1)] = 0.0
     readout_rms: Annotated[float, Field(ge=0, le=1)] = 0.0
     hold_s: Positive | None = None
+    flux_rms_phi0: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check_wander(self) -> Self:
         wanders = self.detuning_rms_hz or self.amplitude_rms or self.t1_rms or self.readout_rms
-        if wanders and self.correlation_time_s is None:
+        if (wanders or self.flux_rms_phi0) and self.correlation_time_s is None:
             raise ValueError("With any rms, correlation_time_s must be given, but is missing.")
         return self
 
@@ -52,6 +55,21 @@ class Drift(StrictModel):
         rng, time = np.random.default_rng([entropy, 1]), self._time(shots) / (self.correlation_time_s or 1)
         sizes = self.t1_rms, self.readout_rms, self.readout_rms
         return [math.exp(rms * _wander(time, rng)) if any(sizes) else 1.0 for rms in sizes]
+
+    def flux_shift(self, shots: float, entropy: int) -> float:
+        """What has been added to the bias, in Φ₀."""
+        time = self._time(shots) / (self.correlation_time_s or 1)
+        return self.flux_rms_phi0 and self.flux_rms_phi0 * _wander(time, np.random.default_rng([entropy, 2]))
+
+    def moved(self, defects: Sequence[Defect], shots: float, entropy: int) -> tuple[Defect, ...]:
+        """The defects where they now are, and at rest."""
+        time, rng, moved = self._time(shots), np.random.default_rng([entropy, 3]), []
+        for defect in defects:
+            shift = defect.jump_hz * (sum(when <= time for when in defect.jump_times_s) % 2)
+            shift += defect.wander_hz * _wander(time / (self.correlation_time_s or 1), rng)
+            at_rest = {"center_hz": defect.center_hz + shift, "wander_hz": 0.0, "jump_times_s": ()}
+            moved.append(defect.model_copy(update=at_rest))
+        return tuple(moved)
 
     def _time(self, shots: float) -> float:
         time = shots * self.shot_period_us * 1e-6

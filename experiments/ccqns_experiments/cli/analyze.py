@@ -27,7 +27,8 @@ from ccqns_lab.io.importing.asking import Unsaid, flags_of
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.record import read_record, write_record
 from ccqns_lab.io.sequences import read_sequences, write_sequences
-from ccqns_lab.io.system import command_line
+from ccqns_lab.io.series import SERIES_FILES
+from ccqns_lab.io.system import command_line, remove
 from ccqns_lab.io.text import Place
 from ccqns_lab.results.result import Result
 
@@ -96,6 +97,8 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
         from ccqns_experiments.storage.results import store_result, with_qubit_time
 
         result = with_qubit_time(with_doubts(done.result), inputs.run_dir)
+        for name in SERIES_FILES:
+            remove(out / name)
         files.store_tables(out, done.tables | copies, done.options)
         store_result(
             out, result, done.sequences, FolderSettings(analysis=done.options, run=inputs.settings.run)
@@ -251,7 +254,8 @@ def _decay_table(inputs: Inputs) -> tuple[list[DecayPoint], dict[str, Table]]:
         )
         where = flags_of({"where": {**inputs.where, **mixed.where}})
         command = command_line(["ccqns", "analyze", *given, *where, "--out", "result"])
-        raise InputError(f"{mixed.explanation} Pick one:\n  {command}") from None
+        along = f"Give --along {next(iter(mixed.where))}"
+        raise InputError(f"{mixed.explanation} {along} for all. Pick one:\n  {command}") from None
     return points, {files.DECAY: Table(paths, lambda copy: write_decay(copy, points))}
 
 

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Argument, Exit, Option, Typer, echo
+from typer import Argument, Context, Exit, Option, Typer, echo
 
 from ccqns_experiments.cli import flags
 from ccqns_experiments.cli.flags import file, folder, given, positive, whole, word
 from ccqns_experiments.cli.import_command import import_
+from ccqns_experiments.cli.monitor_command import monitor
 from ccqns_experiments.cli.outcome import reported
 from ccqns_experiments.cli.search_log import search_log
 
@@ -104,9 +105,10 @@ def run(
         run_protocol(protocol, setup, choices, limits, spending, out=out, resume=resume, scheduler=scheduler)
 
 
-@app.command()
+@app.command(context_settings={"allow_extra_args": True})
 @reported
 def analyze(
+    context: Context,
     run_dir: Annotated[
         Path | None,
         Argument(metavar="[RUN_DIR]", help="An --out folder of run or analyze, to analyse again."),
@@ -122,6 +124,9 @@ def analyze(
     where: Annotated[
         list[str] | None,
         flags.word("NAME=VALUE", "Keep only these decay points, such as one qubit's. It may repeat."),
+    ] = None,
+    along: Annotated[
+        str | None, word("COLUMN", "Fit the decays at each value of this, such as time_s or qubit_hz.")
     ] = None,
     t1_us: Annotated[float | None, positive("The qubit's T1, if it is known and no curve gives it.")] = None,
     target: Annotated[flags.Target | None, Option(help="The spectra to estimate. Default: psd.")] = None,
@@ -158,12 +163,23 @@ def analyze(
         min_width_ns=min_width_ns, max_rabi_mhz=max_rabi_mhz, max_pulses=max_pulses, grid_ns=grid_ns
     )
     limits |= given(max_duration_us=max_duration_us)
+    if decay and run_dir and not run_dir.is_dir():
+        # A shell's pattern after --decay gives several files.
+        decay, run_dir = [*decay, run_dir, *map(Path, context.args)], None
+    elif context.args:
+        context.fail(f"Got unexpected extra argument ({context.args[0]})")
     inputs = find_inputs(run_dir, sequences or [], counts or [], decay or [], record or [], where or [])
+    if along is not None:
+        from ccqns_experiments.cli.series import analyze_along
+
+        analyze_along(inputs, along, out or run_dir, choices | limits)
+        return
     with search_log(verbose=verbose):
         analyze_inputs(inputs, out or run_dir, choices, limits)
 
 
 app.command("import")(import_)
+app.command()(monitor)
 
 
 @app.command()
