@@ -12,10 +12,11 @@ def curves(
     delays: np.ndarray,
     left: np.ndarray,
     shots: int,
+    errors: tuple[float, float] = (0.03, 0.05),
     **columns: np.ndarray,
 ) -> pd.DataFrame:
     """`left` is the remaining coherence, with a row for each value of the columns."""
-    ones = 0.03 + 0.92 * (left if family == "t1" else (1 - left) / 2)
+    ones = errors[0] + (1 - sum(errors)) * (left if family == "t1" else (1 - left) / 2)
     table = {name: np.repeat(values, left.shape[1]) for name, values in columns.items()}
     table |= {"family": family, "pulses": int(family == "echo"), "shots": shots}
     table["total_us"] = np.broadcast_to(delays, left.shape).ravel() * 1e6

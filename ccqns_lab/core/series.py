@@ -38,13 +38,18 @@ def natural(quantity: str, level: Estimate) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One quantity, such as `t1_s`, at rising places on the axis."""
+    """One quantity, such as `t1_s`, at rising places on the axis.
+
+    Attributes:
+        common: The share of each error that neighbours have in common, through the levels that they share.
+    """
 
     quantity: str
     at: Floats
     value: Floats
     stderr: Floats
     group: Group = ()
+    common: Floats | None = None
 
     @property
     def additive(self) -> tuple[Floats, Floats]:

@@ -171,6 +171,11 @@ class Tracker:
         return abs(excited.value - ground.value) > 8 * math.hypot(ground.stderr, excited.stderr)
 
     @property
+    def common_share(self) -> float:
+        """About how much of a value's error comes from the calibration. A probe reads ones near 30%."""
+        return min(max(own.stderr for own in self._levels.values()) / math.sqrt(0.3 * 0.7 / self.shots), 1.0)
+
+    @property
     def shots(self) -> int:
         if self._shots:
             return self._shots

@@ -32,9 +32,9 @@ class Spread(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """`index` is that of the first value at the new level."""
+    """`first` is the index of the first value at the new level."""
 
-    index: int
+    first: int
     before: Estimate
     after: Estimate
 
@@ -76,10 +76,18 @@ def jump_penalty(count: int, series: int = 1) -> float:
     return float(2 * np.log(series / FALSE_ALARM) + 3 * np.log(np.log(count + np.e)))
 
 
-def find_jumps(at: Floats, values: Floats, stderr: Floats, penalty: float) -> tuple[list[Jump], bool]:
-    """The jumps, and whether the values also wander. A drift is not cut into a staircase of jumps."""
+def find_jumps(
+    at: Floats, values: Floats, stderr: Floats, penalty: float, common: Floats | None = None
+) -> tuple[list[Jump], bool]:
+    """The jumps, and whether the values also wander. A drift is not cut into a staircase of jumps.
+
+    Args:
+        common: The part of each error that comes from a calibration, which neighbours share.
+    """
     stderr = stderr * scatter_scale(values, stderr)
     cuts, kept, wanders = best_cuts(values, stderr, penalty), list[int](), False
+    if common is not None:
+        cuts = _beyond_calibration(values, stderr, common, cuts, penalty)
     borders = [(cuts[k - 1] + cuts[k]) // 2 for k in range(_JUMPS_AT_ONCE, len(cuts), _JUMPS_AT_ONCE)]
     for first, last in pairwise([0, *borders, len(values) - 1]) if cuts else ():
         part, own = slice(first, last + 1), np.array([cut for cut in cuts if first < cut <= last])
@@ -105,6 +113,22 @@ def best_cuts(values: Floats, stderr: Floats, penalty: float) -> list[int]:
     while cuts[-1]:
         cuts.append(int(previous[cuts[-1]]))
     return cuts[-2:0:-1]
+
+
+def _beyond_calibration(
+    values: Floats, stderr: Floats, common: Floats, cuts: list[int], penalty: float
+) -> list[int]:
+    """The cuts that a new calibration cannot explain, as its error does not average away."""
+    weights, edges = stderr**-2, np.array([0, *cuts, len(values)])
+    sums = np.pad(np.cumsum([weights, weights * values, weights * common], axis=1), ((0, 0), (1, 0)))
+    while len(edges) > 2:
+        mass, moment, shared = np.diff(sums[:, edges])
+        variance = 1 / mass + (shared / mass) ** 2
+        gains = np.diff(moment / mass) ** 2 / (variance[1:] + variance[:-1])
+        if gains.min() >= penalty:
+            break
+        edges = np.delete(edges, gains.argmin() + 1)
+    return edges[1:-1].tolist()
 
 
 def _sudden(
@@ -136,30 +160,31 @@ class Watch:
     """Finds jumps as the values come in, among the latest since the last jump."""
 
     def __init__(self, series: int) -> None:
-        self._recent: deque[tuple[float, float, float]] = deque(maxlen=_WATCHED)
+        self._recent: deque[tuple[float, float, float, float]] = deque(maxlen=_WATCHED)
         self._series, self._seen = series, 0
 
-    def add(self, at: float, value: float, stderr: float) -> tuple[float, Jump] | None:
+    def add(self, at: float, value: float, stderr: float, common: float) -> tuple[float, Jump] | None:
         """A jump with its place, once a few values have confirmed it."""
-        self._recent.append((at, value, stderr))
+        self._recent.append((at, value, stderr, common))
         self._seen += 1
         if len(self._recent) < 2 * _CONFIRMING:
             return None
-        places, values, errors = np.array(self._recent).T
+        places, values, errors, shared = np.array(self._recent).T
         # Each new value is another chance for noise, so the bar rises with their number.
         penalty = 2 * np.log(self._series * max(self._seen, _WATCHED) / FALSE_ALARM)
         weights = errors**-2
         mass = np.cumsum(weights)[:-1]
         moment = np.cumsum(weights * (values - weights @ values / weights.sum()))[:-1]
-        if (moment**2 * (1 / mass + 1 / (weights.sum() - mass))).max() < penalty:
+        variance = 1 / mass + 1 / (weights.sum() - mass)
+        if ((moment * variance) ** 2 / (variance + 2 * shared.min() ** 2)).max() < penalty:
             return None
-        jumps = find_jumps(places, values, errors, penalty)[0]
-        ends = [jump.index for jump in jumps] + [len(values)]
+        jumps = find_jumps(places, values, errors, penalty, shared)[0]
+        ends = [jump.first for jump in jumps] + [len(values)]
         for jump, end in zip(jumps, ends[1:], strict=True):
-            if min(jump.index, end - jump.index) >= _CONFIRMING:
-                for _ in range(jump.index):
+            if min(jump.first, end - jump.first) >= _CONFIRMING:
+                for _ in range(jump.first):
                     self._recent.popleft()
-                return float(places[jump.index]), jump
+                return float(places[jump.first]), jump
         return None
 
     def forget(self, since: float) -> None:

@@ -150,7 +150,7 @@ class Landscape:
             gains = self._evaluate(np.delete(values, own)).residual ** 2 - self._fit.evaluation.residual**2
             hertz, errors = self._middle + self._half * centre, np.sqrt(np.diag(covariance)[own])
             if gains.sum() - gains.max() < _BEYOND_ONE_POINT * self._fit.variance_scale:
-                self.spikes.append(float(hertz))
+                self.spikes.append(float(self._middle + self._half * self._x[gains.argmax()]))
                 continue
             # The peak's height is 2g²/Γ.
             coupling = np.sqrt(height * np.pi * self._half * width) / (2 * np.pi)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import chdtrc, ndtr, stdtrit
 
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.core.records import Estimate
@@ -27,6 +27,8 @@ _POWER_MEAN, _POWER_STD = 0.15, 0.5
 _LEVEL_STD, _LOG_TIME_STD = 10.0, 3.0
 # By so many standard deviations a curve must prefer a floor to an endless fall under any of these powers.
 _FLOOR, _ENDLESS_POWERS = 3.0, np.linspace(1, 3, 9)
+# The chance of a scatter below which it refutes errors that are known.
+_REFUTED = 0.01
 _START_TIMES = np.geomspace(3e-3, 3, 13)
 _UNFINISHED = "it ends before it has decayed. Measure to longer times"
 
@@ -98,7 +100,8 @@ def own_decay(
     Args:
         frequencies: Of the fringes to begin with, in rad/s. 0 is a part that does not oscillate.
         chance_of_zero: The prior probability that the offset is 0, as that of a coherence mostly is.
-        shared: What other curves say of its `shape`. They take the place of the wide priors.
+        shared: What other curves say of its `shape`. They take the place of the wide priors. The errors
+            are then known from those curves too, and are scaled up only if the scatter clearly refutes them.
     """
     length, scale, centre = times.max(), np.ptp(values) or stderr.mean(), values.mean()
     x, y, weight = times / length, (values - centre) / scale, scale / stderr
@@ -151,6 +154,8 @@ def own_decay(
     errors = np.sqrt(np.diag(covariance) + (mean - best.values) ** 2)
     # The solver scales the errors by χ² a row, which the fitted parameters have lowered.
     spare = len(x) / max(len(x) - len(start), 1) if best.variance_scale > 1 else 1.0
+    if shared and chdtrc(max(len(x) - len(start) + len(known), 1), best.chi2) > _REFUTED:
+        spare = 1 / best.variance_scale
     at, errors, flat = best.values, errors * np.sqrt(spare), weight * (y - np.average(y, weights=weight**2))
     sizes = np.hypot(*np.split(at[levels][steady:], 2))
     size = np.copysign(

@@ -4,6 +4,7 @@ Each curve is fitted by itself, and then again under priors from all the others.
 their number, and a readout that drifts or jumps is shared only between the places where it holds.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -26,8 +27,8 @@ _OUTLIER = 4.0
 _POOLING = 20
 
 
-def shared_decays(group: Sequence[tuple[Curves, Sweep]]) -> list[OwnDecay]:
-    """Of sweeps in their order along the axis."""
+def shared_decays(group: Sequence[tuple[Curves, Sweep]]) -> list[tuple[OwnDecay, float]]:
+    """Of sweeps in their order along the axis, each with the share of its error that its like have too."""
     fringes = fringes_of(group)
     alone = [decay_of(curves, sweep.rows, own) for (curves, sweep), own in zip(group, fringes, strict=True)]
     names = ("offset", "contrast") + ("log_power",) * (group[0][1].kind != "t1")
@@ -45,11 +46,21 @@ def shared_decays(group: Sequence[tuple[Curves, Sweep]]) -> list[OwnDecay]:
                 chance_of_zero=1 if first.has_known_floor else 0.5 * (sweep.reading == "coherence"),
                 shared=shared,
             )
-    return decays
+    # The mean time of curves that share their levels is no better known than if they did not.
+    sharing, found = Counter(priors["offset"]), []
+    for first, decay, prior in zip(alone, decays, priors["offset"], strict=True):
+        ratio = first.time.stderr / first.time.value * decay.time.value / (decay.time.stderr or np.inf)
+        found.append(
+            (decay, min(float(np.sqrt(max(ratio**2 - 1, 0) / sharing[prior])), 1.0) if prior else 0.0)
+        )
+    return found
 
 
 def _errors(group: Sequence[tuple[Curves, Sweep]], decays: Sequence[OwnDecay]) -> list[Floats]:
-    """Of each sweep's rows: as given, binomial about the first fit, or from the scatter about it."""
+    """Of each sweep's rows: as given, binomial about the first fit, or from the scatter about it.
+
+    All are scaled up if most curves scatter by more.
+    """
     squares, freedom = np.zeros((2, len(group)))
     for index, ((curves, sweep), decay) in enumerate(zip(group, decays, strict=True)):
         squares[index] = curves.repeats[sweep.rows] @ (curves.value[sweep.rows] - decay.predicted) ** 2
@@ -57,19 +68,21 @@ def _errors(group: Sequence[tuple[Curves, Sweep]], decays: Sequence[OwnDecay]) -
     own = squares / freedom
     # A curve far quieter than the rest is in other units, or had more shots.
     pooled = (squares + _POOLING * np.minimum(np.median(own), 4 * own)) / (freedom + _POOLING)
-    errors = []
+    errors, misfits = [], []
     for (curves, sweep), decay, scatter in zip(group, decays, pooled, strict=True):
         shots, given = curves.shots[sweep.rows], curves.stderr[sweep.rows]
         variance = np.where(np.isnan(given), scatter / curves.repeats[sweep.rows], given**2)
         variance = np.where(shots > 0, binomial_variance(decay.predicted, shots), variance)
         errors.append(np.sqrt(variance + (1e-4 * decay.contrast) ** 2))
-    return errors
+        misfits.append((((curves.value[sweep.rows] - decay.predicted) / errors[-1]) ** 2).sum())
+    scale = np.sqrt(max(np.median(misfits / freedom), 1.0))
+    return [scale * own for own in errors]
 
 
 def _common(decays: Sequence[OwnDecay], name: str) -> list[Estimate | None]:
     """For each curve, the mean and spread of this part of the shape among its like, if it has any."""
     found: list[Estimate | None] = [None] * len(decays)
-    sound = np.flatnonzero([name in decay.shape and not decay.doubt for decay in decays])
+    sound = [index for index, decay in enumerate(decays) if name in decay.shape and not decay.doubt]
     if len(sound) < _FEWEST_SHARING:
         return found
     values, stderr = np.transpose(

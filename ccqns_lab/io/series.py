@@ -18,7 +18,7 @@ SERIES_FILES = (SERIES, *_STABILITY)
 def write_series(folder: Path, result: SeriesResult) -> None:
     """In the column's order. The columns that tell several series apart come last."""
     titles = _titles(result)
-    rows = [
+    rows: list[tuple[Any, ...]] = [
         (at, trace.quantity, value, stderr, *map(dict(trace.group).get, titles))
         for trace in (course.trace for course in result.courses)
         for at, value, stderr in zip(

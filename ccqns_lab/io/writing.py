@@ -65,10 +65,11 @@ def write_atomically(path: str | Path, content: str | bytes) -> None:
 
 
 def append(path: Path, text: str, *, durably: bool = False) -> None:
-    """Add text in one write. `durably` waits until it is on the disk."""
-    with patiently(lambda: path.open("ab", buffering=0)) as stream:
+    """Add text to a file's end. `durably` waits until it is on the disk."""
+    with path.open("ab") as stream:
         stream.write(text.encode())
         if durably:
+            stream.flush()
             _sync(stream.fileno())
 
 

@@ -36,6 +36,7 @@ _LABELS = {
     "t2_star": "T2*",
     "t2_echo": "T2, echo",
     "t1_rho": "T1ρ",
+    "re_s_plus": "Re S̃⁽⁺⁾",
     "repeats": "Agreement of repeats",
     "fringe": "Ramsey fringe",
     "static_frequency_std": "Static spread of the frequency",

@@ -66,7 +66,7 @@ class History:
                 (np.log(own.value), own.stderr / own.value) if is_decay_time(key) else (own.value, own.stderr)
             )
             self._bins[key].add(at, *level)
-            if found := self._watches[key].add(at, *level):
+            if found := self._watches[key].add(at, *level, level[1] * self.tracker.common_share):
                 events.append(
                     Event(found[0], key, natural(key, found[1].before), natural(key, found[1].after))
                 )
@@ -85,14 +85,14 @@ class History:
     def _cautions(self) -> list[str]:
         points = self.tracker.points
         cautions = [
-            f"{key} has a value at only {bins.count:,} of {points:,} points. At the others its signal was all "
-            "gone or all there, or the wait was still sought. Give more time, more shots or a longer longest wait."
+            f"{key} has a value at only {bins.count:,} of {points:,} points. At the others its signal was "
+            "all gone or all there. Allow more time, more shots or longer waits."
             for key, bins in self._bins.items()
             if points - bins.count > _SEARCHING + _MANY_MISSING * points or not bins.count
         ]
         if (size := max(bins.size for bins in self._bins.values())) > 1:
             cautions.append(
-                f"The plots, spreads and Allan deviations are of means over {size:,} points. series.csv has each."
+                f"Plots, spreads and Allan deviations are of means of {size:,} points. series.csv has all."
             )
         if self._jumps.total() > _MOST_EVENTS:
             cautions.append(f"Only the last {_MOST_EVENTS:,} jumps are listed. events.csv has all.")

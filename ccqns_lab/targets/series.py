@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,7 +123,8 @@ def findings_of(traces: Sequence[Trace], column: str, *, seeks_jumps: bool) -> F
         key, (values, stderr) = trace.quantity, trace.additive
         level, excess, chance = spread_of(values, stderr)
         penalty = jump_penalty(len(values), len(traces))
-        jumps, wanders = find_jumps(trace.at, values, stderr, penalty) if seeks_jumps else ([], False)
+        common = None if trace.common is None else trace.common * stderr
+        jumps, wanders = find_jumps(trace.at, values, stderr, penalty, common) if seeks_jumps else ([], False)
         events = tuple(
             Event(float(trace.at[index]), key, natural(key, before), natural(key, after), trace.group)
             for index, before, after in jumps
@@ -146,11 +147,16 @@ def _spread_key(quantity: str) -> str:
     return f"{quantity.removesuffix(unit)}_spread{unit}"
 
 
-_Fitted = tuple[float, Floats, Floats, OwnDecay]
+class _Fitted(NamedTuple):
+    at: float
+    delays: Floats
+    values: Floats
+    decay: OwnDecay
+    common: float
 
 
 def _fitted(visits: Sequence[Visit]) -> tuple[list[_Fitted], list[Failure], int]:
-    """The place, delays, readings and decay of each sound curve, the others' reasons, and the misfits."""
+    """The sound curves, the others' reasons, and the number of misfits."""
     alike: dict[str, list[tuple[float, tuple[Curves, Sweep]]]] = defaultdict(list)
     fitted, failures, misfits = list[_Fitted](), list[Failure](), 0
     for visit in visits:
@@ -162,12 +168,14 @@ def _fitted(visits: Sequence[Visit]) -> tuple[list[_Fitted], list[Failure], int]
         for sweep in curves.sweeps:
             alike[sweep.reading].append((visit.at, (curves, sweep)))
     for own in alike.values():
-        for (at, (curves, sweep)), decay in zip(own, shared_decays([pair for _, pair in own]), strict=True):
+        for (at, (curves, sweep)), (decay, common) in zip(
+            own, shared_decays([pair for _, pair in own]), strict=True
+        ):
             if decay.doubt or not 0 < decay.time.stderr < np.inf:
                 failures.append((at, f"Such a curve has no decay time, as {decay.doubt or 'its fit fails'}."))
                 continue
             values = curves.value[sweep.rows]
-            fitted.append((at, curves.total[sweep.rows], values, decay))
+            fitted.append(_Fitted(at, curves.total[sweep.rows], values, decay, common))
             residual, variance = values - decay.predicted, curves.variance(curves.value * 0)[sweep.rows]
             misfits += np.mean(residual**2 / variance) > _MISFIT and residual.std() > _MISSED * abs(
                 decay.contrast
@@ -178,14 +186,16 @@ def _fitted(visits: Sequence[Visit]) -> tuple[list[_Fitted], list[Failure], int]
 def _traces(quantity: str, fitted: Sequence[_Fitted], group: Group) -> Iterator[Trace]:
     """Repeats at one place are averaged. A Ramsey curve also gives its strongest fringe."""
     found: dict[str, dict[float, list[Estimate]]] = defaultdict(lambda: defaultdict(list))
-    for at, _, _, decay in fitted:
+    for at, _, _, decay, _ in fitted:
         found[quantity][at].append(decay.time)
         if decay.fringes and (fringe := max(decay.fringes, key=lambda own: own[1].value)[0]).is_clear:
             found["fringe_hz"][at].append(fringe)
+    shares = {own.at: own.common for own in fitted}
     for key, by_place in found.items():
         means = [own[0] if len(own) == 1 else _mean(key, own) for own in by_place.values()]
         values, stderr = np.transpose([(mean.value, mean.stderr) for mean in means])
-        yield Trace(key, np.array(list(by_place)), values, stderr, group)
+        common = np.array([shares[at] * (key == quantity) for at in by_place])
+        yield Trace(key, np.array(list(by_place)), values, stderr, group, common)
 
 
 def _mean(quantity: str, repeats: Sequence[Estimate]) -> Estimate:
@@ -197,9 +207,9 @@ def _readings(fitted: Sequence[_Fitted]) -> tuple[Floats, Floats, Floats]:
     """On one grid of delays, and NaN beyond a curve's own."""
     shown = list({own[0]: own for own in fitted}.values())
     shown = shown[:: 1 + len(shown) // _MOST_MAPPED]
-    delays = np.linspace(0, np.median([times.max() for _, times, _, _ in shown]), 120)
+    delays = np.linspace(0, np.median([own.delays.max() for own in shown]), 120)
     rows = [
         np.interp(delays, times, (values - decay.offset) / decay.contrast, left=np.nan, right=np.nan)
-        for _, times, values, decay in shown
+        for _, times, values, decay, _ in shown
     ]
     return np.array([own[0] for own in shown]), delays, np.array(rows)

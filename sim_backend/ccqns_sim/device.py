@@ -154,7 +154,7 @@ class Device(StrictModel):
         """The same qubit at another bias."""
         if self.flux is None:
             raise InputError("A device must have [flux] to be biased, but has none.")
-        return type(self)(**dict(self) | {"flux": Flux(**dict(self.flux) | {"bias_phi0": bias_phi0})})
+        return self.model_validate(dict(self) | {"flux": dict(self.flux) | {"bias_phi0": bias_phi0}})
 
     @property
     def frequency_hz(self) -> float:

@@ -109,8 +109,9 @@ class Monitor:
             self._require_playable(hertz)
         self._logbook, self._stamp = Logbook(folder, self._setup, time.time()), Stamp()
         self._fetch_queued()
-        for self._stamp, readings in self._logbook.points():  # noqa: B020
-            self._logbook.add_values(self._stamp.at, *self._history.add(self._stamp.at, readings))
+        for stamp, readings in self._logbook.points():
+            self._stamp = stamp
+            self._logbook.add_values(stamp.at, *self._history.add(stamp.at, readings))
         allowance.spent = Cost(max(self._stamp.spent, allowance.spent.total))
         # The pauses between sessions count on the clock, and not as running time.
         since = 0.0 if self._is_simulated or not self._stamp.at else time.time() - self._logbook.start
@@ -129,7 +130,8 @@ class Monitor:
         """Until all sessions together have run so long. `on_point` is given that share, and the values."""
         if not 0 < hours < math.inf:
             raise InputError(f"hours must be positive and finite, but is {hours!r}.")
-        seconds, status, page_due = 3600 * hours, "converged", time.monotonic() + _PAGE_SECONDS / 6
+        status: Status = "converged"
+        seconds, page_due = 3600 * hours, time.monotonic() + _PAGE_SECONDS / 6
         self._allowance.require_consent(seconds - self._stamp.elapsed)
         try:
             self._set_up(seconds)
@@ -148,7 +150,7 @@ class Monitor:
         except BaseException:
             self._renew_page(is_running=False)
             raise
-        result = self._result("budget_spent" if status != "converged" else "converged")
+        result = self._result(status)
         write_series_report(self._logbook.folder, result, self._setup)
         return result
 
@@ -177,7 +179,7 @@ class Monitor:
         if self._tracker.blind_points == _BLIND_POINTS:
             if not self._history.has_values:
                 raise InputError(
-                    "The readout must tell |0⟩ from |1⟩, but shows no contrast. Check the π pulse and the readout."
+                    "The readout must tell |0⟩ from |1⟩, but shows no contrast. Check it, and the π pulse."
                 )
             LOG.warning("At %s, the readout has lost its contrast.", in_seconds(self._stamp.at))
 

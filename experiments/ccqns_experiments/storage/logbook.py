@@ -17,12 +17,15 @@ from ccqns_lab.core.series import Event
 from ccqns_lab.design.tracking import Reading
 from ccqns_lab.io.results import read_json, write_json
 from ccqns_lab.io.series import SERIES, SERIES_TITLES
+from ccqns_lab.io.system import remove
 from ccqns_lab.io.text import Place
 from ccqns_lab.io.writing import Cell, append, csv_text, write_atomically
 
 MONITOR, EVENTS = "monitor.json", "events.csv"
 _COUNT_TITLES = "point,sequence,prepare,measure,shots,ones,total_ns,time_s,elapsed_s,qubit_seconds"
 _EVENT_TITLES = ("at", "quantity", "before", "before_stderr", "after", "after_stderr")
+# Counts wait here while counts.csv cannot be written.
+_HELD = "counts.held.csv"
 _TAIL = 4096
 
 
@@ -67,6 +70,9 @@ class Logbook:
         self.start: float = begun["start_unix_s"] if begun else now
         if begun:
             self._drop_torn_line()
+            if (held := folder / _HELD).is_file():
+                append(self._counts, held.read_text(encoding="utf-8"), durably=True)
+                remove(held)
         else:
             write_json(folder / MONITOR, {"setup": dict(setup), "start_unix_s": now})
             write_atomically(self._counts, _COUNT_TITLES + "\n")
@@ -89,7 +95,7 @@ class Logbook:
             )
             for row in rows
         )
-        append(self._counts, csv_text(cells), durably=True)
+        self._add(COUNTS, cells)
 
     def add_values(self, at: float, values: Mapping[str, Estimate], events: Sequence[Event]) -> None:
         self._add(SERIES, ((at, key, own.value, own.stderr) for key, own in values.items()))
@@ -130,9 +136,13 @@ class Logbook:
         """A spreadsheet may hold the file open on Windows. Its rows then wait for the next point."""
         if text := self._held.pop(name, "") + csv_text(rows):
             try:
-                append(self.folder / name, text)
+                append(self.folder / name, text, durably=name == COUNTS)
             except PermissionError:
                 self._held[name] = text
+            if name == COUNTS and name in self._held:
+                write_atomically(self.folder / _HELD, text)
+            elif name == COUNTS:
+                remove(self.folder / _HELD)
 
     def _drop_torn_line(self) -> None:
         """A power cut may leave half a line."""
