@@ -42,8 +42,8 @@ _MEMORY = 0.7
 # Ramsey says most at a remaining coherence near 0.6. A second wait, so many rungs shorter, counts its turns.
 _FRESH, _FULL, _FADED = 0.88, 0.72, 0.5
 _CHECK_RUNGS = (8, 11, 9, 10)
-# In radians: what the pulses' own length may add to a phase, and a move that could as well be an alias.
-_PHASE_SLACK, _SAFE_MOVE = 0.1, 1.0
+# In standard errors of the shorter wait. The pulses' own length adds a little to each phase.
+_PHASES_AGREE, _RECOUNT_EVERY = 6.0, 48
 
 
 class Probe(NamedTuple):
@@ -113,31 +113,43 @@ class _Decay:
 
 
 class _Frequency:
-    """The detuning, from the phase of Ramsey's Bloch vector."""
+    """The detuning, from the phase of Ramsey's Bloch vector.
+
+    A jump by whole turns can pass for a small one. So a point that surprises gives no value, and the next
+    counts the turns anew, over waits from the shortest up.
+    """
 
     def __init__(self, top: int) -> None:
-        self.rung, self._top, self._detuning = 0, top, 0.0
+        self._rung, self._top, self._detuning = 0, top, 0.0
+        self._recounts, self._points, self._usual_move = False, 0, 0.0
+
+    @property
+    def rungs(self) -> list[int]:
+        """Of the next point's waits."""
+        check = self._rung - _CHECK_RUNGS[self._points % len(_CHECK_RUNGS)]
+        shorter = {0, *range(self._rung, 0, -_CHECK_RUNGS[0])} if self._recounts else {max(check, 0)}
+        return sorted({*shorter, self._rung})
 
     def update(self, vectors: Sequence[tuple[float, complex, float]]) -> Estimate | None:
-        """From the wait, x + iy and its error, at the check's wait and the main one."""
-        found, detuning, is_safe = list[Estimate](), self._detuning, True
+        """From the wait, x + iy and its error, at each of the `rungs`."""
+        found, detuning, has_recounted = list[Estimate](), self._detuning, self._recounts
+        self._points, self._recounts = self._points + 1, True
         for wait, vector, error in vectors:
-            if abs(vector) < 4 * error:
-                self.rung = max(self.rung - _RUNGS, 0)
-                return None
             # A detuning Δ turns x towards −y, at 2πΔ.
-            turn = -float(np.angle(vector * np.exp(1j * math.tau * detuning * wait)))
-            is_safe &= bool(found) or abs(turn) < _SAFE_MOVE
-            detuning += turn / (math.tau * wait)
+            move = -float(np.angle(vector * np.exp(1j * math.tau * detuning * wait))) / (math.tau * wait)
+            if abs(vector) < 4 * error or (found and abs(move) > found[-1].stderr * _PHASES_AGREE):
+                self._rung = max(self._rung - (_RUNGS if has_recounted else 0), 0)
+                return None
+            detuning += move
             found.append(Estimate(detuning, error / abs(vector) / (math.tau * wait), "Hz"))
-        if abs(detuning - found[0].value) > 4 * found[0].stderr + _PHASE_SLACK / (math.tau * vectors[0][0]):
-            self.rung, self._detuning = 0, 0.0
-            return None
-        length, before = abs(vectors[-1][1]), self.rung
+        length, before, move = abs(vectors[-1][1]), self._rung, abs(detuning - self._detuning)
         step = _RUNGS if length > _FRESH else 1 if length > _FULL else -1 if length < _FADED else 0
-        self.rung, self._detuning = min(max(before + step, 0), self._top), detuning
+        self._rung, self._detuning = min(max(before + step, 0), self._top), detuning
+        surprises = move > _SURPRISE * max(2 * found[-1].stderr, self._usual_move)
+        self._usual_move += (1 - _MEMORY) * (min(move, 1 / vectors[-1][0]) - self._usual_move)
+        self._recounts = surprises or not self._points % _RECOUNT_EVERY
         # While the wait still doubles, a value is far worse than the next will be.
-        return found[-1] if is_safe and self.rung - before < _RUNGS else None
+        return found[-1] if (has_recounted or not surprises) and self._rung - before < _RUNGS else None
 
 
 class Tracker:
@@ -203,9 +215,7 @@ class Tracker:
                 Probe(self._free("t1", self._rung(self._t1.wait(excited, floor, overhead))), (_EXCITED,))
             )
         if self._frequency:
-            check = self._frequency.rung - _CHECK_RUNGS[self.points % len(_CHECK_RUNGS)]
-            rungs = sorted({max(check, 0), self._frequency.rung})
-            probes += [Probe(self._free("ramsey", rung), (_X, _Y)) for rung in rungs]
+            probes += [Probe(self._free("ramsey", rung), (_X, _Y)) for rung in self._frequency.rungs]
         for hertz, decay in self._bands.items():
             wait = min(decay.wait(ground, (ground + excited) / 2, overhead), self.longest / 2 ** (1 / _RUNGS))
             probes.append(Probe(self.band_train(hertz, wait), (_LOCKED,)))
@@ -265,8 +275,7 @@ class Tracker:
             # Only the error across the vector turns it.
             across = math.hypot(x.stderr * y.value, y.stderr * x.value) / (math.hypot(x.value, y.value) or 1)
             vectors.append((own[0].duration, complex(x.value, y.value), across or x.stderr))
-        is_whole = len(vectors) == 1 + (frequency.rung > 0)
-        return frequency.update(vectors) if is_whole else None
+        return frequency.update(vectors) if len(vectors) == len(frequency.rungs) else None
 
     def _calibrate(self, references: Sequence[Reading], floor: Sequence[Reading]) -> None:
         ground, excited = (

@@ -135,17 +135,19 @@ def _stability(course: Course, name: str) -> Iterator[Plot]:
     ):
         if own and len(own.x) > 1 and own.value.all():
             series = Series("Measured", *own[:3]), Series("Shot noise", own.x, own.shot_noise, curve=True)
-            yield f"{name}: {title}", _drawn(series, (1.0, x), y, log=True)[0]
+            figure, axes = _drawn(series, (1.0, x), y, log=True)
+            axes.set_ylim(min(own.value.min(), own.shot_noise.min()) / y[0] / 2, None)
+            axes.tick_params(which="minor", labelbottom=own.x[-1] < 5 * own.x[0])
+            yield f"{name}: {title}", figure
 
 
 def _map(axis: _Axis, at: Floats, y: Floats, values: Floats, title: str, key: str) -> tuple[Figure, Axes]:
     """A cell reaches no further than the usual step, so that gaps stay blank."""
     figure, axes = new_panel()
     x = axis(at)
-    half = np.minimum(
-        np.diff(x, prepend=-np.inf, append=np.inf) / 2, np.median(np.diff(x)) if x[1:].size else 0.5
-    )
-    edges = np.column_stack([x - np.minimum(half[:-1], half[1:].max()), x + half[1:]]).ravel()
+    step = np.median(np.diff(x)) if x[1:].size else 1.0
+    half = np.pad(np.minimum(np.diff(x) / 2, step), 1, constant_values=step / 2)
+    edges = np.column_stack([x - half[:-1], x + half[1:]]).ravel()
     cells = np.full((len(y), len(edges) - 1), np.nan)
     cells[:, ::2] = values
     rows = np.concatenate([[1.5 * y[0] - y[1] / 2], (y[1:] + y[:-1]) / 2, [1.5 * y[-1] - y[-2] / 2]])

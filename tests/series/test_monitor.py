@@ -57,14 +57,16 @@ def test_a_jump_of_the_readout_is_none_of_t1():
     assert not followed(200, lambda point: (60e-6, 0, 0.02 if point < 100 else 0.12), 2)[1]
 
 
-@pytest.mark.parametrize("jump", [5e3, 70e3, 1.3e6])
+@pytest.mark.parametrize("jump", [8e3, 70e3, 3e5, 1.3e6, -3e6])
 def test_a_jump_of_the_frequency_by_many_turns_is_followed(jump):
     values, events = followed(
         120, lambda point: (1, 4e5 + jump * (point >= 60), 0.02), 3, t1=False, frequency=True
     )
     (event,) = events
-    assert abs(event.after.value - 4e5 - jump) < 3 * event.after.stderr < 2e3
-    assert values[-1]["detuning_hz"].value == pytest.approx(4e5 + jump, abs=4e3)
+    assert abs(event.after.value - 4e5 - jump) < 3 * event.after.stderr
+    assert event.at == pytest.approx(60, abs=3)
+    for point, own in enumerate(values):
+        assert not own or own["detuning_hz"].value == pytest.approx(4e5 + jump * (point >= 60), abs=5e3)
 
 
 def test_a_defect_that_jumps_onto_the_qubit_is_told_to_the_callback_and_the_log(tmp_path, caplog):

@@ -82,6 +82,6 @@ def _course(course: Course) -> str:
         return f"{mean}, steady within its errors"
     size = keyed("", spread) if spread.unit else f"{amount(100 * spread.value, '', 100 * spread.stderr)}%"
     how = ["a " * (len(course.events) == 1) + counted(len(course.events), "jump")] * bool(course.events) + [
-        "a gradual drift"
+        "a wander"
     ] * course.wanders
     return f"{mean}, changes by {size} beyond shot noise" + f", with {' and '.join(how)}" * bool(how)
