@@ -70,17 +70,20 @@ def nights() -> None:
 
 
 def endurance() -> None:
-    rng, slowest, events = np.random.default_rng(6), 0.0, 0
+    rng, slowest, slow, events = np.random.default_rng(6), 0.0, 0, 0
     history, start = History(Tracker(DriveLimits(), t1=True, frequency=True, bands=[2e5], shots=None)), 0.0
     for point in range(1, 100_001):
         began = time.thread_time()
         probes = history.tracker.plan(REP_DELAY)
         events += len(history.add(point, list(readings(rng, probes, 500, T1 / (1 + point // 20_001 % 2))))[1])
         took = time.thread_time() - began
+        slow += took > 0.05
         slowest, start = max(slowest, took), start + took
-        if point in (10_000, 100_000):
+        if point in (25_000, 100_000):
             print(f"{point:,} points: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.1f} MB")
-    print(f"A decision: {start / 100:.2f} ms on average, and {slowest * 1e3:.0f} ms at most.")
+    print(
+        f"A decision: {start / 100:.2f} ms on average, and {slowest * 1e3:.0f} ms at most. {slow} over 50 ms."
+    )
     print(f"Events: {events}. T1 jumped four times, and the band with it.")
 
 

@@ -1,5 +1,6 @@
 """What a monitor has seen so far, in memory that does not grow."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -62,11 +63,10 @@ class History:
         if self.tracker.calibrated_at == self.tracker.points - 1:
             self._calibrated = at
         for key, own in values.items():
-            level = (
-                (np.log(own.value), own.stderr / own.value) if is_decay_time(key) else (own.value, own.stderr)
-            )
-            self._bins[key].add(at, *level)
-            if found := self._watches[key].add(at, *level, level[1] * self.tracker.common_share):
+            level = math.log(own.value) if is_decay_time(key) else own.value
+            error = own.stderr / own.value if is_decay_time(key) else own.stderr
+            self._bins[key].add(at, level, error)
+            if found := self._watches[key].add(at, level, error, error * self.tracker.common_share):
                 events.append(
                     Event(found[0], key, natural(key, found[1].before), natural(key, found[1].after))
                 )
