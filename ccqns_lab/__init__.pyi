@@ -23,6 +23,7 @@ from .results.result import Result
 from .spectra.formula import NoiseComponent
 from .spectra.parametric import named_model
 from .targets.analyze import analyze, analyze_decay
+from .targets.diagnose import diagnose
 from .targets.named import fit_decay_model, fit_model
 from .targets.series import analyze_series
 from .theory.domains import principal_domain
@@ -52,6 +53,7 @@ __all__ = [
     "control_functions",
     "cycle_filter",
     "design_sequences",
+    "diagnose",
     "error_budget",
     "fit_decay_model",
     "fit_model",

@@ -154,11 +154,20 @@ class DecayResponse:
         return factor, ((above - factor) / _DIFFERENCE)[:, None] * overlap
 
     def _exact_factor(self, component: Component, values: Floats) -> Floats:
-        """Under a spin lock or Uhrig's pulses the component counts as Gaussian."""
+        """Under a spin lock or Uhrig's pulses the component counts as Gaussian, unless it knows better."""
         found, even = np.ones(len(self._flips)), self._even
         found[even] = component.exact_coherence(values, self._flips[even], self.filters.total[even])
+        if (driven := component.under_drive(values, self._coarse[0].centres)) is not None:
+            return found * np.exp(-np.maximum(self._beyond_ideal @ driven, -_LARGEST_EXPONENT))
         found[~even] = np.exp(-self.kernel[~even] @ component.on_bins(values, self.bins)[0])
         return found
+
+    @cached_property
+    def _beyond_ideal(self) -> Floats:
+        """The coarse kernel, less that of ideal pulses for the trains that have an exact coherence."""
+        trains = zip(self._flips.tolist(), self.filters.total * self._even, strict=True)
+        ideal = DecayResponse([DecayPoint(flips, total, 1.0) for flips, total in trains], self.bins)
+        return self._coarse[1] - ideal._coarse[1]
 
     def box_overlaps(self, low: Floats, high: Floats, channel: Channel = DEPHASING) -> Floats:
         """χ of spectra that are 1 between each `low` and `high`, shape (points, boxes)."""

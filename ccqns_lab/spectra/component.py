@@ -63,6 +63,10 @@ class Component:
         """The coherence that it leaves after CPMG trains of ideal π pulses. It has no Jacobian."""
         raise NotImplementedError
 
+    def under_drive(self, values: Floats, omega: Floats) -> Floats | None:
+        """If it is not Gaussian, the spectrum that a spin lock reads. It also corrects for pulse widths."""
+        return None
+
 
 def with_slopes(function: Callable[[Floats], Floats], values: Floats) -> tuple[Floats, Floats]:
     """A function of parameters of order 1, and its Jacobian by finite differences."""

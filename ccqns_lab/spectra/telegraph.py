@@ -14,17 +14,22 @@ def telegraph_coherence(values: Floats, pulses: np.ndarray, total: Floats) -> Fl
     amplitude, rate, upper = np.exp(values[0]), np.exp(values[1]), expit(values[2])
     odds = np.array([upper, 1 - upper])
     generator = rate * (odds[:, None] - np.eye(2)) + 4j * amplitude * np.diag([1 - upper, -upper])
+    return after_flips(generator, odds, pulses, total).sum(axis=1).real
+
+
+def after_flips(generator: Complexes, start: Floats, pulses: np.ndarray, total: Floats) -> Complexes:
+    """The state (trains, 2) under dw/dt = generator·w, where each π pulse conjugates the generator."""
     half = _exponential(generator, total / (2 * np.maximum(pulses, 1)))
     echo = np.where((pulses > 0)[:, None, None], half.conj(), half) @ half
     # Two echoes in a row bring the sign of B back.
-    pair, train, left = echo.conj() @ echo, np.tile(odds + 0j, (len(total), 1))[..., None], pulses // 2
+    pair, train, left = echo.conj() @ echo, np.tile(start + 0j, (len(total), 1))[..., None], pulses // 2
     while left.any():
         train, pair, left = (
             np.where((left % 2 > 0)[:, None, None], pair @ train, train),
             pair @ pair,
             left // 2,
         )
-    return np.where((np.maximum(pulses, 1) % 2 > 0)[:, None, None], echo @ train, train).sum(axis=(1, 2)).real
+    return np.where((np.maximum(pulses, 1) % 2 > 0)[:, None, None], echo @ train, train)[..., 0]
 
 
 def _exponential(matrix: Complexes, times: Floats) -> Complexes:
