@@ -1,8 +1,8 @@
 """`diagnose` on random imperfect qubits with known sources.
 
-Run `python benchmarks/diagnose.py RUNS`. It prints a table of docs/sources.md. RUNS keeps one `auto` run of each
-bundled qubit, and is filled if it is empty. Those give the trains and the shots, and exact_counts.py the counts. So
-the trains are not adapted to each random qubit, and its lines lie near those that the run scanned.
+Run `python benchmarks/diagnose.py RUNS`, for the figures of docs/sources.md. RUNS keeps one `auto` run of
+each bundled qubit, and is filled if it is empty. Those give the trains and shots, and exact_counts.py the
+counts. So the trains are not adapted to each random qubit, and its lines lie where the run found some.
 """
 
 import argparse
@@ -79,7 +79,11 @@ def draw(device: str, t2: float, random: np.random.Generator) -> Case:
     if "ransmon" in device:
         kappa = TAU * between(0.4e6, 3e6)
         shift = kappa * between(0.2, 3)
-        facts = {"resonator_hz": 7e9, "resonator_linewidth_hz": kappa / TAU, "dispersive_shift_hz": shift / TAU}
+        facts = {
+            "resonator_hz": 7e9,
+            "resonator_linewidth_hz": kappa / TAU,
+            "dispersive_shift_hz": shift / TAU,
+        }
         if "photons" in part:
             truths["photon_number"] = part["photons"] / t2 * (kappa**2 + shift**2) / (kappa * shift**2)
             alone["photons"] = Qubit(jumps=[Jumps.photons(truths["photon_number"], kappa, shift)])
@@ -98,7 +102,9 @@ def draw(device: str, t2: float, random: np.random.Generator) -> Case:
         alone["fluctuator"] = Qubit(modes=[(3 * part["fluctuator"] / (rate * t2**3), rate)])
     elif "fluctuator" in part:
         rate = between(2, 15) / t2
-        alone["fluctuator"] = Qubit(jumps=[Jumps.fluctuator(np.sqrt(6 * part["fluctuator"] * rate / t2), rate)])
+        alone["fluctuator"] = Qubit(
+            jumps=[Jumps.fluctuator(np.sqrt(6 * part["fluctuator"] * rate / t2), rate)]
+        )
     if device == "flux-transmon" and random.random() < 0.5:
         alone["line"] = Qubit(modes=[(between(3e9, 1e10), TAU * (5e3 + 6.2e5j))])
     if device == "nv":
@@ -111,7 +117,9 @@ def draw(device: str, t2: float, random: np.random.Generator) -> Case:
         static_variance={"spin": 20, "nv": 0}.get(device, 1) * between(0.3, 2) / t2**2,
         lock_error=between(1e-4, 1e-3),
         t1_spread=random.uniform(0, 0.2),
-        misread=(0.485, 0.485) if device == "nv" else (random.uniform(0.01, 0.04), random.uniform(0.02, 0.06)),
+        misread=(0.485, 0.485)
+        if device == "nv"
+        else (random.uniform(0.01, 0.04), random.uniform(0.02, 0.06)),
     )
     return Case(device, alone, facts, truths, rest)
 
@@ -141,11 +149,23 @@ def main() -> None:
         estimates = {key: own for source in sources for key, own in source.estimates.items()}
         for key, truth in case.truths.items():
             own = estimates.get(key)
-            misses[key].append((own.value / truth - 1, (own.value - truth) / own.stderr) if own else (9, np.nan))
-        print(seed, device, f"{seconds[-1]:.1f} s", "MISSED" * (not is_named), *(f"FALSE {k}" for k in absent))
+            misses[key].append(
+                (own.value / truth - 1, (own.value - truth) / own.stderr) if own else (9, np.nan)
+            )
+        print(
+            seed, device, f"{seconds[-1]:.1f} s", "MISSED" * (not is_named), *(f"FALSE {k}" for k in absent)
+        )
         print("  true ", *(f"{kind} {shares[kind]:.2f}" for kind in sorted(shares, key=shares.get)[::-1]))
-        print("  found", *(f"{'/'.join((s.kind, *s.alike))} {s.share.value:.2f}±{s.share.stderr:.2f}" for s in sources))
-        print("  ", *(f"{key} {misses[key][-1][0]:+.0%} {misses[key][-1][1]:+.1f}σ" for key in case.truths), *warnings, flush=True)
+        print(
+            "  found",
+            *(f"{'/'.join((s.kind, *s.alike))} {s.share.value:.2f}±{s.share.stderr:.2f}" for s in sources),
+        )
+        print(
+            "  ",
+            *(f"{key} {misses[key][-1][0]:+.0%} {misses[key][-1][1]:+.1f}σ" for key in case.truths),
+            *warnings,
+            flush=True,
+        )
     print(f"The largest source is named on {named} of {flags.qubits}, and an absent one on {false}.")
     for key, limit in (("flux_noise_uphi0", 0.08), ("photon_number", 0.15)):
         errors, sigmas = np.abs(np.reshape(misses[key], (-1, 2))).T

@@ -2,7 +2,7 @@
 
 Photons and a fluctuator follow their own jumps: the Bloch vector on each of their levels obeys a linear
 equation, through the pulses as they are shaped. Gaussian noise is a sum of exponential correlations, whose
-second cumulant along the stored axis has a closed form in time. The factors multiply. XY8 trains are left out.
+second cumulant along the stored axis has a closed form in time. The factors multiply. XY8 is left out.
 """
 
 from dataclasses import dataclass, field, replace
@@ -85,7 +85,9 @@ class Qubit:
 def one_over_f(level: float, slowest: float, fastest: float) -> list[tuple[float, complex]]:
     """Modes for Re S̃⁽⁺⁾ = level/ω between these rates. At two a decade it ripples by under 0.1%."""
     step = np.log(10) / 2
-    return [(level * step / np.pi, rate) for rate in np.exp(np.arange(np.log(slowest), np.log(fastest), step))]
+    return [
+        (level * step / np.pi, rate) for rate in np.exp(np.arange(np.log(slowest), np.log(fastest), step))
+    ]
 
 
 def measured(

@@ -17,7 +17,10 @@ from .io.decay import import_decay, read_decay
 from .io.record import read_record
 from .io.results import read_model
 from .io.sequences import paper_sequences, read_sequences, write_sequences
+from .io.stored_result import read_result
+from .plot.figures import plot_result
 from .results.budget import error_budget
+from .results.comparison import compare
 from .results.model import NoiseModel
 from .results.result import Result
 from .spectra.formula import NoiseComponent
@@ -50,6 +53,7 @@ __all__ = [
     "analyze",
     "analyze_decay",
     "analyze_series",
+    "compare",
     "control_functions",
     "cycle_filter",
     "design_sequences",
@@ -62,11 +66,13 @@ __all__ = [
     "ordered_from_correlation",
     "ordered_from_spectrum",
     "paper_sequences",
+    "plot_result",
     "principal_domain",
     "read_decay",
     "read_measurements",
     "read_model",
     "read_record",
+    "read_result",
     "read_sequences",
     "selection_rule",
     "standard_sequence",

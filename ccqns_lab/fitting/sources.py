@@ -33,6 +33,8 @@ _RATES_PER_DECADE = 2
 _JUMP_PHASE = 0.2
 # Over T2: the rate at which a fluctuator costs an echo most.
 _ECHO_RATE = 4.0
+# In log odds, a choice: 1/f noise, and photons of a usual resonator, are 7 times as common as a fluctuator.
+_USUAL = 2.0
 # About 10 s for the trains of `auto`. Most searches end after a fifth of it.
 _MOST_EVALUATIONS = 1000
 
@@ -73,13 +75,19 @@ class SourceSearch:
         first = replace(self.free.with_noise(noise), work=Work()).solve().reweighted()
         add, exchange = Move(self._additions, repeats=True), Move(self._exchanges, repeats=True)
         moves = [add, Move(self._removals, repeats=True), exchange]
-        fit = select([first], moves, max_evaluations=_MOST_EVALUATIONS).fit
+        fit = chosen = select([first], moves, max_evaluations=_MOST_EVALUATIONS).fit
         alike = {old: self._alike(fit, old) for old in _exchangeable(fit)}
-        if not fit.noise.all(OneOverF):
-            fit = fit.with_noise(fit.noise.with_component(OneOverF(self.time), [0, 1])).solve()
+        unseen: list[Candidate] = [(OneOverF(self.time), np.array([0.0, 1.0]))]
+        if (photons := self.photons) and photons.linewidth.is_fact and photons.shift.is_fact:
+            unseen.append((photons, np.array([0, *np.log([photons.linewidth.value, photons.shift.value])])))
+        unseen = [(new, values) for new, values in unseen if not fit.noise.all(type(new))]
+        for new, values in unseen:
+            fit = fit.with_noise(fit.noise.with_component(new, values)).solve(rounds=1)
         final = fit.reweighted().finished()
         floors = (*final.noise.all(White), *final.noise.all(OneOverF))
-        return SourceFit(final, [part for part in floors if not self._is_needed(final, part)], alike)
+        faint = [new for new, _ in unseen]
+        faint += [part for part in floors if part not in faint and not self._is_needed(chosen, part)]
+        return SourceFit(final, faint, alike)
 
     def _additions(self, fit: Fit) -> Iterator[Proposal]:
         if len(_added(fit)) < _MOST_ADDED:
@@ -97,6 +105,7 @@ class SourceSearch:
             for new, values in self._stand_ins(fit, old):
                 # Two fits of one model differ by a little, which must not be taken for a gain.
                 least = _handicap(new) - _handicap(old) + SEARCH.least_occam_cost
+                least += _USUAL * (isinstance(old, OneOverF | Photons) - isinstance(new, OneOverF | Photons))
                 trial = partial(self._trial, fit, old, new, values)
                 yield Proposal(f"take {old.name} for {new.name}", trial, least_gain=least)
 
@@ -134,7 +143,7 @@ class SourceSearch:
         for kind in (WeakFluctuators(self.time, middle), Bump(self.time, middle)):
             yield from _promising(fit, kind, [[rate] for rate in rates])
         if (photons := self.photons) and not fit.noise.all(Photons):
-            steps = {0.0} if photons.linewidth.log_std < 0.5 else {-1.5, 0.0, 1.0}
+            steps = {0.0} if photons.linewidth.is_fact else {-1.5, 0.0, 1.0}
             means = np.log([photons.linewidth.value, photons.shift.value])
             yield from _promising(fit, photons, [means + step for step in steps])
 
@@ -147,9 +156,13 @@ class SourceSearch:
             strength, rate = values[0], float(np.hypot(*np.exp(values[1:])))
         elif isinstance(old, Fluctuator):
             rate = float(np.hypot(2 * np.exp(values[0]), np.exp(values[1])))
-            strength = -np.log(max(old.exact_coherence(values, np.ones(1, int), np.array([self.time]))[0], 0.3))
+            strength = -np.log(
+                max(old.exact_coherence(values, np.ones(1, int), np.array([self.time]))[0], 0.3)
+            )
         else:
-            strength, rate = (0.1, values[0]) if isinstance(old, SpectralLine) else (values[0], np.exp(values[1]))
+            strength, rate = (
+                (0.1, values[0]) if isinstance(old, SpectralLine) else (values[0], np.exp(values[1]))
+            )
         weak = WeakFluctuators(self.time, np.sqrt(bins.top / self.time))
         own = np.array([strength, np.log(rate)])
         if not isinstance(old, WeakFluctuators):
@@ -168,8 +181,11 @@ class SourceSearch:
             yield OneOverF(self.time), np.array([strength, 1.0])
         if (photons := self.photons) and not fit.noise.all(Photons):
             beliefs = photons.linewidth, photons.shift
-            if abs(np.log(rate / np.hypot(*(own.value for own in beliefs)))) < 2 + 2 * photons.linewidth.log_std:
-                near = (own.value if own.log_std < 0.5 else rate * 0.7 for own in beliefs)
+            if (
+                abs(np.log(rate / np.hypot(*(own.value for own in beliefs))))
+                < 2 + 2 * photons.linewidth.log_std
+            ):
+                near = (own.value if own.is_fact else rate * 0.7 for own in beliefs)
                 yield photons, np.array([strength, *np.log(list(near))])
 
 
@@ -180,7 +196,9 @@ def _promising(fit: Fit, source: Source, shapes: Sequence[Sequence[float] | Floa
         probe: Hypothesis = fit.with_noise(fit.noise.with_component(source, [_FAINT, *shape]))
         column = (fit.linear.residual - probe.evaluate(probe.values).residual) / _FAINT
         shared = column @ laplace.jacobian / laplace.variance_scale
-        curvature = 1 + column @ column / laplace.variance_scale - shared @ np.linalg.solve(laplace.hessian, shared)
+        curvature = (
+            1 + column @ column / laplace.variance_scale - shared @ np.linalg.solve(laplace.hessian, shared)
+        )
         strength = max(column @ fit.linear.residual / laplace.variance_scale / curvature, 0)
         if (gain := curvature * strength**2 / 2) > best[0]:
             best = gain, np.array([min(strength, _STRONGEST), *shape])
@@ -199,13 +217,18 @@ def _added(fit: Fit) -> list[Component]:
     """The components that moves may remove or exchange."""
     staying = (White, OneOverF, NoiseComponent)
     return [
-        part for part in fit.noise.on(DEPHASING) if not (isinstance(part, staying) or _is_narrow(fit.noise, part))
+        part
+        for part in fit.noise.on(DEPHASING)
+        if not (isinstance(part, staying) or _is_narrow(fit.noise, part))
     ]
 
 
 def _exchangeable(fit: Fit) -> list[Component]:
     """Over the decade or so in which faint 1/f noise shows, one fluctuator looks much the same."""
-    return [*_added(fit), *(part for part in fit.noise.all(OneOverF) if fit.noise.values_of(part)[0] > _FAINT)]
+    return [
+        *_added(fit),
+        *(part for part in fit.noise.all(OneOverF) if fit.noise.values_of(part)[0] > _FAINT),
+    ]
 
 
 def _handicap(component: Component) -> float:

@@ -1,4 +1,4 @@
-"""The files of a result: spectrum.csv, weakest_line.csv, summary.json, next_sequences.csv and model.json."""
+"""The files of a result: spectrum.csv, weakest_line.csv, summary.json, model.json and the like."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import json
 import math
 import platform
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from hashlib import sha256
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,6 +64,8 @@ def write_result(
         write_json(folder / "model.json", {"model": result.model.to_dict()})
     else:
         remove(folder / "model.json")
+    details = _details(result) | {"summary_digest": summary_digest(_plain(_summary(result)))}
+    write_json(folder / "details.json", details, indent=None)
     for qubit, own in enumerate(result.qubits):
         write_result(folder / f"qubit{qubit}", own, seed=seed, settings=settings)
     # Last, so that a summary vouches for the files beside it.
@@ -115,9 +119,11 @@ def read_model(folder: str | Path) -> NoiseModel:
         raise Place(path).error(f"The file must be as it was written, but is damaged: {error!r}.") from None
 
 
-def write_json(path: str | Path, content: Mapping[str, Any]) -> None:
+def write_json(path: str | Path, content: Mapping[str, Any], *, indent: int | None = 2) -> None:
     """Write strict JSON that states its format. A number that is not finite becomes null."""
-    write_atomically(path, json.dumps({"format": FORMAT} | _plain(content), indent=2, allow_nan=False) + "\n")
+    write_atomically(
+        path, json.dumps({"format": FORMAT} | _plain(content), indent=indent, allow_nan=False) + "\n"
+    )
 
 
 def read_json(path: str | Path) -> dict[str, Any]:
@@ -181,7 +187,7 @@ def _summary(result: Result) -> dict[str, Any]:
         "lines": [_line(line) for line in result.lines],
         "checks": [vars(check) for check in result.checks],
         "warnings": result.warnings,
-        "estimates": _with_errors(result.estimates),
+        "estimates": with_errors(result.estimates),
         "predicted": [key for key, estimate in result.estimates.items() if estimate.predicted],
         "conditions": {matrix.label: matrix.condition for matrix in result.matrices},
         "bands": [
@@ -196,6 +202,22 @@ def _summary(result: Result) -> dict[str, Any]:
             in (("re_s_plus", "continuous"), ("re_s_01", "continuous"))
             for band in unresolved_bands(spectrum)
         ],
+    }
+
+
+def summary_digest(summary: Mapping[str, Any]) -> str:
+    """It ties details.json to its summary, which an earlier release may replace and leave the details."""
+    return sha256(
+        json.dumps([summary[key] for key in ("status", "estimates", "checks")]).encode()
+    ).hexdigest()
+
+
+def _details(result: Result) -> dict[str, Any]:
+    """What `read_result` needs besides the other files, in seconds and rad/s."""
+    parts = ("spectra", "iterations", "matrices", "diagnostics")
+    return {name: [asdict(part) for part in getattr(result, name)] for name in parts} | {
+        "units": {key: estimate.unit for key, estimate in result.estimates.items()},
+        "requests": [(request.round, request.role) for request in result.requests],
     }
 
 
@@ -223,13 +245,13 @@ def line_in_hertz(line: Line) -> dict[str, Estimate]:
 
 def _line(line: Line) -> dict[str, Any]:
     kind = {"shape": line.shape, "aliases_hz": _in_hertz(line.aliases), "channel": line.channel}
-    figures = {**_with_errors(line_in_hertz(line)), **kind}
+    figures = {**with_errors(line_in_hertz(line)), **kind}
     if isinstance(line, SharedLine):
-        figures |= {"sign": line.sign, **_with_errors({"coherence": line.coherence, "phase_rad": line.phase})}
+        figures |= {"sign": line.sign, **with_errors({"coherence": line.coherence, "phase_rad": line.phase})}
     return figures
 
 
-def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
+def with_errors(estimates: Mapping[str, Estimate]) -> dict[str, float]:
     pairs = (
         ((key, estimate.value), (f"{key}_stderr", estimate.stderr)) for key, estimate in estimates.items()
     )

@@ -123,6 +123,15 @@ def literal(name: str, longest: int = 16) -> str:
     return name.replace("$", r"\$")
 
 
+def vector_image(figure: Figure, kind: str) -> bytes:
+    """As `pdf` or `svg`."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind)
+    return buffer.getvalue()
+
+
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with own_style(), warnings.catch_warnings():

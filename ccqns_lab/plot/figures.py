@@ -13,6 +13,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from ccqns_lab.control.channels import CROSS_CHANNELS
 from ccqns_lab.control.sequence import PulseSequence
 from ccqns_lab.core.conventions import axis_label
+from ccqns_lab.core.errors import require_one_of
 from ccqns_lab.core.records import CombMatrix
 from ccqns_lab.design.result import Design
 from ccqns_lab.plot import bispectrum, control
@@ -69,6 +70,32 @@ class Plot:
 def result_figures(result: Result, sequences: Sequence[PulseSequence] = ()) -> dict[str, Figure]:
     """The report's plots by name. The first is the power spectrum."""
     return {plot.name: plot.figure() for plot in result_plots(result, sequences)}
+
+
+def plot_result(result: Result, name: str = "re_s_plus", *, ax: Axes | None = None) -> Axes:
+    """Draw one of the report's plots, on your own axes and in your own style, or on a new figure.
+
+    Args:
+        result: From an analysis, or from `read_result`.
+        name: That of its file in report_plots/, such as `re_s_plus`, `decay` or `t2_cpmg`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes. `ax.figure.savefig` writes PDF and SVG too.
+
+    Examples:
+        >>> from ccqns_lab import analyze_decay
+        >>> points = [DecayPoint(1, t, np.exp(-t / 50e-6), 0.002) for t in np.linspace(2e-6, 150e-6, 30)]
+        >>> plot_result(analyze_decay(points)).figure.savefig("spectrum.pdf")
+        >>> Path("spectrum.pdf").read_bytes()[:4]
+        b'%PDF'
+    """
+    plots = {plot.name: plot for plot in result_plots(result, ())}
+    require_one_of("The plot's name", name, plots)
+    if ax is None:
+        return plots[name].figure().axes[0]
+    plots[name].draw(ax)
+    return ax
 
 
 def result_plots(

@@ -20,6 +20,8 @@ _UNIT_SUFFIXES = {
     "_s": "s",
     "_k": "K",
     "_sigma": "σ",
+    "_uphi0": "µΦ₀",
+    "_uev": "µeV",
 }
 _PREFIXED = {"Hz": range(0, 10), "s": range(-9, 1), "K": range(-6, 1)}
 _LABELS = {
@@ -56,6 +58,11 @@ _LABELS = {
     "one_over_f_exponent": "Its exponent",
     "one_over_f_from": "It holds from",
     "one_over_f_to": "Up to",
+    "frequency_noise": "√A of the frequency",
+    "frequency_std": "Spread of the frequency",
+    "center": "Frequency",
+    "resonator_linewidth": "κ/2π",
+    "dispersive_shift": "2χ/2π",
     "validity": "Validity of the model",
     "relaxation": "Relaxation rate 1/T1",
     "p1_given_0": "P(1|0)",

@@ -30,8 +30,13 @@ class NoiseSource:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The sources of a qubit's noise, the largest first, and the echo's `t2` under all of them."""
+    """The sources of a qubit's noise, the largest first, and the echo's `t2` under all of them.
+
+    Attributes:
+        upper_bounds: One-sided at 95%, on sources that the facts allow but the data do not show.
+    """
 
     sources: tuple[NoiseSource, ...]
     t2: Estimate
     warnings: tuple[str, ...] = ()
+    upper_bounds: Mapping[str, float] = field(default_factory=dict)

@@ -29,9 +29,10 @@ class Belief(NamedTuple):
 
     value: float
     log_std: float
+    is_fact: bool = False
 
 
-USUAL_LINEWIDTH, USUAL_SHIFT = Belief(2e6 * np.pi * 1.5, 1.2), Belief(2e6 * np.pi, 1.2)
+USUAL_LINEWIDTH, USUAL_SHIFT = Belief(2e6 * np.pi, 1.2), Belief(1e6 * np.pi, 1.2)
 """Readout resonators have κ/2π and 2χ/2π within about a decade of 1 MHz."""
 
 

@@ -37,7 +37,14 @@ from ccqns_lab.spectra.noise import Noise
 from ccqns_lab.spectra.pulse_errors import PulseErrors
 from ccqns_lab.spectra.sources import USUAL_LINEWIDTH, USUAL_SHIFT, Belief, Bump, Photons, Source, White
 from ccqns_lab.targets.findings import findings
-from ccqns_lab.targets.source_units import causes_of, doubts_of, doubts_of_line, estimates_of, of_relaxation
+from ccqns_lab.targets.source_units import (
+    causes_of,
+    doubts_of,
+    doubts_of_line,
+    estimates_of,
+    of_relaxation,
+    upper_bounds_of,
+)
 
 # Labs know κ and χ to a few percent, and n̄'s error includes that.
 _FACT_ERROR = 0.02
@@ -99,7 +106,8 @@ def diagnose(
     ranking = _Ranking(found, free, known)
     sources = sorted(ranking.sources(), key=lambda source: -source.share.value)
     doubts += [doubt for own in sources for doubt in doubts_of(own.kind, dict(own.estimates), known)]
-    return Diagnosis(tuple(sources), ranking.t2, tuple(dict.fromkeys((*doubts, *ranking.doubts()))))
+    bounds = dict(bound for part in found.faint for bound in upper_bounds_of(found.fit, part, known))
+    return Diagnosis(tuple(sources), ranking.t2, tuple(dict.fromkeys((*doubts, *ranking.doubts()))), bounds)
 
 
 def _model(fit: Fit) -> NoiseModel:
@@ -113,31 +121,38 @@ def _photons(facts: Facts, time: float) -> Photons | None:
     if not (any(given) or facts.resonator_hz or facts.flux_slope_hz) and facts.field_gauss:
         return None
     pairs = zip(given, (USUAL_LINEWIDTH, USUAL_SHIFT), strict=True)
-    return Photons(time, *(Belief(2 * np.pi * own, _FACT_ERROR) if own else usual for own, usual in pairs))
+    return Photons(
+        time, *(Belief(2 * np.pi * own, _FACT_ERROR, is_fact=True) if own else usual for own, usual in pairs)
+    )
 
 
 def _against_facts(search: SourceSearch, found: SourceFit, facts: Facts) -> tuple[SourceFit, str] | None:
     """The fit to go on with and a warning, if photons would need another resonator than the facts give."""
     given = " and ".join(f"{key} = {getattr(facts, key):g}" for key in _RESONATOR if getattr(facts, key))
     fit = found.fit
-    others = [part for part in fit.noise.on(DEPHASING) if isinstance(part, Fluctuator | Bump) or _is_weak(part)]
+    others = [
+        part for part in fit.noise.on(DEPHASING) if isinstance(part, Fluctuator | Bump) or _is_weak(part)
+    ]
     if not (given and others):
         return None
     # Wrong facts leave a fluctuator or a bump in the photons' place, or beside them.
     loose = replace(search, photons=Photons(search.time)).run()
-    has_photons = loose.fit.noise.all(Photons) or any(
-        isinstance(new, Photons) for own in loose.alike.values() for new in own
-    )
-    if not has_photons or len(loose.fit.noise.components) > len(fit.noise.components):
-        return None
-    if fit.noise.all(Photons) and len(loose.fit.noise.components) == len(fit.noise.components):
-        return None
-    if loose.fit.evidence < fit.evidence - SEARCH.established:
+    kinds, loose_kinds = _kinds(found), _kinds(loose)
+    stand_ins = (new.name for own in loose.alike.values() for new in own)
+    if "photons" in kinds:
+        is_odd = "photons" in loose_kinds and len(loose_kinds) < len(kinds)
+    else:
+        is_odd = "photons" in (*loose_kinds, *stand_ins)
+    if not is_odd or loose.fit.evidence < fit.evidence - SEARCH.established:
         return None
     return loose, (
-        f"Photons would explain some of the noise, but not with {given}. Either a fact is wrong, as by a factor "
-        "of 2 or 2π, or the cause is a fluctuator or another resonator. These facts were left out of the fit."
+        f"Photons would explain some of the noise, but not with {given}. Either a fact is wrong, as by a "
+        "factor of 2 or 2π, or the cause is a fluctuator or another resonator. The fit ignores them."
     )
+
+
+def _kinds(found: SourceFit) -> list[str]:
+    return [part.name for part in found.fit.noise.components if part not in found.faint]
 
 
 def _is_weak(part: Component) -> bool:
@@ -152,7 +167,9 @@ class _Ranking:
         self._echo = self._model.decay_response(1, np.array([self.t2.value]))
         self._rate = self._fit.estimate({"relaxation": 1})
         # Where the sources miss what the free spectrum fits, their errors grow with that misfit.
-        self._excess = (self._fit.laplace.chi2 - free.fit.reweighted().laplace.chi2) / free.fit.laplace.variance_scale
+        self._excess = (
+            self._fit.laplace.chi2 - free.fit.reweighted().laplace.chi2
+        ) / free.fit.laplace.variance_scale
         self._expected = max(self._fit.laplace.freedom - free.fit.laplace.freedom, 3.0)
         self._is_rejected = self._excess > self._expected + 4 * np.sqrt(2 * self._expected)
         self._widening = np.sqrt(self._excess / self._expected) if self._is_rejected else 1.0
@@ -174,7 +191,7 @@ class _Ranking:
                 alike = [new.name for new in self._found.alike.get(part, {})]
                 alike += ["relaxation"] * (isinstance(part, White) and self._hides_t1)
                 source = self._source(part.name, [part], estimates_of(fit, part, facts))
-                detail = "many weak ones, such as a spin bath" * _is_weak(part)
+                detail = "many weak ones" * _is_weak(part)
                 yield replace(source, alike=tuple(dict.fromkeys(alike)), detail=detail)
             elif not (isinstance(part, SpectralLine) and self._is_named(part)):
                 rest.append(part)
@@ -194,8 +211,10 @@ class _Ranking:
         if fit.work.untried:
             yield "The search for sources reached its limit, so one may be missing."
         if self._hides_t1:
-            yield "These data do not give T1, so white noise includes it. Measure T1, or analyse with --t1-us."
-        points = (p for data in fit.likelihood.parts if isinstance(data, CoherenceLikelihood) for p in data.points)
+            yield "These data do not give T1, so white noise includes it. Measure T1, or give --t1-us."
+        points = (
+            p for data in fit.likelihood.parts if isinstance(data, CoherenceLikelihood) for p in data.points
+        )
         if not any(point.flips == 1 and point.total > self.t2.value / 3 for point in points):
             yield "No echo of about T2 was measured, so the shares are predicted from other sequences."
         if len(fit.noise.channels) > 1:

@@ -14,6 +14,7 @@ from ccqns_lab.io.facts import Facts
 from ccqns_lab.spectra.component import Component, with_slopes
 from ccqns_lab.spectra.fluctuator import Fluctuator
 from ccqns_lab.spectra.sources import Bump, OneOverF, Photons, WeakFluctuators, White
+from ccqns_lab.targets.bands import ONE_SIDED_95
 
 LARMOR_HZ_PER_GAUSS = {
     "¹H": 4257.7,
@@ -36,6 +37,7 @@ _MAINS_TOLERANCE, _FIELD_TOLERANCE = 0.004, 0.02
 _MAINS_REACH = 0.1
 # Without the resonator's facts, a figure is given if the data fix it to this share.
 _DETERMINED = 0.35
+_BOUNDED = ("photon_number", "photon_temperature_k", "flux_noise_uphi0", "charge_noise_uev")
 _USUAL_UPHI0, _USUAL_UEV, _HOTTEST = (0.1, 100.0), (0.01, 100.0), 0.5
 
 
@@ -53,6 +55,15 @@ def estimates_of(fit: Fit, source: Component, facts: Facts) -> dict[str, Estimat
     return {key: own for key, own in found.items() if is_known or key in always}
 
 
+def upper_bounds_of(fit: Fit, source: Component, facts: Facts) -> Iterator[tuple[str, float]]:
+    """Of a source that does not show."""
+    part, (mean, covariance) = fit.noise.parts[source], fit.posterior
+    values = mean[part].copy()
+    values[0] += ONE_SIDED_95 * np.sqrt(covariance[part.start, part.start])
+    figures = _figures(source, facts)(values)
+    yield from ((key, float(figures[key])) for key in _BOUNDED if key in figures)
+
+
 def _figures(source: Component, facts: Facts) -> Callable[[Floats], dict[str, float]]:
     def figures(values: Floats) -> dict[str, float]:
         match source:
@@ -67,9 +78,16 @@ def _figures(source: Component, facts: Facts) -> Callable[[Floats], dict[str, fl
                 return {"rate_per_s": np.exp(values[1]), "frequency_std_hz": spread}
             case Fluctuator():
                 splitting, upper = 2 / np.pi * np.exp(values[0]), expit(values[2])
-                return {"rate_per_s": np.exp(values[1]), "splitting_hz": splitting, "upper_probability": upper}
+                return {
+                    "rate_per_s": np.exp(values[1]),
+                    "splitting_hz": splitting,
+                    "upper_probability": upper,
+                }
             case Bump():
-                return {"center_hz": np.exp(values[1]) / (2 * np.pi), "height_per_s": values[0] / (2 * source.time)}
+                return {
+                    "center_hz": np.exp(values[1]) / (2 * np.pi),
+                    "height_per_s": values[0] / (2 * source.time),
+                }
         return {}
 
     return figures
@@ -115,10 +133,13 @@ def causes_of(line: Line, facts: Facts) -> list[tuple[str, str]]:
         if abs(hertz - harmonic * mains) < allowed < _MAINS_REACH * mains and line.shape != "spin":
             causes.append(("mains", f"{harmonic} × {mains:g} Hz"))
     misses = {
-        nucleus: abs(hertz - ratio * (facts.field_gauss or 0)) for nucleus, ratio in LARMOR_HZ_PER_GAUSS.items()
+        nucleus: abs(hertz - ratio * (facts.field_gauss or 0))
+        for nucleus, ratio in LARMOR_HZ_PER_GAUSS.items()
     }
     allowed = min(reach, hertz / 10) + _FIELD_TOLERANCE * hertz
-    if nuclei := sorted((nucleus for nucleus, miss in misses.items() if miss < allowed), key=misses.__getitem__):
+    if nuclei := sorted(
+        (nucleus for nucleus, miss in misses.items() if miss < allowed), key=misses.__getitem__
+    ):
         causes.append(("nuclear_spins", " or ".join(nuclei)))
     elif line.shape == "spin":
         causes.append(("nuclear_spins", "one spin"))
@@ -129,10 +150,10 @@ def doubts_of_line(line: Line, facts: Facts) -> Iterator[str]:
     """For a line that the facts name no cause of."""
     hertz = line.center.value / (2 * np.pi)
     if facts.mains_hz and (other := causes_of(line, Facts())[0])[0] == "mains":
-        yield f"mains_hz is {facts.mains_hz:g}, but the line at {hertz:.4g} Hz is {other[1]}. Check that fact."
+        yield f"mains_hz is {facts.mains_hz:g}, but the line at {hertz:.4g} Hz is {other[1]}. Check it."
     elif facts.field_gauss:
         yield (
-            f"No common nucleus precesses at the line's {hertz:.4g} Hz if field_gauss is {facts.field_gauss:g}. "
+            f"No common nucleus precesses at {hertz:.4g} Hz if field_gauss is {facts.field_gauss:g}. "
             f"¹³C would at {hertz / LARMOR_HZ_PER_GAUSS['¹³C']:.4g} G, and ¹H at "
             f"{hertz / LARMOR_HZ_PER_GAUSS['¹H']:.4g} G."
         )
@@ -146,11 +167,11 @@ def doubts_of(kind: str, estimates: dict[str, Estimate], facts: Facts) -> Iterat
     ):
         if key in estimates and not low < estimates[key].value < high:
             yield (
-                f"{key} comes out as {estimates[key].value:.2g}, far from the usual. Check {fact} and its unit, "
-                "or the 1/f noise has another cause."
+                f"{key} comes out as {estimates[key].value:.2g}, far from the usual. Check {fact} and its "
+                "unit, or the 1/f noise has another cause."
             )
     if "flux_noise_uphi0" in estimates and "charge_noise_uev" in estimates:
-        yield "One working point cannot tell flux noise from charge noise. Each figure takes all the 1/f noise."
+        yield "One working point cannot tell flux noise from charge noise. Each takes all the 1/f noise."
     if kind == "one_over_f" and 0 in (facts.flux_slope_hz, facts.charge_slope_hz_per_uev):
         fact = "flux_slope_hz" if facts.flux_slope_hz == 0 else "charge_slope_hz_per_uev"
         yield f"{fact} is 0, so the 1/f noise has another cause, or the qubit is off its sweet spot."

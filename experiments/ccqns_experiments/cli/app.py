@@ -284,13 +284,57 @@ def tailor(
 
 @app.command()
 @reported
+def diagnose(
+    run_dir: Annotated[Path, Argument(metavar="RUN_DIR", help="An --out folder of run or analyze.")],
+    facts: Annotated[Path | None, file("What you know of the qubit, in TOML, for physical units.")] = None,
+    out: Annotated[Path | None, folder("Where the diagnosis and its report go. Default: RUN_DIR.")] = None,
+    verbose: flags.Verbose = False,
+) -> None:
+    """Name the sources of the noise, and rank them."""
+    from ccqns_experiments.cli.diagnose import diagnose_folder
+
+    with search_log(verbose=verbose):
+        diagnose_folder(run_dir, facts, out or run_dir)
+
+
+@app.command()
+@reported
+def compare(
+    before: Annotated[Path, Argument(metavar="RUN_DIR", help="The earlier run or analysis.")],
+    after: Annotated[Path, Argument(metavar="RUN_DIR", help="The later one.")],
+    out: Annotated[Path, folder("Where the comparison goes.")],
+) -> None:
+    """Say whether the noise changed between two runs."""
+    from ccqns_experiments.cli.compare import compare_folders
+
+    compare_folders(before, after, out)
+
+
+@app.command()
+@reported
 def export(
-    sequences: flags.Sequences,
+    run_dir: Annotated[
+        Path | None, Argument(metavar="[RUN_DIR]", help="An --out folder, whose noise or plots to export.")
+    ] = None,
+    *,
+    sequences: Annotated[Path | None, file("A table of sequences, for programs or Pauli channels.")] = None,
     program_format: Annotated[
-        Literal["q1asm", "seqc", "openpulse", "laboneq", "qua"],
-        Option("--format", help="The language of the programs."),
+        Literal[
+            "q1asm",
+            "seqc",
+            "openpulse",
+            "laboneq",
+            "qua",
+            "device",
+            "traces",
+            "markov",
+            "pauli",
+            "pdf",
+            "svg",
+        ],
+        Option("--format", help="The first five are programs. The others need RUN_DIR."),
     ],
-    out: Annotated[Path, folder("Where the programs go.")],
+    out: Annotated[Path, word("PATH", "A folder for programs and plots, and a file for the noise.")],
     full_scale_rabi_mhz: Annotated[
         float | None, positive("The Rabi rate at amplitude 1. Default: 200.")
     ] = None,
@@ -298,12 +342,28 @@ def export(
     element: Annotated[
         list[str] | None, word("ROLE=NAME", "Your name for a line of laboneq or qua. It may repeat.")
     ] = None,
+    idle_us: Annotated[float | None, positive("For pauli: a wait of this length.")] = None,
+    gate: Annotated[Literal["x", "sx"] | None, Option(help="For pauli: this gate.")] = None,
+    gate_ns: Annotated[float | None, positive("For pauli: the gate's length. Default: the shortest.")] = None,
+    duration_us: Annotated[float | None, positive("For traces and markov. Default: twice T2.")] = None,
+    step_ns: Annotated[float | None, positive("For traces. Default: a 1024th of the duration.")] = None,
+    traces: Annotated[int | None, whole("How many traces. Default: 4000.", 1)] = None,
+    seed: Annotated[int | None, whole("For traces. Default: 0.")] = None,
 ) -> None:
-    """Write sequences as programs for an instrument."""
+    """Write sequences for an instrument, or the measured noise for a simulator."""
+    from ccqns_experiments.cli.export_noise import export_run, require_fitting_flags
+
+    of_noise = given(idle_us=idle_us, gate=gate, gate_ns=gate_ns, duration_us=duration_us, step_ns=step_ns)
+    of_noise |= given(traces=traces, seed=seed, sequences=sequences)
+    of_programs = given(full_scale_rabi_mhz=full_scale_rabi_mhz, station=station, element=element or None)
+    require_fitting_flags(program_format, run_dir, of_noise | of_programs)
+    if run_dir:
+        export_run(run_dir, program_format, out, of_noise)
+        return
     from ccqns_experiments.cli.export import export_file
 
     export_file(
-        sequences,
+        of_noise["sequences"],
         program_format,
         out,
         full_scale_rabi_mhz=full_scale_rabi_mhz,

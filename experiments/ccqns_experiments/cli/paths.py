@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ccqns_experiments.storage.folder import require_not_run_data
+from ccqns_experiments.storage.folder import qubit_folders, require_not_run_data
 from ccqns_lab.core.errors import InputError
+from ccqns_lab.io.stored_result import read_result
+from ccqns_lab.results.result import Result
 
 
 def require_output_file(out: Path, *inputs: Path) -> None:
@@ -16,6 +18,12 @@ def require_output_file(out: Path, *inputs: Path) -> None:
     if out.is_file() and any(each.exists() and out.samefile(each) for each in inputs):
         raise InputError(f"--out must not overwrite an input, but {out} is one.")
     require_not_run_data(out)
+
+
+def result_at(run_dir: Path) -> Result:
+    if not (run_dir / "summary.json").is_file() and (several := qubit_folders(run_dir)):
+        raise InputError(f"RUN_DIR must be one qubit's, such as {several[0]}, but {run_dir} holds several.")
+    return read_result(run_dir)
 
 
 def device_at(given: Path) -> Any:

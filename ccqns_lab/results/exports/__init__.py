@@ -1,0 +1,1 @@
+"""The fitted noise in the forms that simulators take."""
