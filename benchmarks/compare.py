@@ -36,7 +36,10 @@ def filtered(qubit: Qubit, low: float, high: float) -> Qubit:
     omega, widths = np.sqrt(edges[1:] * edges[:-1]), np.diff(edges)
     level = qubit.white + sum(2 * v * z / (z**2 + omega**2) for v, z in qubit.modes if not np.imag(z))
     for jumps in qubit.jumps:
-        rate, variance = jumps.rates[0, 1] + jumps.rates[1, 0], np.cov(jumps.shifts, aweights=jumps.odds, ddof=0)
+        rate, variance = (
+            jumps.rates[0, 1] + jumps.rates[1, 0],
+            np.cov(jumps.shifts, aweights=jumps.odds, ddof=0),
+        )
         level = level + variance / 2 * rate / (rate**2 + jumps.shifts[1] ** 2 + omega**2)
     taken = zip(-DROP * level * widths / np.pi, widths / 2 + 1j * omega, strict=True)
     return replace(qubit, modes=[*qubit.modes, *taken])
@@ -61,7 +64,9 @@ def main() -> None:
         try:
             before = run(qubit, trains, random)
             same = compare(before, run(drifted(qubit, random), trains, random, 0.75))
-            cured = compare(before, run(filtered(drifted(qubit, random), low, 10 * low), trains, random, 0.75))
+            cured = compare(
+                before, run(filtered(drifted(qubit, random), low, 10 * low), trains, random, 0.75)
+            )
         except Exception:
             traceback.print_exc()
             false += 1
