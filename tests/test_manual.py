@@ -53,6 +53,14 @@ def finds_the_flux_noise(_, folder):
     assert {band["kind"] for band in found["bands"]} >= {"measured", "gap"}
 
 
+def finds_the_photons_and_their_cure(_, folder):
+    found = json.loads((folder / "before/diagnosis.json").read_text(encoding="utf-8"))["sources"]
+    (photons,) = (source["estimates"]["photon_number"] for source in found if source["kind"] == "photons")
+    # The device's Lorentzian has the level 2χ²n̄(n̄ + 1)/κ.
+    assert 2 * (tau * 2.5e4) ** 2 * photons * (photons + 1) / (tau * 3e5) == pytest.approx(3000, rel=0.15)
+    assert json.loads((folder / "change/comparison.json").read_text(encoding="utf-8"))["changed"]
+
+
 def finds_the_cutoff_and_t1(names, folder):
     assert summary(folder / "result")["status"] == "converged"
     assert summary(folder / "result")["estimates"]["t1_s"] == pytest.approx(400e-6, rel=0.05)
@@ -120,6 +128,7 @@ FINDINGS = {
     "docs/importing.md": finds_t2,
     "docs/own-data.md": finds_the_line,
     "docs/running.md": finds_the_line,
+    "docs/tutorials/sources.md": finds_the_photons_and_their_cure,
     "docs/tutorials/auto.md": finds_the_flux_noise,
     "docs/tutorials/decays.md": finds_the_cutoff_and_t1,
     "docs/tutorials/function.md": finds_the_toy_stacks_noise,

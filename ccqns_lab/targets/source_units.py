@@ -130,7 +130,7 @@ def causes_of(line: Line, facts: Facts) -> list[tuple[str, str]]:
     causes = []
     for mains in [facts.mains_hz] if facts.mains_hz else [50.0, 60.0]:
         harmonic, allowed = max(round(hertz / mains), 1), reach + _MAINS_TOLERANCE * hertz
-        if abs(hertz - harmonic * mains) < allowed < _MAINS_REACH * mains and line.shape != "spin":
+        if abs(hertz - harmonic * mains) < allowed < _MAINS_REACH * mains:
             causes.append(("mains", f"{harmonic} × {mains:g} Hz"))
     misses = {
         nucleus: abs(hertz - ratio * (facts.field_gauss or 0))
