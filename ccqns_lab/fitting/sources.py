@@ -74,9 +74,10 @@ class SourceSearch:
         noise = noise.with_component(White(self.time), [0.1]).with_component(OneOverF(self.time), [0.3, 1])
         first = replace(self.free.with_noise(noise), work=Work()).solve().reweighted()
         add, exchange = Move(self._additions, repeats=True), Move(self._exchanges, repeats=True)
-        moves = [add, Move(self._removals, repeats=True), exchange]
+        remove = Move(self._removals, repeats=True)
+        moves = [add, remove, exchange, remove, exchange]
         fit = chosen = select([first], moves, max_evaluations=_MOST_EVALUATIONS).fit
-        alike = {old: self._alike(fit, old) for old in _exchangeable(fit)}
+        alike = {old: self._alike(fit, old) for old in self._exchangeable(fit)}
         unseen: list[Candidate] = [(OneOverF(self.time), np.array([0.0, 1.0]))]
         if (photons := self.photons) and photons.linewidth.is_fact and photons.shift.is_fact:
             unseen.append((photons, np.array([0, *np.log([photons.linewidth.value, photons.shift.value])])))
@@ -97,11 +98,11 @@ class SourceSearch:
 
     def _removals(self, fit: Fit) -> Iterator[Proposal]:
         for old in _added(fit):
-            least = -SEARCH.established - _handicap(old)
+            least = -np.inf if _is_spent(fit, old) else -SEARCH.established - _handicap(old)
             yield Proposal(f"remove {old.name}", partial(self._trial, fit, old), least_gain=least)
 
     def _exchanges(self, fit: Fit) -> Iterator[Proposal]:
-        for old in _exchangeable(fit):
+        for old in self._exchangeable(fit):
             for new, values in self._stand_ins(fit, old):
                 # Two fits of one model differ by a little, which must not be taken for a gain.
                 least = _handicap(new) - _handicap(old) + SEARCH.least_occam_cost
@@ -109,13 +110,18 @@ class SourceSearch:
                 trial = partial(self._trial, fit, old, new, values)
                 yield Proposal(f"take {old.name} for {new.name}", trial, least_gain=least)
 
+    def _exchangeable(self, fit: Fit) -> list[Component]:
+        """Over the decade or so in which faint 1/f noise shows, one fluctuator looks much the same."""
+        return [*_added(fit), *(part for part in fit.noise.all(OneOverF) if self._is_needed(fit, part))]
+
     def _trial(
         self, fit: Fit, old: Component | None, new: Component | None = None, values: Floats | None = None
     ) -> Fit:
         if (fit, old, new) not in self._trials:
             noise = fit.noise.without([old] if old else [])
             noise = noise if new is None or values is None else noise.with_component(new, values)
-            self._trials[fit, old, new] = fit.with_noise(noise).solve(rounds=2)
+            trial = fit.with_noise(noise).solve(rounds=2)
+            self._trials[fit, old, new] = fit if new and _is_spent(trial, new) else trial
         return self._trials[fit, old, new]
 
     def _alike(self, fit: Fit, old: Component) -> dict[Component, Fit]:
@@ -123,13 +129,13 @@ class SourceSearch:
             new: trial
             for (before, replaced, new), trial in self._trials.items()
             if before is fit and replaced is old and new and new.name != old.name and not _handicap(new)
-            if trial.evidence > fit.evidence - SEARCH.established
+            if trial is not fit and trial.evidence > fit.evidence - SEARCH.established
         }
 
     def _is_needed(self, fit: Fit, floor: Component) -> bool:
-        # A strength at its bound of 0 has the evidence of a linear model that goes below it.
-        strength = fit.estimate({fit.names[fit.noise.parts[floor].start]: 1})
-        return strength.is_clear and fit.evidence - self._trial(fit, floor).evidence > SEARCH.established
+        if _is_spent(fit, floor):
+            return False
+        return fit.evidence - self._trial(fit, floor).evidence > SEARCH.established
 
     def _candidates(self, fit: Fit) -> Iterator[Candidate]:
         """Of each kind, the one that a linear model expects most of."""
@@ -181,10 +187,8 @@ class SourceSearch:
             yield OneOverF(self.time), np.array([strength, 1.0])
         if (photons := self.photons) and not fit.noise.all(Photons):
             beliefs = photons.linewidth, photons.shift
-            if (
-                abs(np.log(rate / np.hypot(*(own.value for own in beliefs))))
-                < 2 + 2 * photons.linewidth.log_std
-            ):
+            corner = np.hypot(photons.linewidth.value, photons.shift.value)
+            if abs(np.log(rate / corner)) < 2 + 2 * photons.linewidth.log_std:
                 near = (own.value if own.is_fact else rate * 0.7 for own in beliefs)
                 yield photons, np.array([strength, *np.log(list(near))])
 
@@ -199,7 +203,7 @@ def _promising(fit: Fit, source: Source, shapes: Sequence[Sequence[float] | Floa
         curvature = (
             1 + column @ column / laplace.variance_scale - shared @ np.linalg.solve(laplace.hessian, shared)
         )
-        strength = max(column @ fit.linear.residual / laplace.variance_scale / curvature, 0)
+        strength = max(float(column @ fit.linear.residual / laplace.variance_scale / curvature), 0.0)
         if (gain := curvature * strength**2 / 2) > best[0]:
             best = gain, np.array([min(strength, _STRONGEST), *shape])
     if best[1].size:
@@ -223,12 +227,9 @@ def _added(fit: Fit) -> list[Component]:
     ]
 
 
-def _exchangeable(fit: Fit) -> list[Component]:
-    """Over the decade or so in which faint 1/f noise shows, one fluctuator looks much the same."""
-    return [
-        *_added(fit),
-        *(part for part in fit.noise.all(OneOverF) if fit.noise.values_of(part)[0] > _FAINT),
-    ]
+def _is_spent(fit: Fit, part: Component) -> bool:
+    """A strength at its bound of 0 has the evidence of a linear model that goes below it."""
+    return isinstance(part, Source) and fit.noise.values_of(part)[0] <= 0
 
 
 def _handicap(component: Component) -> float:

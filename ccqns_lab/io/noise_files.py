@@ -33,7 +33,8 @@ _EQUATION = (
 def write_twin(path: Path, result: Result, limits: Mapping[str, Any]) -> list[str]:
     """`limits` are the drive's, as a device file names them. Each writer returns its notes."""
     notes = [*limits_of_model(result), *limits_of_twin(result)]
-    keys, lines = twin_of(result) | ({"limits": dict(limits)} if limits else {}), list[str]()
+    keys, lines = twin_of(result), list[str]()
+    keys |= {"limits": dict(limits)} if limits else {}
     for note in ("A twin of a measured qubit.", *notes):
         lines += textwrap.wrap(note, _WIDTH, initial_indent="# ", subsequent_indent="# ")
     lines += _assignments({key: own for key, own in keys.items() if not isinstance(own, dict | list)})
@@ -65,8 +66,9 @@ def write_traces(path: Path, result: Result, step: float, steps: int, count: int
         "time_s": step * (np.arange(steps) + 0.5),
         "b_rad_per_s": noise_traces(model, step, steps, count, seed),
         "notes": np.array(["H = σz·B(t), so the qubit's frequency moves by −B/π in Hz.", *notes]),
+        **statics(model),
     }
-    np.savez(buffer := io.BytesIO(), **arrays | statics(model))
+    np.savez(buffer := io.BytesIO(), **arrays)
     write_atomically(path, buffer.getvalue())
     return notes
 

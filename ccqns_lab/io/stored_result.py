@@ -150,7 +150,8 @@ def _with_details(result: Result, details: Mapping[str, Any]) -> Result:
     spectra = []
     for stored in details["spectra"]:
         own = arrays(stored, "omega", "value", "stderr", "weakest_line", "upper")
-        spectra.append(Spectrum(**own | {"resolved": own["resolved"] and np.array(own["resolved"], bool)}))
+        own["resolved"] = own["resolved"] and np.array(own["resolved"], bool)
+        spectra.append(Spectrum(**own))
     diagnostics = (
         Diagnostic(
             **plot
@@ -171,10 +172,7 @@ def _with_details(result: Result, details: Mapping[str, Any]) -> Result:
             for own in details["iterations"]
         ),
         matrices=tuple(
-            CombMatrix(
-                **tuples(arrays(own, "values"), "sequences", "points")
-                | {"condition": own["condition"] or math.inf}
-            )
+            replace(CombMatrix(**tuples(arrays(own, "values"), "sequences", "points")), condition=own["condition"] or math.inf)
             for own in details["matrices"]
         ),
         estimates={key: replace(own, unit=details["units"][key]) for key, own in result.estimates.items()},
