@@ -47,7 +47,9 @@ class Facts(StrictModel):
             return value
         low, high, unit = _RANGES[key]
         if not low <= abs(value) <= high:
-            raise ValueError(f"{key} must lie between {low:g} and {high:g}, but is {value:g}. Its unit is {unit}.")
+            raise ValueError(
+                f"{key} must lie between {low:g} and {high:g}, but is {value:g}. Its unit is {unit}."
+            )
         return abs(value)
 
 

@@ -172,7 +172,10 @@ def _with_details(result: Result, details: Mapping[str, Any]) -> Result:
             for own in details["iterations"]
         ),
         matrices=tuple(
-            replace(CombMatrix(**tuples(arrays(own, "values"), "sequences", "points")), condition=own["condition"] or math.inf)
+            replace(
+                CombMatrix(**tuples(arrays(own, "values"), "sequences", "points")),
+                condition=own["condition"] or math.inf,
+            )
             for own in details["matrices"]
         ),
         estimates={key: replace(own, unit=details["units"][key]) for key, own in result.estimates.items()},
