@@ -204,7 +204,7 @@ def _promising(fit: Fit, source: Source, shapes: Sequence[Sequence[float] | Floa
             1 + column @ column / laplace.variance_scale - shared @ np.linalg.solve(laplace.hessian, shared)
         )
         strength = max(float(column @ fit.linear.residual / laplace.variance_scale / curvature), 0.0)
-        if (gain := curvature * strength**2 / 2) > best[0]:
+        if (gain := float(curvature * strength**2 / 2)) > best[0]:
             best = gain, np.array([min(strength, _STRONGEST), *shape])
     if best[1].size:
         yield source, best[1]

@@ -84,7 +84,8 @@ def plot_result(result: Result, name: str = "re_s_plus", *, ax: Axes | None = No
         The axes. `ax.figure.savefig` writes PDF and SVG too.
 
     Examples:
-        >>> from ccqns_lab import analyze_decay
+        >>> from pathlib import Path
+        >>> from ccqns_lab import DecayPoint, analyze_decay
         >>> points = [DecayPoint(1, t, np.exp(-t / 50e-6), 0.002) for t in np.linspace(2e-6, 150e-6, 30)]
         >>> plot_result(analyze_decay(points)).figure.savefig("spectrum.pdf")
         >>> Path("spectrum.pdf").read_bytes()[:4]

@@ -119,7 +119,7 @@ def compare(before: Result, after: Result) -> Comparison:
         The `bands` in rad/s and 1/s, the `lines`, the other `figures`, and whether anything `changed`.
 
     Examples:
-        >>> from ccqns_lab import analyze_decay
+        >>> from ccqns_lab import DecayPoint, analyze_decay
         >>> def result(rate):
         ...     times = np.linspace(2e-6, 100e-6, 20)
         ...     points = [DecayPoint(n, t, np.exp(-rate * t), 0.002) for t in times for n in (1, 8)]
