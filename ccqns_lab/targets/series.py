@@ -176,11 +176,15 @@ def _fitted(visits: Sequence[Visit]) -> tuple[list[_Fitted], list[Failure], int]
                 continue
             values = curves.value[sweep.rows]
             fitted.append(_Fitted(at, curves.total[sweep.rows], values, decay, common))
-            residual, variance = values - decay.predicted, curves.variance(curves.value * 0)[sweep.rows]
-            misfits += np.mean(residual**2 / variance) > _MISFIT and residual.std() > _MISSED * abs(
-                decay.contrast
-            )
-    return sorted(fitted, key=lambda own: own[0]), failures, int(misfits)
+            misfits += _misfits(curves, sweep, decay)
+    return sorted(fitted, key=lambda own: own[0]), failures, misfits
+
+
+def _misfits(curves: Curves, sweep: Sweep, decay: OwnDecay) -> bool:
+    residual = np.zeros(len(curves.value))
+    residual[sweep.rows] = own = curves.value[sweep.rows] - decay.predicted
+    is_large = own.std() > _MISSED * abs(decay.contrast)
+    return bool(is_large and np.mean(own**2) > _MISFIT * curves.variance(residual)[sweep.rows].mean())
 
 
 def _traces(quantity: str, fitted: Sequence[_Fitted], group: Group) -> Iterator[Trace]:

@@ -118,3 +118,18 @@ def test_flux_noise_and_the_sweet_spot(sets):
     assert "flux_noise_uphi0" not in without.estimates
     assert "qubit_hz" in " ".join(without.warnings)
     assert without.estimates["sweet_spot_phi0"].value == pytest.approx(0.03, abs=0.01)
+
+
+def test_a_users_own_series_file_is_not_overwritten(sets, ccqns):
+    sets.night(np.random.default_rng(10), 3).to_csv("series.csv", index=False)
+    done = ccqns("analyze", "--decay", "series.csv", "--along", "time_s", "--out", ".")
+    assert (done.exit_code, len(pd.read_csv("series.csv"))) == (2, 60)
+
+
+def test_only_curves_of_another_shape_are_doubted(sets):
+    rng, delays = np.random.default_rng(11), np.linspace(0, 240e-6, 60)
+    left = np.tile(np.exp(-delays / 60e-6), (12, 1))
+    left[3] *= np.cos(np.pi * delays / 70e-6) ** 2
+    table = sets.curves(rng, "t1", delays, left, 200, time_s=np.arange(12))
+    result = analyze_series(table.assign(signal=-table.ones).drop(columns=["shots", "ones"]), "time_s")
+    assert "1 of the 12 curves of t1_s depart" in " ".join(result.warnings)

@@ -1,11 +1,15 @@
 import json
 import math
+import time
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from ccqns_drivers import FunctionBackend
 from ccqns_experiments import MonitorExperiment
 from ccqns_lab import DriveLimits, InputError
 from ccqns_lab.design.tracking import Reading, Tracker
@@ -130,3 +134,47 @@ def test_a_dead_readout_is_named_and_its_shots_are_kept(tmp_path):
 def test_run_gives_analysis_results():
     data = MonitorExperiment([0], 0.001, frequency=False).run(SimulatedBackend(Device(t1_us=50), seed=4))
     assert data.analysis_results("t1_s", dataframe=True).value.iloc[0].n == pytest.approx(50e-6, rel=0.06)
+
+
+def test_a_function_s_shots_are_stored_before_it_is_called_again(tmp_path):
+    rng, stored, began = np.random.default_rng(5), [], []
+
+    def play(program, shots):
+        stored.append(len((tmp_path / "counts.csv").read_text().splitlines()) - 1)
+        began.append(time.monotonic())
+        return int(
+            rng.binomial(shots, 0.02 + 0.95 * bool(program.pulses) * math.exp(-program.duration / 50e-6))
+        )
+
+    with FunctionBackend(play) as backend:
+        backend.configure(self_test_seconds=0, rep_delay=1e-6)
+        result = MonitorExperiment([0], 1 / 3600, frequency=False, interval_s=0.25).follow(
+            backend, out=tmp_path
+        )
+    assert stored == list(range(len(stored)))
+    assert began[-1] - began[0] > 0.2
+    assert result.estimates["t1_s"].value == pytest.approx(50e-6, rel=0.25)
+
+
+def test_a_job_that_outlives_the_process_is_fetched_and_not_paid_for_again(tmp_path):
+    jobs = {}
+
+    class Queued(SimulatedBackend):
+        service = SimpleNamespace(job=jobs.__getitem__)
+
+    backend = Queued(Device(t1_us=50, gates={"duration_ns": 32, "dt_ns": 4}), seed=6)
+
+    def submit(pubs):
+        job = backend.sampler().run(pubs)
+        jobs[job.job_id()] = job
+        return SimpleNamespace(
+            job_id=job.job_id, status=job.status, result=Mock(side_effect=KeyboardInterrupt)
+        )
+
+    experiment = MonitorExperiment([0], 1e-6)
+    with pytest.raises(KeyboardInterrupt):
+        experiment.follow(backend, out=tmp_path, sampler=SimpleNamespace(run=submit))
+    assert pd.read_csv(tmp_path / "counts.csv").empty
+    for _ in range(2):
+        experiment.follow(backend, out=tmp_path, resume=True, sampler=SimpleNamespace(run=submit))
+        assert (len(jobs), pd.read_csv(tmp_path / "counts.csv").shots.tolist()) == (1, [500] * 3)

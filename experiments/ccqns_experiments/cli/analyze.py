@@ -26,6 +26,7 @@ from ccqns_lab.io.decay import read_decays, write_decay
 from ccqns_lab.io.importing.asking import Unsaid, flags_of
 from ccqns_lab.io.limits import LimitsTable
 from ccqns_lab.io.record import read_record, write_record
+from ccqns_lab.io.results import read_summary
 from ccqns_lab.io.sequences import read_sequences, write_sequences
 from ccqns_lab.io.series import SERIES_FILES
 from ccqns_lab.io.system import command_line, remove
@@ -97,13 +98,18 @@ def analyze_inputs(inputs: Inputs, out: Path | None, choices: dict[str, Any], li
         from ccqns_experiments.storage.results import store_result, with_qubit_time
 
         result = with_qubit_time(with_doubts(done.result), inputs.run_dir)
-        for name in SERIES_FILES:
+        for name in SERIES_FILES if stored_target(out) == "series" else ():
             remove(out / name)
         files.store_tables(out, done.tables | copies, done.options)
         store_result(
             out, result, done.sequences, FolderSettings(analysis=done.options, run=inputs.settings.run)
         )
     show_result(result, out)
+
+
+def stored_target(folder: Path) -> str | None:
+    """Of the result that the folder holds. Without one, files of our names there are the user's own."""
+    return read_summary(folder).get("target") if (folder / files.SUMMARY).is_file() else None
 
 
 def _inputs_in(folder: Path) -> Inputs:

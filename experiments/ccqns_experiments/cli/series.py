@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ccqns_experiments.cli.analyze import Inputs
+from ccqns_experiments.cli.analyze import Inputs, stored_target
 from ccqns_experiments.cli.display import progress, say, show_table
 from ccqns_experiments.cli.outcome import doubts, warn
 from ccqns_experiments.report.series import series_tables, write_series_report
@@ -12,7 +12,7 @@ from ccqns_experiments.storage import folder as files
 from ccqns_lab.core.errors import InputError
 from ccqns_lab.io.decay import read_decays, write_decay
 from ccqns_lab.io.importing.asking import Unsaid
-from ccqns_lab.io.series import write_series
+from ccqns_lab.io.series import SERIES_FILES, write_series
 from ccqns_lab.io.system import remove
 from ccqns_lab.io.text import Place
 from ccqns_lab.results.series import SeriesResult
@@ -33,6 +33,11 @@ def analyze_along(inputs: Inputs, column: str, out: Path | None, choices: dict[s
     paths = inputs.sources[files.DECAY]
     with files.writing_to(out), progress("Fitting") as bar:
         files.require_replaceable(out, inputs.sources)
+        earlier, held = stored_target(out), [out / name for name in SERIES_FILES if (out / name).exists()]
+        if held and earlier != "series":
+            raise InputError(
+                f"--out must not overwrite data, but {held[0]} is no result of ours. Choose another."
+            )
         try:
             points = read_decays(paths, inputs.where, name_files=True)
         except Unsaid as question:
@@ -46,7 +51,7 @@ def analyze_along(inputs: Inputs, column: str, out: Path | None, choices: dict[s
         bar.update(bar.task_ids[0], description="Writing the report")
         copy = files.Table(paths, lambda path: write_decay(path, points))
         files.store_tables(out, {files.DECAY: copy}, inputs.settings.analysis)
-        for name in _OF_A_SPECTRUM:
+        for name in _OF_A_SPECTRUM if earlier else ():
             remove(out / name)
         write_series(out, result)
         write_series_report(out, result, {"along": result.column})
