@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from ccqns_sim import Device
+from ccqns_lab import standard_sequence
+from ccqns_sim import Device, simulate
 
 FLUX = {"max_frequency_hz": 5e9, "sweet_spot_phi0": 0.02, "asymmetry": 0.3, "noise_uphi0": 2}
 
@@ -38,3 +39,11 @@ def test_defects_and_the_bias_wander_by_their_rms():
 def test_a_defect_needs_a_frequency():
     with pytest.raises(ValueError, match="qubit_hz or"):
         Device(defects=[{"center_hz": 4e9, "coupling_hz": 5e4, "linewidth_hz": 4e6}])
+
+
+def test_an_echo_under_flux_noise_decays_at_the_rate_of_its_slope():
+    device = Device(flux=FLUX).at_flux(0.2)
+    slope = (device.at_flux(0.2001).frequency_hz - device.at_flux(0.1999).frequency_hz) / 2e-4
+    rate = 2 * np.pi * abs(slope) * 2e-6 * np.sqrt(np.log(2))
+    grid = simulate([standard_sequence("echo", cycle=1 / rate)], device, shots=0, seed=1).grid("echo")
+    assert grid.mean[2, 1] == pytest.approx(np.exp(-1), abs=0.02)
