@@ -154,8 +154,8 @@ def cells(outcomes: list[Outcome]) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qubits", type=int, default=100)
-    parser.add_argument("--clean", type=int, default=30, help="So many are also run without their flaws.")
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--clean", type=int, default=20, help="So many are also run without their flaws.")
+    parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--unmodelled", action="store_true")
     parser.add_argument("--each", action="store_true", help="Also print every qubit's outcome.")

@@ -135,6 +135,8 @@ def _sums(
     pulses: Any, family: str, x: Floats, *, finite: bool = True
 ) -> tuple[Complexes, Complexes, Complexes]:
     """E, Σ, and the like sum across z, which only `finite` pulses need."""
+    along: Complexes
+    across: Complexes
     pattern = np.array(_ALONG_STATE.get(family, (1,)) * 2)
     # A pulse about the state's own axis tips z across it, on a side that every such pulse reverses.
     sides = pattern * (-1.0) ** np.cumsum(np.abs(pattern))
@@ -142,7 +144,7 @@ def _sums(
         places = pulses * np.sin(np.pi * np.arange(1, pulses + 1) / (2 * pulses + 2)) ** 2
         blocks = np.array_split(x.ravel(), 1 + x.size * pulses // _BLOCK)
         sums = [np.exp(1j * np.outer(block, places)) @ (-1.0) ** np.arange(pulses) for block in blocks]
-        along: Complexes = np.concatenate(sums).reshape(x.shape)
+        along = np.concatenate(sums).reshape(x.shape)
         across = -along
     else:
         along = np.exp(0.5j * x) * geometric_sum(x + np.pi, pulses)

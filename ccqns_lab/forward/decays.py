@@ -46,6 +46,8 @@ _DIFFERENCE = 1e-6
 # In log ω. Linear interpolation over this step follows a power law of exponent 2 to 0.1%.
 _COARSE_STEP = 0.035
 _BLOCK = 256
+# A train is matched to a line within this log ratio, and its split filter shows from this phase.
+_MATCHED, _SPLIT_SHOWS = 0.4, 0.4
 
 
 class DecayResponse:
@@ -53,7 +55,12 @@ class DecayResponse:
 
     Args:
         triggered: Whether triggered tones keep their phase, and so enter `phases` in place of W.
+
+    Attributes:
+        amplitude_error: Of pulses about y. It splits a filter's peak in two, at 1 ± that times its frequency.
     """
+
+    amplitude_error = 0.0
 
     def __init__(self, points: Sequence[DecayPoint], bins: FrequencyBins, *, triggered: bool = False) -> None:
         self.filters, self.bins, self._triggered = DecayFilters(points), bins, triggered
@@ -62,6 +69,10 @@ class DecayResponse:
         self._kernels = {DEPHASING: self.kernel}
         self._locked = np.array([point.kind == "spin_lock" for point in points])
         self._flips = np.array([point.flips for point in points])
+        self._about_y = np.array([point.kind in ("cpmg", "spin_lock") for point in points])
+        self._fundamentals = np.array(
+            [point.rabi or np.pi * max(point.flips, 1) / (point.total or 1) for point in points]
+        )
         self._even = np.array([point.kind not in ("spin_lock", "uhrig", "t1") for point in points])
         self._by_static = np.zeros((len(points), len(STATIC_PARAMETERS)))
         relaxing = [1.0 if point.kind == "t1" else 0.5 for point in points]
@@ -181,6 +192,17 @@ class DecayResponse:
 
     def line_overlap(self, shape: Shape, values: Floats) -> Floats:
         """The derivatives of one line's χ by its parameters, shape (points, 3). The last is χ itself."""
+        overlap, shift = (
+            self._unsplit_overlap(shape, values),
+            np.eye(len(values))[0] * self.amplitude_error * values[0],
+        )
+        matched = self._about_y & (np.abs(np.log((abs(values[0]) + 1e-300) / self._fundamentals)) < _MATCHED)
+        if (matched & (abs(shift[0]) * self.filters.total > _SPLIT_SHOWS)).any():
+            lower, upper = (self._unsplit_overlap(shape, values + side * shift) for side in (-1, 1))
+            overlap[matched] = np.where(self._locked[:, None], lower, (lower + upper) / 2)[matched]
+        return overlap
+
+    def _unsplit_overlap(self, shape: Shape, values: Floats) -> Floats:
         center, fwhm, weight = values[0], np.exp(values[1]), np.exp(values[2])
         sigma = fwhm / FWHM_PER_SIGMA
         narrow = shape != "lorentzian" and fwhm < _NARROW_BINS * self.bins.width_at(center)

@@ -61,7 +61,8 @@ _TILT = 0.19
 # The share of a line's dip that may be wrong: what wide pulses turn across z is right to second order only.
 _STRONG_LINE = 0.02
 # Pulses that each turn by d too far split a filter in two. That lowers its peak by up to half, as (N·d)²/12.
-_SPLIT_FILTER = 0.2
+# The filters hold the mean d, of which about this share is known.
+_SPLIT_FILTER, _SPLIT_KNOWN = 0.2, 0.7
 # A spin lock's drive dips where its cycles meet, which moves about this share of its filter to the sides.
 _LOCK_RIPPLE = 0.02
 # The share of the loss to static errors that may be wrong in one train, and the least survival that is used.
@@ -125,6 +126,8 @@ class LadderLikelihood(CoherenceLikelihood):
         typical = float(np.median([point.total for point in probing if point.flips > 1] or times))
         bins = bins or FrequencyBins.covering(2 * np.pi / max(times), top)
         self._set_filters(points, bins, typical, triggered=True)
+        if look.amplitude_error and look.amplitude_error.is_clear:
+            self.response.amplitude_error = look.amplitude_error.value
         self.offers = (Effect.DETUNING_DRIFT,) * ("ramsey" in self.kinds)
         self.most_lines = sum(point.flips > 1 for point in points) // 5
         self._sort_trains()
@@ -320,7 +323,7 @@ class LadderLikelihood(CoherenceLikelihood):
         offset, locked = self.rms_detuning, np.isfinite(rabi)
         tilt, error = (
             offset * (_TILT * width + 1 / rabi),
-            np.hypot(self.drive.error, self.drive.spread),
+            np.hypot(self.drive.error - _SPLIT_KNOWN * self.response.amplitude_error, self.drive.spread),
         )
         split = np.minimum(flips * np.hypot(np.pi * error, 2 * tilt) / np.pi, 1) ** 2
         of_lines = (_STRONG_LINE * (flips > 1) + _SPLIT_FILTER * np.maximum(split, locked)) * (bare - left)

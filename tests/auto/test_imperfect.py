@@ -29,7 +29,9 @@ from ccqns_lab import (
 from ccqns_lab.control.ladder import as_point, flip_train
 from ccqns_lab.forward.coherent_errors import survival
 from ccqns_lab.forward.decay_filters import DecayFilters
+from ccqns_lab.forward.decays import DecayResponse
 from ccqns_lab.likelihoods.batches import Batches
+from ccqns_lab.spectra.bins import FrequencyBins
 from ccqns_sim import Device, SimulatedBackend, simulate
 
 MHZ = 2e6 * np.pi
@@ -248,6 +250,16 @@ def test_static_errors_leave_what_the_simulator_solves(kind, spacing, megahertz,
     solved = simulate([train], device, shots=0).grid(train.name).mean[2, 1]
     found = survival([as_point(train)], np.array([-MHZ * megahertz]), np.array([1 + error]))
     assert found[0] == pytest.approx(solved, abs=0.02)
+
+
+def test_an_amplitude_error_splits_the_filter_that_a_line_meets():
+    train, center = flip_train("auto1_1_cpmg", 64, 5e-6, LIMITS), 1.03e5
+    tone = {"kind": "tone", "amplitude_rad_per_s": 1500, "frequency_hz": center}
+    solved = simulate([train], Device(noise=[tone], amplitude_error=0.03), shots=0, seed=0).grid(train.name)
+    response = DecayResponse([as_point(train)], FrequencyBins.covering(2 * np.pi / train.duration, MHZ))
+    response.amplitude_error = 0.03
+    values = np.array([2 * np.pi * center, 0, np.log(np.pi * 1500**2 / 2)])
+    assert response.line_overlap("tone", values)[0, 2] == pytest.approx(-np.log(solved.mean[2, 1]), rel=0.1)
 
 
 def test_batches_follow_the_times_of_the_rows_and_else_their_order():
