@@ -71,6 +71,8 @@ def spectra_figure(results: Mapping[str, Result]) -> Figure:
         factor = np.exp(1.96 * np.minimum(spectrum.stderr / value, 1))
         axes.fill_between(x, value / factor, value * factor, color=colour, alpha=0.25, lw=0)
         axes.plot(x, value, color=colour, lw=1.3, label=literal(name, 24))
+        for line in result.lines:
+            axes.axvline(line.center.value / math.tau, color=colour, lw=0.9, ls=":")
     axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", ylabel=axis_label("re_s_plus"))
     legend_above(axes)
     return figure

@@ -46,7 +46,10 @@ def explorer(result: Result, truth: Truth | None) -> dict[str, str] | None:
 
 
 def _prose(message: str) -> Markup:
-    """An escaped message, with its `commands` as code and its G_zz as subscripts."""
+    """An escaped message, with its `commands` as code, its G_zz as subscripts, and 1.2e+04 Hz as 12 kHz."""
+    message = re.sub(
+        r"\b(\d(?:\.\d+)?e\+\d\d) Hz\b", lambda found: wording.amount(float(found[1]), "Hz"), message
+    )
     text = re.sub(r"`([\w -]+)`", r"<code>\1</code>", str(escape(message)))
     return Markup(re.sub(r"(?<![\w'])(G|S̃?|ω)_([xyz]{2,3}|h)\b", r"\1<sub>\2</sub>", text))
 

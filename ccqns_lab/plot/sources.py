@@ -15,7 +15,7 @@ class Kind(NamedTuple):
 KINDS = {
     "relaxation": Kind(
         "Relaxation",
-        "Tune away from defects, add a Purcell filter, and shield from infrared light. No pulses help.",
+        "In a circuit, tune away from defects, add a Purcell filter and block infrared light. Cool a spin.",
         "Measure T1 against the qubit's frequency and over some hours: defects show as dips that move.",
     ),
     "one_over_f": Kind(
@@ -30,7 +30,7 @@ KINDS = {
     ),
     "fluctuator": Kind(
         "Fluctuator",
-        "Pulse faster than it jumps, cycle the fridge's temperature, move the bias, or reset the neighbours.",
+        "Pulse faster than it jumps. Cycle the temperature or move the bias, or drive or dilute a spin bath.",
         "Record single Ramsey shots: one fluctuator shows as jumps or a beat, and many as a smooth spread.",
     ),
     "mains": Kind(
@@ -55,7 +55,7 @@ KINDS = {
     ),
     "white": Kind(
         "White noise",
-        "Attenuate and filter the bias and drive lines. No pulses help.",
+        "Filter the bias, field and drive lines, or use a quieter oscillator. No pulses help.",
         "Unplug or attenuate one line at a time: the floor of the spectrum falls.",
     ),
     "unexplained": Kind(

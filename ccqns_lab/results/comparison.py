@@ -109,7 +109,7 @@ def compare(before: Result, after: Result) -> Comparison:
     """Compare two results of one qubit, band by band and line by line. Their sequences may differ.
 
     A ratio r has changed if |ln r| > z·√(stderr² + drift²). z is about 3.3, so that 2% of unchanged pairs
-    are called changed anywhere. The drift is 2.5% for the spectrum, 10% for a line, and 13% for T1 and T2.
+    are called changed anywhere. The drift is 2.5% for the spectrum, 10% for a line, and 13% for T1.
 
     Args:
         before: The earlier result, as from `read_result`.
@@ -147,16 +147,23 @@ def compare(before: Result, after: Result) -> Comparison:
     if not (points or keys or before.lines or after.lines):
         raise InputError("The two results must have measured some band or time in common, but have not.")
     sigmas = float(-ndtri(_FALSE_ALARMS / 2 / max(len(points) + len(keys) + len(before.lines), 8)))
-    drift = max(
-        T1_DRIFT,
-        *(own.estimates["t1_spread"].value if "t1_spread" in own.estimates else 0 for own in (before, after)),
-    )
+    drifts = _drifts(before, after)
     return Comparison(
         tuple(_bands(first, second, points, edges, sigmas)),
         tuple(sorted(_lines(before, after, sigmas), key=lambda line: line.center)),
-        {key: _change(before.estimates[key], after.estimates[key], drift, sigmas) for key in keys},
+        {key: _change(before.estimates[key], after.estimates[key], drifts[key], sigmas) for key in keys},
         tuple(_doubts(before, after, has_bands=bool(points))),
     )
+
+
+def _drifts(*results: Result) -> dict[str, float]:
+    """For each figure. An echo feels the drift of T1 only by relaxation's share of its decay."""
+    figures = [{key: own.value for key, own in result.estimates.items()} for result in results]
+    of_t1 = max(T1_DRIFT, *(own.get("t1_spread", 0) for own in figures))
+    share = max(
+        own["t2_echo_s"] / (2 * own["t1_s"]) if {"t1_s", "t2_echo_s"} <= own.keys() else 1 for own in figures
+    )
+    return dict.fromkeys(_FIGURES, of_t1) | {"t2_echo_s": float(np.hypot(share * of_t1, 2 * SPECTRUM_DRIFT))}
 
 
 def _power(result: Result) -> Spectrum:

@@ -211,7 +211,7 @@ class _Ranking:
         if fit.work.untried:
             yield "The search for sources reached its limit, so one may be missing."
         if self._hides_t1:
-            yield "These data do not give T1, so white noise includes it. Measure T1, or give --t1-us."
+            yield "These data do not give T1, so the sources include it. Measure T1, or give --t1-us."
         points = (
             p for data in fit.likelihood.parts if isinstance(data, CoherenceLikelihood) for p in data.points
         )

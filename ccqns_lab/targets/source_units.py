@@ -36,7 +36,7 @@ _MAINS_TOLERANCE, _FIELD_TOLERANCE = 0.004, 0.02
 # The mains' harmonics are evenly spaced, so a line that could be this far from one is no sign of them.
 _MAINS_REACH = 0.1
 # Without the resonator's facts, a figure is given if the data fix it to this share.
-_DETERMINED = 0.35
+_DETERMINED = 0.15
 _BOUNDED = ("photon_number", "photon_temperature_k", "flux_noise_uphi0", "charge_noise_uev")
 _USUAL_UPHI0, _USUAL_UEV, _HOTTEST = (0.1, 100.0), (0.01, 100.0), 0.5
 
