@@ -129,9 +129,11 @@ def main() -> None:
     parser.add_argument("runs", type=Path)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--qubits", type=int, default=60)
+    parser.add_argument("--seeds", type=int, nargs="+", help="In place of --first and --qubits.")
     flags = parser.parse_args()
+    seeds = flags.seeds or range(flags.first, flags.first + flags.qubits)
     named, false, seconds, misses = 0, 0, [], {"flux_noise_uphi0": [], "photon_number": []}
-    for seed in range(flags.first, flags.first + flags.qubits):
+    for seed in seeds:
         random, device = np.random.default_rng(seed), DEVICES[seed % len(DEVICES)]
         sequences, rows, t2 = design(flags.runs, device)
         case = draw(device, t2, random)
@@ -166,7 +168,7 @@ def main() -> None:
             *warnings,
             flush=True,
         )
-    print(f"The largest source is named on {named} of {flags.qubits}, and an absent one on {false}.")
+    print(f"The largest source is named on {named} of {len(seeds)}, and an absent one on {false}.")
     for key, limit in (("flux_noise_uphi0", 0.08), ("photon_number", 0.15)):
         errors, sigmas = np.abs(np.reshape(misses[key], (-1, 2))).T
         print(f"{key}: {(errors < limit).sum()} of {len(errors)} within {limit:.0%},", end=" ")

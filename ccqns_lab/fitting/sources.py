@@ -11,7 +11,7 @@ import numpy as np
 from ccqns_lab.control.channels import DEPHASING
 from ccqns_lab.core.arrays import Floats
 from ccqns_lab.fitting.fit import Fit, Hypothesis
-from ccqns_lab.fitting.selection import Move, Proposal, select
+from ccqns_lab.fitting.selection import Move, Proposal, improved, select
 from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.fitting.work import Work
 from ccqns_lab.spectra.component import Component
@@ -73,7 +73,9 @@ class SourceSearch:
         noise = noise.without([part for part in own if part not in kept])
         noise = noise.with_component(White(self.time), [0.1]).with_component(OneOverF(self.time), [0.3, 1])
         first = replace(self.free.with_noise(noise), work=Work()).solve().reweighted()
-        add, exchange = Move(self._additions, repeats=True), Move(self._exchanges, repeats=True)
+        exchange = Move(self._exchanges, repeats=True)
+        # A source of the wrong kind must be exchanged before others are added to mend its shape.
+        add = Move(self._additions, repeats=True, then=lambda before, after: improved(after, [exchange]))
         remove = Move(self._removals, repeats=True)
         moves = [add, remove, exchange, remove, exchange]
         fit = chosen = select([first], moves, max_evaluations=_MOST_EVALUATIONS).fit
@@ -87,7 +89,11 @@ class SourceSearch:
         final = fit.reweighted().finished()
         floors = (*final.noise.all(White), *final.noise.all(OneOverF))
         faint = [new for new, _ in unseen]
-        faint += [part for part in floors if part not in faint and not self._is_needed(chosen, part)]
+        faint += [
+            part
+            for part in floors
+            if part not in faint and not (self._is_needed(chosen, part) and _shows(final, part))
+        ]
         return SourceFit(final, faint, alike)
 
     def _additions(self, fit: Fit) -> Iterator[Proposal]:
@@ -143,6 +149,13 @@ class SourceSearch:
         for part, values in shapes:
             if isinstance(part, Fluctuator | SpectralLine) and part not in fit.noise.components:
                 yield part, values
+        if (
+            not fit.noise.all(Fluctuator)
+            and self.free.laplace.chi2 < fit.laplace.chi2 - 2 * SEARCH.established
+        ):
+            # Jumps that are about as large as their rate have no linear stand-in.
+            start = np.log([_ECHO_RATE / (4 * self.time), _ECHO_RATE / self.time, 1.0])
+            yield Fluctuator.near(start), start
         bins, middle = fit.likelihood.bins, np.sqrt(fit.likelihood.bins.top / self.time)
         decades = np.log10(bins.top * self.time / 0.1)
         rates = np.log(np.geomspace(0.1 / self.time, bins.top, 2 + int(_RATES_PER_DECADE * abs(decades))))
@@ -225,6 +238,12 @@ def _added(fit: Fit) -> list[Component]:
         for part in fit.noise.on(DEPHASING)
         if not (isinstance(part, staying) or _is_narrow(fit.noise, part))
     ]
+
+
+def _shows(fit: Fit, part: Component) -> bool:
+    """Whether its strength is two errors above 0, once the faint sources are allowed for."""
+    strength = fit.estimate({fit.names[fit.noise.parts[part].start]: 1})
+    return strength.value > 2 * strength.stderr
 
 
 def _is_spent(fit: Fit, part: Component) -> bool:

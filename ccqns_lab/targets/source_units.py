@@ -172,6 +172,8 @@ def doubts_of(kind: str, estimates: dict[str, Estimate], facts: Facts) -> Iterat
             )
     if "flux_noise_uphi0" in estimates and "charge_noise_uev" in estimates:
         yield "One working point cannot tell flux noise from charge noise. Each takes all the 1/f noise."
+    if "flux_noise_uphi0" in estimates or "charge_noise_uev" in estimates:
+        yield "A slow fluctuator can hide in 1/f noise, and raise it. Another bias would tell them apart."
     if kind == "one_over_f" and 0 in (facts.flux_slope_hz, facts.charge_slope_hz_per_uev):
         fact = "flux_slope_hz" if facts.flux_slope_hz == 0 else "charge_slope_hz_per_uev"
         yield f"{fact} is 0, so the 1/f noise has another cause, or the qubit is off its sweet spot."
