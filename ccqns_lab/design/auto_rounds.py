@@ -246,6 +246,13 @@ class FittedRounds:
         So has a fluctuator in a Ramsey train of 2.4·T2*. XY8 does not feel a line on x where CPMG does.
         """
         yield from self._trains.decays("ramsey", self._in_phase(np.array([2.4 * self._star])))
+        if multiplet := self._data.multiplet:
+            # Only the flank of a beat tells its frequency.
+            flank = (
+                self._in_phase(np.array([0.5 * self._star]))
+                + np.pi / (multiplet.lines - 1) / multiplet.splitting
+            )
+            yield from self._trains.decays("ramsey", flank)
         lines = [self._fit.noise.line(index) for index in self._followed()]
         for center, _, weight in lines:
             longest = 1 / self._decay_rate(np.array([center]))[0]

@@ -29,6 +29,7 @@ from ccqns_lab.fitting.multistart import Multistart
 from ccqns_lab.fitting.selection import Move, Moves, Proposal, improved, select
 from ccqns_lab.fitting.settings import SEARCH
 from ccqns_lab.likelihoods.effects import VARIATIONS, Effect
+from ccqns_lab.likelihoods.ladder import LadderLikelihood
 from ccqns_lab.likelihoods.record import FOLDED
 from ccqns_lab.likelihoods.tomography import TomographyLikelihood
 from ccqns_lab.spectra.lines import COHERENT
@@ -157,7 +158,7 @@ def search(starts: Multistart, effects: Collection[Effect] = (), *, max_evaluati
     others = fit.noise.channels[1:] if term_support else ()
     fit = improved(fit, [drop_absent_terms, remove_line(cost=0)])
     term_support |= {other.name: -fit.work.last_gain(f"drop the channel {other.name}") for other in others}
-    support, aliases = tuple(-fit.work.last_gain(removal(k)) for k in range(len(fit.noise.lines))), []
+    support, aliases = tuple(_support(fit, index) for index in range(len(fit.noise.lines))), []
     doubtful = [index for index, own in enumerate(support) if own < SEARCH.established]
     for index in sorted({*range(len(support))} - {*doubtful}):
         fit, *alternatives = _with_aliases(fit, index)
@@ -170,6 +171,14 @@ def search(starts: Multistart, effects: Collection[Effect] = (), *, max_evaluati
     return Findings(
         fit, support, established(fit), listed, goodness_check(refuted or fit), causes, term_support
     )
+
+
+def _support(fit: Fit, index: int) -> float:
+    """What removing a line lost. Where the trains disagree, a faint one is no more than suspected."""
+    gain, center = -fit.work.last_gain(removal(index)), fit.noise.line(index)[0]
+    disagreements = part.data.disagreements if (part := fit.part(LadderLikelihood)) else ()
+    is_doubted = any(0 < found.low < 2 * center < 4 * found.high for found in disagreements)
+    return min(gain, SEARCH.suspected) if is_doubted and gain < SEARCH.shape_shows else gain
 
 
 def _moves(starts: Multistart) -> Moves:

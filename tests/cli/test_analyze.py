@@ -95,7 +95,8 @@ def test_doubts_about_the_input_are_shown_and_stored(ccqns, summary):
     ccqns(SIMULATE)
     Path("counts.csv").write_bytes(b"# Messung f\xfcr Qubit 3\n" + Path("counts.csv").read_bytes())
     append("sequences.csv", "sequences.csv")
-    shown = ccqns(ANALYZE)
+    # The doubled pulses fit nothing, and the search would spend its whole limit on them.
+    shown = ccqns(f"{ANALYZE} --max-evaluations 200")
     stored = summary(Path("out"))["warnings"]
     assert any("appended twice" in warning for warning in stored)
     assert [f"Warning: {warning}" for warning in stored] == shown.err.splitlines()

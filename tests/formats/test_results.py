@@ -43,11 +43,11 @@ RESULT = Result(
 def test_spectrum_table(tmp_path):
     write_result(tmp_path, RESULT)
     assert list(csv.reader((tmp_path / "spectrum.csv").read_text().splitlines())) == [
-        ["quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr"],
-        ["re_s_plus", "continuous", "0", "", "90000", "100"],
-        ["re_s_plus", "continuous", "1000000", "", "50000", ""],
-        ["re_s_plus", "continuous", "3000000", "", "10000", "1"],
-        ["im_s_xzz", "comb", "2000000", "-1000000", "-3.5", "0.5"],
+        ["quantity", "estimator", "f1_hz", "f2_hz", "value", "stderr", "band"],
+        ["re_s_plus", "continuous", "0", "", "90000", "100", "gap"],
+        ["re_s_plus", "continuous", "1000000", "", "50000", "", "measured"],
+        ["re_s_plus", "continuous", "3000000", "", "10000", "1", "gap"],
+        ["im_s_xzz", "comb", "2000000", "-1000000", "-3.5", "0.5", "measured"],
     ]
 
 
@@ -56,7 +56,7 @@ def test_summary_is_strict_json_in_hertz(tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary == read_summary(tmp_path)
     assert [summary[key] for key in ("format", "status", "warnings", "seed")] == [
-        2,
+        3,
         "needs_more",
         ["Poor."],
         7,
