@@ -16,7 +16,7 @@ from ccqns_lab.plot.wording import amount, label
 
 @dataclass(frozen=True)
 class Case:
-    """`published` holds the authors' values with their errors, by our keys. `line_hz` is the first line."""
+    """`published` holds the authors' values with their errors, by our keys. `line_hz` is the clearest line."""
 
     name: str
     points: list[DecayPoint]
@@ -25,6 +25,7 @@ class Case:
 
 def cases(folder: Path) -> Iterator[Case]:
     yield Case("NV centre", read_decay(folder / "nv_diamond.csv"), {"line_hz": (432e3, 0)})
+    yield Case("NV centre at 528 G", read_decay(folder / "nv_528_gauss.csv"), {"line_hz": (565e3, 0)})
     yield Case("Spin ensemble", read_decay(folder / "spin_ensemble_xy8.csv"), {})
     silicon = {
         "high_43": {"t2_star_s": (3.95e-6, 0.09e-6), "t2_echo_s": (7.43e-6, 0.10e-6)},
@@ -50,7 +51,8 @@ def cases(folder: Path) -> Iterator[Case]:
 
 def found(result: Result, key: str) -> tuple[float, float]:
     if key == "line_hz":
-        return result.lines[0].center.value / math.tau, result.lines[0].center.stderr / math.tau
+        center = max(result.lines, key=lambda line: line.weight.value / line.weight.stderr).center
+        return center.value / math.tau, center.stderr / math.tau
     return result.estimates[key].value, result.estimates[key].stderr
 
 

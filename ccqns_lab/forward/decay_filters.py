@@ -144,7 +144,7 @@ def _sums(
         places = pulses * np.sin(np.pi * np.arange(1, pulses + 1) / (2 * pulses + 2)) ** 2
         blocks = np.array_split(x.ravel(), 1 + x.size * pulses // _BLOCK)
         sums = [np.exp(1j * np.outer(block, places)) @ (-1.0) ** np.arange(pulses) for block in blocks]
-        along = np.concatenate(sums).reshape(x.shape)
+        along = np.asarray(np.concatenate(sums), dtype=complex).reshape(x.shape)
         across = -along
     else:
         along = np.exp(0.5j * x) * geometric_sum(x + np.pi, pulses)
