@@ -16,7 +16,7 @@ from ccqns_lab.plot.wording import amount, label
 
 @dataclass(frozen=True)
 class Case:
-    """`published` holds the authors' values with their errors, by our keys. `line_hz` is the clearest line."""
+    """`published` holds the authors' values and errors, by our keys. `line_hz` is the clearest line."""
 
     name: str
     points: list[DecayPoint]
