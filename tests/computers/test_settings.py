@@ -56,7 +56,9 @@ def test_a_setting_that_the_user_changes_while_we_draw_stays_changed():
 )
 def test_overlapping_analyses_leave_blas_as_it_was(second):
     def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        # Aer brings a BLAS that is built without threads, and so has no setting to restore.
+        pools = [pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled"]
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
     first_is_in, second_is_in = threading.Event(), threading.Event()
 
